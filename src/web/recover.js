@@ -43,8 +43,11 @@ async function offerNewKey(client) {
   async function run(attempt) {
     const refusals = reword({ BAD_TOKEN: `This link has expired. ${spent}` });
     const event = await signChallenge(attempt, fetchChallenge).catch(refusals);
-    client.adopt(await call("POST", "/v1/recover/complete", { body: { token, event } }).catch(refusals), attempt.type);
+    const unlink = /** @type {HTMLInputElement} */ (byId("unlink")).checked;
+    const body = { token, event, unlink_old_keys: unlink };
+    client.adopt(await call("POST", "/v1/recover/complete", { body }).catch(refusals), attempt.type);
     history.replaceState(null, "", location.pathname);
+    byId(unlink ? "kept" : "unlinked").hidden = true;
     showView("done");
   }
 
