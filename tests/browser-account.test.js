@@ -3,6 +3,7 @@ import assert from "node:assert/strict";
 import { test } from "node:test";
 import { addExtension, enterAddress, hear, openPage, press, seeAccount, seeHeading, signIn } from "./support/browser.js";
 import { gatewayFor, startGateway } from "./support/gateway.js";
+import { assertOk } from "./support/http.js";
 import { confirmEmail, newAddress, startMailbox } from "./support/mail.js";
 import { login, newKey } from "./support/nostr.js";
 import { nodeRelay } from "./support/relays.js";
@@ -117,6 +118,36 @@ test("an email given after the first login recovers the account for a new key", 
   await seeHeading(lost, "Sign in");
   await page.goto(link);
   await seeHeading(page, "This link has expired");
+});
+
+/** The recovery page of a user who has lost the key of `before`. */
+async function openRecovery(t) {
+  const before = await login(gateway);
+  const email = await confirmEmail(gateway, mailbox, before);
+  assertOk(await gateway.post("/v1/recover", { email }));
+  const page = await openPage(t);
+  await addExtension(page);
+  await page.goto(await mailbox.link(email, 2));
+  return { page, before };
+}
+
+test("the recovery page unlinks the old keys by default", async (t) => {
+  const { page, before } = await openRecovery(t);
+  await press(page, "Recover with extension");
+  await seeHeading(page, "Your account is recovered");
+  assert.notEqual((await login(gateway, before.key)).account, before.account);
+  assert.match(await page.getByRole("main").innerText(), /Only the new key opens it now/);
+  assert.doesNotMatch(await page.getByRole("main").innerText(), /still open/);
+});
+
+test("the recovery page keeps the old keys when told to, and says so", async (t) => {
+  const { page, before } = await openRecovery(t);
+  await page.getByRole("checkbox", { name: "Unlink my old keys" }).uncheck();
+  await press(page, "Recover with extension");
+  await seeHeading(page, "Your account is recovered");
+  assert.equal((await login(gateway, before.key)).account, before.account);
+  assert.match(await page.getByRole("main").innerText(), /old keys still open the account/);
+  assert.doesNotMatch(await page.getByRole("main").innerText(), /Only the new key/);
 });
 
 test("the offer can be skipped, and the account page removes and sets the address", async (t) => {

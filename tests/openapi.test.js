@@ -56,7 +56,7 @@ async function assertConforms(t, gateway, listener, plan) {
 
 /** Has the gateway mail a link to `email`, and gives the link's token. */
 async function mailedToken(email, send) {
-  const nth = mailbox.to(email).length + 1;
+  const nth = mailbox.links(email).length + 1;
   assertOk(await send());
   return tokenOf(await mailbox.link(email, nth));
 }

@@ -19,7 +19,7 @@ const templateFor = async (token) => assertOk(await challenge(token)).event;
 const assertDead = (response) => assert.equal(response.status, 401, response.text);
 
 async function recoveryToken(email, at = gateway) {
-  const nth = mailbox.to(email).length + 1;
+  const nth = mailbox.links(email).length + 1;
   assertOk(await at.post("/v1/recover", { email }));
   return tokenOf(await mailbox.link(email, nth));
 }

@@ -13,30 +13,43 @@ function decode(raw) {
   return { head, text: decodeURIComponent(body.replaceAll("=\r\n", "").replaceAll("%", "%25").replace(/=([0-9A-F]{2})/g, "%$1")) };
 }
 
-/** Gives `{settings, messages, to(address), link(address, nth), close}`. A message is `{from, to, head, text}`. */
-export async function startMailbox() {
+const LINK = /https?:\/\/\S+#\S+/;
+const subjectOf = (head) => /^subject: (.*)$/im.exec(head.replace(/\r\n(?=\s)/g, ""))?.[1];
+
+/**
+ * Gives `{settings, messages, to(address), links(address), link(address, nth), close}`.
+ * A message is `{from, to, subject, head, text}`. It is taken once `receive(message)` returns, unless that throws.
+ */
+export async function startMailbox(receive = () => {}) {
   const messages = [];
   const smtp = new SMTPServer({
     disabledCommands: ["AUTH", "STARTTLS"],
     disableReverseLookup: true,
     async onData(stream, { envelope }, done) {
-      const raw = Buffer.concat(await stream.toArray()).toString();
-      messages.push({ from: envelope.mailFrom.address, to: envelope.rcptTo.map(({ address }) => address), ...decode(raw) });
+      const { head, text } = decode(Buffer.concat(await stream.toArray()).toString());
+      const to = envelope.rcptTo.map(({ address }) => address);
+      const message = { from: envelope.mailFrom.address, to, subject: subjectOf(head), head, text };
+      try {
+        await receive(message);
+      } catch (error) {
+        return done(error);
+      }
+      messages.push(message);
       done();
     },
   }).on("error", () => {});
   const port = await freePort();
   const to = (address) => messages.filter((message) => message.to.includes(address));
+  const links = (address) => to(address).flatMap(({ text }) => LINK.exec(text) ?? []);
   return {
     settings: { smtp_url: `smtp://127.0.0.1:${port}`, from: "turnstr@example.test", per_ip: "off", per_address: "off" },
     messages,
     to,
+    /** The links with a token in them that this address has been sent. A notice has none. */
+    links,
     close: await listen(smtp.server, port),
-    /** Waits for the `nth` mail to this address, and gives the link with a token in it. */
-    async link(address, nth = 1) {
-      const { text } = await waitFor(() => to(address)[nth - 1], `mail ${nth} to ${address}`);
-      return /https?:\/\/\S+#\S+/.exec(text)[0];
-    },
+    /** Waits for the `nth` of those links, and gives it. */
+    link: (address, nth = 1) => waitFor(() => links(address)[nth - 1], `link ${nth} to ${address}`),
   };
 }
 
@@ -49,7 +62,7 @@ export const setEmail = (gateway, grant, email) => gateway.request("/v1/me", { m
 
 /** Gives an account a confirmed address, and gives that address. */
 export async function confirmEmail(gateway, mailbox, grant, email = newAddress()) {
-  const nth = mailbox.to(email).length + 1;
+  const nth = mailbox.links(email).length + 1;
   assertOk(await setEmail(gateway, grant, email));
   assertOk(await gateway.post("/v1/email/confirm", { token: tokenOf(await mailbox.link(email, nth)) }));
   return email;
