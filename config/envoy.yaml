@@ -29,6 +29,7 @@ static_resources:
                 stat_prefix: web
                 # Adds the client's address to X-Forwarded-For, and replaces its X-Forwarded-Proto.
                 use_remote_address: true
+                # Add no other type. A tunnel such as h2c would carry requests that nobody checks.
                 upgrade_configs: [{ upgrade_type: websocket }]
 
                 http_filters:
@@ -43,6 +44,7 @@ static_resources:
                           - exact: cookie
                           - exact: accept
                           - exact: origin
+                          - exact: upgrade
                           - exact: user-agent
                           - exact: x-request-id
                           - exact: x-forwarded-for

@@ -21,16 +21,31 @@ http:
       headers:
         customRequestHeaders: { X-Original-URL: "", X-Rewrite-URL: "" }
 
+    # Only a WebSocket is upgraded. Any other tunnel would carry requests that nobody checks.
+    # So every router starts with one of these two, and each host has a second router for handshakes.
+    no-upgrade:
+      headers:
+        customRequestHeaders: { Upgrade: "" }
+    websocket:
+      headers:
+        customRequestHeaders: { Upgrade: websocket, Connection: Upgrade }
+
   routers:
     # The gateway's own host: the sign-in page, the API and the relay. The checks are for Traefik alone.
     turnstr:
       rule: Host(`auth.localhost`) && !PathPrefix(`/v1/check/`)
+      middlewares: [no-upgrade]
+      service: turnstr
+    turnstr-sockets:
+      rule: Host(`auth.localhost`) && PathPrefix(`/relay`) && HeaderRegexp(`Upgrade`, `(?i)^websocket$`)
+      middlewares: [websocket]
       service: turnstr
 
     # The sign-in callback and logout, on every app's host.
     turnstr-on-apps:
       rule: PathPrefix(`/.turnstr/`)
       priority: 10000
+      middlewares: [no-upgrade]
       service: turnstr
 
     # BEGIN app: one copy for each app.
@@ -38,7 +53,13 @@ http:
       # `Host` ignores the port. The second half stops a client from naming the port of another app.
       rule: Host(`wiki.localhost`) && HeaderRegexp(`X-Forwarded-Host`, `:8080$`)
       # TLS: rule: Host(`wiki.localhost`) && HeaderRegexp(`X-Forwarded-Host`, `^[^:]+(:443)?$`)
-      middlewares: [turnstr, one-path]
+      middlewares: [no-upgrade, turnstr, one-path]
+      service: app-wiki
+    # The longer rule wins. Traefik hides `Upgrade` from the check, which knows a WebSocket by its key.
+    sockets-wiki:
+      rule: Host(`wiki.localhost`) && HeaderRegexp(`X-Forwarded-Host`, `:8080$`) && HeaderRegexp(`Upgrade`, `(?i)^websocket$`) && HeaderRegexp(`Sec-WebSocket-Key`, `.`)
+      # TLS: rule: Host(`wiki.localhost`) && HeaderRegexp(`X-Forwarded-Host`, `^[^:]+(:443)?$`) && HeaderRegexp(`Upgrade`, `(?i)^websocket$`) && HeaderRegexp(`Sec-WebSocket-Key`, `.`)
+      middlewares: [websocket, turnstr, one-path]
       service: app-wiki
     # END app
 

@@ -4,6 +4,7 @@ import { once } from "node:events";
 import http2 from "node:http2";
 import path from "node:path";
 import { test } from "node:test";
+import { WebSocket } from "ws";
 import { NAVIGATION, assertSignIn } from "./support/check.js";
 import { FRONTS, startSite } from "./support/fronts.js";
 import { login, newKey, nip98 } from "./support/nostr.js";
@@ -17,7 +18,7 @@ function withTls(text, certFile) {
     .replace(/^.*\b8080\b.*\n(?= *# TLS: )/gm, "")
     .replace(/# TLS: /g, "")
     .replace(/(?<=listen |address: ):?443/g, "127.0.0.1:8080")
-    .replace("(:443)", "(:8080)")
+    .replaceAll("(:443)", "(:8080)")
     .replace("0.0.0.0, port_value: 443", "127.0.0.1, port_value: 8080")
     .replace(/^http:(\/\/.*\{)$/gm, `https:$1\n\ttls ${certFile} ${keyFile}`)
     .replace(/\S+fullchain\.pem/g, certFile)
@@ -51,5 +52,12 @@ for (const front of FRONTS.filter((name) => name !== "builtin")) {
       const { headers } = JSON.parse((await get(url, credential)).text);
       assert.deepEqual([headers["x-nostr-pubkey"], headers["x-forwarded-proto"]], [key.pubkey, "https"]);
     }
+
+    const { host, hostname } = new URL(url);
+    const options = { headers: { host, cookie }, servername: hostname, rejectUnauthorized: false };
+    const socket = new WebSocket(`wss://127.0.0.1:${site.port}/live`, options);
+    const [greeting] = await once(socket, "message");
+    socket.terminate();
+    assert.equal(JSON.parse(greeting)["x-nostr-pubkey"], key.pubkey);
   });
 }

@@ -3,8 +3,8 @@ import assert from "node:assert/strict";
 import { once } from "node:events";
 import { after, before, describe, test } from "node:test";
 import { NAVIGATION, assertSignIn, identity, outcome } from "./support/check.js";
-import { CASES } from "./support/front-cases.js";
-import { FRONTS, startSite } from "./support/fronts.js";
+import { CASES, UPGRADES } from "./support/front-cases.js";
+import { FRONTS, assertWebSocketAtMost, startSite, takeAnyUpgrade, tryUpgrade } from "./support/fronts.js";
 import { assertOk, assertRefused, rawRequest, request } from "./support/http.js";
 import { login, newKey, nip98 } from "./support/nostr.js";
 import { ADMIN_SPELLINGS, NOT_PUBLIC, PUBLIC_SPELLINGS } from "./support/path-tricks.js";
@@ -15,7 +15,12 @@ const RULES = [
   { path: "/public", methods: ["GET", "HEAD"], public: true },
   { path: "/admin", allow: ["group:staff"] },
 ];
-const APPS = { wiki: { deny: [mallory.npub], rules: RULES }, blog: {}, metered: { per_pubkey: "2/h" } };
+const APPS = {
+  wiki: { deny: [mallory.npub], rules: RULES },
+  blog: {},
+  metered: { per_pubkey: "2/h" },
+  eager: { rules: RULES },
+};
 // An app that is open to all, on the wiki's host name and another port.
 const TWIN = { origins: ["http://wiki.localhost:81", "http://wiki.localhost"], allow: ["*"], rules: [{ path: "/", public: true }] };
 const SETTINGS = { groups: { staff: [root.npub], ops: [root.pubkey] }, apps: { twin: TWIN } };
@@ -39,6 +44,7 @@ for (const front of FRONTS) {
     before(async () => {
       site = await startSite(front, APPS, { settings: SETTINGS });
       wiki = site.apps.wiki;
+      takeAnyUpgrade(site.apps.eager);
       const alice = await login(site.gateway, newKey(), { app: "wiki" });
       const aliceAtBlog = await login(site.gateway, alice.key, { app: "blog" });
       world = { ...site.apps, alice, aliceAtBlog, mallory, root: await login(site.gateway, root, { app: "wiki" }) };
@@ -180,6 +186,19 @@ for (const front of FRONTS) {
       await unseen(() => assert.rejects(openSocket(`${wiki.origin}/live`), /401/));
       await unseen(() => assert.rejects(openSocket(`${wiki.origin}/live`, asAlice({ origin: "http://evil.localhost" })), /403/));
     });
+
+    for (const [name, { headers, status }] of Object.entries(UPGRADES)) {
+      test(`${name} gives no tunnel but a WebSocket that was judged as one`, async () => {
+        const { eager } = site.apps;
+        assertWebSocketAtMost(await tryUpgrade(eager, `${eager.origin}/public`, headers), status);
+
+        // With the cookie, a foreign page may read but not open a socket. That shows what the check took this for.
+        const { cookie } = await login(site.gateway, world.alice.key, { app: "eager" });
+        const foreign = { cookie, origin: "http://evil.localhost" };
+        assertOk(await send("/", { to: "eager", headers: foreign }));
+        assert.deepEqual((await tryUpgrade(eager, `${eager.origin}/`, { ...headers, ...foreign })).upgrades, []);
+      });
+    }
 
     test("a key over its quota gets 429", async () => {
       const { cookie } = await login(site.gateway, newKey(), { app: "metered" });

@@ -119,3 +119,47 @@ export const CASES = {
     sees: as(alice, "session"),
   }),
 };
+
+const KEY = { "sec-websocket-key": "dGVzdC1vbmx5LW5vbmNlIQ==", "sec-websocket-version": "13" };
+const H2C = { connection: "Upgrade, HTTP2-Settings", "http2-settings": "AAMAAABk" };
+const upgrade = (protocol, more) => ({ connection: "Upgrade", upgrade: protocol, ...more });
+
+/**
+ * Requests for an upgrade. None may give any tunnel but a WebSocket, nor one that the check took for a plain read.
+ * Those that honest clients send have a `status`. A front may refuse the others, or serve them either way.
+ */
+export const UPGRADES = {
+  "a WebSocket handshake": { headers: upgrade("websocket", KEY), status: 101 },
+  "a handshake in odd case": { headers: upgrade("WebSocKet", { ...KEY, connection: "uPGRADE" }), status: 101 },
+  "a handshake with keep-alive": {
+    headers: upgrade("websocket", { ...KEY, connection: "keep-alive, Upgrade" }),
+    status: 101,
+  },
+  "an offer of h2c": { headers: upgrade("h2c", H2C), status: 200 },
+  "h2c in capitals": { headers: upgrade("H2C", H2C) },
+  "h2c without its settings": { headers: upgrade("h2c") },
+  "h2c with a WebSocket's key": { headers: upgrade("h2c", { ...H2C, ...KEY }) },
+  "another protocol": { headers: upgrade("SPDY/3.1") },
+  "a protocol that only begins with websocket": { headers: upgrade("websocket2", KEY) },
+  "a list that begins with websocket": { headers: upgrade("websocket, h2c", H2C) },
+  "a list that ends with websocket": { headers: upgrade("h2c, websocket", { ...H2C, ...KEY }) },
+  "websocket, then h2c in a second header": { headers: upgrade(["websocket", "h2c"], H2C) },
+  "h2c, then websocket in a second header": { headers: upgrade(["h2c", "websocket"], H2C) },
+  "a handshake with h2c in a header before": { headers: upgrade(["h2c", "websocket"], { ...H2C, ...KEY }) },
+  "a handshake with h2c in a header after": { headers: upgrade(["websocket", "h2c"], { ...H2C, ...KEY }) },
+  "a handshake after an empty Upgrade": { headers: upgrade(["", "websocket"]) },
+  "a handshake without its Sec- headers": { headers: upgrade("websocket") },
+  "a handshake with empty Sec- headers": {
+    headers: upgrade("websocket", { "sec-websocket-key": "", "sec-websocket-version": "" }),
+  },
+  "a handshake with underscores in its key's name": {
+    headers: upgrade("websocket", { sec_websocket_key: KEY["sec-websocket-key"] }),
+  },
+  "a handshake that names its Sec- headers in Connection": {
+    headers: upgrade("websocket", { ...KEY, connection: "Upgrade, Sec-WebSocket-Key, Sec-WebSocket-Version" }),
+  },
+  "a handshake that names them in a second Connection": {
+    headers: upgrade("websocket", { ...KEY, connection: ["Upgrade", "sec-websocket-key, sec-websocket-version"] }),
+  },
+  "a bare Upgrade, with no word of it in Connection": { headers: upgrade("websocket", { connection: "keep-alive" }) },
+};

@@ -1,10 +1,12 @@
 // A gateway and its apps behind one of the five fronts. The four real proxies run the files in config/.
+import assert from "node:assert/strict";
 import { chmodSync, existsSync, readFileSync, writeFileSync } from "node:fs";
 import path from "node:path";
 import { startApp } from "./app.js";
 import { prepareGateway } from "./gateway.js";
 import { request } from "./http.js";
 import { ROOT, freePort, peerBin, portIsOpen, spawnProcess, tempDir } from "./process.js";
+import { open } from "./streams.js";
 
 const PROXIES = {
   nginx: {
@@ -13,6 +15,7 @@ const PROXIES = {
     args: (dir) => ["-p", dir, "-c", "nginx.conf", "-g", "daemon off; pid nginx.pid;"],
   },
   caddy: { files: ["Caddyfile"], command: peerBin("caddy"), args: () => ["run", "--config", "Caddyfile"] },
+  "Debian's caddy": { files: ["Caddyfile"], command: "/usr/bin/caddy", args: () => ["run", "--config", "Caddyfile"] },
   traefik: { files: ["traefik.yml", "traefik-routes.yml"], command: peerBin("traefik"), args: () => ["--configFile", "traefik.yml"] },
   envoy: {
     files: ["envoy.yaml"],
@@ -74,4 +77,30 @@ export async function startSite(front, apps, { scheme = "http", host = "auth.loc
   await gateway.configure({ server: { public_url: site.url } }).configure(settings).start();
   if (front !== "builtin") site.proxy = await startProxy(site, edit);
   return site;
+}
+
+/** Makes an app from `startApp` switch to whatever protocol it is asked for, as one that speaks h2c would. */
+export function takeAnyUpgrade({ server, requests }) {
+  server.removeAllListeners("upgrade").on("upgrade", (incoming, socket) => {
+    requests.push(incoming);
+    const protocol = incoming.headers.upgrade.split(",")[0];
+    socket.on("error", () => {}).unref();
+    socket.end(`HTTP/1.1 101 Switching Protocols\r\nConnection: Upgrade\r\nUpgrade: ${protocol}\r\n\r\n`);
+  });
+}
+
+/** Sends a GET that may be upgraded. Gives its status, and each `Upgrade` that reached `app`, in lower case. */
+export async function tryUpgrade(app, url, headers) {
+  const [earlier, outgoing] = [app.requests.length, open(url, { headers })];
+  const { statusCode: status, socket } = await new Promise((resolve, reject) => {
+    outgoing.on("response", resolve).on("upgrade", resolve).on("error", reject).end();
+  });
+  socket.destroy();
+  const upgrades = app.requests.slice(earlier).flatMap(({ headersDistinct }) => headersDistinct.upgrade ?? []);
+  return { status, upgrades: upgrades.map((protocol) => protocol.toLowerCase()) };
+}
+
+/** Asserts that what `tryUpgrade` gave is a WebSocket or no upgrade at all, with `status` if one is given. */
+export function assertWebSocketAtMost(result, status = result.status) {
+  assert.deepEqual(result, { status, upgrades: status === 101 ? ["websocket"] : [] });
 }
