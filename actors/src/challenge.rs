@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use actix::prelude::*;
-use nostr::PublicKey;
+use nostr::prelude::PublicKey;
 use turnstr_protocol::Refusal;
 use turnstr_protocol::challenge::{Challenge, Challenges, Purpose};
 

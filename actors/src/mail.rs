@@ -124,7 +124,7 @@ impl Mailer {
         to: Address,
         letter: Letter,
         token: &str,
-        key: &nostr::PublicKey,
+        key: &nostr::prelude::PublicKey,
     ) -> impl Future<Output = Result<(), Refusal>> + use<> {
         let ((subject, lead), life) =
             (letter.subject_and_lead(), humantime::format_duration(self.link_ttl));

@@ -10,7 +10,7 @@ use std::time::Duration;
 use actix::prelude::*;
 use foldhash::HashSet;
 use futures_util::{StreamExt, stream};
-use nostr::{Event, Kind, PublicKey};
+use nostr::prelude::{Event, Kind, PublicKey};
 use prometheus::IntGauge;
 use turnstr_protocol::Unix;
 use turnstr_protocol::nip05::Address;

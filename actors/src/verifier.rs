@@ -7,7 +7,7 @@ use std::time::Instant;
 use std::{io, thread};
 
 use crossbeam_channel::{Receiver, Sender};
-use nostr::Event;
+use nostr::prelude::Event;
 use prometheus::{Counter, IntGauge};
 use tokio::sync::oneshot;
 use turnstr_protocol::event::{VerifiedEvent, expect_few_tags};
@@ -122,7 +122,7 @@ fn work(
 #[cfg(test)]
 mod tests {
     use futures_util::FutureExt;
-    use nostr::Keys;
+    use nostr::prelude::Keys;
     use turnstr_protocol::event::Template;
 
     use super::*;

@@ -6,7 +6,7 @@ use std::net::Ipv4Addr;
 use actix_web::error::ErrorBadRequest;
 use actix_web::{App, HttpRequest, HttpResponse, HttpServer, web};
 use base64::Engine;
-use nostr::{Event, JsonUtil};
+use nostr::prelude::Event;
 use serde_json::json;
 use turnstr_protocol::jwt::{Algorithm, Claims, SigningKey};
 use uuid::Uuid;

@@ -7,7 +7,7 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
-use nostr::Keys;
+use nostr::prelude::Keys;
 use turnstr_actors::clock;
 use turnstr_protocol::nip98;
 

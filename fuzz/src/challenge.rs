@@ -1,7 +1,7 @@
 //! Any change to a challenge is refused, and no text passes for a cookie or a refresh token.
 #![no_main]
 
-use nostr::PublicKey;
+use nostr::prelude::PublicKey;
 use turnstr_protocol::challenge::{Challenge, Challenges, Purpose};
 use turnstr_protocol::master::MasterKey;
 use turnstr_protocol::session::Tickets;

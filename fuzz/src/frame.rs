@@ -3,7 +3,7 @@
 
 use std::sync::LazyLock;
 
-use nostr::{Event, Keys};
+use nostr::prelude::{Event, Keys};
 use turnstr_protocol::event::Template;
 use turnstr_protocol::nip46::KIND;
 use turnstr_protocol::relay::{Frame, MAX_FILTER_KEYS};

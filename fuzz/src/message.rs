@@ -1,7 +1,7 @@
 //! No NIP-46 message pairs without the secret, or signs a login with only `sign_event`.
 #![no_main]
 
-use nostr::PublicKey;
+use nostr::prelude::PublicKey;
 use turnstr_protocol::Secret;
 use turnstr_protocol::nip46::handshake::{Handshake, Step};
 use turnstr_protocol::nip46::permission::{Operation, Permission};

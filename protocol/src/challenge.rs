@@ -3,7 +3,7 @@
 
 use std::sync::Arc;
 
-use nostr::PublicKey;
+use nostr::prelude::PublicKey;
 use uuid::Uuid;
 
 use crate::master::{MasterKey, Stamp};

@@ -2,9 +2,8 @@
 
 use std::ops::Deref;
 
-use nostr::secp256k1::schnorr::Signature;
-use nostr::secp256k1::{Message, XOnlyPublicKey};
-use nostr::{Event, EventId, Keys, Kind, PublicKey, SECP256K1, Tag, Timestamp};
+use nostr::prelude::{Event, EventId, Keys, Kind, PublicKey, Signature, Tag, Timestamp};
+use secp256k1::{SECP256K1, XOnlyPublicKey, schnorr};
 use serde::{Deserialize, Serialize};
 
 use crate::master::sha256;
@@ -19,7 +18,7 @@ const MAX_TAG_VALUES: usize = 1000;
 
 /// An event as a client sends it, not yet verified. The `nostr` crate would read kind 92771 as 27235.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-#[serde(try_from = "Fields")]
+#[serde(from = "Fields")]
 pub struct SignedEvent(pub Event);
 
 #[derive(Deserialize)]
@@ -37,21 +36,12 @@ struct Fields {
     sig: [u8; 64],
 }
 
-impl TryFrom<Fields> for SignedEvent {
-    type Error = nostr::secp256k1::Error;
-
-    fn try_from(fields: Fields) -> Result<Self, Self::Error> {
+impl From<Fields> for SignedEvent {
+    fn from(fields: Fields) -> Self {
         let Fields { id, pubkey, created_at, kind, tags, content, sig } = fields;
         let (id, pubkey) = (EventId::from_byte_array(id), PublicKey::from_byte_array(pubkey));
-        Ok(Self(Event::new(
-            id,
-            pubkey,
-            created_at.into(),
-            kind.into(),
-            tags,
-            content,
-            Signature::from_slice(&sig)?,
-        )))
+        let sig = Signature::from_byte_array(sig);
+        Self(Event::new(id, pubkey, created_at.into(), kind.into(), tags, content, sig))
     }
 }
 
@@ -82,9 +72,10 @@ impl VerifiedEvent {
         *point = point
             .filter(|point| point.serialize() == *event.pubkey.as_bytes())
             .or_else(|| event.pubkey.xonly().ok());
-        let digest = Message::from_digest(id.to_bytes());
-        if point.is_none_or(|point| SECP256K1.verify_schnorr(&event.sig, &digest, &point).is_err())
-        {
+        let signature = schnorr::Signature::from_byte_array(event.sig.to_bytes());
+        if point.is_none_or(|point| {
+            SECP256K1.verify_schnorr(&signature, id.as_bytes(), &point).is_err()
+        }) {
             return Err(
                 Code::BadSignature.because("the event's signature was not made by its pubkey")
             );
@@ -101,7 +92,7 @@ impl Deref for VerifiedEvent {
     }
 }
 
-/// The NIP-01 id. serde_json escapes exactly as `JSON.stringify` does. `EventId::new` gives the
+/// The NIP-01 id. serde_json escapes exactly as `JSON.stringify` does. `EventId::compute` gives the
 /// same result, but builds a JSON tree first and hashes without the processor's help.
 fn id_of(
     pubkey: &PublicKey,
@@ -211,7 +202,7 @@ impl Template {
         let id = self.id(&keys.public_key());
         let tags: Result<Vec<_>, _> = self.tags.into_iter().map(Tag::parse).collect();
         let tags = tags.map_err(|_| Code::Malformed.because("a tag cannot be empty"))?;
-        let signature = keys.sign_schnorr(&Message::from_digest(id.to_bytes()));
+        let signature = keys.sign_schnorr(id.as_bytes());
         let created_at = Timestamp::from_secs(self.created_at);
         Ok(Event::new(
             id,
@@ -244,7 +235,7 @@ mod tests {
         let mut stolen = event;
         stolen.pubkey = keys(2).public_key();
         stolen.id =
-            EventId::new(&stolen.pubkey, &stolen.created_at, &stolen.kind, &stolen.tags, "a");
+            EventId::compute(&stolen.pubkey, &stolen.created_at, &stolen.kind, &stolen.tags, "a");
         assert_eq!(VerifiedEvent::verify(stolen).unwrap_err().code, Code::BadSignature);
     }
 
@@ -254,8 +245,7 @@ mod tests {
         let template = Template::new(1, 1, &[], "");
         let id = template.id(&victim);
         let mut event = template.sign(&forger).unwrap();
-        (event.id, event.pubkey, event.sig) =
-            (id, victim, forger.sign_schnorr(&Message::from_digest(id.to_bytes())));
+        (event.id, event.pubkey, event.sig) = (id, victim, forger.sign_schnorr(id.as_bytes()));
         let refusal =
             VerifiedEvent::verify_with(event, &mut forger.public_key().xonly().ok()).unwrap_err();
         assert_eq!(refusal.code, Code::BadSignature);

@@ -3,7 +3,7 @@
 //! None looks at `created_at`: signers rewrite it and users take their time, so the challenge's own
 //! lifetime governs.
 
-use nostr::{Event, PublicKey};
+use nostr::prelude::{Event, PublicKey};
 
 use crate::challenge::Challenge;
 use crate::event::{CLIENT_AUTH, HTTP_AUTH, Template, expect_kind, single_tag, tags};

@@ -5,7 +5,7 @@ use ::hmac::{Hmac, KeyInit, Mac};
 use aws_lc_rs::{aead, hmac};
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
-use nostr::{Keys, SecretKey};
+use nostr::prelude::{Keys, SecretKey};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use sha2::{Digest, Sha256};

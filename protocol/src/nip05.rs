@@ -1,6 +1,6 @@
 //! NIP-05 addresses, and what their `nostr.json` says.
 
-use nostr::PublicKey;
+use nostr::prelude::PublicKey;
 use serde_json::Value;
 use url::Url;
 

@@ -2,7 +2,7 @@
 
 use base64::Engine;
 use base64::engine::general_purpose::{STANDARD, STANDARD_NO_PAD, URL_SAFE_NO_PAD};
-use nostr::{Event, Keys};
+use nostr::prelude::{Event, Keys};
 
 use crate::event::{HTTP_AUTH, SignedEvent, Template, expect_fresh, expect_kind, single_tag};
 use crate::master::sha256;
@@ -103,7 +103,7 @@ pub fn header(
 ) -> Result<String, Refusal> {
     let mut template = Template::new(HTTP_AUTH, now, &[["u", url], ["method", method]], "");
     template.tags.extend(body.map(|body| vec!["payload".into(), hex::encode(sha256(body))]));
-    Ok(format!("Nostr {}", STANDARD.encode(nostr::JsonUtil::as_json(&template.sign(keys)?))))
+    Ok(format!("Nostr {}", STANDARD.encode(template.sign(keys)?.as_json())))
 }
 
 #[cfg(test)]

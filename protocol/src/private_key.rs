@@ -1,8 +1,8 @@
 //! Private keys as people keep them: hex, nsec, or ncryptsec (NIP-49). Errors never repeat one.
 
-use nostr::Keys;
 use nostr::nips::nip19::{FromBech32, ToBech32};
 use nostr::nips::nip49::{EncryptedSecretKey, KeySecurity};
+use nostr::prelude::Keys;
 use zeroize::Zeroizing;
 
 use crate::Secret;

@@ -1,7 +1,7 @@
 //! Public keys as people write them.
 
-use nostr::PublicKey;
 use nostr::nips::nip19::FromBech32;
+use nostr::prelude::PublicKey;
 
 use crate::{Code, Refusal};
 

@@ -3,7 +3,7 @@
 use std::fmt;
 
 use nostr::filter::MatchEventOptions;
-use nostr::{Event, Filter, PublicKey};
+use nostr::prelude::{Event, Filter, PublicKey};
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 use url::Url;

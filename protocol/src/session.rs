@@ -5,7 +5,7 @@
 
 use std::sync::Arc;
 
-use nostr::PublicKey;
+use nostr::prelude::PublicKey;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 

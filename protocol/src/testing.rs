@@ -1,6 +1,6 @@
 //! Fixtures for this crate's tests.
 
-use nostr::{Event, Keys, SecretKey};
+use nostr::prelude::{Event, Keys, SecretKey};
 use proptest::test_runner::{Config, RngSeed};
 
 use crate::event::Template;

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
 use base64::Engine;
-use nostr::{JsonUtil, Keys};
+use nostr::prelude::Keys;
 use turnstr_actors::clock;
 use turnstr_protocol::event::{HTTP_AUTH, Template};
 

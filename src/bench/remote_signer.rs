@@ -1,7 +1,7 @@
 //! A signer app on the gateway's built-in relay, which approves everything.
 
 use futures_util::{SinkExt, StreamExt};
-use nostr::{Event, JsonUtil, Keys, PublicKey};
+use nostr::prelude::{Event, Keys, PublicKey};
 use serde_json::{Value, json};
 use tokio_tungstenite::tungstenite::{self, protocol::WebSocketConfig};
 use tokio_tungstenite::{WebSocketStream, client_async_with_config};

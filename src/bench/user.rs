@@ -3,7 +3,7 @@
 use std::cell::RefCell;
 use std::time::Duration;
 
-use nostr::Keys;
+use nostr::prelude::Keys;
 use serde::Deserialize;
 use serde_json::json;
 use turnstr_actors::clock;

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow};
 use clap::Args;
-use nostr::Keys;
+use nostr::prelude::Keys;
 use serde_json::{Value, json};
 use turnstr_actors::clock;
 use turnstr_actors::data_dir::read_secret;

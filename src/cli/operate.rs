@@ -171,7 +171,7 @@ impl Action for Signer {
     fn perform(self, file: Option<&Path>) -> Result<Value> {
         let pairings = |method| Call::new(method, "/admin/pairings");
         match self {
-            Self::New(target) => return target.write(&nostr::Keys::generate()),
+            Self::New(target) => return target.write(&nostr::prelude::Keys::generate()),
             Self::Import(target) => return target.import(),
             Self::Uri(which) => {
                 Call::new("GET", "/nip46/bunker-uri").query("key", which.key.as_deref())

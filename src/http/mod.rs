@@ -66,7 +66,7 @@ pub struct Site {
     held_bytes: [AtomicUsize; 2],
     pub logo: Option<Logo>,
     /// Signs the challenge events of nostr-auth-middleware.
-    pub nostr_keys: nostr::Keys,
+    pub nostr_keys: nostr::prelude::Keys,
     pub receipts: Stamp,
     pub openapi: std::sync::OnceLock<bytes::Bytes>,
 }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use nostr::PublicKey;
+use nostr::prelude::PublicKey;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use turnstr_actors::pipeline::{LoginMethod, Ticket};

@@ -3,7 +3,7 @@
 use std::sync::{Arc, OnceLock, Weak};
 
 use dashmap::DashMap;
-use nostr::Event;
+use nostr::prelude::Event;
 use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
 

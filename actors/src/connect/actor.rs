@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use actix::prelude::*;
-use nostr::{Keys, PublicKey};
+use nostr::prelude::{Keys, PublicKey};
 use tokio::sync::oneshot;
 use turnstr_protocol::challenge::{Challenge, Purpose};
 use turnstr_protocol::event::VerifiedEvent;

@@ -8,7 +8,7 @@ mod wait;
 use std::sync::Arc;
 
 use actix::Actor;
-use nostr::Keys;
+use nostr::prelude::Keys;
 use serde::{Deserialize, Serialize};
 use tokio::sync::oneshot;
 use turnstr_protocol::event::{HTTP_AUTH, Template};
@@ -53,7 +53,7 @@ enum Progress {
     Pending(Stage),
     AuthUrl(String),
     Failed(Code, String),
-    Signed { event: Box<nostr::Event>, is_login: bool },
+    Signed { event: Box<nostr::prelude::Event>, is_login: bool },
 }
 
 fn progress_key(id: &str) -> Key {

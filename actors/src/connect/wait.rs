@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use nostr::Event;
+use nostr::prelude::Event;
 use schemars::JsonSchema;
 use serde::Serialize;
 use tokio::time::Instant;

@@ -9,7 +9,7 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use actix::prelude::*;
-use nostr::PublicKey;
+use nostr::prelude::PublicKey;
 use turnstr_protocol::Refusal;
 use turnstr_protocol::forwarded::subscriber;
 

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use foldhash::HashMap;
-use nostr::PublicKey;
+use nostr::prelude::PublicKey;
 use turnstr_protocol::Refusal;
 use turnstr_protocol::policy::{App, Policy};
 use turnstr_protocol::rate::Rate;

@@ -10,7 +10,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use governor::DefaultDirectRateLimiter;
-use nostr::PublicKey;
+use nostr::prelude::PublicKey;
 use prometheus::IntCounter;
 use serde::Serialize;
 use serde_json::Value;

@@ -1,6 +1,6 @@
 //! Credentials on single requests: cookies, access tokens and NIP-98.
 
-use nostr::PublicKey;
+use nostr::prelude::PublicKey;
 use turnstr_protocol::nip98::Payload;
 use turnstr_protocol::policy::{Access, App, registration_closed};
 use turnstr_protocol::session::Session;

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use nostr::PublicKey;
+use nostr::prelude::PublicKey;
 use serde_json::json;
 use turnstr_protocol::Refusal;
 use turnstr_protocol::policy::registration_closed;

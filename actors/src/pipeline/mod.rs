@@ -14,7 +14,7 @@ mod login;
 use std::sync::Arc;
 
 use actix::{Actor, Addr};
-use nostr::{Event, PublicKey};
+use nostr::prelude::{Event, PublicKey};
 use turnstr_protocol::Refusal;
 use turnstr_protocol::challenge::{Challenge, Purpose};
 use turnstr_protocol::nip98::{self, Payload};
@@ -162,8 +162,11 @@ impl Pipeline {
         let payload = request.check(&event, window, clock::now())?;
         let event = self.gateway.verifier.verify(event).await?;
         let dated = event.created_at.as_secs();
-        let proof =
-            Proof { key: Key::new("nip98", event.sig.as_ref()), dated, good_until: dated + window };
+        let proof = Proof {
+            key: Key::new("nip98", event.sig.as_bytes()),
+            dated,
+            good_until: dated + window,
+        };
         Ok(Proven { pubkey: event.pubkey, app: None, proof, what: "signed event", payload })
     }
 

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use actix::prelude::*;
 use foldhash::{HashMap, HashSet};
-use nostr::PublicKey;
+use nostr::prelude::PublicKey;
 use prometheus::IntGauge;
 use turnstr_protocol::Code;
 use turnstr_protocol::relay::RelayUrl;

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use dashmap::DashMap;
-use nostr::{Event, JsonUtil, PublicKey};
+use nostr::prelude::{Event, PublicKey};
 use prometheus::{IntCounter, IntGauge};
 use tokio::sync::mpsc;
 use turnstr_protocol::rate::Rate;

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use actix::prelude::*;
 use governor::DefaultDirectRateLimiter;
-use nostr::{
+use nostr::prelude::{
     ClientMessage, Event, EventId, Filter, Keys, Kind, PublicKey, RelayMessage, SubscriptionId,
 };
 use prometheus::{IntCounter, IntGauge};
@@ -19,6 +19,7 @@ use turnstr_protocol::{Code, Refusal};
 
 use super::backoff::Backoff;
 use super::outbox::Outbox;
+use super::pace::Pace;
 use super::pool::{Connection, Pool};
 use super::shards::Shards;
 use super::{Heard, Listeners};
@@ -158,11 +159,10 @@ impl Link {
     fn dial(&mut self, context: &mut Context<Self>) {
         let (pool, url, reach) =
             (self.setup.pool.clone(), self.setup.url.clone(), self.setup.reach);
-        let attempt =
-            tokio::time::timeout(
-                self.setup.timeout,
-                async move { pool.connect(&url, reach).await },
-            );
+        let pace = if self.setup.up.is_some() { Pace::Free } else { Pace::limited() };
+        let attempt = tokio::time::timeout(self.setup.timeout, async move {
+            pool.connect(&url, reach, pace).await
+        });
         context.spawn(attempt.into_actor(self).map(|outcome, link, context| match outcome {
             Ok(Ok((connection, messages))) => {
                 context.add_stream(messages);

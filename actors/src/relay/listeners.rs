@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use actix::prelude::*;
 use dashmap::DashMap;
-use nostr::{Event, PublicKey};
+use nostr::prelude::{Event, PublicKey};
 use prometheus::IntCounter;
 use tokio::sync::Semaphore;
 use turnstr_protocol::event::VerifiedEvent;

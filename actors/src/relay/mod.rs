@@ -7,6 +7,7 @@ mod client;
 mod link;
 mod listeners;
 mod outbox;
+mod pace;
 mod pool;
 mod shards;
 
@@ -15,7 +16,7 @@ use std::time::Duration;
 
 use actix::prelude::*;
 use futures_util::future::join_all;
-use nostr::{Event, PublicKey};
+use nostr::prelude::{Event, PublicKey};
 use tokio::sync::oneshot;
 use turnstr_protocol::origin::Origin;
 use turnstr_protocol::relay::RelayUrl;

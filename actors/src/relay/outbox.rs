@@ -5,7 +5,7 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use nostr::{Event, EventId};
+use nostr::prelude::{Event, EventId};
 
 const MAX_EVENTS: usize = 1024;
 /// After this, its sender has retried or given up.

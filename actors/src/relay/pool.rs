@@ -1,8 +1,9 @@
 //! The one module that names the types of `nostr-relay-pool`. That crate has been merged into
 //! `nostr-sdk` and is no longer maintained, so it must stay easy to replace.
 //!
-//! The pool frames messages and pings. The socket is ours, so that the address guard and our TLS
-//! roots apply, and so is reconnecting, since the pool would wait ten seconds or more.
+//! The pool queues what we send, and pings. The socket is ours, so that the address guard and our TLS
+//! roots apply, and so is reconnecting, since the pool would wait ten seconds or more. What a relay
+//! says goes past the pool, which would verify every event under one lock, before any quota.
 
 use std::io;
 use std::pin::Pin;
@@ -11,23 +12,25 @@ use std::task::{Context, Poll};
 use std::time::Duration;
 
 use async_wsocket::{ConnectionMode, Message};
-use futures_util::future::ready;
-use futures_util::{Sink, SinkExt, Stream, StreamExt, TryStreamExt, stream};
-use nostr::util::BoxedFuture;
-use nostr::{ClientMessage, RelayMessage};
+use futures_util::future::{BoxFuture, ready};
+use futures_util::{Sink, SinkExt, Stream, StreamExt, stream};
+use nostr::prelude::{ClientMessage, RelayMessage};
+use nostr_relay_pool::prelude::{ClientMessage as PoolMessage, JsonUtil};
 use nostr_relay_pool::transport::error::TransportError;
 use nostr_relay_pool::transport::websocket::{WebSocketSink, WebSocketStream, WebSocketTransport};
-use nostr_relay_pool::{Relay, RelayNotification, RelayOptions, RelayPool, RelayStatus};
+use nostr_relay_pool::{Relay, RelayOptions, RelayPool};
 use parking_lot::Mutex;
+use tokio::sync::mpsc;
 use tokio_tungstenite::tungstenite::protocol::WebSocketConfig;
 use tokio_tungstenite::{WebSocketStream as Socket, client_async_with_config, tungstenite};
 use turnstr_protocol::relay::{MAX_FRAME, RelayUrl};
 use url::Url;
 
+use super::pace::Pace;
 use crate::net::{DialError, Io, Reach, dial};
 
 /// Messages that may wait for their link.
-const BACKLOG: usize = 256;
+const BACKLOG: usize = 4;
 const MAX_SKIPPED: usize = 4 << 20;
 
 #[derive(Clone)]
@@ -44,11 +47,12 @@ impl Default for Pool {
 }
 
 impl Pool {
-    /// The stream ends with the connection, or when a message was missed. The caller sets the deadline.
+    /// The stream ends with the connection. The caller sets the deadline.
     pub async fn connect(
         &self,
         url: &RelayUrl,
         reach: Reach,
+        pace: Pace,
     ) -> Result<(Connection, impl Stream<Item = RelayMessage<'static>> + use<>), DialError> {
         // Anyone can put a huge event on a configured relay, and that must not end everyone's connection.
         let limit = Some(if reach == Reach::Anywhere { MAX_SKIPPED } else { MAX_FRAME });
@@ -66,29 +70,14 @@ impl Pool {
 
         // Each connection has a name of its own in the pool, so a new one never meets the last.
         let name = format!("{:x}.invalid", rand::random::<u128>() | 1 << 127);
-        let (address, options) = (
-            format!("ws://{name}"),
-            RelayOptions::new().reconnect(false).notification_channel_size(BACKLOG),
-        );
+        let (address, options) = (format!("ws://{name}"), RelayOptions::new().reconnect(false));
         self.pool.add_relay(&address, options).await.map_err(io::Error::other)?;
         let relay = self.pool.relay(&address).await.map_err(io::Error::other)?;
         let connection = Connection { relay, pool: self.clone(), name: name.clone() };
-        self.dialled.0.lock().push((name, socket));
-        let notices = connection.relay.notifications();
+        let (heard, mut messages) = mpsc::channel(BACKLOG);
+        self.dialled.0.lock().push(Open { name, socket, heard, pace });
         connection.relay.try_connect(Duration::from_secs(1)).await.map_err(io::Error::other)?;
-        let messages = stream::unfold(notices, async |mut notices| {
-            loop {
-                match notices.recv().await.ok()? {
-                    RelayNotification::Message { message } => return Some((message, notices)),
-                    RelayNotification::RelayStatus {
-                        status:
-                            RelayStatus::Disconnected | RelayStatus::Terminated | RelayStatus::Banned,
-                    } => return None,
-                    _ => {}
-                }
-            }
-        });
-        Ok((connection, messages))
+        Ok((connection, stream::poll_fn(move |context| messages.poll_recv(context))))
     }
 }
 
@@ -102,7 +91,9 @@ pub(super) struct Connection {
 impl Connection {
     /// Says whether the message was queued.
     pub fn send(&self, message: ClientMessage) -> bool {
-        self.relay.send_msg(message).is_ok()
+        // The pool has an older release of the `nostr` crate, with types of its own.
+        PoolMessage::from_json(message.as_json())
+            .is_ok_and(|message| self.relay.send_msg(message).is_ok())
     }
 }
 
@@ -116,15 +107,20 @@ impl Drop for Connection {
     }
 }
 
-type Named = (String, Socket<Box<dyn Io>>);
+struct Open {
+    name: String,
+    socket: Socket<Box<dyn Io>>,
+    heard: mpsc::Sender<RelayMessage<'static>>,
+    pace: Pace,
+}
 
 /// Sockets on their way into the pool.
 #[derive(Clone, Default)]
-struct Dialled(Arc<Mutex<Vec<Named>>>);
+struct Dialled(Arc<Mutex<Vec<Open>>>);
 
 impl Dialled {
-    fn take(&self, name: &str) -> Option<Socket<Box<dyn Io>>> {
-        self.0.lock().extract_if(.., |(held, _)| held == name).next().map(|(_, socket)| socket)
+    fn take(&self, name: &str) -> Option<Open> {
+        self.0.lock().extract_if(.., |open| open.name == name).next()
     }
 }
 
@@ -144,36 +140,50 @@ impl WebSocketTransport for Dialled {
         url: &'a Url,
         _: &'a ConnectionMode,
         _: Duration,
-    ) -> BoxedFuture<'a, Result<(WebSocketSink, WebSocketStream), TransportError>> {
-        let halves = self.take(url.host_str().unwrap_or_default()).map(|socket| {
-            let (sink, stream) = socket.split();
-            let sink = sink.with(|message: Message| {
-                ready(Ok::<tungstenite::Message, tungstenite::Error>(message.into()))
-            });
-            let stream = stream
-                .map_err(TransportError::backend)
-                .try_filter_map(|message| ready(Ok(incoming(message))));
-            // Reading must not outrun the link, or the pool's channel would drop messages.
-            let stream = stream.then(async |message| {
-                tokio::task::yield_now().await;
-                message
-            });
-            (Box::new(Errors(sink)) as WebSocketSink, Box::pin(stream) as WebSocketStream)
-        });
+    ) -> BoxFuture<'a, Result<(WebSocketSink, WebSocketStream), TransportError>> {
+        let halves = self.take(url.host_str().unwrap_or_default()).map(Open::split);
         Box::pin(ready(
             halves.ok_or_else(|| TransportError::backend(io::Error::other("not dialled"))),
         ))
     }
 }
 
-fn incoming(message: tungstenite::Message) -> Option<Message> {
-    match message {
-        tungstenite::Message::Text(text) if text.len() <= MAX_FRAME => {
-            Some(Message::Text(text.as_str().into()))
-        }
-        tungstenite::Message::Pong(data) => Some(Message::Pong(data.into())),
-        tungstenite::Message::Close(_) => Some(Message::Close(None)),
-        _ => None,
+impl Open {
+    /// The pool gets to read only the answers to its pings: it hangs up at any other pong.
+    fn split(self) -> (WebSocketSink, WebSocketStream) {
+        let Self { socket, heard, mut pace, .. } = self;
+        let (sink, mut frames) = socket.split();
+        let last_ping = Arc::new(Mutex::new(None));
+        let pinged = last_ping.clone();
+        let sink = sink.with(move |message: Message| {
+            if let Message::Ping(data) = &message {
+                *pinged.lock() = Some(data.clone());
+            }
+            ready(Ok::<tungstenite::Message, tungstenite::Error>(message.into()))
+        });
+        let (pong, mut pongs) = mpsc::channel(1);
+        let read = async move {
+            while let Some(Ok(frame)) = frames.next().await {
+                pace.after(frame.len()).await;
+                match frame {
+                    tungstenite::Message::Text(text) if text.len() <= MAX_FRAME => {
+                        let Ok(message) = RelayMessage::from_json(text.as_str()) else { continue };
+                        if heard.send(message).await.is_err() {
+                            return;
+                        }
+                    }
+                    tungstenite::Message::Pong(data) => {
+                        if let Some(asked) = last_ping.lock().take_if(|asked| *asked == *data) {
+                            let _ = pong.try_send(Ok(Message::Pong(asked)));
+                        }
+                    }
+                    tungstenite::Message::Close(_) => return,
+                    _ => {}
+                }
+            }
+        };
+        let pongs = stream::poll_fn(move |context| pongs.poll_recv(context));
+        (Box::new(Errors(sink)), Box::pin(pongs.take_until(read)))
     }
 }
 

@@ -6,7 +6,7 @@
 use std::time::{Duration, Instant};
 
 use foldhash::HashSet;
-use nostr::{ClientMessage, Filter, Kind, PublicKey, SubscriptionId};
+use nostr::prelude::{ClientMessage, Filter, Kind, PublicKey, SubscriptionId};
 use turnstr_protocol::nip46;
 
 const MAX_SHARDS: usize = 16;

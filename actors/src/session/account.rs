@@ -1,6 +1,6 @@
 //! What users do with their own accounts.
 
-use nostr::PublicKey;
+use nostr::prelude::PublicKey;
 use serde_json::json;
 use turnstr_protocol::session::Session;
 use turnstr_protocol::{Code, Refusal};

@@ -1,6 +1,6 @@
 //! The recovery email: confirming an address, and getting back into an account with it.
 
-use nostr::PublicKey;
+use nostr::prelude::PublicKey;
 use serde::{Deserialize, Serialize};
 use turnstr_protocol::session::Session;
 use turnstr_protocol::{Code, Refusal, Unix};

@@ -1,6 +1,6 @@
 //! Grants: what a login or a refresh hands out.
 
-use nostr::PublicKey;
+use nostr::prelude::PublicKey;
 use schemars::JsonSchema;
 use serde::Serialize;
 use turnstr_protocol::jwt::Claims;

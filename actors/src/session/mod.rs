@@ -12,7 +12,7 @@ mod schedule;
 
 use std::sync::Arc;
 
-use nostr::PublicKey;
+use nostr::prelude::PublicKey;
 use quick_cache::sync::Cache;
 use serde_json::{Value, json};
 use turnstr_protocol::master::{MasterKey, Vault, sha256};

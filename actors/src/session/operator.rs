@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use nostr::PublicKey;
+use nostr::prelude::PublicKey;
 use turnstr_protocol::{Code, Refusal};
 use uuid::Uuid;
 

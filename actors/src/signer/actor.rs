@@ -6,7 +6,7 @@ use std::time::Duration;
 use actix::prelude::*;
 use foldhash::HashMap;
 use futures_util::future::LocalBoxFuture;
-use nostr::PublicKey;
+use nostr::prelude::PublicKey;
 use turnstr_protocol::Refusal;
 
 use super::Bunker;

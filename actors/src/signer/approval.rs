@@ -3,7 +3,7 @@
 
 use std::sync::Arc;
 
-use nostr::{Keys, PublicKey};
+use nostr::prelude::{Keys, PublicKey};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use turnstr_protocol::event::Template;

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use nostr::{Event, PublicKey};
+use nostr::prelude::{Event, PublicKey};
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, json};
 use turnstr_protocol::event::{VerifiedEvent, expect_fresh, expect_kind};

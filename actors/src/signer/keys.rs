@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use foldhash::HashMap;
-use nostr::{Keys, PublicKey, SecretKey};
+use nostr::prelude::{Keys, PublicKey, SecretKey};
 use turnstr_protocol::master::{MasterKey, Vault};
 use turnstr_protocol::nip05::{ROOT, is_name};
 use turnstr_protocol::nip46::permission::Permission;

@@ -13,7 +13,7 @@ use std::sync::Arc;
 use actix::prelude::*;
 use arc_swap::ArcSwap;
 use governor::DefaultDirectRateLimiter;
-use nostr::Event;
+use nostr::prelude::Event;
 use turnstr_protocol::master::{MasterKey, Vault};
 use turnstr_protocol::origin::Origin;
 use turnstr_protocol::rate::Rate;

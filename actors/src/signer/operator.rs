@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use nostr::PublicKey;
+use nostr::prelude::PublicKey;
 use schemars::JsonSchema;
 use serde::Serialize;
 use serde_json::{Value, json};

@@ -1,6 +1,6 @@
 //! Who may talk to a hosted key.
 
-use nostr::PublicKey;
+use nostr::prelude::PublicKey;
 use turnstr_protocol::nip46::permission::Permission;
 use turnstr_protocol::nip46::{ClientLink, Outcome};
 use turnstr_protocol::relay::RelayUrl;

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use nostr::PublicKey;
+use nostr::prelude::PublicKey;
 use turnstr_protocol::profile::Profile;
 use turnstr_protocol::{Code, Unix};
 use uuid::Uuid;

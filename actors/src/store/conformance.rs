@@ -1,7 +1,7 @@
 //! What every database must do.
 
 use futures_util::future::join_all;
-use nostr::{Keys, PublicKey};
+use nostr::prelude::{Keys, PublicKey};
 use turnstr_protocol::Secret;
 use turnstr_protocol::profile::Profile;
 use turnstr_protocol::session::Rotation;

@@ -3,7 +3,7 @@
 use std::mem;
 use std::sync::Arc;
 
-use nostr::PublicKey;
+use nostr::prelude::PublicKey;
 use serde::{Deserialize, Serialize};
 use turnstr_protocol::Unix;
 use uuid::Uuid;

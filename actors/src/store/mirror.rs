@@ -10,7 +10,7 @@ use arc_swap::ArcSwap;
 use dashmap::{DashMap, DashSet};
 use foldhash::HashSet;
 use foldhash::fast::RandomState;
-use nostr::PublicKey;
+use nostr::prelude::PublicKey;
 use prometheus::IntGauge;
 use quick_cache::sync::Cache;
 use tokio::sync::watch;

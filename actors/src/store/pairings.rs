@@ -1,6 +1,6 @@
 //! The hosted signer's keys, pairings and pairing secrets.
 
-use nostr::PublicKey;
+use nostr::prelude::PublicKey;
 use turnstr_protocol::master::sha256;
 use turnstr_protocol::{Code, Unix};
 

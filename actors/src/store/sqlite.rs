@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use rusqlite::types::{ToSqlOutput, ValueRef};
+use rusqlite::types::{Assign, ValueRef};
 use rusqlite::{Connection, OpenFlags, ToSql, params_from_iter};
 
 use super::sql::{Cell, Fault, Param, Result, Row, Sql};
@@ -72,7 +72,8 @@ impl Sql for Sqlite {
     }
 
     fn version(&mut self) -> Result<usize> {
-        Ok(self.0.pragma_query_value(None, "user_version", |row| row.get(0))?)
+        let version: u32 = self.0.pragma_query_value(None, "user_version", |row| row.get(0))?;
+        Ok(version as usize)
     }
 
     fn upgrade(&mut self, script: &str, version: usize) -> Result<()> {
@@ -81,18 +82,19 @@ impl Sql for Sqlite {
             .replace("bytea", "blob")
             .replace("/* compact */", "STRICT, WITHOUT ROWID");
         self.0.execute_batch(&script.replace("bigint", "integer"))?;
-        Ok(self.0.pragma_update(None, "user_version", version)?)
+        Ok(self.0.pragma_update(None, "user_version", version as u32)?)
     }
 }
 
 impl ToSql for Param<'_> {
-    fn to_sql(&self) -> rusqlite::Result<ToSqlOutput<'_>> {
-        Ok(ToSqlOutput::Borrowed(match *self {
+    fn to_sql(&self, slot: Assign) -> rusqlite::Result<()> {
+        let value = match *self {
             Self::Int(number) => ValueRef::Integer(number),
             Self::Text(text) => text.into(),
             Self::Bytes(bytes) => bytes.into(),
             Self::Uuid(id) => ValueRef::Blob(id.as_bytes()),
-        }))
+        };
+        value.to_sql(slot)
     }
 }
 

@@ -1,6 +1,6 @@
 //! The client's side of a login: pair, learn the user's key, and have one event signed.
 
-use nostr::{Event, PublicKey};
+use nostr::prelude::{Event, PublicKey};
 use serde_json::{Value, json};
 
 use super::{Bunker, Cipher, Message, Outcome, Request};

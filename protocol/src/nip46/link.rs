@@ -1,6 +1,6 @@
 //! The links that start a pairing: a signer's `bunker://` and a client's `nostrconnect://`.
 
-use nostr::PublicKey;
+use nostr::prelude::PublicKey;
 use serde_json::{Value, json};
 use url::form_urlencoded;
 

@@ -1,7 +1,7 @@
 //! Requests and responses, and the encrypted events that carry them.
 
 use nostr::nips::{nip04, nip44};
-use nostr::{Event, Keys, PublicKey};
+use nostr::prelude::{Event, Keys, PublicKey};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 

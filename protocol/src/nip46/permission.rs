@@ -3,7 +3,7 @@
 use std::fmt;
 
 use nostr::nips::nip44::v2::ConversationKey;
-use nostr::{JsonUtil, Keys, PublicKey};
+use nostr::prelude::{Keys, PublicKey};
 use serde::{Deserialize, Serialize};
 
 use super::{Cipher, KIND, Request};

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use foldhash::HashSet;
-use nostr::PublicKey;
+use nostr::prelude::PublicKey;
 use serde_json::{Map, Value};
 
 use super::{Member, Replay};

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use foldhash::{HashMap, HashSet};
-use nostr::PublicKey;
+use nostr::prelude::PublicKey;
 
 use super::app::{List, Rule};
 use super::spec::{RuleSpec, Who};

@@ -9,7 +9,7 @@ mod tests;
 use std::sync::Arc;
 
 use foldhash::{HashMap, HashSet};
-use nostr::PublicKey;
+use nostr::prelude::PublicKey;
 
 pub use self::app::{Access, App, Verdict};
 pub use self::spec::{AppSpec, Pubkey, Replay, Who};

@@ -1,6 +1,6 @@
 //! The `[apps]` and `[groups]` settings, as written.
 
-use nostr::PublicKey;
+use nostr::prelude::PublicKey;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};

@@ -1,7 +1,7 @@
 //! nostr-auth-middleware, in both its dialects. Its clients never refresh, and get no cookie.
 
 use actix_web::http::header::HeaderName;
-use nostr::PublicKey;
+use nostr::prelude::PublicKey;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use turnstr_actors::clock;
