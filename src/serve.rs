@@ -24,11 +24,14 @@ pub async fn serve(file: Option<PathBuf>) -> Result<()> {
     let loaded = settings::load(file.as_deref())?;
     loaded.check_thoroughly()?;
     let Loaded { mut settings, policy, .. } = loaded;
+    let warnings = settings.warnings(policy.own_origins());
     // The policy holds these now.
     (settings.apps, settings.groups) = Default::default();
     let _ = rlimit::increase_nofile_limit(u64::MAX);
     let metrics = Arc::new(Metrics::new()?);
     let log = crate::logging::start(&settings.log, &metrics)?;
+
+    warn_of(&warnings);
 
     let public_url = policy.own_origins().first().context("there is no public URL")?.clone();
     let sockets = (
@@ -104,6 +107,12 @@ fn announce(site: &Site) {
     }
 }
 
+fn warn_of(warnings: &[String]) {
+    for warning in warnings {
+        tracing::warn!("{warning}");
+    }
+}
+
 async fn reload(file: Option<&Path>, site: &Arc<Site>) {
     let (file, reloaded) = (file.map(Path::to_owned), site.clone());
     let outcome = tokio::task::spawn_blocking(move || {
@@ -116,6 +125,7 @@ async fn reload(file: Option<&Path>, site: &Arc<Site>) {
         let policy = settings
             .policy(gateway.rules().policy.own_origins().to_vec())
             .map_err(anyhow::Error::msg)?;
+        warn_of(&settings.warnings(policy.own_origins()));
         gateway.reload(policy, &settings.limits);
         anyhow::Ok(old.needing_restart(&settings))
     });

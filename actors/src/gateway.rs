@@ -7,14 +7,16 @@ use std::time::Duration;
 use actix::{Actor, Arbiter};
 use arc_swap::ArcSwap;
 use turnstr_protocol::Secret;
-use turnstr_protocol::challenge::Challenges;
+use turnstr_protocol::challenge::{Challenge, Challenges, Purpose};
+use turnstr_protocol::event::Template;
+use turnstr_protocol::login::Prompt;
 use turnstr_protocol::master::MasterKey;
 use turnstr_protocol::origin::Origin;
 use turnstr_protocol::policy::Policy;
 
 use crate::board::{Board, Memory, Notices, Redis};
 use crate::data_dir::{ADMIN_TOKEN, DATABASE, DataDir, MASTER_KEY, SPENT};
-use crate::limiter::{MAX_KEYS, Rules, Seats};
+use crate::limiter::{Budget, Rules};
 use crate::mail::Mailer;
 use crate::observe::{Audit, Metrics, Sink};
 use crate::profile::Profiles;
@@ -24,7 +26,7 @@ use crate::signer::Signer;
 use crate::store::{Location, Store};
 use crate::verifier::Verifier;
 use crate::vital::Halt;
-use crate::{StartError, settings};
+use crate::{StartError, bounds, settings};
 
 const SWEEP_EVERY: Duration = Duration::from_secs(5);
 /// The longest that a start waits for fresh proofs to be taken.
@@ -67,8 +69,9 @@ pub struct Gateway {
     pub(crate) store: Arc<Store>,
     pub(crate) board: Arc<Board>,
     pub(crate) profiles: Profiles,
-    pub(crate) mailer: Option<Mailer>,
-    pub(crate) logins: Arc<Seats>,
+    pub(crate) logins: Arc<Budget>,
+    /// What logins hold on the board, which outlasts their seats.
+    pub(crate) login_bytes: Arc<Budget>,
     memory: Option<Arc<Memory>>,
     _data_dir: Option<DataDir>,
 }
@@ -87,6 +90,7 @@ impl Gateway {
         metrics: Arc<Metrics>,
         log: &Arc<Sink>,
     ) -> Result<Arc<Self>, StartError> {
+        bounds::check().map_err(StartError)?;
         let halt = Halt::default();
         // A replica that is given its secrets keeps nothing on disk.
         let needs_disk = config.store.database_url.is_none() || config.admin_token.is_none();
@@ -106,8 +110,9 @@ impl Gateway {
         let loader = KeyLoader::new(&master, &config.tokens).map_err(StartError::from_any)?;
         let store =
             Arc::new(Store::open(location, &config.store, &master, loader, &metrics, &halt).await?);
+        let mailer = Mailer::new(&config, &metrics).map_err(StartError::from_any)?;
         let sessions =
-            Sessions::start(&config, &master, store.clone(), audit.clone(), &metrics).await;
+            Sessions::start(&config, &master, store.clone(), mailer, audit.clone(), &metrics).await;
         let sessions = Arc::new(sessions.map_err(StartError::from_any)?);
         Keeper {
             sessions: sessions.clone(),
@@ -115,7 +120,7 @@ impl Gateway {
             _vital: halt.vital("session"),
         }
         .start();
-        let (board, memory) = open_board(&config, &master, is_new, &metrics, &halt).await?;
+        let (board, memory) = open_board(&config, &master, &store, is_new, &metrics, &halt).await?;
         let verifier =
             Verifier::start(config.verifiers, config.limits.verify_queue, &metrics, &halt)
                 .map_err(StartError::from_any)?;
@@ -138,8 +143,8 @@ impl Gateway {
         let gateway = Arc::new(Self {
             rules: ArcSwap::from_pointee(Rules::new(policy, &config.limits, None, &metrics)),
             challenges: Challenges::new(&master),
-            mailer: Mailer::new(&config, &metrics).map_err(StartError::from_any)?,
-            logins: Seats::new(
+            login_bytes: Budget::divided("uncollected logins", bounds::BOARD_BYTES, 8, &metrics),
+            logins: Budget::new(
                 "logins under way",
                 config.login.max_pending,
                 config.login.max_pending_per_ip,
@@ -174,6 +179,20 @@ impl Gateway {
         self.rules.store(Arc::new(Rules::new(policy, limits, Some(&self.rules()), &self.metrics)));
     }
 
+    /// The event that answers a native challenge, whose text is `text`.
+    pub fn template(&self, text: &str, challenge: &Challenge, purpose: Purpose) -> Template {
+        let (rules, title) = (self.rules(), &self.config.title);
+        let prompt = match (purpose, challenge.app.as_deref()) {
+            (Purpose::Link(_), _) => Prompt::Link(title),
+            (Purpose::Recover(_), _) => Prompt::Recover(title),
+            (_, None) => Prompt::GatewayLogin(title),
+            (_, Some(name)) => {
+                Prompt::AppLogin(rules.policy.app_named(name).map_or(name, |app| &app.title))
+            }
+        };
+        prompt.template(&self.config.public_url, text, challenge.issued_at)
+    }
+
     pub fn health(&self) -> Health {
         let database = self.store.is_up();
         let redis = self.board.is_shared().then(|| self.board.is_up());
@@ -195,11 +214,11 @@ impl Gateway {
             "limiter_mail",
             "limiter_signer",
         ]
-        .map(|map| self.metrics.map(map, MAX_KEYS));
+        .map(|map| self.metrics.map(map, bounds::QUOTA_KEYS.get()));
         loop {
             tokio::time::sleep(SWEEP_EVERY).await;
             let others = [
-                self.mailer.as_ref().map_or(0, Mailer::sweep),
+                self.sessions.mailer.as_deref().map_or(0, Mailer::sweep),
                 self.signer.as_ref().map_or(0, Signer::sweep),
             ];
             for (gauge, entries) in
@@ -208,6 +227,9 @@ impl Gateway {
                 gauge.set(entries as i64);
             }
             self.memory.iter().for_each(|memory| memory.sweep());
+            self.board.sweep();
+            self.relays.sweep();
+            self.audit.sweep();
         }
     }
 }
@@ -243,6 +265,7 @@ fn master_key(
 async fn open_board(
     config: &Config,
     master: &MasterKey,
+    store: &Arc<Store>,
     is_new: bool,
     metrics: &Metrics,
     halt: &Halt,
@@ -259,7 +282,7 @@ async fn open_board(
             halt,
         )
         .await?;
-        return Ok((Arc::new(Board::new(redis, notices, vault)), None));
+        return Ok((Arc::new(Board::new(redis, notices, vault, store.clone(), metrics)), None));
     }
     let (file, window) = (config.data_dir.join(SPENT), config.nip98.window.secs());
     let memory = Memory::open(
@@ -271,5 +294,5 @@ async fn open_board(
         metrics,
     );
     let memory = Arc::new(memory.map_err(StartError::in_file(&file))?);
-    Ok((Arc::new(Board::new(memory.clone(), notices, vault)), Some(memory)))
+    Ok((Arc::new(Board::new(memory.clone(), notices, vault, store.clone(), metrics)), Some(memory)))
 }

@@ -3,6 +3,7 @@
 //! This crate is an inner part of the `turnstr` binary, not a stable library.
 
 mod board;
+pub mod bounds;
 mod challenge;
 pub mod clock;
 pub mod connect;
@@ -26,7 +27,7 @@ use std::fmt::Display;
 use std::path::Path;
 
 pub use gateway::{Config, Gateway, Health};
-pub use limiter::Rules;
+pub use limiter::{Budget, Claim, Holder, Rules};
 pub use vital::{Halt, Vital};
 
 /// Why the gateway, or a command, cannot go ahead. It is written for the operator.

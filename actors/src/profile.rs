@@ -4,18 +4,21 @@
 //! gets at most one request a second. So no stranger can make it flood a relay.
 
 use std::collections::VecDeque;
+use std::collections::hash_map::Entry;
 use std::sync::Arc;
 use std::time::Duration;
 
 use actix::prelude::*;
-use foldhash::HashSet;
-use futures_util::{StreamExt, stream};
+use foldhash::HashMap;
+use futures_util::future::join_all;
 use nostr::prelude::{Event, Kind, PublicKey};
-use prometheus::IntGauge;
+
 use turnstr_protocol::Unix;
 use turnstr_protocol::nip05::Address;
 use turnstr_protocol::profile::Profile;
 
+use crate::bounds::WANTED_PROFILES;
+use crate::limiter::{Budget, Claim, Holder};
 use crate::net::nip05_directory;
 use crate::observe::{Mailbox, Metrics, Waiting};
 use crate::relay::Relays;
@@ -23,20 +26,20 @@ use crate::store::{KeyRecord, Store};
 use crate::vital::{Halt, Vital};
 use crate::{Config, clock};
 
-const MAX_WANTED: usize = 10_000;
 const BATCH: usize = 100;
 const PACE: Duration = Duration::from_secs(1);
-const PARALLEL: usize = 16;
+
 /// An event dated further ahead than this would shut out every later one.
 const MAX_AHEAD: u64 = 900;
 
 #[derive(Message)]
 #[rtype(result = "()")]
-struct Want(PublicKey, Waiting);
+struct Want(PublicKey, Claim, Waiting);
 
 /// The way to the actor, which runs only if there are relays to ask.
 pub(crate) struct Profiles {
     actor: Option<Addr<ProfileActor>>,
+    budget: Arc<Budget>,
     mailbox: Mailbox,
     ttl: u64,
 }
@@ -44,11 +47,11 @@ pub(crate) struct Profiles {
 struct ProfileActor {
     queue: VecDeque<PublicKey>,
     /// The queue, and the batch under way.
-    wanted: HashSet<PublicKey>,
+    wanted: HashMap<PublicKey, Claim>,
     is_busy: bool,
     source: Arc<Source>,
     mailbox: Mailbox,
-    gauge: IntGauge,
+
     _vital: Vital,
 }
 
@@ -67,8 +70,8 @@ impl Profiles {
         halt: &Halt,
         arbiter: &ArbiterHandle,
     ) -> Self {
-        let (mailbox, gauge) =
-            (metrics.mailbox("profile"), metrics.map("wanted_profiles", MAX_WANTED));
+        let mailbox = metrics.mailbox("profile");
+        let budget = Budget::divided("profiles to look up", WANTED_PROFILES, 20, metrics);
         let actor = relays.has_profiles().then(|| {
             let source = Arc::new(Source {
                 relays: relays.clone(),
@@ -77,45 +80,41 @@ impl Profiles {
             });
             let actor = ProfileActor {
                 queue: VecDeque::new(),
-                wanted: HashSet::default(),
+                wanted: HashMap::default(),
                 is_busy: false,
                 source,
                 mailbox: mailbox.clone(),
-                gauge,
                 _vital: halt.vital("profile"),
             };
             ProfileActor::start_in_arbiter(arbiter, |_| actor)
         });
-        Self { actor, mailbox, ttl: config.profiles.ttl.secs() }
+        Self { actor, budget, mailbox, ttl: config.profiles.ttl.secs() }
     }
 
     /// Has the profile of an account's key looked up, unless `stored` is recent.
-    pub fn refresh(&self, pubkey: PublicKey, stored: Option<&KeyRecord>) {
+    pub fn refresh(&self, pubkey: PublicKey, stored: Option<&KeyRecord>, asker: Holder) {
         let Some(actor) = &self.actor else { return };
-        if stored.is_none_or(|key| clock::now() >= key.profile_checked_at + self.ttl)
-            && actor.try_send(Want(pubkey, self.mailbox.enter())).is_err()
-        {
-            self.mailbox.shed.inc();
+        if stored.is_some_and(|key| clock::now() < key.profile_checked_at + self.ttl) {
+            return;
+        }
+        match self.budget.seat(asker) {
+            Ok(seat) => actor.do_send(Want(pubkey, seat, self.mailbox.enter())),
+            Err(_) => self.mailbox.shed.inc(),
         }
     }
 }
 
 impl Actor for ProfileActor {
     type Context = Context<Self>;
-
-    fn started(&mut self, context: &mut Context<Self>) {
-        context.set_mailbox_capacity(1024);
-    }
 }
 
 impl Handler<Want> for ProfileActor {
     type Result = ();
 
-    fn handle(&mut self, Want(pubkey, waiting): Want, context: &mut Context<Self>) {
+    fn handle(&mut self, Want(pubkey, seat, waiting): Want, context: &mut Context<Self>) {
         self.mailbox.leave(waiting);
-        if self.wanted.len() >= MAX_WANTED {
-            self.mailbox.shed.inc();
-        } else if self.wanted.insert(pubkey) {
+        if let Entry::Vacant(slot) = self.wanted.entry(pubkey) {
+            slot.insert(seat);
             self.queue.push_back(pubkey);
             self.next_batch(context);
         }
@@ -124,7 +123,6 @@ impl Handler<Want> for ProfileActor {
 
 impl ProfileActor {
     fn next_batch(&mut self, context: &mut Context<Self>) {
-        self.gauge.set(self.wanted.len() as i64);
         if self.is_busy || self.queue.is_empty() {
             return;
         }
@@ -160,7 +158,8 @@ impl Source {
                 .write(move |tx| tx.save_profile(key, found.as_ref(), clock::now()))
                 .await;
         };
-        stream::iter(keys).for_each_concurrent(PARALLEL, save).await;
+        // All at once, so that slow NIP-05 domains hold a batch up for one time-out at most.
+        join_all(keys.iter().map(save)).await;
     }
 
     async fn newest(&self, key: PublicKey, events: &[Event]) -> Option<(Profile, Unix)> {

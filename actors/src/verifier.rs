@@ -13,13 +13,13 @@ use tokio::sync::oneshot;
 use turnstr_protocol::event::{VerifiedEvent, expect_few_tags};
 use turnstr_protocol::{Code, Refusal};
 
+use crate::bounds::KEY_POINTS;
 use crate::observe::{Mailbox, Metrics, Waiting};
 use crate::vital::{Halt, stopping};
 
 /// Waking an HTTP worker costs a tenth of a check, so verdicts go back together while more events
 /// are waiting. A lone event waits for nothing.
 const BATCH: usize = 16;
-const MAX_POINTS: usize = 50_000;
 
 type Verdict = Result<VerifiedEvent, Refusal>;
 
@@ -45,7 +45,7 @@ impl Verifier {
             let (jobs, mailbox, busy) =
                 (jobs.clone(), mailbox.clone(), metrics.verifier_busy.clone());
             let (vital, points) =
-                (halt.vital("verifier"), metrics.map("key_points", workers * MAX_POINTS));
+                (halt.vital("verifier"), metrics.map(KEY_POINTS.name, workers * KEY_POINTS.get()));
             thread::Builder::new().name("verifier".into()).spawn(move || {
                 let _vital = vital;
                 work(&jobs, &mailbox, &busy, remembering(points));
@@ -77,7 +77,7 @@ impl Verifier {
 
 /// Verifies with the points of recent keys at hand.
 fn remembering(gauge: IntGauge) -> impl FnMut(Event) -> Verdict {
-    let mut points = quick_cache::unsync::Cache::new(MAX_POINTS);
+    let mut points = quick_cache::unsync::Cache::new(KEY_POINTS.get());
     move |event| {
         let known = points.get(&event.pubkey).copied();
         let mut point = known;

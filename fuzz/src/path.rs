@@ -3,18 +3,26 @@
 
 use std::sync::LazyLock;
 
-use turnstr_protocol::policy::Policy;
+use turnstr_protocol::policy::{Exchange, Policy, Stance};
 
 static POLICY: LazyLock<Option<Policy>> = LazyLock::new(|| {
     let apps = r#"{"a": {"origins": ["https://a.example"], "allow": [], "rules": [{"path": "/p", "public": true}]}}"#;
-    Policy::new(Vec::new(), &Default::default(), &serde_json::from_str(apps).ok()?, true).ok()
+    Policy::new(
+        Vec::new(),
+        &Default::default(),
+        &serde_json::from_str(apps).ok()?,
+        Stance { is_registration_open: true, isolates_apps: false },
+    )
+    .ok()
 });
 
 libfuzzer_sys::fuzz_target!(|rest: &str| {
     let (app, target) =
         (POLICY.as_ref().and_then(|policy| policy.app_named("a").ok()), format!("/p{rest}"));
     assert!(app.is_some());
-    if app.is_some_and(|app| app.access("GET", &target).is_ok_and(|access| access.is_public())) {
+    if app.is_some_and(|app| {
+        app.access("GET", &target, Exchange::Plain).is_ok_and(|access| access.is_public())
+    }) {
         for spelling in [target.clone(), target.replace("%2f", "/").replace("%5c", "\\")] {
             let read = url::Url::parse("https://a.example").and_then(|base| base.join(&spelling));
             assert!(

@@ -1,5 +1,8 @@
 //! Challenges that carry their own state, so that issuing one stores nothing and a flood of them
 //! displaces nobody.
+//!
+//! A challenge's text begins with its audience and a colon, so that a signer's prompt shows what a
+//! login would open.
 
 use std::sync::Arc;
 
@@ -9,6 +12,9 @@ use uuid::Uuid;
 use crate::master::{MasterKey, Stamp};
 use crate::session::app_from_bytes;
 use crate::{Code, Refusal, Unix};
+
+/// The audience of a login to the gateway itself. No app can be called this.
+pub const GATEWAY: &str = "(gateway)";
 
 /// What a challenge may be redeemed for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -24,7 +30,8 @@ pub enum Purpose {
 }
 
 impl Purpose {
-    fn binding(self) -> [u8; 17] {
+    /// What the MAC covers beside the challenge's fields. `audience` is as the text spells it.
+    fn binding(self, audience: &str) -> Vec<u8> {
         let (tag, account) = match self {
             Self::Login => (0, Uuid::nil()),
             Self::MiddlewareEvent => (1, Uuid::nil()),
@@ -33,10 +40,7 @@ impl Purpose {
             Self::Link(account) => (4, account),
             Self::Recover(account) => (5, account),
         };
-        let mut binding = [tag; 17];
-        let [_, rest @ ..] = &mut binding;
-        *rest = account.into_bytes();
-        binding
+        [&[tag][..], account.as_bytes(), audience.as_bytes()].concat()
     }
 }
 
@@ -72,6 +76,11 @@ impl Challenge {
     }
 }
 
+/// The app that a challenge's text names, unchecked. `None` is the gateway.
+pub fn named_app(text: &str) -> Option<&str> {
+    text.split_once(':').map(|(audience, _)| audience).filter(|audience| *audience != GATEWAY)
+}
+
 /// Writes challenges as text, and reads them back.
 #[derive(Clone)]
 pub struct Challenges(Stamp);
@@ -89,7 +98,9 @@ impl Challenges {
         bytes.push(challenge.pubkey.is_some().into());
         bytes.extend(challenge.pubkey.iter().flat_map(PublicKey::as_bytes));
         bytes.extend(challenge.app.as_deref().unwrap_or_default().bytes());
-        self.0.issue(bytes, &purpose.binding())
+        let audience = format!("{}:", challenge.app.as_deref().unwrap_or(GATEWAY));
+        let stamped = self.0.issue(bytes, &purpose.binding(&audience));
+        audience + &stamped
     }
 
     /// Reads a challenge that `signer` has answered.
@@ -100,8 +111,10 @@ impl Challenges {
         signer: &PublicKey,
         now: Unix,
     ) -> Result<Challenge, Refusal> {
-        let challenge =
-            self.0.open(text, &purpose.binding()).and_then(|bytes| Challenge::from_bytes(&bytes));
+        // The first release wrote no audience, and its challenges have a MAC without one.
+        let (audience, stamped) = text.split_at(text.find(':').map_or(0, |colon| colon + 1));
+        let fields = self.0.open(stamped, &purpose.binding(audience));
+        let challenge = fields.and_then(|bytes| Challenge::from_bytes(&bytes));
         let challenge = challenge.ok_or_else(|| {
             Code::BadChallenge.because(
                 "this gateway did not issue that challenge for this route; ask for a new one",
@@ -139,6 +152,27 @@ mod tests {
         assert_eq!(read(link, keys(2).public_key(), NOW), Some(Code::BadChallenge));
         assert_eq!(read(Purpose::Login, owner, NOW), Some(Code::BadChallenge));
         assert_eq!(read(Purpose::Link(Uuid::from_u128(2)), owner, NOW), Some(Code::BadChallenge));
+    }
+
+    #[test]
+    fn the_audience_in_front_cannot_be_changed_or_dropped() {
+        let (challenges, key) = (Challenges::new(&master()), keys(1).public_key());
+        let text = challenges.write(&Challenge::new(None, None, 60, NOW), Purpose::Login);
+        let rest = text.strip_prefix("(gateway):").unwrap();
+        for front in ["", ":", "wiki:", "wiki:(gateway):"] {
+            let read = challenges.read(&format!("{front}{rest}"), Purpose::Login, &key, NOW);
+            assert_eq!(read.unwrap_err().code, Code::BadChallenge, "{front}");
+        }
+    }
+
+    #[test]
+    fn a_challenge_of_the_first_release_still_reads_but_takes_no_audience() {
+        let (challenges, key) = (Challenges::new(&master()), keys(1).public_key());
+        let fields = [&[7; 16][..], &NOW.to_be_bytes(), &(NOW + 60).to_be_bytes(), b"\0wiki"];
+        let text = master().stamp("challenge").issue(fields.concat(), &[0; 17]);
+        let read = |text: &str| challenges.read(text, Purpose::Login, &key, NOW);
+        assert_eq!(read(&text).unwrap().app.as_deref(), Some("wiki"));
+        assert!(read(&format!("blog:{text}")).is_err());
     }
 
     proptest! {

@@ -17,9 +17,33 @@ pub const LOGIN_PATH: &str = "/v1/login";
 pub const LINK_PATH: &str = "/v1/me/keys";
 pub const RECOVER_PATH: &str = "/v1/recover/complete";
 
-/// The event that a native client signs and posts to `url`.
-pub fn template(url: &str, challenge: &str, now: Unix) -> Template {
-    Template::new(HTTP_AUTH, now, &[["u", url], ["method", "POST"], ["challenge", challenge]], "")
+/// What signing a native challenge would do. Each holds the title of the app or the gateway.
+#[derive(Clone, Copy, Debug)]
+pub enum Prompt<'a> {
+    AppLogin(&'a str),
+    GatewayLogin(&'a str),
+    Link(&'a str),
+    Recover(&'a str),
+}
+
+impl Prompt<'_> {
+    /// The event that a native client signs, for the gateway at `site`.
+    pub fn template(self, site: &Origin, challenge: &str, now: Unix) -> Template {
+        let (path, words) = match self {
+            Self::AppLogin(app) => (LOGIN_PATH, format!("Sign in to {app}")),
+            Self::GatewayLogin(gateway) => (
+                LOGIN_PATH,
+                format!("Sign in to {gateway}: your account there, and every app behind it"),
+            ),
+            Self::Link(gateway) => (LINK_PATH, format!("Add this key to an account at {gateway}")),
+            Self::Recover(gateway) => {
+                (RECOVER_PATH, format!("Recover an account at {gateway} with this key"))
+            }
+        };
+        let url = [site.as_str(), path].concat();
+        let tags = [["u", &url], ["method", "POST"], ["challenge", challenge]];
+        Template::new(HTTP_AUTH, now, &tags, words)
+    }
 }
 
 /// The challenge that a native event answers.

@@ -4,7 +4,7 @@ use base64::Engine;
 use base64::engine::general_purpose::{STANDARD, STANDARD_NO_PAD, URL_SAFE_NO_PAD};
 use nostr::prelude::{Event, Keys};
 
-use crate::event::{HTTP_AUTH, SignedEvent, Template, expect_fresh, expect_kind, single_tag};
+use crate::event::{HTTP_AUTH, SignedEvent, Template, expect_fresh, expect_kind, single_tag, tags};
 use crate::master::sha256;
 use crate::origin::{Origin, RequestUrl};
 use crate::text::{json, quote};
@@ -79,6 +79,16 @@ impl Payload {
     pub fn to_hex(self) -> String {
         hex::encode(self.0)
     }
+}
+
+/// The origin of the URL that an event names.
+pub fn signed_origin(event: &Event) -> Option<Origin> {
+    Some(RequestUrl::parse(single_tag(event, "u").ok()??)?.origin)
+}
+
+/// Whether an event names the hash of a body.
+pub fn names_payload(event: &Event) -> bool {
+    tags(event, "payload").next().is_some()
 }
 
 /// Reads what follows `Nostr ` in a header, in any flavour of base64.

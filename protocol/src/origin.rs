@@ -60,6 +60,15 @@ impl Origin {
         if self.is_https() { "https" } else { "http" }
     }
 
+    /// Without the port.
+    pub fn host(&self) -> &str {
+        let authority = self.authority();
+        authority
+            .rsplit_once(':')
+            .filter(|_| !authority.ends_with(']'))
+            .map_or(authority, |(host, _)| host)
+    }
+
     pub fn authority(&self) -> &str {
         self.0.split_once("://").map_or("", |(_, authority)| authority)
     }

@@ -21,6 +21,14 @@ impl Rate {
             None => Self::Off,
         }
     }
+
+    /// Another count in the same period.
+    pub fn map(self, change: impl FnOnce(u32) -> u32) -> Self {
+        match self {
+            Self::Of(count, period) => Self::per(change(count.get()), period.as_secs()),
+            Self::Off => Self::Off,
+        }
+    }
 }
 
 impl TryFrom<String> for Rate {

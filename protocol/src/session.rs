@@ -24,7 +24,16 @@ pub struct Session {
     pub expires_at: Unix,
 }
 
+/// When a session began, in milliseconds: a version 7 UUID starts with 48 bits of them.
+pub fn began_ms(id: &Uuid) -> u64 {
+    id.as_u64_pair().0 >> 16
+}
+
 impl Session {
+    pub fn began_at(&self) -> Unix {
+        began_ms(&self.id) / 1000
+    }
+
     fn write(&self, bytes: &mut Vec<u8>) {
         bytes.extend(self.id.as_bytes());
         bytes.extend(self.account.as_bytes());

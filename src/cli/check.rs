@@ -1,12 +1,13 @@
 //! `turnstr check-config`.
 
+use std::io::Write;
 use std::path::Path;
 
 use anyhow::{Context, Result};
 use clap::Args;
 use serde_json::json;
 use turnstr_protocol::origin::{RequestUrl, ascii_url};
-use turnstr_protocol::policy::{Policy, Verdict};
+use turnstr_protocol::policy::{Exchange, Policy, Verdict, WEBSOCKET};
 use turnstr_protocol::pubkey;
 
 use super::print;
@@ -45,11 +46,15 @@ impl Check {
             settings.apps.len(),
             settings.groups.len(),
         );
+        let warnings = settings.warnings(policy.own_origins());
         if self.json {
             print(
-                json!({"ok": true, "public_url": url, "apps": apps, "groups": groups, "keys": settings::keys()}),
+                json!({"ok": true, "warnings": warnings, "public_url": url, "apps": apps, "groups": groups, "keys": settings::keys()}),
             );
         } else {
+            for warning in warnings {
+                let _ = writeln!(std::io::stderr(), "warning: {warning}");
+            }
             print(format_args!(
                 "The settings are valid: {apps} app(s) and {groups} group(s) at {url}"
             ));
@@ -63,8 +68,10 @@ fn explain(policy: &Policy, method: &str, url: &str, key: &str) -> Result<Verdic
     let url = RequestUrl::parse(url)
         .context("the URL must be whole, as in https://wiki.example.com/page")?;
     let target = ascii_url(url.target.split('#').next().unwrap_or_default());
+    let (method, exchange) =
+        if method == WEBSOCKET { ("GET", Exchange::Socket) } else { (method, Exchange::Plain) };
     let access = policy.app_at(&url.origin).and_then(|app| {
-        app.access(method, &format!("/{}", target.strip_prefix('/').unwrap_or(&target)))
+        app.access(method, &format!("/{}", target.strip_prefix('/').unwrap_or(&target)), exchange)
     });
     let mut verdict = match access {
         Ok(access) => access.explain(key.as_ref().map(|key| policy.member(key))),

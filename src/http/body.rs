@@ -1,8 +1,7 @@
 //! Reading a request's body, within limits on its size, its time, and the memory of all together.
 
-use std::cell::Cell;
 use std::pin::Pin;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::Arc;
 use std::task::{Context, Poll};
 
 use actix_web::HttpResponse;
@@ -11,7 +10,11 @@ use actix_web::dev::Payload;
 use actix_web::http::header;
 use bytes::{Bytes, BytesMut};
 use futures_util::{FutureExt, StreamExt};
+use nostr::prelude::PublicKey;
 use serde::de::DeserializeOwned;
+use turnstr_actors::bounds::{BODY_BYTES, UPLOAD_BYTES};
+use turnstr_actors::observe::Metrics;
+use turnstr_actors::{Budget, Holder};
 use turnstr_protocol::text::json;
 use turnstr_protocol::{Code, Refusal};
 
@@ -20,46 +23,33 @@ use super::{Answer, Request};
 pub(super) const MAX_BODY: usize = 64 * 1024;
 /// A body counts toward the total once it is longer than this.
 const SMALL: usize = 4096;
-const MAX_HELD: usize = 256 << 20;
+/// One holder may have one part in this many of a total.
+const SHARES: usize = 8;
 
-/// One request's part of the total, given back when the request ends.
-pub(super) struct Held<'a> {
-    /// Apps' uploads and the gateway's own routes each have a total, so neither starves the other.
-    totals: &'a [AtomicUsize; 2],
-    is_upload: Cell<bool>,
-    own: Cell<usize>,
+/// The memory for bodies that are read whole. Apps' uploads and the gateway's own routes each have
+/// their own, so that neither starves the other.
+pub(super) struct BodyBudgets {
+    own_routes: Arc<Budget>,
+    uploads: Arc<Budget>,
 }
 
-impl<'a> Held<'a> {
-    pub fn new(totals: &'a [AtomicUsize; 2]) -> Self {
-        Self { totals, is_upload: Cell::new(false), own: Cell::new(0) }
-    }
-
-    fn total(&self) -> &AtomicUsize {
-        let [own_routes, uploads] = self.totals;
-        if self.is_upload.get() { uploads } else { own_routes }
-    }
-
-    /// Bytes count as they arrive, so an idle connection reserves nothing.
-    fn grow_to(&self, length: usize, limit: usize) -> Answer<()> {
-        if length <= SMALL {
-            return Ok(());
+impl BodyBudgets {
+    pub fn new(max_payload: usize, metrics: &Metrics) -> Self {
+        let total = UPLOAD_BYTES.get().max(max_payload.saturating_mul(2));
+        let (share, used) =
+            (max_payload.max(total / SHARES), metrics.map(UPLOAD_BYTES.name, total));
+        Self {
+            own_routes: Budget::divided("large bodies arriving", BODY_BYTES, SHARES, metrics),
+            uploads: Budget::new("signed uploads arriving", total, share, used),
         }
-        let more = length - self.own.replace(length);
-        if self.total().fetch_add(more, Relaxed) + more > MAX_HELD.max(limit.saturating_mul(2)) {
-            return Err(Code::Overloaded
-                .because("too many large bodies are arriving at once; try again shortly"));
-        }
-        Ok(())
     }
 }
 
-impl Drop for Held<'_> {
-    fn drop(&mut self) {
-        if self.own.get() > 0 {
-            self.total().fetch_sub(self.own.get(), Relaxed);
-        }
-    }
+/// Whose memory a body takes, and how much of it at most.
+struct Allowance<'a> {
+    budget: &'a Arc<Budget>,
+    holders: &'a [Holder],
+    limit: usize,
 }
 
 impl Request<'_> {
@@ -89,15 +79,25 @@ impl Request<'_> {
         }
     }
 
-    /// A body on its way to an app.
-    pub async fn upload(&self) -> Answer<Bytes> {
-        self.held.is_upload.set(true);
-        self.body(self.settings().proxy.max_payload).await
+    /// A body that `signer` has signed, on its way to an app.
+    pub async fn upload(&self, signer: PublicKey) -> Answer<Bytes> {
+        let (budget, limit) = (&self.front.site.bodies.uploads, self.settings().proxy.max_payload);
+        self.whole(Allowance {
+            budget,
+            holders: &[self.caller.holder(), Holder::Key(signer)],
+            limit,
+        })
+        .await
     }
 
     pub(super) async fn body(&self, limit: usize) -> Answer<Bytes> {
+        let budget = &self.front.site.bodies.own_routes;
+        self.whole(Allowance { budget, holders: &[self.caller.holder()], limit }).await
+    }
+
+    async fn whole(&self, allowance: Allowance<'_>) -> Answer<Bytes> {
         let mut payload = self.take_payload();
-        let body = self.read(&mut payload, limit).await;
+        let body = self.read(&mut payload, allowance).await;
         self.broken_off.set(body.is_err().then_some(payload));
         body
     }
@@ -112,7 +112,19 @@ impl Request<'_> {
         response.map_body(|_, body| Holding { body, _unread: unread }.boxed())
     }
 
-    async fn read(&self, payload: &mut Payload, limit: usize) -> Answer<Bytes> {
+    /// Bytes count as they arrive, so an idle connection reserves nothing, and until the request ends.
+    fn hold(&self, length: usize, allowance: &Allowance) -> Answer<()> {
+        match &mut *self.held.borrow_mut() {
+            _ if length <= SMALL => Ok(()),
+            Some(claim) => claim.grow_to(length),
+            held => {
+                allowance.budget.claim(allowance.holders, length).map(|claim| *held = Some(claim))
+            }
+        }
+    }
+
+    async fn read(&self, payload: &mut Payload, allowance: Allowance<'_>) -> Answer<Bytes> {
+        let limit = allowance.limit;
         let too_large = || Code::TooLarge.because(format!("the body is longer than {limit} bytes"));
         if self.declared_length().is_some_and(|length| length > limit as u64) {
             return Err(too_large());
@@ -124,7 +136,7 @@ impl Request<'_> {
                 if body.len() + chunk.len() > limit {
                     return Err(too_large());
                 }
-                self.held.grow_to(body.len() + chunk.len(), limit)?;
+                self.hold(body.len() + chunk.len(), &allowance)?;
                 body.extend_from_slice(&chunk);
             }
             Ok::<_, Refusal>(body.freeze())

@@ -3,50 +3,38 @@
 use actix_web::HttpResponse;
 use actix_web::http::header::{self, HeaderName, HeaderValue};
 use turnstr_actors::clock;
-use turnstr_protocol::Code;
+
 use turnstr_protocol::headers::{cookie_name, cookie_value, cookies};
 use turnstr_protocol::origin::Origin;
+use turnstr_protocol::policy::Page;
 use turnstr_protocol::session::Session;
 
-use super::{Answer, Request};
+use super::Request;
 
 const FETCH_SITE: HeaderName = HeaderName::from_static("sec-fetch-site");
 const FETCH_MODE: HeaderName = HeaderName::from_static("sec-fetch-mode");
-
-/// Whose pages may set the cookie, or change something with it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Sender {
-    Gateway,
-    GatewayOrApp,
-}
 
 impl Request<'_> {
     pub fn origin(&self) -> Option<Origin> {
         Origin::from_header(self.header(&header::ORIGIN)?)
     }
 
-    /// A request with neither header is no browser's, and so carries nobody else's cookie.
-    pub fn expect_sender(&self, sender: Sender) -> Answer<()> {
-        let (policy, site) = (&self.rules.policy, self.header(&FETCH_SITE));
-        let is_known = match self.http.headers().get(header::ORIGIN) {
-            None => matches!(site, None | Some("same-origin" | "none")),
+    /// Whose page sent this request to one of the gateway's routes.
+    pub fn page(&self) -> Page<'_> {
+        self.page_given(|| {
+            self.host().map_or(Page::Gateway, |host| self.rules.policy.page_at(&host))
+        })
+    }
+
+    /// Whose page sent this request. `here` gives the owner of the origin that it was sent to.
+    pub fn page_given<'p>(&'p self, here: impl FnOnce() -> Page<'p>) -> Page<'p> {
+        match (self.http.headers().get(header::ORIGIN), self.header(&FETCH_SITE)) {
+            // A request with neither header is no browser's, and so carries nobody else's cookie.
+            (None, None | Some("none")) => Page::None,
             // A page's own referrer policy can blank its origin.
-            Some(origin) if origin == "null" => site == Some("same-origin"),
-            Some(_) => self.origin().is_some_and(|origin| {
-                if sender == Sender::Gateway {
-                    policy.own_origins().contains(&origin)
-                } else {
-                    policy.knows(&origin)
-                }
-            }),
-        };
-        if is_known {
-            return Ok(());
+            (origin, Some("same-origin")) if origin.is_none_or(|origin| origin == "null") => here(),
+            _ => self.origin().map_or(Page::Foreign, |origin| self.rules.policy.page_at(&origin)),
         }
-        Err(Code::Forbidden.because(match sender {
-            Sender::Gateway => "only the gateway's own pages may do this with its cookie",
-            Sender::GatewayOrApp => "this request comes from a page whose origin is not configured; add it to an app's `origins`",
-        }))
     }
 
     /// Whether a person is looking at the answer, and can be sent to sign in.

@@ -1,6 +1,7 @@
 //! The credential of a request to the gateway's own routes.
 
 use actix_web::http::header::AUTHORIZATION;
+use nostr::prelude::Event;
 use turnstr_actors::observe::Via;
 use turnstr_actors::pipeline::{Proven, Ticket};
 use turnstr_protocol::credential::Authorization;
@@ -8,7 +9,7 @@ use turnstr_protocol::headers::{cookie_name, is_safe};
 use turnstr_protocol::session::Session;
 use turnstr_protocol::{Code, Refusal, nip98};
 
-use super::{Answer, MAX_BODY, Request, Sender};
+use super::{Answer, MAX_BODY, Request};
 
 #[derive(Clone, Copy)]
 pub enum Credential<'a> {
@@ -40,22 +41,30 @@ impl Request<'_> {
         })
     }
 
-    /// The header, or else the cookie of the app that is asking, of the gateway, or of any app.
+    /// The header, or else a cookie.
     pub fn credential(&self) -> Answer<Credential<'_>> {
-        let cookie = || {
-            let https = self.is_https();
-            let of_any_app = || {
-                let prefix = cookie_name(Some(""), https);
-                let pair =
-                    self.cookie_pairs().find_map(|pair| pair.strip_prefix(prefix.as_bytes()))?;
-                str::from_utf8(pair).ok()?.split_once('=').map(|(_, value)| value)
-            };
-            let of_app = self.app().and_then(|app| self.session_cookie(Some(&app.name), https));
-            of_app.or_else(|| self.session_cookie(None, https)).or_else(of_any_app)
-        };
         self.authorization()?
-            .or_else(|| cookie().map(|cookie| Credential::Ticket(Ticket::Cookie(cookie))))
+            .or_else(|| {
+                self.usable_cookie().map(|cookie| Credential::Ticket(Ticket::Cookie(cookie)))
+            })
             .ok_or_else(Credential::missing)
+    }
+
+    /// The cookie of the app that is asking, of the gateway, or of any app: the first that the
+    /// asking page may use.
+    fn usable_cookie(&self) -> Option<&str> {
+        let (https, page) = (self.is_https(), self.page());
+        let prefix = cookie_name(Some(""), https);
+        let named = |app| Some((app, self.session_cookie(app, https)?));
+        let of_any_app = self.cookie_pairs().filter_map(|pair| {
+            let (app, value) =
+                str::from_utf8(pair.strip_prefix(prefix.as_bytes())?).ok()?.split_once('=')?;
+            Some((Some(app), value))
+        });
+        let of_app = self.app().and_then(|app| named(Some(&*app.name)));
+        let mut cookies = of_app.into_iter().chain(named(None)).chain(of_any_app);
+        let usable = cookies.find(|(app, _)| self.rules.policy.expect_trusted(page, *app).is_ok());
+        usable.map(|(_, cookie)| cookie)
     }
 
     /// A cookie or a token. A cookie changes something only for a configured origin.
@@ -66,24 +75,29 @@ impl Request<'_> {
             Credential::Ticket(ticket @ Ticket::Cookie(_))
                 if !is_safe(self.http.method().as_str()) =>
             {
-                self.expect_sender(Sender::GatewayOrApp).map(|()| ticket)
+                self.page().expect_known().map(|()| ticket)
             }
             Credential::Ticket(ticket) => Ok(ticket),
         }
     }
 
-    /// A session with the gateway's own audience. An app never gets at an account, not even through
-    /// the cookie of a user who is on its page.
+    /// An app never gets at an account, not even through the cookie of a user who is on its page.
+    pub fn account_ticket(&self) -> Answer<Ticket<'_>> {
+        let (header, cookie) = (self.authorization()?, self.session_cookie(None, self.is_https()));
+        let ticket = match cookie.filter(|_| header.is_none()) {
+            Some(own) => Ticket::Cookie(own),
+            None => self.ticket()?,
+        };
+        if let Ticket::Cookie(_) = ticket {
+            self.page().expect_gateway()?;
+        }
+        Ok(ticket)
+    }
+
+    /// A session with the gateway's own audience.
     pub async fn account_session(&self) -> Answer<Session> {
         self.admit().await?;
-        let ticket = match self.ticket()? {
-            Ticket::Cookie(other) => {
-                self.expect_sender(Sender::Gateway)?;
-                Ticket::Cookie(self.session_cookie(None, self.is_https()).unwrap_or(other))
-            }
-            token => token,
-        };
-        let session = self.pipeline().session(&self.caller, ticket).await?;
+        let session = self.pipeline().session(&self.caller, self.account_ticket()?).await?;
         if session.app.is_some() {
             return Err(Code::BadToken
                 .because("this credential is an app's; sign in to the gateway itself"));
@@ -91,12 +105,23 @@ impl Request<'_> {
         Ok(session)
     }
 
-    /// Verifies a NIP-98 header, and the body if the event names one.
-    pub async fn prove_header(&self, header: &str, signed: &nip98::Request<'_>) -> Answer<Proven> {
+    /// The event in a NIP-98 header.
+    pub fn signed_event(&self, header: &str) -> Answer<Event> {
         self.caller.via.set(Via::Nip98);
-        let proven = self.pipeline().prove_request(nip98::decode(header)?, signed).await?;
+        nip98::decode(header)
+    }
+
+    /// Verifies a header's event, and the body if it names one. The body comes first, so that nothing
+    /// is judged by how things stood before a slow one.
+    pub async fn prove_header(&self, event: Event, signed: &nip98::Request<'_>) -> Answer<Proven> {
+        let body = if nip98::names_payload(&event) {
+            self.body(MAX_BODY).await?
+        } else {
+            Default::default()
+        };
+        let proven = self.pipeline().prove_request(event, signed).await?;
         if let Some(payload) = proven.payload {
-            payload.check(&self.body(MAX_BODY).await?)?;
+            payload.check(&body)?;
         }
         Ok(proven)
     }

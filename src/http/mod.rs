@@ -5,6 +5,7 @@
 
 mod body;
 mod browser;
+mod connections;
 mod cors;
 mod credential;
 mod openapi;
@@ -25,7 +26,7 @@ use actix_web::{App, HttpResponse, HttpServer};
 use anyhow::{Context, Result};
 use futures_util::FutureExt;
 use futures_util::future::Either;
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use tokio::net::TcpSocket;
 use tokio::sync::watch;
 use turnstr_actors::Gateway;
@@ -33,15 +34,15 @@ use turnstr_actors::pipeline::Pipeline;
 use turnstr_protocol::master::Stamp;
 use turnstr_protocol::{Code, Refusal};
 
-use self::body::MAX_BODY;
-pub use self::browser::Sender;
+use self::body::{BodyBudgets, MAX_BODY};
+
 pub use self::credential::Credential;
 pub use self::openapi::document;
 pub use self::reply::{Done, ErrorBody, Json, Reply, done, redirect, refusal_headers};
 pub use self::request::Request;
 use self::route::Router;
 pub use self::route::{Auth, Route, RouteStats};
-use crate::proxy::{self, Upstreams};
+use crate::proxy::{self, Streams, Upstreams};
 use crate::routes::{self, Logo};
 use crate::settings::{Settings, threads};
 
@@ -62,8 +63,7 @@ pub struct Site {
     /// Not ready, but still serving, so that load balancers have time to notice.
     pub draining: AtomicBool,
     pub closing: watch::Sender<bool>,
-    /// The size of all large bodies that are being held to check their hashes.
-    held_bytes: [AtomicUsize; 2],
+    bodies: BodyBudgets,
     pub logo: Option<Logo>,
     /// Signs the challenge events of nostr-auth-middleware.
     pub nostr_keys: nostr::prelude::Keys,
@@ -80,7 +80,7 @@ impl Site {
             openapi: Default::default(),
             draining: false.into(),
             closing: watch::Sender::default(),
-            held_bytes: Default::default(),
+            bodies: BodyBudgets::new(settings.proxy.max_payload, &gateway.metrics),
             settings,
             gateway,
         })
@@ -101,6 +101,7 @@ pub struct Front {
     pub site: Arc<Site>,
     pub pipeline: Pipeline,
     pub upstreams: Upstreams,
+    pub streams: Rc<Streams>,
     listener: Listener,
     router: Router,
     /// For proxied requests, and for those that match no route.
@@ -128,7 +129,9 @@ pub fn listen(listener: Listener, site: &Arc<Site>, socket: TcpSocket) -> Result
             })))
         }))
     };
-    let server = HttpServer::new(app)
+    let cap =
+        connections::cap(server, &site.gateway.metrics).filter(|_| listener == Listener::Public);
+    let mut server = HttpServer::new(app)
         .workers(workers)
         .max_connections(server.max_connections.div_ceil(workers))
         .keep_alive(server.idle_timeout.0)
@@ -138,6 +141,9 @@ pub fn listen(listener: Listener, site: &Arc<Site>, socket: TcpSocket) -> Result
         .tcp_nodelay(true)
         .shutdown_timeout(server.shutdown_timeout.secs())
         .disable_signals();
+    if let Some(cap) = cap {
+        server = server.on_connect(cap);
+    }
     Ok(server.listen(socket.into_std()?)?.run())
 }
 
@@ -147,6 +153,7 @@ impl Front {
         Self {
             pipeline: Pipeline::start(site.gateway.clone()),
             upstreams: Upstreams::start(),
+            streams: Streams::start(site.gateway.clone()),
             router: Router::new(routes::table(listener, &site.settings), stats),
             stats: ["proxy", "unknown"].map(stats),
             ids: RefCell::new(request::Ids::new()),
@@ -187,6 +194,10 @@ impl Front {
 
     async fn dispatch(&self, request: &Request<'_>) -> (HttpResponse, &RouteStats) {
         let [proxied, unknown] = &self.stats;
+        if request.http.conn_data::<connections::TurnedAway>().is_some() {
+            let refusal = Code::RateLimited.because("this address has too many connections");
+            return (request.refuse(&refusal), unknown);
+        }
         if self.listener == Listener::Public
             && let Some((app, origin)) = proxy::target(request)
         {

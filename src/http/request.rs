@@ -11,13 +11,12 @@ use bytes::{Bytes, BytesMut};
 use serde::de::DeserializeOwned;
 use turnstr_actors::observe::Caller;
 use turnstr_actors::pipeline::{Login, LoginMethod, Pipeline};
-use turnstr_actors::{Gateway, Rules};
+use turnstr_actors::{Claim, Gateway, Rules};
 use turnstr_protocol::origin::Origin;
 use turnstr_protocol::policy::App;
 use turnstr_protocol::text::quote;
 use turnstr_protocol::{Code, nip98, pubkey};
 
-use super::body::Held;
 use super::{Answer, Front};
 use crate::settings::Settings;
 
@@ -34,7 +33,8 @@ pub struct Request<'a> {
     /// The label of its route.
     pub(super) route: Cell<&'static str>,
     pub(super) payload: Cell<Option<Payload>>,
-    pub(super) held: Held<'a>,
+    /// The memory that its body takes.
+    pub(super) held: RefCell<Option<Claim>>,
     /// What is left of a body whose reading failed.
     pub(super) broken_off: Cell<Option<Payload>>,
     pub(super) cookies_out: RefCell<Vec<String>>,
@@ -63,7 +63,7 @@ impl<'a> Request<'a> {
             route: Cell::new("unknown"),
             payload: Cell::new(Some(payload)),
             broken_off: Cell::new(None),
-            held: Held::new(&front.site.held_bytes),
+            held: RefCell::default(),
             cookies_out: RefCell::default(),
             http,
             front,
@@ -94,6 +94,7 @@ impl<'a> Request<'a> {
     pub fn login(&self, method: LoginMethod) -> Login<'_> {
         Login {
             caller: &self.caller,
+            page: self.page(),
             method,
             user_agent: self.header(&header::USER_AGENT),
             token_ttl: None,

@@ -15,12 +15,18 @@ use hyper::header::{CONTENT_LENGTH, TRANSFER_ENCODING};
 use hyper::http::response::Parts;
 use tokio::time::Instant;
 
+use super::streams::Stream;
 use super::upstreams::Lease;
 
 pub(super) enum Upload {
     Whole(Option<Bytes>),
-    /// With the time of its last piece.
-    Streamed(Payload, Rc<Cell<Instant>>),
+    Streamed {
+        payload: Payload,
+        /// The time of its last piece.
+        progress: Rc<Cell<Instant>>,
+        /// It can outlast the app's answer.
+        _watched: Rc<Stream>,
+    },
 }
 
 impl Body for Upload {
@@ -33,7 +39,7 @@ impl Body for Upload {
     ) -> Poll<Option<Result<Frame<Bytes>, PayloadError>>> {
         let piece = match self.get_mut() {
             Self::Whole(bytes) => bytes.take().map(Ok),
-            Self::Streamed(payload, progress) => {
+            Self::Streamed { payload, progress, .. } => {
                 ready!(payload.poll_next_unpin(context)).inspect(|_| progress.set(Instant::now()))
             }
         };
@@ -48,11 +54,12 @@ impl Body for Upload {
 pub(super) struct Download {
     body: Incoming,
     size: BodySize,
-    lease: Option<Lease>,
+    /// Until the app has sent it all.
+    lease: Option<(Lease, Rc<Stream>)>,
 }
 
 impl Download {
-    pub fn new(head: &Parts, body: Incoming, lease: Lease) -> Self {
+    pub fn new(head: &Parts, body: Incoming, lease: Lease, watched: Rc<Stream>) -> Self {
         // The header also gives the length of a HEAD answer, which has no body to ask.
         let declared = head
             .headers
@@ -67,14 +74,14 @@ impl Download {
             lease.give_back();
             None
         } else {
-            Some(lease)
+            Some((lease, watched))
         };
         Self { body, size, lease }
     }
 }
 
 impl MessageBody for Download {
-    type Error = hyper::Error;
+    type Error = Box<dyn std::error::Error>;
 
     fn size(&self) -> BodySize {
         self.size
@@ -83,11 +90,15 @@ impl MessageBody for Download {
     fn poll_next(
         mut self: Pin<&mut Self>,
         context: &mut Context<'_>,
-    ) -> Poll<Option<Result<Bytes, hyper::Error>>> {
+    ) -> Poll<Option<Result<Bytes, Self::Error>>> {
+        // An error, so that what was cut off does not look complete.
+        if let Some((_, watched)) = &self.lease {
+            watched.expect_open()?;
+        }
         loop {
             let frame = ready!(Pin::new(&mut self.body).poll_frame(context)).transpose()?;
             if (frame.is_none() || self.body.is_end_stream())
-                && let Some(lease) = self.lease.take()
+                && let Some((lease, _)) = self.lease.take()
             {
                 lease.give_back();
             }

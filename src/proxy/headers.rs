@@ -103,7 +103,7 @@ pub(super) fn outgoing(
             set(header::CONTENT_LENGTH, bytes.len().to_string().into())?
         }
         (_, Some(length)) => set(header::CONTENT_LENGTH, length.to_string().into())?,
-        (Upload::Streamed(..), None) => set(header::TRANSFER_ENCODING, "chunked".into())?,
+        (Upload::Streamed { .. }, None) => set(header::TRANSFER_ENCODING, "chunked".into())?,
         (Upload::Whole(None), None) => {}
     }
     let mut outgoing = hyper::Request::new(body);

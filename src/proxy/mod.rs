@@ -2,6 +2,7 @@
 
 mod body;
 mod headers;
+mod streams;
 mod tunnel;
 mod upstreams;
 
@@ -21,10 +22,12 @@ use turnstr_protocol::policy::App;
 use turnstr_protocol::{Code, Refusal};
 
 use self::body::{Download, Upload};
+use self::streams::Stream;
+pub use self::streams::Streams;
 use self::upstreams::Lease;
 pub use self::upstreams::Upstreams;
 use crate::http::{Answer, Request};
-use crate::routes::guard::{Body, Pass, Visit};
+use crate::routes::guard::{Body, Pass, Visit, exchange_of};
 
 /// The app that this request is for, if the gateway proxies it.
 pub fn target<'a>(request: &'a Request) -> Option<(&'a Arc<App>, Origin)> {
@@ -60,22 +63,27 @@ pub async fn forward(request: &Request<'_>, app: &Arc<App>, origin: Origin) -> A
         origin: &origin,
         method,
         target,
+        exchange: exchange_of(request),
         body: if has_body { Body::Present } else { Body::Absent },
     };
+    let mark = request.front.streams.mark();
     let pass = match request.decided(visit.judge(request).await) {
         Ok(pass) => pass,
         Err(refusal) => return visit.turn_away(request, refusal),
     };
-    let (answer, lease) = exchange(request, &visit, &pass, is_websocket).await?;
+    let watched = request.front.streams.watch(request, &visit, &pass, mark);
+    let (answer, lease) = exchange(request, &visit, &pass, is_websocket, &watched).await?;
     if is_websocket && answer.status() == 101 {
-        return tunnel::open(request, answer).await;
+        return tunnel::open(request, answer, watched).await;
     }
     if answer.status().is_informational() {
         return Err(bad_gateway());
     }
     let (head, body) = answer.into_parts();
-    let mut response =
-        HttpResponse::with_body(headers::status(&head)?, Download::new(&head, body, lease));
+    let mut response = HttpResponse::with_body(
+        headers::status(&head)?,
+        Download::new(&head, body, lease, watched),
+    );
     headers::copy_back(&head.headers, response.headers_mut());
     // HTTP/1.0 knows no chunks, and what follows a declined upgrade is no longer read as HTTP.
     let ends_by_closing =
@@ -94,6 +102,7 @@ async fn exchange(
     visit: &Visit<'_>,
     pass: &Pass,
     is_websocket: bool,
+    watched: &Rc<Stream>,
 ) -> Answer<(hyper::Response<Incoming>, Lease)> {
     let (settings, upstreams) = (&request.settings().proxy, &request.front.upstreams);
     let upstream = visit.app.upstream.as_ref().ok_or_else(bad_gateway)?;
@@ -101,7 +110,11 @@ async fn exchange(
     let progress = Rc::new(Cell::new(Instant::now()));
     let build = || {
         let body = if is_streamed {
-            Upload::Streamed(request.take_payload(), progress.clone())
+            Upload::Streamed {
+                payload: request.take_payload(),
+                progress: progress.clone(),
+                _watched: watched.clone(),
+            }
         } else {
             Upload::Whole(pass.body.clone())
         };
@@ -114,8 +127,9 @@ async fn exchange(
             Some(lease) => lease,
             None => Box::pin(upstreams.connect(upstream, settings.connect_timeout.0)).await?,
         };
+        watched.carry_on(lease.connection.task.clone())?;
         progress.set(Instant::now());
-        let mut sent = std::pin::pin!(lease.sender.try_send_request(outgoing));
+        let mut sent = std::pin::pin!(lease.connection.sender.try_send_request(outgoing));
         // The time runs from the last piece of the request that the app took.
         let outcome = loop {
             let since = progress.get();
@@ -125,6 +139,7 @@ async fn exchange(
                 Err(_) => {}
             }
         };
+        watched.expect_open()?;
         outgoing = match outcome.map_err(|mut failure| failure.take_message()) {
             Ok(answer) => return Ok((answer, lease)),
             Err(Some(unsent)) if is_reused => unsent,

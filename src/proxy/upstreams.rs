@@ -8,6 +8,7 @@ use std::time::Duration;
 use foldhash::HashMap;
 use hyper::client::conn::http1::{SendRequest, handshake};
 use hyper_util::rt::TokioIo;
+use tokio::task::AbortHandle;
 use tokio::time::Instant;
 use turnstr_actors::net::{Reach, dial};
 use turnstr_protocol::origin::Origin;
@@ -20,13 +21,19 @@ const MAX_IDLE: usize = 256;
 const IDLE_TIMEOUT: Duration = Duration::from_secs(60);
 
 /// The idle connections to one upstream, oldest first.
-type Idle = Rc<RefCell<VecDeque<(SendRequest<Upload>, Instant)>>>;
+type Idle = Rc<RefCell<VecDeque<(Connection, Instant)>>>;
 
 pub struct Upstreams(Rc<RefCell<HashMap<Origin, Idle>>>);
 
+pub(super) struct Connection {
+    pub sender: SendRequest<Upload>,
+    /// The task that holds its socket.
+    pub task: AbortHandle,
+}
+
 /// A connection in use. It closes when dropped, unless it is given back.
 pub(super) struct Lease {
-    pub sender: SendRequest<Upload>,
+    pub connection: Connection,
     home: Idle,
 }
 
@@ -36,7 +43,7 @@ impl Lease {
         if idle.len() >= MAX_IDLE {
             idle.pop_front();
         }
-        idle.push_back((self.sender, Instant::now()));
+        idle.push_back((self.connection, Instant::now()));
     }
 }
 
@@ -49,8 +56,8 @@ impl Upstreams {
                 tokio::time::sleep(IDLE_TIMEOUT / 4).await;
                 let Some(pools) = pools.upgrade() else { return };
                 pools.borrow_mut().retain(|_, idle| {
-                    idle.borrow_mut().retain(|(sender, since)| {
-                        !sender.is_closed() && since.elapsed() < IDLE_TIMEOUT
+                    idle.borrow_mut().retain(|(connection, since)| {
+                        !connection.sender.is_closed() && since.elapsed() < IDLE_TIMEOUT
                     });
                     Rc::strong_count(idle) > 1 || !idle.borrow().is_empty()
                 });
@@ -61,9 +68,9 @@ impl Upstreams {
 
     pub(super) fn take_idle(&self, upstream: &Origin) -> Option<Lease> {
         let home = self.0.borrow().get(upstream)?.clone();
-        let newest = home.borrow().iter().rposition(|(sender, _)| sender.is_ready())?;
-        let (sender, _) = home.borrow_mut().remove(newest)?;
-        Some(Lease { sender, home })
+        let newest = home.borrow().iter().rposition(|(idle, _)| idle.sender.is_ready())?;
+        let (connection, _) = home.borrow_mut().remove(newest)?;
+        Some(Lease { connection, home })
     }
 
     pub(super) async fn connect(&self, upstream: &Origin, timeout: Duration) -> Answer<Lease> {
@@ -75,7 +82,10 @@ impl Upstreams {
             .inspect_err(|error| tracing::debug!(%upstream, %error, "cannot connect to an app"))
             .map_err(|_| bad_gateway())?;
         let (sender, connection) = handshake(TokioIo::new(io)).await.map_err(|_| bad_gateway())?;
-        actix::spawn(connection.with_upgrades());
-        Ok(Lease { sender, home: self.0.borrow_mut().entry(upstream.clone()).or_default().clone() })
+        let task = actix::spawn(connection.with_upgrades()).abort_handle();
+        Ok(Lease {
+            connection: Connection { sender, task },
+            home: self.0.borrow_mut().entry(upstream.clone()).or_default().clone(),
+        })
     }
 }

@@ -5,7 +5,7 @@ use serde::Serialize;
 use turnstr_actors::store::{KeyRecord, SessionRecord};
 use turnstr_protocol::challenge::Purpose;
 use turnstr_protocol::event::SignedEvent;
-use turnstr_protocol::login::LINK_PATH;
+
 use turnstr_protocol::policy::Pubkey;
 use turnstr_protocol::{Unix, pubkey};
 
@@ -112,8 +112,7 @@ async fn keys(request: &Request<'_>) -> Answer<Json<OwnKeys>> {
 }
 
 async fn challenge(request: &Request<'_>) -> Answer<Json<Issued>> {
-    issue(request, Purpose::Link(request.account_session().await?.account), LINK_PATH, None, None)
-        .await
+    issue(request, Purpose::Link(request.account_session().await?.account), None, None).await
 }
 
 async fn link(request: &Request<'_>) -> Answer<Json<Done>> {

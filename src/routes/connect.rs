@@ -8,7 +8,7 @@ use turnstr_protocol::event::Template;
 use turnstr_protocol::{Code, Unix};
 
 use super::login::audience;
-use crate::http::{Answer, Json, Request, Route, Sender};
+use crate::http::{Answer, Json, Request, Route};
 use crate::qr;
 
 pub fn routes() -> Vec<Route> {
@@ -54,9 +54,12 @@ struct Wait {
 
 async fn start(request: &Request<'_>) -> Answer<Json<Connecting>> {
     request.admit().await?;
-    request.expect_sender(Sender::GatewayOrApp)?;
+    request.page().expect_known()?;
     let Start { bunker, app, event } = request.json().await?;
-    let goal = event.map_or(Goal::Login(audience(request, app)?), Goal::Sign);
+    let goal = match event {
+        Some(template) => request.page().expect_gateway().map(|()| Goal::Sign(template))?,
+        None => Goal::Login(audience(request, app)?),
+    };
     let Started { id, expires_at, uri } =
         request.pipeline().connect(&request.caller, bunker.as_deref(), goal).await?;
     let qr = match uri.clone() {
@@ -74,7 +77,7 @@ async fn start(request: &Request<'_>) -> Answer<Json<Connecting>> {
 }
 
 async fn wait(request: &Request<'_>) -> Answer<Json<Status>> {
-    request.expect_sender(Sender::GatewayOrApp)?;
+    request.page().expect_known()?;
     request.admit().await?;
     let Wait { id, seen } = request.json().await?;
     let status = request

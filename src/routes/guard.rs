@@ -2,18 +2,16 @@
 
 use std::sync::Arc;
 
-use actix_web::http::header::{HeaderName, SEC_WEBSOCKET_KEY, SEC_WEBSOCKET_VERSION};
+use actix_web::http::header::{SEC_WEBSOCKET_KEY, SEC_WEBSOCKET_VERSION, UPGRADE};
 use bytes::{Bytes, BytesMut};
 use turnstr_actors::observe::Via;
-use turnstr_actors::pipeline::{Identity, Ticket};
+use turnstr_actors::pipeline::{Identity, Reuse, Ticket};
 use turnstr_protocol::headers::is_safe;
 use turnstr_protocol::origin::{MAX_RETURN_URL, Origin, query_value};
-use turnstr_protocol::policy::{Access, App, Replay};
+use turnstr_protocol::policy::{Access, App, Exchange, Page, Policy, Replay};
 use turnstr_protocol::{Code, Refusal, nip98, pubkey};
 
-use crate::http::{Answer, Credential, Request, Sender, redirect};
-
-const WEBSOCKET: [HeaderName; 2] = [SEC_WEBSOCKET_KEY, SEC_WEBSOCKET_VERSION];
+use crate::http::{Answer, Credential, Request, redirect};
 
 /// A request to an app, as its client sent it.
 pub struct Visit<'a> {
@@ -21,6 +19,7 @@ pub struct Visit<'a> {
     pub origin: &'a Origin,
     pub method: &'a str,
     pub target: &'a str,
+    pub exchange: Exchange,
     pub body: Body,
 }
 
@@ -33,7 +32,6 @@ pub enum Body {
 }
 
 /// A request that may enter.
-#[derive(Default)]
 pub struct Pass {
     /// Absent on a public path.
     pub identity: Option<Identity>,
@@ -41,10 +39,43 @@ pub struct Pass {
     pub body: Option<Bytes>,
 }
 
+/// Proxies keep `Upgrade` to themselves when they ask, so a handshake's other headers count too.
+pub fn exchange_of(request: &Request) -> Exchange {
+    let headers = request.http.headers();
+    if headers.contains_key(SEC_WEBSOCKET_KEY)
+        || headers.contains_key(SEC_WEBSOCKET_VERSION)
+        || headers
+            .get_all(UPGRADE)
+            .any(|protocol| protocol.as_bytes().eq_ignore_ascii_case(b"websocket"))
+    {
+        Exchange::Socket
+    } else {
+        Exchange::Plain
+    }
+}
+
 impl Visit<'_> {
+    /// Whether a later `policy` would let the same request in too.
+    pub fn expect_permitted(&self, policy: &Policy, identity: Option<&Identity>) -> Answer<()> {
+        let app = policy.app_at(self.origin)?;
+        if app.name != self.app.name {
+            return Err(Code::Forbidden.because("this origin now belongs to another app"));
+        }
+        let access = app.access(self.method, self.target, self.exchange)?;
+        match identity {
+            Some(identity) => access.permit(policy.member(&identity.pubkey)),
+            None if access.is_public() => Ok(()),
+            None => Err(Credential::missing()),
+        }
+    }
+
+    fn only_reads(&self) -> bool {
+        is_safe(self.method) && self.exchange == Exchange::Plain
+    }
+
     pub async fn judge(&self, request: &Request<'_>) -> Answer<Pass> {
         request.caller.app.replace(Some(self.app.name.clone()));
-        let access = self.app.access(self.method, self.target)?;
+        let access = self.app.access(self.method, self.target, self.exchange)?;
         let mut body = None;
         match self.identify(request, &access, &mut body).await {
             Ok(identity) => Ok(Pass { identity: Some(identity), body }),
@@ -85,11 +116,10 @@ impl Visit<'_> {
             Credential::Nostr(header) => Box::pin(self.prove(request, header, access, body)).await,
             Credential::Ticket(ticket) => {
                 // A browser adds the cookie whichever page asks, and a WebSocket knows no CORS.
-                let is_websocket =
-                    || WEBSOCKET.iter().any(|name| request.http.headers().contains_key(name));
-                if matches!(ticket, Ticket::Cookie(_)) && (!is_safe(self.method) || is_websocket())
-                {
-                    request.expect_sender(Sender::GatewayOrApp)?;
+                if matches!(ticket, Ticket::Cookie(_)) && !self.only_reads() {
+                    let page = request.page_given(|| Page::App(self.app));
+                    page.expect_known()?;
+                    request.rules.policy.expect_trusted(page, Some(&self.app.name))?;
                 }
                 request
                     .pipeline()
@@ -115,22 +145,28 @@ impl Visit<'_> {
             target: self.target,
         };
         let proven = pipeline.prove_request(nip98::decode(header)?, &signed).await?;
-        let once = self.app.replay == Replay::Refuse || !is_safe(self.method);
-        let identity = pipeline.judge(caller, &proven, rules, Some(access), once).await?;
+        let may_repeat = self.app.replay == Replay::AllowReads && self.only_reads();
+        let reuse = if may_repeat { Reuse::Allowed } else { Reuse::Refused };
+        let identity = pipeline.judge(caller, &proven, rules, Some(access), reuse).await?;
         let may_have_body =
             self.body == Body::Present || (self.body == Body::Unseen && !is_safe(self.method));
-        match proven.payload {
+        match identity.payload {
             None if self.app.require_payload && may_have_body => {
                 return Err(Code::PayloadMismatch
                     .because("this app requires a `payload` tag with the SHA-256 of the body"));
             }
             Some(payload) if self.body == Body::Absent => payload.check(b"")?,
-            Some(payload) if self.body == Body::Present => {
-                payload.check(body.insert(request.upload().await?))?
-            }
             _ => {}
         }
-        pipeline.honour(proven, rules, Some(self.app), once).await.map(|()| identity)
+        // A body can take minutes. So its proof is spent first, and its key is judged again afterwards.
+        pipeline.honour(proven, rules, Some(self.app), reuse).await?;
+        if let (Some(payload), Body::Present) = (identity.payload, self.body) {
+            payload.check(body.insert(request.upload(identity.pubkey).await?))?;
+            let policy = &request.gateway().rules().policy;
+            self.expect_permitted(policy, Some(&identity))?;
+            request.gateway().sessions.confirm(&identity, policy).await?;
+        }
+        Ok(identity)
     }
 
     /// Sends a person to sign in, and refuses anyone else.
@@ -172,7 +208,7 @@ impl Pass {
     /// The values of the six identity headers, cut from one allocation.
     pub fn values(&self, request: &Request) -> [Bytes; 6] {
         let method = Bytes::from_static(request.caller.via.get().name().as_bytes());
-        let Some(Identity { pubkey, account, payload }) = &self.identity else {
+        let Some(Identity { pubkey, account, payload, .. }) = &self.identity else {
             return [Bytes::new(), Bytes::new(), Bytes::new(), Bytes::new(), method, Bytes::new()];
         };
         let mut buffer = BytesMut::with_capacity(256);

@@ -7,13 +7,13 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use turnstr_actors::pipeline::{LoginMethod, Ticket};
 use turnstr_actors::session::Grant;
+use turnstr_protocol::Unix;
 use turnstr_protocol::challenge::Purpose;
 use turnstr_protocol::event::SignedEvent;
 use turnstr_protocol::event::Template;
-use turnstr_protocol::policy::Pubkey;
-use turnstr_protocol::{Unix, login};
+use turnstr_protocol::policy::{Page, Pubkey};
 
-use crate::http::{Answer, Auth, Done, Json, Request, Route, Sender, done};
+use crate::http::{Answer, Auth, Done, Json, Request, Route, done};
 
 pub fn routes() -> Vec<Route> {
     vec![
@@ -73,44 +73,36 @@ pub struct Logout {
 async fn challenge(request: &Request<'_>) -> Answer<Json<Issued>> {
     request.admit().await?;
     let Wanted { pubkey, app } = request.json().await?;
-    issue(
-        request,
-        Purpose::Login,
-        login::LOGIN_PATH,
-        pubkey.map(|key| key.0),
-        audience(request, app)?,
-    )
-    .await
+    issue(request, Purpose::Login, pubkey.map(|key| key.0), audience(request, app)?).await
 }
 
 /// The app called `name`, or else the one whose page is asking.
 pub fn audience(request: &Request, name: Option<String>) -> Answer<Option<Arc<str>>> {
     let policy = &request.rules.policy;
     let named = name.map(|name| policy.app_named(name.trim())).transpose()?;
-    Ok(named.or_else(|| policy.owner(&request.origin()?)).map(|app| app.name.clone()))
+    let page = request.page();
+    let of_page = if let Page::App(app) = page { Some(app) } else { None };
+    let audience = named.map(AsRef::as_ref).or(of_page).map(|app| app.name.clone());
+    policy.expect_may_log_in(page, audience.as_deref()).map(|()| audience)
 }
 
-/// A challenge whose answer goes to `path`.
+/// A challenge, with the event that answers it.
 pub async fn issue(
     request: &Request<'_>,
     purpose: Purpose,
-    path: &str,
+
     pubkey: Option<PublicKey>,
     app: Option<Arc<str>>,
 ) -> Answer<Json<Issued>> {
     let (text, challenge) = request.pipeline().issue(purpose, pubkey, app, None).await?;
-    let mut event = login::template(
-        &[request.public_url().as_str(), path].concat(),
-        &text,
-        challenge.issued_at,
-    );
+    let mut event = request.gateway().template(&text, &challenge, purpose);
     event.pubkey = pubkey.map(|key| hex::encode(key.as_bytes()));
     Ok(Json(Issued { challenge: text, expires_at: challenge.expires_at, event }))
 }
 
 async fn log_in(request: &Request<'_>) -> Answer<Json<Grant>> {
     let proof = async {
-        request.expect_sender(Sender::GatewayOrApp)?;
+        request.page().expect_known()?;
         let Signed { event: SignedEvent(event) } = request.json().await?;
         request
             .pipeline()

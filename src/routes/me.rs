@@ -5,7 +5,7 @@ use std::sync::Arc;
 use schemars::JsonSchema;
 use serde::Serialize;
 use turnstr_actors::observe::Via;
-use turnstr_actors::pipeline::Identity;
+use turnstr_actors::pipeline::{Identity, Reuse};
 use turnstr_actors::session::ProfileOf;
 use turnstr_protocol::policy::Pubkey;
 use turnstr_protocol::{Code, pubkey};
@@ -46,7 +46,7 @@ async fn me(request: &Request<'_>) -> Answer<Json<Me>> {
         npub: pubkey::npub(&pubkey),
         account,
         groups: request.rules.policy.member(&pubkey).groups.to_vec(),
-        profile: request.pipeline().profile(pubkey).await.ok().flatten(),
+        profile: request.pipeline().profile(&request.caller, pubkey).await.ok().flatten(),
         method: request.caller.via.get().name(),
         app,
     }))
@@ -58,16 +58,19 @@ async fn identify(request: &Request<'_>) -> Answer<(Identity, Option<Arc<str>>)>
         Credential::Ticket(ticket) => {
             let session = pipeline.session(caller, ticket).await?;
             rules.policy.admit(session.app.as_deref(), &session.pubkey)?;
-            Ok((Identity::from(&session), session.app))
+            Ok((pipeline.identity(&session, ticket), session.app))
         }
         Credential::Nostr(header) => {
             caller.via.set(Via::Nip98);
             pipeline.admit_proof(caller).await?;
             let proven = request
-                .prove_header(header, &request.as_signed(rules.policy.own_origins()))
+                .prove_header(
+                    request.signed_event(header)?,
+                    &request.as_signed(rules.policy.own_origins()),
+                )
                 .await?;
-            let identity = pipeline.judge(caller, &proven, rules, None, true).await?;
-            pipeline.honour(proven, rules, None, true).await.map(|()| (identity, None))
+            let identity = pipeline.judge(caller, &proven, rules, None, Reuse::Refused).await?;
+            pipeline.honour(proven, rules, None, Reuse::Refused).await.map(|()| (identity, None))
         }
     }
 }
@@ -78,6 +81,7 @@ async fn profile(request: &Request<'_>) -> Answer<Json<ProfileOf>> {
 }
 
 pub async fn look_up(request: &Request<'_>) -> Answer<Json<ProfileOf>> {
-    let profile = request.pipeline().profile(pubkey::parse(&request.param())?).await?;
+    let profile =
+        request.pipeline().profile(&request.caller, pubkey::parse(&request.param())?).await?;
     profile.map(Json).ok_or_else(|| Code::NotFound.because("that key has no account here"))
 }

@@ -3,14 +3,13 @@
 use schemars::JsonSchema;
 use serde::{Deserialize, Deserializer, Serialize};
 use turnstr_actors::pipeline::LoginMethod;
-use turnstr_actors::session::Grant;
+use turnstr_actors::session::{Grant, OldKeys};
 use turnstr_actors::store::Account;
 use turnstr_protocol::challenge::Purpose;
 use turnstr_protocol::event::SignedEvent;
-use turnstr_protocol::login::RECOVER_PATH;
 
 use super::login::{Issued, issue};
-use crate::http::{Answer, Auth, Done, Json, Request, Route, Sender, done};
+use crate::http::{Answer, Auth, Done, Json, Request, Route, done};
 
 pub fn routes() -> Vec<Route> {
     vec![
@@ -92,6 +91,9 @@ struct Token {
 struct Recovery {
     token: String,
     event: SignedEvent,
+    /// Whether the account's other keys are unlinked, so that a lost or stolen one cannot sign in.
+    #[serde(default)]
+    unlink_old_keys: bool,
 }
 
 async fn email(request: &Request<'_>) -> Answer<Json<Email>> {
@@ -116,7 +118,7 @@ async fn confirm(request: &Request<'_>) -> Answer<Json<Done>> {
 
 async fn offer(request: &Request<'_>) -> Answer<Json<Done>> {
     request.admit().await?;
-    request.expect_sender(Sender::GatewayOrApp)?;
+    request.page().expect_known()?;
     request
         .gateway()
         .offer_recovery(&request.caller, &request.json::<Address>().await?.email)
@@ -127,12 +129,13 @@ async fn offer(request: &Request<'_>) -> Answer<Json<Done>> {
 async fn challenge(request: &Request<'_>) -> Answer<Json<Issued>> {
     request.admit().await?;
     let account = request.gateway().recoverable(&request.json::<Token>().await?.token).await?;
-    issue(request, Purpose::Recover(account), RECOVER_PATH, None, None).await
+    issue(request, Purpose::Recover(account), None, None).await
 }
 
 async fn complete(request: &Request<'_>) -> Answer<Json<Grant>> {
-    request.expect_sender(Sender::Gateway)?;
-    let Recovery { token, event: SignedEvent(event) } = request.json().await?;
+    request.page().expect_gateway()?;
+    let Recovery { token, event: SignedEvent(event), unlink_old_keys } = request.json().await?;
+    let old_keys = if unlink_old_keys { OldKeys::Unlink } else { OldKeys::Keep };
     let proof = async {
         let purpose = Purpose::Recover(request.gateway().recoverable(&token).await?);
         request
@@ -140,8 +143,10 @@ async fn complete(request: &Request<'_>) -> Answer<Json<Grant>> {
             .prove_native(event, purpose, &request.as_signed(request.rules.policy.own_origins()))
             .await
     };
-    let grant =
-        request.pipeline().recover(request.login(LoginMethod::Recovery), &token, proof).await?;
+    let grant = request
+        .pipeline()
+        .recover(request.login(LoginMethod::Recovery), &token, old_keys, proof)
+        .await?;
     request.set_session_cookie(&grant.session);
     Ok(Json(grant))
 }

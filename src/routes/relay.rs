@@ -5,7 +5,8 @@ use std::time::Duration;
 
 use actix_web::http::header;
 use actix_web::{FromRequest, HttpResponse, web};
-use actix_ws::{AggregatedMessage, AggregatedMessageStream, CloseCode, Session};
+use actix_ws::{CloseCode, Item, Message, MessageStream, Session};
+use bytes::{Bytes, BytesMut};
 use serde_json::json;
 use tokio::time::{Instant, timeout};
 use turnstr_actors::relay::Client;
@@ -38,10 +39,7 @@ async fn relay(request: &Request<'_>) -> Answer {
         .map_err(bad_handshake)?;
     let (response, socket, messages) =
         actix_ws::handle(&request.http, payload).map_err(bad_handshake)?;
-    let messages = messages
-        .max_frame_size(MAX_FRAME)
-        .aggregate_continuations()
-        .max_continuation_size(MAX_FRAME);
+    let messages = messages.max_frame_size(MAX_FRAME);
     actix::spawn(converse(client, socket, messages, request.front.site.clone()));
     Ok(response)
 }
@@ -49,11 +47,12 @@ async fn relay(request: &Request<'_>) -> Answer {
 async fn converse(
     mut client: Client,
     mut socket: Session,
-    mut messages: AggregatedMessageStream,
+    mut messages: MessageStream,
     site: Arc<Site>,
 ) {
     let (mut pings, mut heard_at) =
         (tokio::time::interval_at(Instant::now() + PING_EVERY, PING_EVERY), Instant::now());
+    let mut fragments = BytesMut::new();
     let mut closing = std::pin::pin!(site.closing());
     let code = loop {
         let sent = tokio::select! {
@@ -67,16 +66,14 @@ async fn converse(
             },
             message = messages.recv() => {
                 heard_at = Instant::now();
-                match message {
-                    Some(Ok(AggregatedMessage::Text(text))) => match client.answer(text.as_ref()).await {
+                match read(message, &client, &mut fragments) {
+                    Ok(Heard::Text(text)) => match client.answer(&text).await {
                         Some(answer) => timeout(SEND_WITHIN, socket.text(answer)).await,
                         None => continue,
                     },
-                    Some(Ok(AggregatedMessage::Ping(data))) => timeout(SEND_WITHIN, socket.pong(&data)).await,
-                    Some(Ok(AggregatedMessage::Pong(_))) => continue,
-                    Some(Ok(AggregatedMessage::Binary(_))) => break CloseCode::Unsupported,
-                    Some(Ok(AggregatedMessage::Close(_))) | None => break CloseCode::Normal,
-                    Some(Err(_)) => break CloseCode::Size,
+                    Ok(Heard::Ping(data)) => timeout(SEND_WITHIN, socket.pong(&data)).await,
+                    Ok(Heard::Nothing) => continue,
+                    Err(code) => break code,
                 }
             }
         };
@@ -85,6 +82,42 @@ async fn converse(
         }
     };
     let _ = timeout(SEND_WITHIN, socket.close(Some(code.into()))).await;
+}
+
+enum Heard {
+    Text(Bytes),
+    Ping(Bytes),
+    Nothing,
+}
+
+/// Takes one frame, or says how to close. Every frame counts against the rate: one that ends a
+/// message is counted, and refused, with that message.
+fn read(
+    frame: Option<Result<Message, actix_ws::ProtocolError>>,
+    client: &Client,
+    fragments: &mut BytesMut,
+) -> Result<Heard, CloseCode> {
+    let mut gather = |fragment: Bytes| {
+        fragments.extend_from_slice(&fragment);
+        if fragments.len() > MAX_FRAME { Err(CloseCode::Size) } else { Ok(()) }
+    };
+    let heard = match frame.ok_or(CloseCode::Normal)?.map_err(|_| CloseCode::Size)? {
+        Message::Text(text) => return Ok(Heard::Text(text.into_bytes())),
+        Message::Continuation(Item::Last(fragment)) => {
+            gather(fragment)?;
+            return Ok(Heard::Text(std::mem::take(fragments).freeze()));
+        }
+        Message::Continuation(Item::FirstText(fragment) | Item::Continue(fragment)) => {
+            gather(fragment).map(|()| Heard::Nothing)?
+        }
+        Message::Ping(data) => Heard::Ping(data),
+        Message::Pong(_) | Message::Nop => Heard::Nothing,
+        Message::Binary(_) | Message::Continuation(Item::FirstBinary(_)) => {
+            return Err(CloseCode::Unsupported);
+        }
+        Message::Close(_) => return Err(CloseCode::Normal),
+    };
+    if client.is_too_fast() { Err(CloseCode::Policy) } else { Ok(heard) }
 }
 
 fn information(request: &Request) -> HttpResponse {

@@ -138,7 +138,10 @@ async fn question(request: &Request<'_>) -> Answer<Json<Question>> {
 }
 
 async fn decide(request: &Request<'_>) -> Answer<Json<Done>> {
-    let (own, Verdict { decision }) = (request.account_session().await?, request.json().await?);
+    request.account_session().await?;
+    let Verdict { decision } = request.json().await?;
+    // The session may have ended while the body arrived.
+    let own = request.pipeline().session(&request.caller, request.account_ticket()?).await?;
     signer(request)?
         .decide(&request.caller, &request.param(), own.pubkey, decision)
         .await

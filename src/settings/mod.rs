@@ -3,6 +3,7 @@
 mod check;
 mod load;
 mod shape;
+mod warnings;
 
 use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
@@ -15,7 +16,7 @@ use turnstr_actors::{Config, section};
 use turnstr_protocol::Secret;
 use turnstr_protocol::forwarded::Networks;
 use turnstr_protocol::origin::Origin;
-use turnstr_protocol::policy::{AppSpec, Policy, Pubkey};
+use turnstr_protocol::policy::{AppSpec, Policy, Pubkey, Stance};
 use turnstr_protocol::span::Span;
 
 pub use self::load::{Loaded, load};
@@ -54,6 +55,8 @@ section!(Server {
     workers: usize = 0,
     verifiers: usize = 0,
     max_connections: usize = 50_000,
+    max_connections_per_ip: usize = 0,
+    isolate_apps: bool = false,
     idle_timeout: Span = Span::of(2 * MINUTE),
     request_timeout: Span = Span::of(10),
     shutdown_delay: Span = Span::of(0),
@@ -122,7 +125,11 @@ impl Settings {
     }
 
     pub fn policy(&self, own: Vec<Origin>) -> Result<Policy, String> {
-        Policy::new(own, &self.groups, &self.apps, self.login.registration == Registration::Open)
+        let stance = Stance {
+            is_registration_open: self.login.registration == Registration::Open,
+            isolates_apps: self.server.isolate_apps,
+        };
+        Policy::new(own, &self.groups, &self.apps, stance)
     }
 
     pub fn for_actors(&self, public_url: Origin) -> Config {
@@ -153,6 +160,7 @@ impl Settings {
         let mut new = new.clone();
         (new.limits.per_ip, new.limits.per_pubkey) = (self.limits.per_ip, self.limits.per_pubkey);
         new.login.registration = self.login.registration;
+        new.server.isolate_apps = self.server.isolate_apps;
         macro_rules! changed {
             ($($section:ident)*) => { [$((self.$section != new.$section).then_some(stringify!($section))),*] };
         }

@@ -3,6 +3,8 @@
 
 #[cfg(test)]
 mod conformance;
+mod early;
+mod ledger;
 mod memory;
 mod notice;
 mod redis;
@@ -13,15 +15,25 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::BoxFuture;
+use prometheus::IntGauge;
+use quick_cache::sync::Cache;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use turnstr_protocol::master::{Vault, sha256};
 use turnstr_protocol::{Code, Refusal, Unix};
 
+use self::early::Early;
 pub(crate) use self::memory::Memory;
-pub(crate) use self::notice::{Carrier, Notice, Notices};
+pub(crate) use self::notice::{Carried, Carrier, Notice, Notices};
 pub(crate) use self::redis::Redis;
+use crate::bounds::REPLAYED_PROOFS;
 use crate::clock;
+use crate::limiter::{Budget, Holder};
+use crate::observe::Metrics;
+use crate::store::Store;
+
+/// What a value costs beyond its own bytes.
+const OVERHEAD: usize = 160;
 
 type Answer<'a, T> = BoxFuture<'a, Result<T, Refusal>>;
 
@@ -51,7 +63,10 @@ pub(crate) struct Proof {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Spend {
-    Fresh,
+    /// New to a record that holds all that was spent since `floor`.
+    Fresh {
+        floor: Unix,
+    },
     Spent,
     /// It dates from before the record was lost, so it may have been spent.
     Unknowable,
@@ -76,12 +91,29 @@ pub(crate) trait Backend: Send + Sync {
 pub(crate) struct Board {
     backend: Arc<dyn Backend>,
     vault: Vault,
+    early: Early,
+    /// Proofs that someone has tried to replay here, and that the backend cannot tell without asking.
+    replayed: Cache<Key, ()>,
+    replayed_gauge: IntGauge,
     pub notices: Arc<Notices>,
 }
 
 impl Board {
-    pub fn new(backend: Arc<dyn Backend>, notices: Arc<Notices>, vault: Vault) -> Self {
-        Self { backend, vault, notices }
+    pub fn new(
+        backend: Arc<dyn Backend>,
+        notices: Arc<Notices>,
+        vault: Vault,
+        store: Arc<Store>,
+        metrics: &Metrics,
+    ) -> Self {
+        Self {
+            backend,
+            vault,
+            early: Early::new(store),
+            replayed: Cache::new(REPLAYED_PROOFS.get()),
+            replayed_gauge: metrics.bounded(REPLAYED_PROOFS),
+            notices,
+        }
     }
 
     /// Whether a proof made now would be taken.
@@ -103,41 +135,94 @@ impl Board {
         self.backend.is_up()
     }
 
-    /// Refuses `what` if this replica can tell that spending it would fail.
-    pub async fn expect_unspent(&self, proof: Proof, what: &str) -> Result<(), Refusal> {
-        let is_known =
-            proof.dated <= self.backend.floor() || self.backend.is_known_spent(proof.key);
-        if is_known { self.spend(proof, what).await } else { Ok(()) }
+    fn is_known_spent(&self, key: Key) -> bool {
+        self.backend.is_known_spent(key) || self.replayed.contains_key(&key)
     }
 
-    /// Whether this is the first use of `proof`.
-    pub async fn is_first_use(&self, proof: Proof) -> Result<bool, Refusal> {
-        match self.backend.spend(proof).await? {
-            Spend::Fresh => Ok(true),
-            Spend::Spent => Ok(false),
-            Spend::Unknowable if !self.is_ready() => Err(Code::Unavailable
-                .because("the record of used proofs is starting afresh; sign again in a moment")),
-            Spend::Unknowable => Err(Code::Replayed.because(
-                "this dates from before a restart and may have been used; sign a new one",
-            )),
+    /// Refuses `what` if this replica can tell that spending it would fail.
+    pub fn expect_unspent(&self, proof: Proof, what: &str) -> Result<(), Refusal> {
+        match () {
+            () if self.is_known_spent(proof.key) => Err(replayed(what)),
+            () if proof.dated <= self.backend.floor() => Err(self.unknowable()),
+            () => Ok(()),
         }
     }
 
     /// Refuses `what` unless this is its first use.
     pub async fn spend(&self, proof: Proof, what: &str) -> Result<(), Refusal> {
-        if self.is_first_use(proof).await? {
-            return Ok(());
-        }
-        Err(Code::Replayed.because(format!("this {what} has been used already; each works once")))
+        if self.is_first_use(proof).await? { Ok(()) } else { Err(replayed(what)) }
     }
 
+    pub async fn is_first_use(&self, proof: Proof) -> Result<bool, Refusal> {
+        match self.record(proof).await? {
+            Spend::Fresh { .. } => Ok(true),
+            Spend::Spent => Ok(false),
+            Spend::Unknowable => Err(self.unknowable()),
+        }
+    }
+
+    /// Notes a use that may be repeated, so that the proof cannot be spent afterwards.
+    pub async fn note_use(&self, proof: Proof) -> Result<(), Refusal> {
+        self.record(proof).await.map(drop)
+    }
+
+    async fn record(&self, proof: Proof) -> Result<Spend, Refusal> {
+        if self.is_known_spent(proof.key) {
+            return Ok(Spend::Spent);
+        }
+        let outcome = if proof.dated > clock::now() {
+            let is_new = Box::pin(self.early.record(proof)).await?;
+            if is_new { self.backend.spend(proof).await? } else { Spend::Spent }
+        } else {
+            match self.backend.spend(proof).await? {
+                Spend::Fresh { floor } if self.early.was_used(proof.key, floor).await? => {
+                    Spend::Spent
+                }
+                outcome => outcome,
+            }
+        };
+        if outcome == Spend::Spent && !self.backend.is_known_spent(proof.key) {
+            self.replayed.insert(proof.key, ());
+            self.replayed_gauge.set(self.replayed.len() as i64);
+        }
+        Ok(outcome)
+    }
+
+    fn unknowable(&self) -> Refusal {
+        if self.is_ready() {
+            Code::Replayed
+                .because("this dates from before a restart and may have been used; sign a new one")
+        } else {
+            Code::Unavailable
+                .because("the record of used proofs is starting afresh; sign again in a moment")
+        }
+    }
+
+    /// Stores a new value, which counts against the share of `holder` until it is taken or expires.
+    pub async fn add(
+        &self,
+        key: Key,
+        value: &impl Serialize,
+        ttl: Duration,
+        budget: &Arc<Budget>,
+        holder: Holder,
+    ) -> Result<(), Refusal> {
+        let sealed = self.vault.wrap(value, &key.0)?.into_bytes();
+        let claim = budget.claim(&[holder], sealed.len() + OVERHEAD)?;
+        self.notices.ledger.enter(key, claim, ttl);
+        self.backend.put(key, sealed, ttl).await
+    }
+
+    /// Replaces a value that was added, or stores a mark so small that a rate bounds it.
     pub async fn put(
         &self,
         key: Key,
         value: &impl Serialize,
         ttl: Duration,
     ) -> Result<(), Refusal> {
-        self.backend.put(key, self.vault.wrap(value, &key.0)?.into_bytes(), ttl).await
+        let sealed = self.vault.wrap(value, &key.0)?.into_bytes();
+        self.notices.ledger.amend(key, sealed.len() + OVERHEAD, ttl);
+        self.backend.put(key, sealed, ttl).await
     }
 
     pub async fn get<T: DeserializeOwned>(&self, key: Key) -> Result<Option<T>, Refusal> {
@@ -146,7 +231,12 @@ impl Board {
 
     /// Reads and removes: of racing callers, one gets the value.
     pub async fn take<T: DeserializeOwned>(&self, key: Key) -> Result<Option<T>, Refusal> {
-        Ok(self.open(key, self.backend.take(key).await?))
+        let value = self.open(key, self.backend.take(key).await?);
+        if value.is_some() {
+            // Without the notice, watchers look again soon and the value's claim expires.
+            let _ = self.publish(Notice::Taken(key)).await;
+        }
+        Ok(value)
     }
 
     /// Stores a value, and wakes whoever watches its key on any replica.
@@ -164,7 +254,15 @@ impl Board {
         self.backend.publish(notice).await
     }
 
+    pub fn sweep(&self) {
+        self.notices.ledger.sweep();
+    }
+
     fn open<T: DeserializeOwned>(&self, key: Key, sealed: Option<Vec<u8>>) -> Option<T> {
         self.vault.unwrap(str::from_utf8(&sealed?).ok()?, &key.0)
     }
+}
+
+fn replayed(what: &str) -> Refusal {
+    Code::Replayed.because(format!("this {what} has been used already; each works once"))
 }

@@ -1,5 +1,6 @@
 //! What replicas tell each other, and who on this one is listening.
 
+use std::net::IpAddr;
 use std::sync::{Arc, OnceLock, Weak};
 
 use dashmap::DashMap;
@@ -8,17 +9,28 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
 
 use super::Key;
+use super::ledger::Ledger;
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) enum Notice {
     /// An event for the built-in relay to carry.
-    Event(Box<Event>),
+    Event(Box<Carried>),
     /// The value under this key is new.
     Changed(Key),
+    /// The value under this key is gone.
+    Taken(Key),
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Carried {
+    #[serde(flatten)]
+    pub event: Event,
+    /// The address of the client that sent it. The gateway's own events have none.
+    pub from: Option<IpAddr>,
 }
 
 pub(crate) trait Carrier: Send + Sync {
-    fn carry(&self, event: &Event);
+    fn carry(&self, carried: &Carried);
 }
 
 #[derive(Default)]
@@ -26,6 +38,7 @@ pub(crate) struct Notices {
     carrier: OnceLock<Weak<dyn Carrier>>,
     /// An entry lives as long as a request that waits on it.
     watched: DashMap<Key, watch::Sender<()>>,
+    pub(super) ledger: Ledger,
 }
 
 impl Notices {
@@ -43,11 +56,23 @@ impl Notices {
 
     pub(super) fn deliver(&self, notice: &Notice) {
         match notice {
-            Notice::Event(event) => {
-                self.carrier.get().and_then(Weak::upgrade).map(|carrier| carrier.carry(event))
+            Notice::Event(carried) => {
+                if let Some(carrier) = self.carrier.get().and_then(Weak::upgrade) {
+                    carrier.carry(carried);
+                }
             }
-            Notice::Changed(key) => self.watched.get(key).map(|watchers| watchers.send_replace(())),
-        };
+            Notice::Changed(key) => self.wake(key),
+            Notice::Taken(key) => {
+                self.ledger.release(*key);
+                self.wake(key);
+            }
+        }
+    }
+
+    fn wake(&self, key: &Key) {
+        if let Some(watchers) = self.watched.get(key) {
+            watchers.send_replace(());
+        }
     }
 }
 

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use arc_swap::ArcSwapOption;
 use futures_util::StreamExt;
-use quick_cache::sync::Cache;
+
 use redis::aio::PubSub;
 use redis::{Cmd, FromRedisValue, RedisResult, Script, cmd};
 use turnstr_protocol::{Code, Refusal, Unix};
@@ -20,7 +20,6 @@ use crate::{StartError, clock, net};
 const HEARTBEAT: Duration = Duration::from_millis(200);
 /// Proofs are kept this much longer than needed, for replicas whose clocks differ.
 const MARGIN: u64 = 30;
-const MAX_REPLAYED: usize = 100_000;
 
 /// Spends KEYS[2] and returns the floor and the outcome. Without it, this is the heartbeat, which
 /// writes too, so as to notice a Redis that has stopped taking writes.
@@ -46,9 +45,7 @@ pub(crate) struct Redis {
     prefix: String,
     script: Script,
     floor: AtomicU64,
-    /// Proofs that someone has tried to replay here.
-    replayed: Cache<Key, ()>,
-    replayed_gauge: prometheus::IntGauge,
+
     timeout: Duration,
     notices: Arc<Notices>,
     stats: StoreStats,
@@ -71,8 +68,6 @@ impl Redis {
             prefix: format!("turnstr:{{{name}}}:"),
             script: Script::new(SPEND),
             floor: 0.into(),
-            replayed: Cache::new(MAX_REPLAYED),
-            replayed_gauge: metrics.map("replayed_proofs", MAX_REPLAYED),
             timeout,
             notices,
             stats: metrics.store("redis"),
@@ -158,7 +153,7 @@ impl Redis {
         let (floor, outcome): (Unix, u8) = call.invoke_async(&mut link.commands.clone()).await?;
         self.floor.store(floor, Relaxed);
         Ok(match outcome {
-            0 => Spend::Fresh,
+            0 => Spend::Fresh { floor },
             1 => Spend::Spent,
             _ => Spend::Unknowable,
         })
@@ -192,17 +187,14 @@ impl Backend for Redis {
         Box::pin(async move {
             let link = self.link.load_full().ok_or_else(down)?;
             let outcome = self.measured(self.run_script(&link, Some(proof))).await?;
-            if outcome == Spend::Spent {
-                self.replayed.insert(proof.key, ());
-                self.replayed_gauge.set(self.replayed.len() as i64);
-            }
+
             // A replica that was frozen meanwhile may have asked after Redis let the proof go.
             Ok(if clock::now() >= proof.good_until + MARGIN { Spend::Unknowable } else { outcome })
         })
     }
 
-    fn is_known_spent(&self, key: Key) -> bool {
-        self.replayed.contains_key(&key)
+    fn is_known_spent(&self, _: Key) -> bool {
+        false
     }
 
     fn put(&self, key: Key, value: Vec<u8>, ttl: Duration) -> Answer<'_, ()> {

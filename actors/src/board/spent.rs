@@ -52,7 +52,7 @@ impl Spent {
             ));
         }
         slot.insert(proof.good_until.try_into().unwrap_or(u32::MAX));
-        Ok(Spend::Fresh)
+        Ok(Spend::Fresh { floor: self.floor })
     }
 
     pub fn contains(&self, key: Key) -> bool {
@@ -132,7 +132,7 @@ mod tests {
     #[test]
     fn a_full_record_refuses_new_proofs_and_forgets_no_live_one() {
         let spent = Spent::new(1, 60, 0);
-        assert_eq!(spent.spend(proof(1, 100, 60)), Ok(Spend::Fresh));
+        assert_eq!(spent.spend(proof(1, 100, 60)), Ok(Spend::Fresh { floor: 0 }));
         assert_eq!(spent.spend(proof(2, 100, 60)).unwrap_err().code, Code::Overloaded);
         assert_eq!(spent.sweep(160), 1);
         assert_eq!(spent.spend(proof(1, 100, 60)), Ok(Spend::Spent));
@@ -142,10 +142,10 @@ mod tests {
     fn a_swept_proof_never_passes_again_even_under_a_wider_window() {
         let folder = tempfile::tempdir().unwrap();
         let (spent, file) = (Spent::new(9, 60, 0), folder.path().join("spent"));
-        assert_eq!(spent.spend(proof(1, 100, 60)), Ok(Spend::Fresh));
+        assert_eq!(spent.spend(proof(1, 100, 60)), Ok(Spend::Fresh { floor: 0 }));
         assert_eq!(spent.sweep(200), 0);
         assert_eq!(spent.spend(proof(1, 100, 60)), Ok(Spend::Unknowable));
-        assert_eq!(spent.spend(proof(2, 190, 60)), Ok(Spend::Fresh));
+        assert_eq!(spent.spend(proof(2, 190, 60)), Ok(Spend::Fresh { floor: 0 }));
         spent.save(&file).unwrap();
 
         let spent = Spent::load(&file, 9, 600).unwrap().unwrap();

@@ -11,12 +11,12 @@ use turnstr_protocol::event::VerifiedEvent;
 use turnstr_protocol::nip46::handshake::{Handshake, Step};
 use turnstr_protocol::nip46::{Message as Rpc, Outcome, Request};
 use turnstr_protocol::relay::RelayUrl;
-use turnstr_protocol::{Code, Refusal, login};
+use turnstr_protocol::{Code, Refusal};
 
 use super::{Goal, Progress, Stage};
 use crate::board::Key;
-use crate::limiter::Seat;
-use crate::relay::{Heard, Listening};
+use crate::limiter::{Claim, Holder};
+use crate::relay::{Heard, Listening, Role};
 use crate::{Gateway, clock};
 
 /// How long a QR code waits for slow relays, once one is ready.
@@ -35,7 +35,9 @@ pub(super) struct Setup {
     pub relays: Vec<RelayUrl>,
     pub goal: Goal,
     pub life: Duration,
-    pub _seat: Seat,
+    /// The address that started it.
+    pub holder: Holder,
+    pub _seat: Claim,
 }
 
 pub(super) struct Connect {
@@ -58,9 +60,10 @@ impl Actor for Connect {
     type Context = Context<Self>;
 
     fn started(&mut self, context: &mut Context<Self>) {
-        let Setup { gateway, keys, relays, .. } = &self.setup;
+        let Setup { gateway, keys, relays, holder, .. } = &self.setup;
         self.listening = Some(gateway.relays.listen(
             keys.public_key(),
+            Role::Login(*holder),
             relays.clone(),
             context.address().recipient(),
         ));
@@ -213,18 +216,17 @@ impl Connect {
         };
         let ttl = gateway.config.login.challenge_ttl.secs()
             + gateway.config.login.approval_timeout.secs();
-        let challenge =
-            gateway.challenges.write(&Challenge::new(Some(user), app, ttl, now), Purpose::Login);
-        login::template(
-            &[gateway.config.public_url.as_str(), login::LOGIN_PATH].concat(),
-            &challenge,
-            now,
-        )
+        let challenge = Challenge::new(Some(user), app, ttl, now);
+        let text = gateway.challenges.write(&challenge, Purpose::Login);
+        gateway.template(&text, &challenge, Purpose::Login)
     }
 
     fn ask(&mut self, context: &mut Context<Self>) {
         context.cancel_future(self.retry);
         (self.attempt, self.auth_url) = (0, None);
+        if let Some(listening) = &self.listening {
+            listening.expect_authors(self.handshake.signers());
+        }
         self.repeat(context);
     }
 

@@ -11,8 +11,8 @@ use actix::Actor;
 use nostr::prelude::Keys;
 use serde::{Deserialize, Serialize};
 use tokio::sync::oneshot;
-use turnstr_protocol::event::{HTTP_AUTH, Template};
-use turnstr_protocol::login::{LINK_PATH, RECOVER_PATH};
+use turnstr_protocol::event::Template;
+use turnstr_protocol::login::Prompt;
 use turnstr_protocol::nip46::handshake::{Handshake, PERMISSION};
 use turnstr_protocol::nip46::{ClientLink, SignerLink};
 use turnstr_protocol::{Code, Refusal, Secret, Unix};
@@ -20,9 +20,9 @@ use turnstr_protocol::{Code, Refusal, Secret, Unix};
 use self::actor::{Connect, Setup};
 pub use self::wait::Status;
 use crate::board::Key;
-use crate::clock;
 use crate::observe::Caller;
 use crate::pipeline::Pipeline;
+use crate::{Config, clock};
 
 /// What the signer is asked to sign.
 pub enum Goal {
@@ -73,9 +73,8 @@ impl Pipeline {
         let name = match &goal {
             Goal::Login(Some(app)) => gateway.rules().policy.app_named(app)?.title.clone(),
             Goal::Login(None) => gateway.config.title.clone(),
-            Goal::Sign(template) => {
-                expect_own_challenge(template, site).map(|()| gateway.config.title.clone())?
-            }
+            Goal::Sign(template) => expect_own_challenge(template, &gateway.config)
+                .map(|()| gateway.config.title.clone())?,
         };
         let count_shed = |refusal: &Refusal| {
             gateway
@@ -85,7 +84,7 @@ impl Pipeline {
                 .inc_by((refusal.code == Code::Overloaded).into())
         };
         let (seat, keys, id) = (
-            gateway.logins.take(caller.ip).inspect_err(count_shed)?,
+            gateway.logins.seat(caller.holder()).inspect_err(count_shed)?,
             Keys::generate(),
             Secret::random::<24>(),
         );
@@ -114,11 +113,20 @@ impl Pipeline {
         let approval = gateway.config.login.approval_timeout.0;
         let (progress, life) =
             (progress_key(id.expose()), 2 * approval + gateway.config.relays.timeout.0);
-        gateway.board.put(progress, &Progress::Pending(Stage::Pairing), life).await?;
+        let (pending, holder) = (Progress::Pending(Stage::Pairing), caller.holder());
+        gateway.board.add(progress, &pending, life, &gateway.login_bytes, holder).await?;
         gateway.relays.announce(&keys.public_key(), &relays, life).await?;
         let (shown, subscribed) = oneshot::channel();
-        let setup =
-            Setup { gateway: gateway.clone(), progress, keys, relays, goal, life, _seat: seat };
+        let setup = Setup {
+            gateway: gateway.clone(),
+            progress,
+            keys,
+            relays,
+            goal,
+            life,
+            holder,
+            _seat: seat,
+        };
         Connect::new(setup, handshake, uri.is_some().then_some(shown)).start();
         if uri.is_some() {
             subscribed.await.map_err(crate::vital::stopping)??;
@@ -128,21 +136,18 @@ impl Pipeline {
 }
 
 /// The gateway's name is on the signer's prompt, so it asks for nothing but its own challenges.
-fn expect_own_challenge(template: &Template, site: &str) -> Result<(), Refusal> {
-    let is_own = |url: &str| matches!(url.strip_prefix(site), Some(LINK_PATH | RECOVER_PATH));
-    let tags: Vec<Vec<_>> =
-        template.tags.iter().map(|tag| tag.iter().map(String::as_str).collect()).collect();
-    match tags.iter().map(Vec::as_slice).collect::<Vec<_>>().as_slice() {
-        [["u", url], ["method", "POST"], ["challenge", challenge]]
-            if template.kind == HTTP_AUTH
-                && template.content.is_empty()
-                && is_own(url)
-                && challenge.len() <= 512 =>
-        {
-            Ok(())
-        }
-        _ => Err(Code::Malformed.because(
-            "`event` must be the template of a challenge to link a key or recover an account",
-        )),
+fn expect_own_challenge(template: &Template, config: &Config) -> Result<(), Refusal> {
+    let challenge = template.tags.last().and_then(|tag| tag.get(1)).map_or("", String::as_str);
+    let is_own = |prompt: Prompt| {
+        let own = prompt.template(&config.public_url, challenge, template.created_at);
+        (template.kind, &template.tags) == (own.kind, &own.tags)
+            && (template.content == own.content || template.content.is_empty())
+    };
+    if challenge.len() <= 512
+        && (is_own(Prompt::Link(&config.title)) || is_own(Prompt::Recover(&config.title)))
+    {
+        return Ok(());
     }
+    Err(Code::Malformed
+        .because("`event` must be the template of a challenge to link a key or recover an account"))
 }

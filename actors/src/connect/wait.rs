@@ -6,13 +6,13 @@ use nostr::prelude::Event;
 use schemars::JsonSchema;
 use serde::Serialize;
 use tokio::time::Instant;
-use turnstr_protocol::challenge::Purpose;
+use turnstr_protocol::challenge::{Purpose, named_app};
 use turnstr_protocol::event::SignedEvent;
 use turnstr_protocol::nip98::Request;
 use turnstr_protocol::{Code, Refusal};
 
 use super::{Progress, Stage, progress_key};
-use crate::board::{Key, Notice};
+use crate::board::Key;
 use crate::pipeline::{Login, Pipeline};
 use crate::session::Grant;
 
@@ -90,6 +90,10 @@ impl Pipeline {
             origins: rules.policy.own_origins(),
             target: turnstr_protocol::login::LOGIN_PATH,
         };
+        // The wrong page must not be able to make the login fail for the right one.
+        if let Ok(challenge) = turnstr_protocol::login::native(&event, &request) {
+            rules.policy.expect_may_log_in(login.page, named_app(challenge))?;
+        }
         match self.log_in(login, self.prove_native(event, Purpose::Login, &request)).await {
             Ok(grant) => {
                 let _ = self.take(key).await;
@@ -114,9 +118,7 @@ impl Pipeline {
     }
 
     async fn take(&self, key: Key) -> Result<(), Refusal> {
-        self.gateway.board.take::<Progress>(key).await?.ok_or_else(unknown)?;
-        let _ = self.gateway.board.publish(Notice::Changed(key)).await;
-        Ok(())
+        self.gateway.board.take::<Progress>(key).await?.map(drop).ok_or_else(unknown)
     }
 }
 

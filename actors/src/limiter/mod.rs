@@ -1,9 +1,9 @@
 //! The limiter: quotas per address and per key. Each HTTP worker has one on its own thread, and
 //! all of them share their counts.
 
+mod budget;
 mod quota;
 mod rules;
-mod seats;
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -13,9 +13,9 @@ use nostr::prelude::PublicKey;
 use turnstr_protocol::Refusal;
 use turnstr_protocol::forwarded::subscriber;
 
-pub(crate) use self::quota::{MAX_KEYS, Quota, single};
+pub use self::budget::{Budget, Claim, Holder};
+pub(crate) use self::quota::{Quota, SharedRate, single};
 pub use self::rules::Rules;
-pub(crate) use self::seats::{Seat, Seats};
 use crate::observe::{Mailbox, Waiting};
 use crate::vital::Vital;
 

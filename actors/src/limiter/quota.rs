@@ -12,9 +12,7 @@ use prometheus::IntCounter;
 use turnstr_protocol::rate::Rate;
 use turnstr_protocol::{Code, Refusal};
 
-/// With more keys than this, keys share this many counters. Nobody can aim at another's, as the
-/// hash is secret.
-pub(crate) const MAX_KEYS: usize = 1 << 20;
+use crate::bounds::QUOTA_KEYS;
 
 type Counters<C> = RateLimiter<
     u64,
@@ -27,6 +25,8 @@ pub(crate) struct Quota<C: Clock = DefaultClock> {
     pub(super) rate: Rate,
     counters: Option<Counters<C>>,
     hasher: RandomState,
+    /// With more keys than [`QUOTA_KEYS`], keys share that many counters. Nobody can aim at another's,
+    /// as the hash is secret.
     is_crowded: AtomicBool,
     message: &'static str,
     refusals: IntCounter,
@@ -43,6 +43,31 @@ fn governed(rate: Rate) -> Option<governor::Quota> {
 /// A quota that everyone shares.
 pub(crate) fn single(rate: Rate) -> Option<DefaultDirectRateLimiter> {
     governed(rate).map(RateLimiter::direct)
+}
+
+/// A quota that everyone shares, of which each source may use only a part.
+pub(crate) struct SharedRate {
+    all: Option<DefaultDirectRateLimiter>,
+    each: Quota,
+}
+
+impl SharedRate {
+    pub fn new(all: Rate, each: Quota) -> Self {
+        Self { all: single(all), each }
+    }
+
+    pub fn charge(&self, source: impl Hash) -> Result<(), Refusal> {
+        self.each.charge(source)?;
+        if self.all.as_ref().is_some_and(|all| all.check().is_err()) {
+            self.each.refusals.inc();
+            return Err(Code::RateLimited.because(self.each.message));
+        }
+        Ok(())
+    }
+
+    pub fn sweep(&self) -> usize {
+        self.each.sweep()
+    }
 }
 
 impl Quota {
@@ -72,7 +97,8 @@ impl<C: Clock> Quota<C> {
     pub fn charge(&self, key: impl Hash) -> Result<(), Refusal> {
         let Some(counters) = &self.counters else { return Ok(()) };
         let hash = self.hasher.hash_one(key);
-        let slot = if self.is_crowded.load(Relaxed) { hash % MAX_KEYS as u64 } else { hash };
+        let slot =
+            if self.is_crowded.load(Relaxed) { hash % QUOTA_KEYS.get() as u64 } else { hash };
         counters.check_key(&slot).map_err(|until| {
             self.refusals.inc();
             let wait = until.wait_time_from(counters.clock().now()).as_secs_f64().ceil().max(1.0);
@@ -87,7 +113,7 @@ impl<C: Clock> Quota<C> {
         };
         counters.retain_recent();
         counters.shrink_to_fit();
-        let bound = if self.is_crowded.load(Relaxed) { MAX_KEYS / 4 } else { MAX_KEYS };
+        let bound = QUOTA_KEYS.get() / if self.is_crowded.load(Relaxed) { 4 } else { 1 };
         self.is_crowded.store(counters.len() > bound, Relaxed);
         counters.len()
     }

@@ -14,9 +14,13 @@ use nostr::prelude::PublicKey;
 use prometheus::IntCounter;
 use serde::Serialize;
 use serde_json::Value;
+use turnstr_protocol::rate::Rate;
 
 use super::{Metrics, Sink, Via};
-use crate::{clock, limiter, settings};
+use crate::limiter::{self, Holder, Quota, SharedRate};
+use crate::{clock, settings};
+
+const RESERVE_PER_ADDRESS: Rate = Rate::per(10, 60);
 
 /// Who is asking, and what the pipeline has learnt of them so far.
 #[derive(Clone, Debug, Default)]
@@ -29,6 +33,13 @@ pub struct Caller {
     pub pubkey: Cell<Option<PublicKey>>,
     pub via: Cell<Via>,
     pub app: RefCell<Option<Arc<str>>>,
+}
+
+impl Caller {
+    /// Whose share of a budget its requests draw on.
+    pub fn holder(&self) -> Holder {
+        Holder::at(self.ip)
+    }
 }
 
 #[derive(Clone, Copy, Debug, Serialize)]
@@ -58,9 +69,29 @@ pub struct Audit {
     file: Option<PathBuf>,
     /// Anyone can cause these two kinds of line. Each has its own budget, so that a flood of one
     /// hides nothing else.
-    logins: Option<DefaultDirectRateLimiter>,
-    refusals: Option<DefaultDirectRateLimiter>,
+    logins: Sampler,
+    refusals: Sampler,
     sampled: IntCounter,
+}
+
+/// Chooses the lines that are written during a flood.
+struct Sampler {
+    budget: Option<DefaultDirectRateLimiter>,
+    /// For when the budget is used up, so that one address's flood hides no other address.
+    reserve: SharedRate,
+}
+
+impl Sampler {
+    fn new(rate: Rate) -> io::Result<Self> {
+        let uncounted = IntCounter::new("sampled", "sampled").map_err(io::Error::other)?;
+        let each = Quota::new(RESERVE_PER_ADDRESS, "", uncounted);
+        Ok(Self { budget: limiter::single(rate), reserve: SharedRate::new(rate, each) })
+    }
+
+    fn takes(&self, caller: &Caller) -> bool {
+        self.budget.as_ref().is_none_or(|budget| budget.check().is_ok())
+            || self.reserve.charge(caller.holder()).is_ok()
+    }
 }
 
 impl Audit {
@@ -76,8 +107,8 @@ impl Audit {
                 .as_ref()
                 .map_or_else(|| Ok(log.clone()), |file| Sink::start(append(file)?, metrics))?,
             file: settings.file.clone(),
-            logins: limiter::single(settings.sample_above),
-            refusals: limiter::single(settings.sample_above),
+            logins: Sampler::new(settings.sample_above)?,
+            refusals: Sampler::new(settings.sample_above)?,
             sampled: metrics.log_dropped.with_label_values(&["sampled"]),
         })
     }
@@ -88,17 +119,22 @@ impl Audit {
         Ok(())
     }
 
+    pub(crate) fn sweep(&self) {
+        self.logins.reserve.sweep();
+        self.refusals.reserve.sweep();
+    }
+
     pub fn flush(&self) {
         self.sink.settle(None);
     }
 
     pub fn record(&self, topic: Topic, caller: &Caller, details: impl FnOnce() -> Value) {
-        let budget = match topic {
-            Topic::Login => self.logins.as_ref(),
-            Topic::Refusal => self.refusals.as_ref(),
+        let sampler = match topic {
+            Topic::Login => Some(&self.logins),
+            Topic::Refusal => Some(&self.refusals),
             _ => None,
         };
-        self.write(topic, budget, caller, details);
+        self.write(topic, sampler, caller, details);
     }
 
     /// For a line on any topic that a stranger can cause. It shares the refusals' budget.
@@ -108,17 +144,17 @@ impl Audit {
         caller: &Caller,
         details: impl FnOnce() -> Value,
     ) {
-        self.write(topic, self.refusals.as_ref(), caller, details);
+        self.write(topic, Some(&self.refusals), caller, details);
     }
 
     fn write(
         &self,
         topic: Topic,
-        budget: Option<&DefaultDirectRateLimiter>,
+        sampler: Option<&Sampler>,
         caller: &Caller,
         details: impl FnOnce() -> Value,
     ) {
-        if budget.is_some_and(|budget| budget.check().is_err()) {
+        if sampler.is_some_and(|sampler| !sampler.takes(caller)) {
             return self.sampled.inc();
         }
         let request_id = str::from_utf8(&caller.request_id).ok().filter(|id| !id.is_empty());

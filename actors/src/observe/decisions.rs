@@ -6,10 +6,9 @@ use arc_swap::ArcSwap;
 use foldhash::HashMap;
 use prometheus::{IntCounter, IntCounterVec};
 use turnstr_protocol::Code::{self, *};
+use turnstr_protocol::challenge::GATEWAY;
 use turnstr_protocol::policy::Policy;
 
-/// The label of the gateway's own routes and of unknown hosts. No app can be called this.
-const GATEWAY: &str = "(gateway)";
 const ALLOWED: &str = "ALLOWED";
 /// With more apps than this, an app's series appear when first used: all of them would swamp a scrape.
 const MAX_PREPARED_APPS: usize = 100;

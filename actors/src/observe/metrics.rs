@@ -11,6 +11,7 @@ use turnstr_protocol::nip46::permission::{FREE_METHODS, KEY_METHODS};
 
 use super::decisions::Decisions;
 use super::handles::{CacheStats, Mailbox, StoreStats};
+use crate::bounds::Bound;
 use crate::pipeline::LoginMethod;
 
 const ACTORS: [&str; 8] =
@@ -254,6 +255,10 @@ impl Metrics {
         self.map_entries.with_label_values(&[name])
     }
 
+    pub fn bounded(&self, bound: Bound) -> IntGauge {
+        self.map(bound.name, bound.get())
+    }
+
     pub(crate) fn limited(&self, limit: &str) -> IntCounter {
         self.limiter_refusals.with_label_values(&[limit])
     }
@@ -267,10 +272,10 @@ impl Metrics {
         }
     }
 
-    pub(crate) fn cache(&self, name: &str, capacity: usize) -> CacheStats {
-        let [hits, misses] =
-            ["hit", "miss"].map(|result| self.cache_requests.with_label_values(&[name, result]));
-        CacheStats { hits, misses, entries: self.map(name, capacity) }
+    pub(crate) fn cache(&self, bound: Bound) -> CacheStats {
+        let [hits, misses] = ["hit", "miss"]
+            .map(|result| self.cache_requests.with_label_values(&[bound.name, result]));
+        CacheStats { hits, misses, entries: self.bounded(bound) }
     }
 
     pub(crate) fn store(&self, name: &str) -> StoreStats {

@@ -1,15 +1,14 @@
 //! Credentials on single requests: cookies, access tokens and NIP-98.
 
 use nostr::prelude::PublicKey;
-use turnstr_protocol::nip98::Payload;
+
 use turnstr_protocol::policy::{Access, App, registration_closed};
 use turnstr_protocol::session::Session;
 use turnstr_protocol::{Code, Refusal};
-use uuid::Uuid;
 
 use super::{Pipeline, Proven};
 use crate::observe::{Caller, Via};
-use crate::session::ProfileOf;
+use crate::session::{Identity, ProfileOf};
 use crate::{Rules, clock};
 
 /// A credential that stands for a session.
@@ -19,19 +18,12 @@ pub enum Ticket<'a> {
     Bearer(&'a str),
 }
 
-/// Who a request is from.
-#[derive(Clone, Debug, serde::Serialize, serde::Deserialize)]
-pub struct Identity {
-    pub pubkey: PublicKey,
-    /// NIP-98 needs no account.
-    pub account: Option<Uuid>,
-    pub payload: Option<Payload>,
-}
-
-impl From<&Session> for Identity {
-    fn from(session: &Session) -> Self {
-        Self { pubkey: session.pubkey, account: Some(session.account), payload: None }
-    }
+/// Whether a NIP-98 header that has been used may come again.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Reuse {
+    Refused,
+    /// Its use is recorded all the same, so that it opens nothing afterwards that refuses reuse.
+    Allowed,
 }
 
 impl Pipeline {
@@ -49,7 +41,7 @@ impl Pipeline {
     /// A live session, for whichever audience.
     pub async fn session(&self, caller: &Caller, ticket: Ticket<'_>) -> Result<Session, Refusal> {
         let session = self.read_ticket(caller, ticket)?;
-        self.gateway.sessions.expect_live(&session, clock::now()).await?;
+        self.gateway.sessions.expect_live(caller, &session, clock::now()).await?;
         Ok(session)
     }
 
@@ -67,21 +59,29 @@ impl Pipeline {
         }
         access.permit(rules.policy.member(&session.pubkey))?;
         rules.charge_app(access.app, &session.pubkey)?;
-        Ok(Identity::from(&session))
+        Ok(self.identity(&session, ticket))
+    }
+
+    pub fn identity(&self, session: &Session, ticket: Ticket) -> Identity {
+        let ends_at = match ticket {
+            Ticket::Cookie(_) => session.expires_at,
+            Ticket::Bearer(_) => self.gateway.sessions.end_of(session),
+        };
+        Identity::of(session, ends_at)
     }
 
     /// Judges the key of a NIP-98 proof, for a place in an app or for the gateway itself. The
-    /// caller checks the body, and then calls [`Self::honour`].
+    /// caller then calls [`Self::honour`].
     pub async fn judge(
         &self,
         caller: &Caller,
         proven: &Proven,
         rules: &Rules,
         access: Option<&Access<'_>>,
-        once: bool,
+        reuse: Reuse,
     ) -> Result<Identity, Refusal> {
-        if once {
-            self.expect_unspent(proven).await?;
+        if reuse == Reuse::Refused {
+            self.expect_unspent(proven)?;
         }
         let pubkey = proven.pubkey;
         caller.pubkey.set(Some(pubkey));
@@ -91,26 +91,35 @@ impl Pipeline {
         if account.is_none() && !rules.policy.may_register(&pubkey) {
             return Err(registration_closed());
         }
-        Ok(Identity { pubkey, account, payload: proven.payload })
+        Ok(Identity { pubkey, account, payload: proven.payload, session: None })
     }
 
-    /// Charges a judged proof to its key and, if it works only `once`, spends it.
+    /// Charges a judged proof to its key and spends it.
     pub async fn honour(
         &self,
         proven: Proven,
         rules: &Rules,
         app: Option<&App>,
-        once: bool,
+        reuse: Reuse,
     ) -> Result<(), Refusal> {
         self.charge_key(proven.pubkey).await?;
         app.map(|app| rules.charge_app(app, &proven.pubkey)).transpose()?;
-        if once { self.gateway.board.spend(proven.proof, proven.what).await } else { Ok(()) }
+        match reuse {
+            Reuse::Refused => self.gateway.board.spend(proven.proof, proven.what).await,
+            Reuse::Allowed => self.gateway.board.note_use(proven.proof).await,
+        }
     }
 
     /// The stored profile of a key that has an account. An old one is looked up again meanwhile.
-    pub async fn profile(&self, pubkey: PublicKey) -> Result<Option<ProfileOf>, Refusal> {
-        let Some(key) = self.gateway.sessions.key(pubkey).await? else { return Ok(None) };
-        self.gateway.profiles.refresh(pubkey, Some(&key));
+    pub async fn profile(
+        &self,
+        caller: &Caller,
+        pubkey: PublicKey,
+    ) -> Result<Option<ProfileOf>, Refusal> {
+        let Some(key) = self.gateway.sessions.key_for(caller, pubkey).await? else {
+            return Ok(None);
+        };
+        self.gateway.profiles.refresh(pubkey, Some(&key), caller.holder());
         Ok(Some(ProfileOf::new(pubkey, Some(&key))))
     }
 }

@@ -5,14 +5,14 @@ use std::sync::Arc;
 use nostr::prelude::PublicKey;
 use serde_json::json;
 use turnstr_protocol::Refusal;
-use turnstr_protocol::policy::registration_closed;
+use turnstr_protocol::policy::{Page, registration_closed};
 use turnstr_protocol::session::Session;
 use turnstr_protocol::text::plain_line;
 
 use super::{Pipeline, Proven};
 use crate::clock;
 use crate::observe::{Caller, Topic};
-use crate::session::Grant;
+use crate::session::{Grant, OldKeys};
 use crate::store::NewSession;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -44,6 +44,7 @@ impl LoginMethod {
 #[derive(Clone, Copy)]
 pub struct Login<'a> {
     pub caller: &'a Caller,
+    pub page: Page<'a>,
     pub method: LoginMethod,
     pub user_agent: Option<&'a str>,
     /// Replaces `tokens.access_ttl`.
@@ -59,6 +60,7 @@ impl Pipeline {
     ) -> Result<Grant, Refusal> {
         self.counted(login, async {
             let proven = self.prove(login.caller, proof).await?;
+            self.gateway.rules().policy.expect_may_log_in(login.page, proven.app.as_deref())?;
             let may_register = self.gateway.rules().policy.may_register(&proven.pubkey);
             if !may_register && self.gateway.sessions.key(proven.pubkey).await?.is_none() {
                 return Err(registration_closed());
@@ -74,12 +76,13 @@ impl Pipeline {
         &self,
         login: Login<'_>,
         token: &str,
+        old_keys: OldKeys,
         proof: impl Future<Output = Result<Proven, Refusal>>,
     ) -> Result<Grant, Refusal> {
         self.counted(login, async {
             let proven = self.prove(login.caller, proof).await?;
             self.spend(&proven).await?;
-            self.gateway.recover(login.caller, token, proven.pubkey).await?;
+            self.gateway.recover(login.caller, token, proven.pubkey, old_keys).await?;
             self.open(login, proven.pubkey, None, false).await
         })
         .await
@@ -109,7 +112,7 @@ impl Pipeline {
     ) -> Result<Proven, Refusal> {
         self.admit_proof(caller).await?;
         let proven = proof.await?;
-        self.expect_unspent(&proven).await?;
+        self.expect_unspent(&proven)?;
         caller.pubkey.set(Some(proven.pubkey));
         caller.app.replace(proven.app.clone());
         self.gateway.sessions.expect_welcome(&proven.pubkey, clock::now())?;
@@ -142,7 +145,7 @@ impl Pipeline {
             may_register,
         };
         let opened = gateway.store.log_in(new).await?;
-        gateway.profiles.refresh(pubkey, opened.key.as_deref());
+        gateway.profiles.refresh(pubkey, opened.key.as_deref(), login.caller.holder());
         gateway.sessions.grant(opened, 0, login.token_ttl, &gateway.rules().policy)
     }
 

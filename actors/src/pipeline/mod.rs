@@ -19,12 +19,13 @@ use turnstr_protocol::Refusal;
 use turnstr_protocol::challenge::{Challenge, Purpose};
 use turnstr_protocol::nip98::{self, Payload};
 
-pub use self::access::{Identity, Ticket};
+pub use self::access::{Reuse, Ticket};
 pub use self::login::{Login, LoginMethod};
 use crate::board::{Key, Proof};
 use crate::challenge::{Challenger, Issue, Read};
 use crate::limiter::{Charge, Limiter, Payer, Quota};
 use crate::observe::{Caller, Mailbox};
+pub use crate::session::Identity;
 use crate::vital::stopping;
 use crate::{Gateway, clock};
 
@@ -171,8 +172,8 @@ impl Pipeline {
     }
 
     /// A replay is no act of its key's, so it is refused before that key is named or charged.
-    async fn expect_unspent(&self, proven: &Proven) -> Result<(), Refusal> {
-        self.gateway.board.expect_unspent(proven.proof, proven.what).await
+    fn expect_unspent(&self, proven: &Proven) -> Result<(), Refusal> {
+        self.gateway.board.expect_unspent(proven.proof, proven.what)
     }
 
     async fn charge_key(&self, pubkey: PublicKey) -> Result<(), Refusal> {

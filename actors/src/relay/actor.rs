@@ -15,12 +15,12 @@ use turnstr_protocol::relay::RelayUrl;
 use super::link::{Command, Link, Setup};
 use super::pool::Pool;
 use super::{Heard, Listeners};
+use crate::bounds::RELAY_LINKS;
 use crate::net::Reach;
 use crate::observe::{Mailbox, Metrics, Waiting};
 use crate::settings;
 use crate::vital::{Halt, Vital};
 
-const MAX_LINKS: usize = 2048;
 const IDLE: Duration = Duration::from_secs(15);
 
 #[derive(Message)]
@@ -70,7 +70,7 @@ impl RelayActor {
             listeners: listeners.clone(),
             metrics: metrics.clone(),
             mailbox: metrics.mailbox("relay"),
-            open: metrics.map("relay_links", MAX_LINKS),
+            open: metrics.bounded(RELAY_LINKS),
             _vital: halt.vital("relay"),
         }
     }
@@ -93,7 +93,7 @@ impl RelayActor {
 
     /// When all places are taken, closes a link that nobody is using.
     fn make_room(&mut self) -> bool {
-        if self.links.len() < MAX_LINKS {
+        if self.links.len() < RELAY_LINKS.get() {
             return true;
         }
         let mut unused = self

@@ -1,25 +1,26 @@
 //! The built-in relay. It stores nothing, and carries only NIP-46 events to or from a key that some
 //! replica is listening for.
 
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
 use dashmap::DashMap;
 use nostr::prelude::{Event, PublicKey};
 use prometheus::{IntCounter, IntGauge};
-use tokio::sync::mpsc;
+
 use turnstr_protocol::rate::Rate;
 use turnstr_protocol::relay::{Interest, RelayUrl, recipient};
 use turnstr_protocol::{Refusal, nip46};
 
-use super::Listeners;
-use crate::board::{Board, Carrier, Key, Notice};
-use crate::limiter::Seats;
+use super::inbox::Sender;
+use super::{Arrival, Listeners};
+use crate::board::{Board, Carried, Carrier, Key, Notice};
+use crate::bounds::RELAY_SUBSCRIBED_KEYS;
+use crate::limiter::Budget;
 use crate::observe::Metrics;
 use crate::settings;
 
-/// Keys named in all subscriptions together.
-const MAX_WATCHED: usize = 200_000;
 const FEW_KEYS: usize = 20;
 
 pub(super) struct Builtin {
@@ -29,7 +30,7 @@ pub(super) struct Builtin {
     subscriptions: DashMap<PublicKey, Vec<Arc<Subscription>>>,
     watched: IntGauge,
     events_out: IntCounter,
-    pub seats: Arc<Seats>,
+    pub seats: Arc<Budget>,
     pub rate: Rate,
     pub limited: IntCounter,
 }
@@ -37,8 +38,7 @@ pub(super) struct Builtin {
 pub(super) struct Subscription {
     pub id: String,
     pub interest: Interest,
-    /// The client's queue of events, as JSON. One that lags misses some.
-    pub queue: mpsc::Sender<(String, Arc<str>)>,
+    pub inbox: Sender,
 }
 
 impl Builtin {
@@ -55,9 +55,9 @@ impl Builtin {
             board: board.clone(),
             listeners: listeners.clone(),
             subscriptions: DashMap::new(),
-            watched: metrics.map("relay_subscribed_keys", MAX_WATCHED),
+            watched: metrics.bounded(RELAY_SUBSCRIBED_KEYS),
             events_out: metrics.relay_events.with_label_values(&["out"]),
-            seats: Seats::new(
+            seats: Budget::new(
                 "relay connections",
                 settings.max_connections,
                 settings.max_connections_per_ip,
@@ -76,7 +76,7 @@ impl Builtin {
     }
 
     /// Takes a client's event, or gives the reason for an `OK false`.
-    pub async fn accept(&self, event: Event) -> Result<(), String> {
+    pub async fn accept(&self, event: Event, from: Option<IpAddr>) -> Result<(), String> {
         let to = recipient(&event).filter(|_| event.kind.as_u16() == nip46::KIND);
         let to =
             to.ok_or("blocked: this relay carries only NIP-46 events (kind 24133) with one p tag")?;
@@ -90,21 +90,22 @@ impl Builtin {
             return Err("restricted: this relay carries only events to or from the gateway".into());
         }
         let event = self.listeners.verifier.verify(event).await.map_err(explain)?;
-        self.board.publish(Notice::Event(Box::new(Event::clone(&event)))).await.map_err(explain)
+        let carried = Carried { event: Event::clone(&event), from };
+        self.board.publish(Notice::Event(carried.into())).await.map_err(explain)
     }
 
     /// Publishes one of the gateway's own events. If that fails, its sender's retry covers it.
     pub async fn broadcast(&self, event: Event) {
         self.events_out.inc();
-        let _ = self.board.publish(Notice::Event(event.into())).await;
+        let _ = self.board.publish(Notice::Event(Carried { event, from: None }.into())).await;
     }
 
     /// Says whether there was room. A connection that names only a few keys `in_all` always finds some,
     /// so that greedy ones cannot shut signers out.
     pub fn subscribe(&self, subscription: &Arc<Subscription>, in_all: usize) -> bool {
         let keys = &subscription.interest.keys;
-        let has_room =
-            in_all <= FEW_KEYS || self.watched.get() as usize + keys.len() <= MAX_WATCHED;
+        let has_room = in_all <= FEW_KEYS
+            || self.watched.get() as usize + keys.len() <= RELAY_SUBSCRIBED_KEYS.get();
         if has_room {
             self.watched.add(keys.len() as i64);
             keys.iter().for_each(|key| {
@@ -126,8 +127,8 @@ impl Builtin {
 }
 
 impl Carrier for Builtin {
-    fn carry(&self, event: &Event) {
-        self.listeners.deliver(&self.url, event);
+    fn carry(&self, Carried { event, from }: &Carried) {
+        self.listeners.deliver(Arrival { relay: self.url.clone(), from: *from }, event);
         let ends = recipient(event).into_iter().chain([event.pubkey]);
         let mut audience: Vec<_> = ends
             .filter_map(|key| self.subscriptions.get(&key).map(|held| held.clone()))
@@ -139,7 +140,7 @@ impl Carrier for Builtin {
         for subscription in
             audience.iter().filter(|subscription| subscription.interest.matches(event))
         {
-            let _ = subscription.queue.try_send((subscription.id.clone(), json.clone()));
+            subscription.inbox.offer(&subscription.id, &json);
         }
     }
 }

@@ -4,34 +4,32 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use governor::DefaultDirectRateLimiter;
-use serde_json::{Value, json};
-use tokio::sync::mpsc;
+use serde_json::json;
 use turnstr_protocol::Refusal;
 use turnstr_protocol::relay::{Frame, Interest, MAX_FILTER_KEYS, MAX_SUBSCRIPTIONS};
 
 use super::builtin::{Builtin, Subscription};
-use crate::limiter::{self, Seat};
+use super::inbox::Inbox;
+use crate::limiter::{self, Claim, Holder};
 
-const MAX_QUEUED: usize = 256;
 const SLOW_DOWN: &str = "rate-limited: too many messages on this connection";
 
 pub struct Client {
     relay: Arc<Builtin>,
     subscriptions: Vec<Arc<Subscription>>,
-    queue: mpsc::Sender<(String, Arc<str>)>,
-    events: mpsc::Receiver<(String, Arc<str>)>,
+    address: Option<IpAddr>,
+    inbox: Inbox,
     quota: Option<DefaultDirectRateLimiter>,
-    _seat: Seat,
+    _seat: Claim,
 }
 
 impl Client {
     pub(super) fn new(relay: Arc<Builtin>, address: Option<IpAddr>) -> Result<Self, Refusal> {
-        let (queue, events) = mpsc::channel(MAX_QUEUED);
         Ok(Self {
-            _seat: relay.seats.take(address)?,
+            _seat: relay.seats.seat(Holder::at(address))?,
             subscriptions: Vec::new(),
-            queue,
-            events,
+            address,
+            inbox: Inbox::new(),
             quota: limiter::single(relay.rate),
             relay,
         })
@@ -39,15 +37,18 @@ impl Client {
 
     /// The next event for one of its subscriptions. Safe to cancel.
     pub async fn next_event(&mut self) -> Option<String> {
-        self.events
-            .recv()
-            .await
-            .map(|(id, event)| format!(r#"["EVENT",{},{event}]"#, Value::from(id)))
+        self.inbox.next().await
+    }
+
+    /// Counts a frame of any kind against the connection's rate, and says whether it is over.
+    pub fn is_too_fast(&self) -> bool {
+        let is_limited = self.quota.as_ref().is_some_and(|quota| quota.check().is_err());
+        self.relay.limited.inc_by(is_limited.into());
+        is_limited
     }
 
     pub async fn answer(&mut self, text: &[u8]) -> Option<String> {
-        let is_limited = self.quota.as_ref().is_some_and(|quota| quota.check().is_err());
-        self.relay.limited.inc_by(is_limited.into());
+        let is_limited = self.is_too_fast();
         let answer = match Frame::parse(text) {
             Err(fault) => json!([
                 "NOTICE",
@@ -62,7 +63,7 @@ impl Client {
                 let verdict = if is_limited {
                     Err(SLOW_DOWN.into())
                 } else {
-                    self.relay.accept(*event).await
+                    self.relay.accept(*event, self.address).await
                 };
                 json!(["OK", id, verdict.is_ok(), verdict.err().unwrap_or_default()])
             }
@@ -93,7 +94,7 @@ impl Client {
             return Err("restricted: a connection may hold 20 subscriptions, to 500 keys in all");
         }
         let subscription =
-            Arc::new(Subscription { id: id.into(), interest, queue: self.queue.clone() });
+            Arc::new(Subscription { id: id.into(), interest, inbox: self.inbox.sender.clone() });
         if !self.relay.subscribe(&subscription, keys) {
             return Err("error: the relay is full; try again shortly");
         }

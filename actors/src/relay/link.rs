@@ -5,15 +5,15 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use actix::prelude::*;
-use governor::DefaultDirectRateLimiter;
+
 use nostr::prelude::{
     ClientMessage, Event, EventId, Filter, Keys, Kind, PublicKey, RelayMessage, SubscriptionId,
 };
 use prometheus::{IntCounter, IntGauge};
 use tokio::sync::oneshot;
 use turnstr_protocol::event::{CLIENT_AUTH, Template, expect_few_tags};
-use turnstr_protocol::rate::Rate;
-use turnstr_protocol::relay::RelayUrl;
+
+use turnstr_protocol::relay::{RelayUrl, recipient};
 use turnstr_protocol::text::plain_line;
 use turnstr_protocol::{Code, Refusal};
 
@@ -22,14 +22,13 @@ use super::outbox::Outbox;
 use super::pace::Pace;
 use super::pool::{Connection, Pool};
 use super::shards::Shards;
-use super::{Heard, Listeners};
+use super::{Arrival, Heard, Listeners};
+use crate::clock;
 use crate::net::{DialError, Reach};
-use crate::{clock, limiter};
 
 /// The least time between two rounds of subscribing, so that a burst of logins shares one REQ.
 const BEAT: Duration = Duration::from_millis(50);
 
-const STRANGERS_RATE: Rate = Rate::per(200, 1);
 const MAX_PROFILE_EVENTS: usize = 300;
 
 #[derive(Message)]
@@ -66,8 +65,7 @@ pub(super) struct Link {
     auth: Option<EventId>,
     /// NIP-42 names a key to the relay. This one is worth nothing.
     identity: Keys,
-    /// A stranger's relay must not crowd out everyone else's events.
-    quota: Option<DefaultDirectRateLimiter>,
+
     backoff: Backoff,
     subscribed_at: Option<Instant>,
     is_flush_due: bool,
@@ -141,7 +139,6 @@ impl StreamHandler<RelayMessage<'static>> for Link {
 impl Link {
     pub fn new(setup: Setup) -> Self {
         Self {
-            quota: limiter::single(if setup.up.is_some() { Rate::Off } else { STRANGERS_RATE }),
             setup,
             connection: None,
             fault: None,
@@ -253,8 +250,11 @@ impl Link {
             _ if expect_few_tags(&event).is_err() => {}
             Some(query) if query.found.len() < MAX_PROFILE_EVENTS => query.found.push(event),
             Some(_) => {}
-            None if self.quota.as_ref().is_some_and(|quota| quota.check().is_err()) => {}
-            None => self.setup.listeners.deliver(&self.setup.url, &event),
+            None if recipient(&event).is_some_and(|key| self.shards.has(&key)) => {
+                let arrival = Arrival { relay: self.setup.url.clone(), from: None };
+                self.setup.listeners.deliver(arrival, &event);
+            }
+            None => {}
         }
     }
 

@@ -1,6 +1,7 @@
-//! Who on this replica is listening for which key. Every event passes the verifier on its way to
-//! them: the relay pool takes an id that it has seen before on trust.
+//! Who on this replica is listening for which key. Every event passes the quotas, and then the
+//! verifier, on its way to them.
 
+use std::net::IpAddr;
 use std::sync::Arc;
 
 use actix::prelude::*;
@@ -9,15 +10,22 @@ use nostr::prelude::{Event, PublicKey};
 use prometheus::IntCounter;
 use tokio::sync::Semaphore;
 use turnstr_protocol::event::VerifiedEvent;
+use turnstr_protocol::rate::Rate;
 use turnstr_protocol::relay::{RelayUrl, recipient};
 use turnstr_protocol::{Refusal, nip46};
 
+use crate::bounds::ARRIVING_EVENTS;
+use crate::limiter::{Budget, Holder, Quota};
 use crate::observe::{Mailbox, Metrics};
 use crate::verifier::Verifier;
 
 /// Events from relays that may wait for the verifier, so that a hostile relay cannot fill its queue.
 const MAX_VERIFYING: usize = 128;
-const MAX_ARRIVING: i64 = 2048;
+/// What a stranger's relay may send to one login, and to one hosted key.
+const TO_LOGIN: Rate = Rate::per(50, 5);
+const TO_HOSTED_KEY: Rate = Rate::per(200, 1);
+/// What such relays may send to all the logins of one address.
+const TO_ADDRESS: Rate = Rate::per(500, 1);
 
 #[derive(Message)]
 #[rtype(result = "()")]
@@ -26,11 +34,39 @@ pub(crate) enum Heard {
     Ready(RelayUrl),
     /// This relay cannot be reached, or will not take our events.
     Down(RelayUrl, Refusal),
-    Event(RelayUrl, Box<VerifiedEvent>),
+    Event(Arrival, Box<VerifiedEvent>),
+}
+
+/// How an event came.
+#[derive(Clone)]
+pub(crate) struct Arrival {
+    pub relay: RelayUrl,
+    /// Only the built-in relay knows the sender's address.
+    pub from: Option<IpAddr>,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) enum Role {
+    /// A login that this address has started.
+    Login(Holder),
+    HostedKey,
+}
+
+struct Listener {
+    actor: Recipient<Heard>,
+    role: Role,
+    /// Whose events are wanted; anyone's while this is empty.
+    authors: Vec<PublicKey>,
 }
 
 pub(super) struct Listeners {
-    by_key: DashMap<PublicKey, Recipient<Heard>>,
+    by_key: DashMap<PublicKey, Listener>,
+    /// Relays that the operator has chosen, which have no quota.
+    trusted: Vec<RelayUrl>,
+    to_login: Quota,
+    to_hosted_key: Quota,
+    to_address: Quota,
+    arriving: Arc<Budget>,
     pub verifier: Verifier,
     verifying: Arc<Semaphore>,
     arbiter: ArbiterHandle,
@@ -39,9 +75,20 @@ pub(super) struct Listeners {
 }
 
 impl Listeners {
-    pub fn new(verifier: Verifier, arbiter: ArbiterHandle, metrics: &Metrics) -> Self {
+    pub fn new(
+        trusted: Vec<RelayUrl>,
+        verifier: Verifier,
+        arbiter: ArbiterHandle,
+        metrics: &Metrics,
+    ) -> Self {
+        let quota = |rate| Quota::new(rate, "too many events", metrics.limited("relay"));
         Self {
             by_key: DashMap::new(),
+            trusted,
+            to_login: quota(TO_LOGIN),
+            to_hosted_key: quota(TO_HOSTED_KEY),
+            to_address: quota(TO_ADDRESS),
+            arriving: Budget::divided("events arriving", ARRIVING_EVENTS, 4, metrics),
             verifier,
             verifying: Semaphore::new(MAX_VERIFYING).into(),
             arbiter,
@@ -50,8 +97,14 @@ impl Listeners {
         }
     }
 
-    pub fn add(&self, key: PublicKey, listener: Recipient<Heard>) {
-        self.by_key.insert(key, listener);
+    pub fn add(&self, key: PublicKey, role: Role, actor: Recipient<Heard>) {
+        self.by_key.insert(key, Listener { actor, role, authors: Vec::new() });
+    }
+
+    pub fn expect_authors(&self, key: &PublicKey, authors: &[PublicKey]) {
+        if let Some(mut listener) = self.by_key.get_mut(key) {
+            listener.authors = authors.into();
+        }
     }
 
     pub fn remove(&self, key: &PublicKey) {
@@ -64,31 +117,54 @@ impl Listeners {
 
     pub fn tell(&self, key: &PublicKey, news: Heard) {
         if let Some(listener) = self.by_key.get(key) {
-            listener.do_send(news);
+            listener.actor.do_send(news);
         }
     }
 
     /// Passes on an event that someone here is waiting for, if it is genuine.
-    pub fn deliver(&self, relay: &RelayUrl, event: &Event) {
-        let key = recipient(event).filter(|_| event.kind.as_u16() == nip46::KIND);
-        let Some(listener) =
-            key.and_then(|key| self.by_key.get(&key)).map(|listener| listener.clone())
-        else {
-            return;
-        };
+    pub fn deliver(&self, arrival: Arrival, event: &Event) {
+        let Some((key, role, actor)) = self.listener_for(event) else { return };
+        let Ok(holder) = self.charge(&arrival.relay, key, role) else { return };
+        let Ok(seat) = self.arriving.seat(holder) else { return self.mailbox.shed.inc() };
         self.events_in.inc();
-        if self.mailbox.depth.get() >= MAX_ARRIVING {
-            return self.mailbox.shed.inc();
-        }
-        let (relay, event, verifier, verifying) =
-            (relay.clone(), event.clone(), self.verifier.clone(), self.verifying.clone());
+        let (event, verifier, verifying) =
+            (event.clone(), self.verifier.clone(), self.verifying.clone());
         let waiting = self.mailbox.enter();
         self.arbiter.spawn(async move {
-            let (_waiting, _turn) = (waiting, verifying.acquire().await);
+            let _held = (seat, waiting, verifying.acquire().await);
             if let Ok(event) = verifier.verify(event).await {
                 // Waiting until it is taken up keeps the listener's mailbox short.
-                let _ = listener.send(Heard::Event(relay, event.into())).await;
+                let _ = actor.send(Heard::Event(arrival, event.into())).await;
             }
         });
+    }
+
+    fn listener_for(&self, event: &Event) -> Option<(PublicKey, Role, Recipient<Heard>)> {
+        let key = recipient(event).filter(|_| event.kind.as_u16() == nip46::KIND)?;
+        let listener = self.by_key.get(&key)?;
+        let is_wanted = listener.authors.is_empty() || listener.authors.contains(&event.pubkey);
+        is_wanted.then(|| (key, listener.role, listener.actor.clone()))
+    }
+
+    /// Returns whose share of the queue the event takes.
+    fn charge(&self, relay: &RelayUrl, key: PublicKey, role: Role) -> Result<Holder, Refusal> {
+        let is_strangers = !self.trusted.contains(relay);
+        match role {
+            Role::Login(address) if is_strangers => {
+                self.to_login.charge((relay, key))?;
+                self.to_address.charge(address).map(|()| address)
+            }
+            Role::Login(address) => Ok(address),
+            Role::HostedKey if is_strangers => {
+                self.to_hosted_key.charge((relay, key)).map(|()| Holder::Key(key))
+            }
+            Role::HostedKey => Ok(Holder::Key(key)),
+        }
+    }
+
+    pub fn sweep(&self) {
+        for quota in [&self.to_login, &self.to_hosted_key, &self.to_address] {
+            quota.sweep();
+        }
     }
 }

@@ -4,6 +4,7 @@ mod actor;
 mod backoff;
 mod builtin;
 mod client;
+mod inbox;
 mod link;
 mod listeners;
 mod outbox;
@@ -26,8 +27,8 @@ use self::actor::{Order, RelayActor};
 use self::builtin::Builtin;
 pub use self::client::Client;
 use self::link::Command;
-pub(crate) use self::listeners::Heard;
 use self::listeners::Listeners;
+pub(crate) use self::listeners::{Arrival, Heard, Role};
 use crate::board::Board;
 use crate::net::Reach;
 use crate::observe::{Mailbox, Metrics};
@@ -62,7 +63,9 @@ impl Relays {
             .map(RelayUrl::builtin)
             .collect::<Result<Vec<_>, _>>()?;
         let own = [own.clone(), own.iter().map(RelayUrl::with_slash).collect()].concat();
-        let listeners = Arc::new(Listeners::new(verifier.clone(), arbiter.clone(), metrics));
+        let trusted = [own.as_slice(), &settings.urls].concat();
+        let listeners =
+            Arc::new(Listeners::new(trusted, verifier.clone(), arbiter.clone(), metrics));
         let builtin =
             own.first().map(|url| Builtin::start(url, &settings, board, &listeners, metrics));
         let configured = settings.urls.iter().filter(|url| !own.contains(url)).cloned().collect();
@@ -108,10 +111,11 @@ impl Relays {
     pub(crate) fn listen(
         self: &Arc<Self>,
         key: PublicKey,
+        role: Role,
         urls: Vec<RelayUrl>,
         listener: Recipient<Heard>,
     ) -> Listening {
-        self.listeners.add(key, listener);
+        self.listeners.add(key, role, listener);
         let mut listening = Listening { relays: self.clone(), key, urls: Vec::new() };
         listening.move_to(urls);
         listening
@@ -160,6 +164,10 @@ impl Relays {
         (!answers.is_empty()).then(|| answers.concat())
     }
 
+    pub(crate) fn sweep(&self) {
+        self.listeners.sweep();
+    }
+
     pub(crate) fn verifier(&self) -> &Verifier {
         &self.listeners.verifier
     }
@@ -188,6 +196,11 @@ pub(crate) struct Listening {
 }
 
 impl Listening {
+    /// From now on, events from other keys than these are dropped unverified.
+    pub fn expect_authors(&self, authors: &[PublicKey]) {
+        self.relays.listeners.expect_authors(&self.key, authors);
+    }
+
     pub fn move_to(&mut self, urls: Vec<RelayUrl>) {
         for url in urls.iter().filter(|url| !self.urls.contains(url)) {
             if self.relays.own.contains(url) {

@@ -5,9 +5,13 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use nostr::prelude::{Event, EventId};
+use nostr::prelude::{Event, EventId, PublicKey};
+use turnstr_protocol::relay::recipient;
 
-const MAX_EVENTS: usize = 1024;
+use crate::bounds::RELAY_OUTBOX;
+
+/// One recipient may have an eighth of the events, and this many bytes.
+const MAX_BYTES_EACH: usize = 2 << 20;
 /// After this, its sender has retried or given up.
 const KEEP: Duration = Duration::from_secs(20);
 
@@ -16,16 +20,28 @@ pub(super) struct Outbox(VecDeque<Outgoing>);
 
 struct Outgoing {
     event: Arc<Event>,
+    to: Option<PublicKey>,
     queued_at: Instant,
     is_sent: bool,
 }
 
 impl Outbox {
     pub fn push(&mut self, event: Arc<Event>) {
-        if self.0.len() >= MAX_EVENTS {
+        let (to, most) = (recipient(&event), RELAY_OUTBOX.get());
+        let theirs = || self.0.iter().filter(|outgoing| outgoing.to == to);
+        let mut count = theirs().count() + 1;
+        let mut bytes = theirs().fold(event.content.len(), |sum, it| sum + it.event.content.len());
+        self.0.retain(|old| {
+            let must_go = old.to == to && (count > most.div_ceil(8) || bytes > MAX_BYTES_EACH);
+            if must_go {
+                (count, bytes) = (count - 1, bytes - old.event.content.len());
+            }
+            !must_go
+        });
+        if self.0.len() >= most {
             self.0.pop_front();
         }
-        self.0.push_back(Outgoing { event, queued_at: Instant::now(), is_sent: false });
+        self.0.push_back(Outgoing { event, to, queued_at: Instant::now(), is_sent: false });
     }
 
     /// Offers each unsent event to `send`, which says whether it went. Says whether any is left.

@@ -9,7 +9,8 @@ use foldhash::HashSet;
 use nostr::prelude::{ClientMessage, Filter, Kind, PublicKey, SubscriptionId};
 use turnstr_protocol::nip46;
 
-const MAX_SHARDS: usize = 16;
+use crate::bounds::RELAY_LOGINS;
+
 const MAX_KEYS: usize = 400;
 /// Some relays never send EOSE for a filter with `limit: 0`.
 const EOSE_WITHIN: Duration = Duration::from_secs(3);
@@ -32,7 +33,10 @@ struct Subscription {
 impl Shards {
     /// Says whether there was room.
     pub fn add(&mut self, key: PublicKey) -> bool {
-        if self.0.iter().all(|shard| shard.keys.len() >= MAX_KEYS) && self.0.len() < MAX_SHARDS {
+        if self.0.iter().map(|shard| shard.keys.len()).sum::<usize>() >= RELAY_LOGINS.get() {
+            return false;
+        }
+        if self.0.iter().all(|shard| shard.keys.len() >= MAX_KEYS) {
             self.0.push(Shard::default());
         }
         self.0
@@ -49,6 +53,10 @@ impl Shards {
 
     pub fn keys(&self) -> impl Iterator<Item = &PublicKey> {
         self.0.iter().flat_map(|shard| &shard.keys)
+    }
+
+    pub fn has(&self, key: &PublicKey) -> bool {
+        self.0.iter().any(|shard| shard.keys.contains(key))
     }
 
     /// Whether an answer to `key` would be missed.
@@ -137,7 +145,7 @@ mod tests {
         let mut shards = Shards::default();
         let taken =
             (0..10_000).filter(|_| shards.add(PublicKey::from_byte_array(rand::random()))).count();
-        assert_eq!((taken, shards.requests().len()), (MAX_SHARDS * MAX_KEYS, MAX_SHARDS));
+        assert_eq!((taken, shards.requests().len()), (6400, 16));
         assert!(shards.requests().is_empty(), "nothing more is asked until the relay answers");
     }
 }

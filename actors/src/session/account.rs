@@ -8,6 +8,7 @@ use uuid::Uuid;
 
 use super::{Sessions, revoked};
 use crate::clock;
+use crate::mail::Notice;
 use crate::observe::{Caller, Topic};
 use crate::store::{self, Account, KeyRecord, SessionRecord, Tx, Whose};
 
@@ -39,7 +40,11 @@ impl Sessions {
 
     pub async fn delete_own(&self, caller: &Caller, by: &Session) -> Result<(), Refusal> {
         let account = by.account;
-        self.change(by, move |tx| tx.delete_account(account)).await?;
+        let delete = move |tx: &mut Tx| {
+            let old = tx.account(Whose::Account(account))?;
+            tx.delete_account(account).map(|()| old)
+        };
+        self.notify(&self.change(by, delete).await?, Notice::Deleted, &by.pubkey);
         self.record_change(caller, account, "delete", None);
         Ok(())
     }
@@ -51,7 +56,13 @@ impl Sessions {
         key: PublicKey,
     ) -> Result<(), Refusal> {
         let account = by.account;
-        self.change(by, move |tx| tx.link_key(account, key, MAX_KEYS, clock::now())).await?;
+        let link = move |tx: &mut Tx| {
+            let is_new = tx.link_key(account, key, MAX_KEYS, clock::now())?;
+            is_new.then(|| tx.account(Whose::Account(account))).transpose()
+        };
+        if let Some(changed) = self.change(by, link).await? {
+            self.notify(&changed, Notice::KeyAdded, &key);
+        }
         self.record_change(caller, account, "link_key", Some(key));
         Ok(())
     }
@@ -63,7 +74,11 @@ impl Sessions {
         key: PublicKey,
     ) -> Result<(), Refusal> {
         let account = by.account;
-        self.change(by, move |tx| tx.unlink_key(account, key)).await?;
+        let unlink = move |tx: &mut Tx| {
+            tx.unlink_key(account, key)?;
+            tx.account(Whose::Account(account))
+        };
+        self.notify(&self.change(by, unlink).await?, Notice::KeyRemoved, &key);
         self.record_change(caller, account, "unlink_key", Some(key));
         Ok(())
     }
@@ -74,12 +89,19 @@ impl Sessions {
         by: &Session,
         job: impl FnOnce(&mut Tx) -> store::Result<T> + Send + 'static,
     ) -> Result<T, Refusal> {
+        self.expect_welcome(&by.pubkey, clock::now())?;
         let id = by.id;
         self.store
             .write(
                 move |tx| if tx.session(id)?.is_some() { job(tx) } else { Err(revoked().into()) },
             )
             .await
+    }
+
+    pub(super) fn notify(&self, account: &Account, notice: Notice, key: &PublicKey) {
+        if let Some(mailer) = &self.mailer {
+            mailer.notify(account, notice, key);
+        }
     }
 
     pub(super) fn record_change(

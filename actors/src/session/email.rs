@@ -1,12 +1,14 @@
 //! The recovery email: confirming an address, and getting back into an account with it.
 
+use std::sync::Arc;
+
 use nostr::prelude::PublicKey;
 use serde::{Deserialize, Serialize};
 use turnstr_protocol::session::Session;
 use turnstr_protocol::{Code, Refusal, Unix};
 use uuid::Uuid;
 
-use crate::mail::{Letter, Mailer};
+use crate::mail::{Letter, Mailer, Notice};
 use crate::observe::Caller;
 use crate::store::{self, Account, Tx, Whose};
 use crate::{Gateway, clock};
@@ -29,17 +31,24 @@ impl Link {
     }
 }
 
+/// What a recovery does with the keys that the account had.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum OldKeys {
+    Keep,
+    Unlink,
+}
+
 fn dead_link() -> Refusal {
     Code::BadToken.because("this link has expired or was used already; ask for a new one")
 }
 
 impl Gateway {
     pub fn has_mail(&self) -> bool {
-        self.mailer.is_some()
+        self.sessions.mailer.is_some()
     }
 
-    fn mailer(&self) -> Result<&Mailer, Refusal> {
-        self.mailer.as_ref().ok_or_else(|| {
+    fn mailer(&self) -> Result<&Arc<Mailer>, Refusal> {
+        self.sessions.mailer.as_ref().ok_or_else(|| {
             Code::NotFound.because("this gateway sends no mail; its operator has not set up [mail]")
         })
     }
@@ -69,7 +78,7 @@ impl Gateway {
         let address =
             email.map(|email| self.mailer()?.admit(caller, email, Letter::Confirm)).transpose()?;
         let (id, pending) = (by.account, address.as_ref().map(ToString::to_string));
-        let account = self
+        let (old, account) = self
             .sessions
             .change(by, move |tx| {
                 let old = tx.account(Whose::Account(id))?;
@@ -80,7 +89,7 @@ impl Gateway {
                     mail_epoch: old.mail_epoch + 1,
                     ..old
                 };
-                tx.save_email(&account).map(|()| account)
+                tx.save_email(&account).map(|()| (old, account))
             })
             .await?;
         self.sessions.record_change(
@@ -89,9 +98,15 @@ impl Gateway {
             if address.is_some() { "set_email" } else { "remove_email" },
             None,
         );
-        let Some(address) = address else { return Ok(account) };
+        let Some(address) = address else {
+            self.sessions.notify(&old, Notice::EmailRemoved, &by.pubkey);
+            return Ok(account);
+        };
         let token = self.write_link(&account, Letter::Confirm)?;
-        let sent = self.mailer()?.send(address, Letter::Confirm, &token, &by.pubkey).await;
+        let sent = self
+            .mailer()?
+            .send_link(caller.holder(), address, Letter::Confirm, &token, &by.pubkey)
+            .await;
         if sent.is_err() {
             let epoch = account.mail_epoch;
             self.store
@@ -110,17 +125,20 @@ impl Gateway {
 
     pub async fn confirm_email(&self, caller: &Caller, token: &str) -> Result<(), Refusal> {
         let link = self.read_link(token, Letter::Confirm)?;
-        self.store
-            .write(move |tx| {
-                let old = link.account(tx)?;
-                tx.save_email(&Account {
-                    email: old.pending_email.clone(),
-                    pending_email: None,
-                    mail_epoch: old.mail_epoch + 1,
-                    ..old
-                })
-            })
-            .await?;
+        let confirm = self.store.write(move |tx| {
+            let old = link.account(tx)?;
+            tx.save_email(&Account {
+                email: old.pending_email.clone(),
+                pending_email: None,
+                mail_epoch: old.mail_epoch + 1,
+                ..old
+            })?;
+            Ok((tx.keys_of(old.id)?, old))
+        });
+        let (keys, old) = confirm.await?;
+        if let Some(key) = keys.first().filter(|_| old.email != old.pending_email) {
+            self.sessions.notify(&old, Notice::EmailChanged, &key.pubkey);
+        }
         self.sessions.record_change(caller, link.account, "confirm_email", None);
         Ok(())
     }
@@ -140,12 +158,11 @@ impl Gateway {
             else {
                 continue;
             };
-            actix::spawn(self.mailer()?.send(
-                address.clone(),
-                Letter::Recover,
-                &token,
-                &key.pubkey,
-            ));
+            let (mailer, asker, to, key) =
+                (self.mailer()?.clone(), caller.holder(), address.clone(), key.pubkey);
+            actix::spawn(async move {
+                mailer.send_link(asker, to, Letter::Recover, &token, &key).await
+            });
             self.sessions.record_change(caller, account.id, "offer_recovery", None);
         }
         Ok(())
@@ -163,22 +180,31 @@ impl Gateway {
         caller: &Caller,
         token: &str,
         key: PublicKey,
+        old_keys: OldKeys,
     ) -> Result<(), Refusal> {
         let link = self.read_link(token, Letter::Recover)?;
-        self.store
-            .write(move |tx| {
-                let old = link.account(tx)?;
-                // Whoever has lost their keys cannot unlink one to make room.
-                tx.link_key(old.id, key, 2 * super::account::MAX_KEYS, clock::now())?;
-                tx.end_sessions(old.id, None)?;
-                tx.save_email(&Account {
-                    pending_email: None,
-                    mail_epoch: old.mail_epoch + 1,
-                    ..old
-                })
-            })
-            .await?;
-        self.sessions.record_change(caller, link.account, "recover", Some(key));
+        let recover = self.store.write(move |tx| {
+            let old = link.account(tx)?;
+            // Whoever has lost their keys cannot unlink one to make room.
+            let most = match old_keys {
+                OldKeys::Keep => 2 * super::account::MAX_KEYS,
+                OldKeys::Unlink => usize::MAX,
+            };
+            tx.link_key(old.id, key, most, clock::now())?;
+            tx.end_sessions(old.id, None)?;
+            let unlinked = match old_keys {
+                OldKeys::Keep => Vec::new(),
+                OldKeys::Unlink => tx.unlink_other_keys(old.id, key)?,
+            };
+            let account = Account { pending_email: None, mail_epoch: old.mail_epoch + 1, ..old };
+            tx.save_email(&account).map(|()| (account, unlinked))
+        });
+        let (account, unlinked) = recover.await?;
+        self.sessions.record_change(caller, account.id, "recover", Some(key));
+        for old_key in unlinked {
+            self.sessions.record_change(caller, account.id, "unlink_key", Some(old_key));
+        }
+        self.sessions.notify(&account, Notice::Recovered, &key);
         Ok(())
     }
 }

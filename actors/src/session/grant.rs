@@ -98,7 +98,7 @@ impl Sessions {
         let (Session { id, pubkey, .. }, grace_ms) =
             (session.clone(), self.settings.refresh_grace.millis());
         caller.pubkey.set(Some(pubkey));
-        self.expect_live(&session, clock::now()).await?;
+        self.expect_live(caller, &session, clock::now()).await?;
         policy.admit(session.app.as_deref(), &pubkey)?;
         let rotated = self.store.write(move |tx| {
             let mut rotation = tx.rotation(id)?.ok_or_else(revoked)?;

@@ -84,7 +84,7 @@ impl Gateway {
                 }
                 _ => caller.pubkey.set(Some(session.pubkey)),
             }
-            self.sessions.expect_live(&session, clock::now()).await?;
+            self.sessions.expect_live(caller, &session, clock::now()).await?;
             self.rules().policy.admit(session.app.as_deref(), &session.pubkey)?;
             self.board.spend(proof, "sign-in code").await.map(|()| session)
         };

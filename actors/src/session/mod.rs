@@ -9,6 +9,7 @@ mod keeper;
 mod keyring;
 mod operator;
 mod schedule;
+mod standing;
 
 use std::sync::Arc;
 
@@ -19,17 +20,20 @@ use turnstr_protocol::master::{MasterKey, Vault, sha256};
 use turnstr_protocol::session::{Session, Tickets};
 use turnstr_protocol::{Code, Refusal, Unix, jwt};
 
+pub use self::email::OldKeys;
 pub use self::grant::{Grant, ProfileOf};
 pub(crate) use self::keeper::Keeper;
 pub use self::keyring::KeyStatus;
 pub(crate) use self::keyring::{KeyLoader, Keyring};
 pub use self::operator::AccountReport;
 use self::schedule::{SPREAD_MS, Schedule};
+pub use self::standing::{Identity, Revision, Standing};
+use crate::bounds::{LOOKUPS, TOKENS};
+use crate::limiter::Budget;
+use crate::mail::Mailer;
 use crate::observe::{Audit, CacheStats, Caller, Metrics, Topic};
-use crate::store::{KeyRecord, Store};
+use crate::store::{self, KeyRecord, Store, Tx};
 use crate::{Config, clock, settings};
-
-const MAX_VERIFIED: usize = 1_200_000;
 
 pub struct Sessions {
     store: Arc<Store>,
@@ -42,6 +46,9 @@ pub struct Sessions {
     schedule: Schedule,
     issuer: String,
     settings: settings::Tokens,
+    /// Database jobs that no rate covers, as cookies and tokens have none.
+    lookups: Arc<Budget>,
+    pub(crate) mailer: Option<Arc<Mailer>>,
     audit: Arc<Audit>,
 }
 
@@ -50,6 +57,7 @@ impl Sessions {
         config: &Config,
         master: &MasterKey,
         store: Arc<Store>,
+        mailer: Option<Mailer>,
         audit: Arc<Audit>,
         metrics: &Metrics,
     ) -> Result<Self, Refusal> {
@@ -61,12 +69,14 @@ impl Sessions {
         let sessions = Self {
             store,
             tickets: Tickets::new(master),
-            verified: Cache::new(MAX_VERIFIED),
-            verified_stats: metrics.cache("tokens", MAX_VERIFIED),
+            verified: Cache::new(TOKENS.get()),
+            verified_stats: metrics.cache(TOKENS),
             links: master.vault("links")?,
             schedule,
             issuer: config.public_url.to_string(),
             settings: config.tokens.clone(),
+            lookups: Budget::divided("requests waiting for the database", LOOKUPS, 8, metrics),
+            mailer: mailer.map(Arc::new),
             audit,
         };
         sessions.change_keys(Schedule::start).await.map(|()| sessions)
@@ -112,11 +122,16 @@ impl Sessions {
     }
 
     /// Refuses a session that has ended, or whose key is banned.
-    pub(crate) async fn expect_live(&self, session: &Session, now: Unix) -> Result<(), Refusal> {
+    pub(crate) async fn expect_live(
+        &self,
+        caller: &Caller,
+        session: &Session,
+        now: Unix,
+    ) -> Result<(), Refusal> {
         let id = session.id;
         let is_live = match self.store.mirror.is_live(&id) {
             Some(is_live) => is_live,
-            None => Box::pin(self.store.read(move |tx| tx.is_live(id))).await?,
+            None => Box::pin(self.look_up(caller, move |tx| tx.is_live(id))).await?,
         };
         if is_live { self.expect_welcome(&session.pubkey, now) } else { Err(revoked()) }
     }
@@ -136,6 +151,27 @@ impl Sessions {
         }
     }
 
+    /// Like [`Self::key`], for a caller who has not been charged.
+    pub(crate) async fn key_for(
+        &self,
+        caller: &Caller,
+        pubkey: PublicKey,
+    ) -> Result<Option<Arc<KeyRecord>>, Refusal> {
+        match self.store.mirror.key(&pubkey) {
+            Some(known) => Ok(known),
+            None => self.look_up(caller, move |tx| tx.key(&pubkey)).await,
+        }
+    }
+
+    async fn look_up<T: Send + 'static>(
+        &self,
+        caller: &Caller,
+        job: impl FnOnce(&mut Tx) -> store::Result<T> + Send + 'static,
+    ) -> Result<T, Refusal> {
+        let _seat = self.lookups.seat(caller.holder())?;
+        self.store.read(job).await
+    }
+
     /// Ends this session, or all of its account's.
     pub async fn log_out(
         &self,
@@ -144,6 +180,7 @@ impl Sessions {
         all: bool,
     ) -> Result<(), Refusal> {
         let Session { id, account, .. } = *session;
+        let _seat = self.lookups.seat(caller.holder())?;
         let until = session.expires_at.max(self.expires_at());
         let ended = self
             .store

@@ -5,12 +5,12 @@ use turnstr_protocol::jwt::Algorithm;
 use turnstr_protocol::{Code, Refusal};
 
 use super::KeyLoader;
+use crate::bounds::SIGNING_KEYS;
 use crate::store::StoredKey;
 
 /// Ten polls of the change feed: time for every replica to learn of a key.
 pub(super) const SPREAD_MS: u64 = 2000;
 const MAX_LEAD_MS: u64 = 3_600_000;
-const MAX_KEYS: usize = 1000;
 
 #[derive(Clone)]
 pub(super) struct Schedule {
@@ -50,7 +50,7 @@ impl Schedule {
         if self.can_rotate()
             && self.is_ours(keys)
             && now_ms + lead >= last + every
-            && keys.len() < MAX_KEYS
+            && keys.len() < SIGNING_KEYS.get()
         {
             keys.push(self.loader.make(now_ms + lead, self.longest_ttl)?);
         }
@@ -62,10 +62,9 @@ impl Schedule {
             return Err(Code::Conflict
                 .because("HS256 signs with tokens.secret; change that setting and restart"));
         }
-        if keys.len() >= MAX_KEYS {
-            return Err(
-                Code::Conflict.because("there are 1000 signing keys already; withdraw some")
-            );
+        if keys.len() >= SIGNING_KEYS.get() {
+            return Err(Code::Conflict
+                .because(format!("there are {} signing keys already; withdraw some", keys.len())));
         }
         self.replace(keys, now_ms)
     }

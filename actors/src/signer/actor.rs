@@ -12,7 +12,8 @@ use turnstr_protocol::Refusal;
 use super::Bunker;
 use super::pairing::relays_of;
 use crate::clock;
-use crate::relay::{Heard, Listening};
+use crate::limiter::Holder;
+use crate::relay::{Heard, Listening, Role};
 use crate::vital::Vital;
 
 const SWEEP_EVERY: Duration = Duration::from_secs(60);
@@ -86,12 +87,13 @@ impl Handler<Heard> for SignerActor {
     type Result = ();
 
     fn handle(&mut self, heard: Heard, _: &mut Context<Self>) {
-        let Heard::Event(relay, event) = heard else { return };
-        let (Ok(waiting), bunker) = (self.bunker.enter(), self.bunker.clone()) else { return };
+        let Heard::Event(arrival, event) = heard else { return };
+        let holder = arrival.from.map_or(Holder::Key(event.pubkey), |from| Holder::at(Some(from)));
+        let (Ok(place), bunker) = (self.bunker.enter(holder), self.bunker.clone()) else { return };
         actix::spawn(async move {
-            let _held = bunker.take_up(waiting);
+            let _held = bunker.take_up(place);
             // A stale, repeated or unreadable event has nobody waiting for its answer.
-            let _ = bunker.answer_on_relay(&event, relay).await;
+            let _ = bunker.answer_on_relay(&event, arrival).await;
         });
     }
 }
@@ -118,8 +120,14 @@ impl Handler<Tune> for SignerActor {
                 }
             }
             for (key, urls) in relays {
-                let listen =
-                    || bunker.relays.listen(key, Vec::new(), context.address().recipient());
+                let listen = || {
+                    bunker.relays.listen(
+                        key,
+                        Role::HostedKey,
+                        Vec::new(),
+                        context.address().recipient(),
+                    )
+                };
                 actor.listening.entry(key).or_insert_with(listen).move_to(urls);
             }
             Ok(())

@@ -18,6 +18,7 @@ use super::pairing::{granted, new_pairing};
 use super::{Bunker, Signer};
 use crate::board::Key;
 use crate::clock;
+use crate::limiter::Holder;
 use crate::observe::Caller;
 use crate::store::{CreatedKey, Pairing};
 
@@ -55,6 +56,13 @@ pub enum Decision {
     Once,
     Always,
     Deny,
+}
+
+/// Who answers a question.
+#[derive(Clone, Copy)]
+struct Owner {
+    pubkey: PublicKey,
+    address: Holder,
 }
 
 fn approval_key(id: &str) -> Key {
@@ -102,8 +110,11 @@ impl Signer {
             Decision::Deny => Err(Code::Forbidden.because("the request was denied")),
             _ => {
                 let (key, call) = (key.clone(), call.clone());
-                self.run(async move |bunker| bunker.grant(&key, &call, decider, decision).await)
-                    .await
+                let owner = Owner { pubkey: decider, address: caller.holder() };
+                self.run(owner.address, async move |bunker| {
+                    bunker.grant(&key, &call, owner, decision).await
+                })
+                .await
             }
         };
         if outcome.is_ok() && call.request.method == "create_account" {
@@ -111,7 +122,7 @@ impl Signer {
         }
         let (caller, failure) =
             (caller.clone(), outcome.clone().err().filter(|_| decision != Decision::Deny));
-        self.run(async move |bunker| {
+        self.run(caller.holder(), async move |bunker| {
             let outcome =
                 outcome.map_or_else(|why| Outcome::Error(why.message.into()), Outcome::Result);
             let outcome = bunker.record(&caller, &key, &call, outcome);
@@ -141,10 +152,7 @@ impl Bunker {
             if serde_json::json!(call.request).to_string().len() > MAX_STRANGERS_REQUEST {
                 return Err(Code::TooLarge.because("the request is longer than 4096 bytes"));
             }
-            if self.strangers_questions.as_ref().is_some_and(|budget| budget.check().is_err()) {
-                return Err(Code::RateLimited
-                    .because("too many requests await approval; try again shortly"));
-            }
+            self.strangers_questions.charge(&call.source)?;
         }
         let (id, life) = (Secret::random::<16>(), self.settings.approval_timeout);
         let client_name =
@@ -153,8 +161,12 @@ impl Bunker {
             Approval { call: call.clone(), client_name, expires_at: clock::now() + life.secs() };
         let outcome =
             Outcome::AuthUrl(format!("{}/nip46/approve/{}", self.public_url, id.expose()));
-        self.board.put(approval_key(id.expose()), &approval, life.0).await?;
-        self.board.put(call.key("question"), &outcome, life.0).await.map(|()| outcome)
+        let (budget, client) = (&self.kept_bytes, Holder::Key(call.client));
+        self.board.add(approval_key(id.expose()), &approval, life.0, budget, client).await?;
+        self.board
+            .add(call.key("question"), &outcome, life.0, budget, client)
+            .await
+            .map(|()| outcome)
     }
 
     /// For a call that was put to an owner: the same link while it is open, and then, once, the answer.
@@ -190,7 +202,7 @@ impl Bunker {
         &self,
         key: &Hosted,
         call: &Call,
-        owner: PublicKey,
+        owner: Owner,
         decision: Decision,
     ) -> Result<String, Refusal> {
         match call.request.method.as_str() {
@@ -254,17 +266,13 @@ impl Bunker {
         }
     }
 
-    async fn create_account(&self, call: &Call, owner: PublicKey) -> Result<String, Refusal> {
+    async fn create_account(&self, call: &Call, owner: Owner) -> Result<String, Refusal> {
         let (name, keys) = (self.free_name(call)?, Keys::generate());
-        if self.new_accounts.as_ref().is_some_and(|budget| budget.check().is_err()) {
-            self.metrics.limited("signer").inc();
-            return Err(Code::RateLimited
-                .because("too many accounts have been created of late; try again later"));
-        }
+        self.new_accounts.charge(owner.address)?;
         let created = CreatedKey {
             sealed: self.vault.seal(keys.secret_key().as_secret_bytes(), name.as_bytes())?,
             name,
-            owner,
+            owner: owner.pubkey,
         };
         let pairing = new_pairing(keys.public_key(), call.client, call.request.optional(3), None);
         self.store

@@ -17,7 +17,9 @@ use super::keys::Hosted;
 use super::pairing::{granted, relays_of};
 use crate::board::{Key, Proof};
 use crate::clock;
+use crate::limiter::Holder;
 use crate::observe::{Caller, Topic};
+use crate::relay::Arrival;
 use crate::store::Pairing;
 
 /// How far a request's date may be from ours.
@@ -34,6 +36,18 @@ pub(super) struct Call {
     pub cipher: Cipher,
     /// Empty over HTTP.
     pub relays: Vec<RelayUrl>,
+    #[serde(skip)]
+    pub source: Source,
+}
+
+/// Keys cost nothing, so unpaired clients are told apart by this.
+#[derive(Clone, Default, Hash)]
+pub(super) enum Source {
+    Address(Holder),
+    /// Another relay hides its clients' addresses.
+    Relay(RelayUrl),
+    #[default]
+    Forgotten,
 }
 
 impl Call {
@@ -62,7 +76,7 @@ impl Bunker {
         caller: &Caller,
         event: &VerifiedEvent,
     ) -> Result<Event, Refusal> {
-        let (key, mut call) = self.open(event)?;
+        let (key, mut call) = self.open(event, Source::Address(caller.holder()))?;
         let outcome = match self.admit(event, &call).await {
             Ok(pairing) => self.dispatch(caller, &key, &mut call, pairing).await?,
             // The same event may come again to collect what an owner has decided.
@@ -75,9 +89,13 @@ impl Bunker {
     pub async fn answer_on_relay(
         &self,
         event: &VerifiedEvent,
-        relay: RelayUrl,
+        Arrival { relay, from }: Arrival,
     ) -> Result<(), Refusal> {
-        let (key, mut call) = self.open(event)?;
+        let source = match from {
+            Some(_) => Source::Address(Holder::at(from)),
+            None => Source::Relay(relay.clone()),
+        };
+        let (key, mut call) = self.open(event, source)?;
         call.relays.push(relay);
         // A replica that cannot take the event stays silent, and leaves it to the others.
         let pairing = self.admit(event, &call).await?;
@@ -91,7 +109,7 @@ impl Bunker {
         Ok(())
     }
 
-    fn open(&self, event: &VerifiedEvent) -> Result<(Arc<Hosted>, Call), Refusal> {
+    fn open(&self, event: &VerifiedEvent, source: Source) -> Result<(Arc<Hosted>, Call), Refusal> {
         expect_kind(event, KIND)?;
         let signer = recipient(event).ok_or_else(|| {
             Code::Malformed.because("the event needs one `p` tag, with the signer's pubkey")
@@ -100,7 +118,7 @@ impl Bunker {
         match Message::open(event, &key.keys)? {
             (Message::Request(request), cipher) => Ok((
                 key,
-                Call { signer, client: event.pubkey, request, cipher, relays: Vec::new() },
+                Call { signer, client: event.pubkey, request, cipher, relays: Vec::new(), source },
             )),
             _ => Err(Code::Malformed.because("the message has no `method`")),
         }
@@ -116,15 +134,12 @@ impl Bunker {
             dated,
             good_until: dated + WINDOW,
         };
-        self.board.expect_unspent(proof, "request").await?;
+        self.board.expect_unspent(proof, "request")?;
+        self.floods.charge((signer, client))?;
         let pairing = self.store.read(move |tx| tx.pairing(signer, client)).await?;
 
-        if pairing.is_none()
-            && self.strangers.as_ref().is_some_and(|budget| budget.check().is_err())
-        {
-            self.metrics.limited("signer").inc();
-            return Err(Code::RateLimited
-                .because("too many requests from unpaired clients; try again shortly"));
+        if pairing.is_none() {
+            self.strangers.charge(&call.source)?;
         }
         self.board.spend(proof, "request").await.map(|()| pairing)
     }
@@ -226,24 +241,28 @@ impl Bunker {
         }
         // A retry gets the first answer again. That is kept for longer than the mark that leads to it.
         let (now, answer) = (clock::now(), call.key("answer"));
-        if !self
-            .board
-            .is_first_use(Proof {
-                key: call.key("call"),
-                dated: now,
-                good_until: now + RETRIES_WITHIN,
-            })
-            .await?
-        {
-            return self.board.get(answer).await?.ok_or_else(|| {
-                Code::Replayed.because("this request has been carried out already")
-            });
+        let mark = Proof { key: call.key("call"), dated: now, good_until: now + RETRIES_WITHIN };
+        if !self.board.is_first_use(mark).await? {
+            let kept: Option<Option<Outcome>> = self.board.get(answer).await?;
+            let under_way = || Code::Replayed.because("this request has been carried out already");
+            if let Some(outcome) = kept.ok_or_else(under_way)? {
+                return Ok(outcome);
+            }
         }
         let outcome = operation
             .perform(&key.keys)
             .map_or_else(|why| Outcome::Error(why.message.into()), Outcome::Result);
-        let _ = self.board.put(answer, &outcome, Duration::from_secs(2 * RETRIES_WITHIN)).await;
+        self.keep_answer(answer, &outcome, call.client).await;
         Ok(self.record(caller, key, call, outcome))
+    }
+
+    /// An answer for which its client has no room leaves a mark, and a retry is carried out again.
+    async fn keep_answer(&self, key: Key, outcome: &Outcome, client: PublicKey) {
+        let life = Duration::from_secs(2 * RETRIES_WITHIN);
+        if self.board.add(key, outcome, life, &self.kept_bytes, Holder::Key(client)).await.is_err()
+        {
+            let _ = self.board.put(key, &None::<Outcome>, life).await;
+        }
     }
 
     /// Counts and audits an outcome. The line names a signed event, and holds none of its text.

@@ -12,26 +12,25 @@ use std::sync::Arc;
 
 use actix::prelude::*;
 use arc_swap::ArcSwap;
-use governor::DefaultDirectRateLimiter;
+
 use nostr::prelude::Event;
+use turnstr_protocol::Refusal;
 use turnstr_protocol::master::{MasterKey, Vault};
 use turnstr_protocol::origin::Origin;
 use turnstr_protocol::rate::Rate;
-use turnstr_protocol::{Code, Refusal};
 
 use self::actor::{Run, SignerActor};
 pub use self::approval::{Decision, Question};
 use self::keys::Vaulted;
 pub use self::operator::{Info, PairingView};
 use crate::board::Board;
-use crate::limiter::{self, Quota};
+use crate::bounds::{SIGNER_BYTES, SIGNER_REQUESTS};
+use crate::limiter::{Budget, Claim, Holder, Quota, SharedRate};
 use crate::observe::{Audit, Caller, Mailbox, Metrics, Waiting};
 use crate::relay::Relays;
 use crate::store::Store;
 use crate::vital::{Halt, stopping};
 use crate::{Config, StartError, settings};
-
-const MAX_UNDER_WAY: i64 = 1024;
 
 pub struct Signer {
     actor: Addr<SignerActor>,
@@ -45,12 +44,17 @@ struct Bunker {
     settings: settings::Signer,
     public_url: Origin,
     per_client: Quota,
+    /// Far beyond `per_client`, requests are not even recorded.
+    floods: Quota,
     /// How often one client may put a question to the owners.
     questions: Quota,
     /// Keys cost nothing, so unpaired clients also share these two.
-    strangers: Option<DefaultDirectRateLimiter>,
-    strangers_questions: Option<DefaultDirectRateLimiter>,
-    new_accounts: Option<DefaultDirectRateLimiter>,
+    strangers: SharedRate,
+    strangers_questions: SharedRate,
+    new_accounts: SharedRate,
+    under_way: Arc<Budget>,
+    /// For approvals and answers on the board.
+    kept_bytes: Arc<Budget>,
     store: Arc<Store>,
     board: Arc<Board>,
     relays: Arc<Relays>,
@@ -83,9 +87,35 @@ impl Signer {
                 Rate::per(20, 600),
                 "too many requests from this client await approval",
             ),
-            strangers: limiter::single(Rate::per(200, 1)),
-            strangers_questions: limiter::single(Rate::per(60, 60)),
-            new_accounts: limiter::single(settings.create_account_rate),
+            floods: quota(
+                settings.per_client.map(|count| count.saturating_mul(10).max(200)),
+                "far too many requests from this client; slow down",
+            ),
+            strangers: SharedRate::new(
+                Rate::per(200, 1),
+                quota(
+                    Rate::per(50, 1),
+                    "too many requests from unpaired clients; try again shortly",
+                ),
+            ),
+            strangers_questions: SharedRate::new(
+                Rate::per(60, 60),
+                quota(Rate::per(20, 60), "too many requests await approval; try again shortly"),
+            ),
+            new_accounts: SharedRate::new(
+                settings.create_account_rate,
+                quota(
+                    settings.create_account_rate.map(|count| (count / 2).max(3)),
+                    "too many accounts have been created of late; try again later",
+                ),
+            ),
+            under_way: Budget::divided(
+                "requests to the signer under way",
+                SIGNER_REQUESTS,
+                8,
+                metrics,
+            ),
+            kept_bytes: Budget::divided("requests awaiting approval", SIGNER_BYTES, 16, metrics),
             store: store.clone(),
             board: board.clone(),
             relays: relays.clone(),
@@ -105,12 +135,28 @@ impl Signer {
     /// Answers a request that came over HTTP.
     pub async fn request(&self, caller: &Caller, event: Event) -> Result<Event, Refusal> {
         let (event, caller) = (self.bunker.relays.verifier().verify(event).await?, caller.clone());
-        self.run(async move |bunker| bunker.answer_directly(&caller, &event).await).await
+        self.run(caller.holder(), async move |bunker| bunker.answer_directly(&caller, &event).await)
+            .await
     }
 
-    /// Returns the fill of the fuller quota.
+    /// Returns the fill of the fullest quota.
     pub(crate) fn sweep(&self) -> usize {
-        self.bunker.per_client.sweep().max(self.bunker.questions.sweep())
+        let Bunker {
+            per_client,
+            floods,
+            questions,
+            strangers,
+            strangers_questions,
+            new_accounts,
+            ..
+        } = &*self.bunker;
+        let shared = [strangers, strangers_questions, new_accounts].map(SharedRate::sweep);
+        [per_client, floods, questions]
+            .map(Quota::sweep)
+            .into_iter()
+            .chain(shared)
+            .max()
+            .unwrap_or(0)
     }
 
     /// Returns once the actor listens for every key, on every relay, that the database now names.
@@ -121,12 +167,14 @@ impl Signer {
     /// Does `work` on the signer's thread.
     async fn run<T: Send + 'static>(
         &self,
+        holder: Holder,
         work: impl AsyncFnOnce(Arc<Bunker>) -> Result<T, Refusal> + Send + 'static,
     ) -> Result<T, Refusal> {
-        let (waiting, (reply, outcome)) = (self.bunker.enter()?, tokio::sync::oneshot::channel());
+        let (place, (reply, outcome)) =
+            (self.bunker.enter(holder)?, tokio::sync::oneshot::channel());
         self.actor.do_send(Run(Box::new(move |bunker| {
             Box::pin(async move {
-                let _held = bunker.take_up(waiting);
+                let _held = bunker.take_up(place);
                 let _ = reply.send(work(bunker).await);
             })
         })));
@@ -134,18 +182,21 @@ impl Signer {
     }
 }
 
+/// A request's place among those under way.
+struct Place {
+    seat: Claim,
+    waiting: Waiting,
+}
+
 impl Bunker {
-    fn enter(&self) -> Result<Waiting, Refusal> {
-        if self.mailbox.depth.get() < MAX_UNDER_WAY {
-            return Ok(self.mailbox.enter());
-        }
-        self.mailbox.shed.inc();
-        Err(Code::Overloaded.because("the signer has too much to do; try again shortly"))
+    fn enter(&self, holder: Holder) -> Result<Place, Refusal> {
+        let seat = self.under_way.seat(holder).inspect_err(|_| self.mailbox.shed.inc())?;
+        Ok(Place { seat, waiting: self.mailbox.enter() })
     }
 
-    /// A request keeps a place in the count until it is answered.
-    fn take_up(&self, waiting: Waiting) -> Waiting {
+    /// A request keeps its place until it is answered.
+    fn take_up(&self, Place { seat, waiting }: Place) -> Place {
         self.mailbox.leave(waiting);
-        self.mailbox.enter()
+        Place { seat, waiting: self.mailbox.enter() }
     }
 }

@@ -17,6 +17,7 @@ use super::Signer;
 use super::keys::Hosted;
 use super::pairing::{granted, new_pairing};
 use crate::clock;
+use crate::limiter::Holder;
 use crate::settings::DAY;
 use crate::store::Pairing;
 
@@ -141,7 +142,7 @@ impl Signer {
             ),
             None => (Message::Request(greeting), Cipher::Nip04),
         };
-        self.run(async move |bunker| {
+        self.run(Holder::at(None), async move |bunker| {
             message
                 .seal(&key.keys, &link.client, cipher, clock::now())
                 .map(|event| bunker.relays.publish(&relays, event))

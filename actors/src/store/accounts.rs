@@ -10,8 +10,7 @@ use uuid::Uuid;
 use super::Tx;
 use super::feed::{Change, Learnt};
 use super::sql::{Result, params, record};
-
-pub(super) const MAX_BANS: u64 = 1_000_000;
+use crate::bounds::BANS;
 
 const MAX_ACCOUNTS_MAILED: u64 = 5;
 
@@ -140,24 +139,24 @@ impl Tx<'_> {
         self.execute("DELETE FROM accounts WHERE id = ?1", &params![id])
     }
 
-    /// Refuses an account that has `most` keys already.
+    /// Refuses an account that has `most` keys already. Says whether the key is new to it.
     pub fn link_key(
         &mut self,
         account: Uuid,
         pubkey: PublicKey,
         most: usize,
         now: Unix,
-    ) -> Result<()> {
+    ) -> Result<bool> {
         self.account(Whose::Account(account))?;
         let conflict = match self.key(&pubkey)? {
-            Some(key) if key.account == account => return Ok(()),
+            Some(key) if key.account == account => return Ok(false),
             Some(_) => {
                 "this key belongs to another account; sign in with it and delete that account, or use another key"
             }
             None if self.keys_of(account)?.len() >= most => {
                 "this account has as many keys as it may; unlink one first"
             }
-            None => return self.insert_keys(&[(pubkey, account)], now),
+            None => return self.insert_keys(&[(pubkey, account)], now).map(|()| true),
         };
         Err(Code::Conflict.because(conflict).into())
     }
@@ -178,6 +177,15 @@ impl Tx<'_> {
         self.end_sessions(account, Some(pubkey))?;
         self.changes.push(Change::Key(pubkey));
         self.execute("DELETE FROM account_keys WHERE pubkey = ?1", &params![pubkey])
+    }
+
+    /// Unlinks all of an account's keys but `kept`. Their sessions are the caller's to end.
+    pub fn unlink_other_keys(&mut self, account: Uuid, kept: PublicKey) -> Result<Vec<PublicKey>> {
+        let statement =
+            "DELETE FROM account_keys WHERE account = ?1 AND pubkey <> ?2 RETURNING pubkey";
+        let keys: Vec<_> = self.rows(statement, &params![account, kept])?;
+        self.changes.extend(keys.iter().copied().map(Change::Key));
+        Ok(keys)
     }
 
     /// Records a look-up, which found `profile` in an event of that date. An older one replaces nothing.
@@ -206,9 +214,12 @@ impl Tx<'_> {
     }
 
     pub fn ban(&mut self, ban: &Ban) -> Result<()> {
-        if self.count("SELECT count(*) FROM bans", &[])? >= MAX_BANS {
+        if self.count("SELECT count(*) FROM bans", &[])? >= BANS.get() as u64 {
             return Err(Code::Conflict
-                .because("there are a million bans already; lift some, or close registration")
+                .because(format!(
+                    "there are {} bans already; lift some, or close registration",
+                    BANS.get()
+                ))
                 .into());
         }
         self.changes.push(Change::Banned(ban.pubkey, true));

@@ -13,7 +13,7 @@ use crate::data_dir::{DATABASE, DataDir, MASTER_KEY, read_secret, write_private}
 use crate::{StartError, settings};
 
 /// `changes` is only a feed, and starts afresh.
-const TABLES: [&str; 9] = [
+const TABLES: [&str; 10] = [
     "accounts",
     "account_keys",
     "sessions",
@@ -23,6 +23,7 @@ const TABLES: [&str; 9] = [
     "hosted_keys",
     "pairing_secrets",
     "pairings",
+    "early_proofs",
 ];
 const PAGE: u64 = 2000;
 

@@ -15,17 +15,16 @@ use prometheus::IntGauge;
 use quick_cache::sync::Cache;
 use tokio::sync::watch;
 use turnstr_protocol::Unix;
+use turnstr_protocol::session::began_ms;
 use uuid::Uuid;
 
 use super::KeyRecord;
-use super::accounts::MAX_BANS;
+
 use super::feed::{Change, Learnt, News, Snapshot};
+use crate::bounds::{ACCOUNTS, BANS, OLD_SESSIONS, REVOCATIONS};
 use crate::clock;
 use crate::observe::{CacheStats, Metrics};
 use crate::session::{KeyLoader, Keyring};
-
-pub(super) const MAX_REVOKED: usize = 400_000;
-const MAX_CACHED: usize = 100_000;
 
 pub(crate) struct Mirror {
     /// Every ended session that began after the horizon.
@@ -40,6 +39,8 @@ pub(crate) struct Mirror {
     pub keyring: ArcSwap<Keyring>,
     pub signer_changes: watch::Sender<()>,
     synced_at: AtomicU64,
+    /// Moves on whenever somebody may have lost their access.
+    revision: AtomicU64,
     loader: KeyLoader,
     key_stats: CacheStats,
     gauges: [IntGauge; 3],
@@ -51,20 +52,16 @@ impl Mirror {
             revoked: DashMap::default(),
             max_revoked,
             horizon_ms: 0.into(),
-            old_and_live: Cache::new(MAX_CACHED),
+            old_and_live: Cache::new(OLD_SESSIONS.get()),
             banned: DashSet::default(),
-            keys: Cache::new(MAX_CACHED),
+            keys: Cache::new(ACCOUNTS.get()),
             keyring: ArcSwap::default(),
             signer_changes: watch::Sender::default(),
             synced_at: 0.into(),
+            revision: 0.into(),
             loader,
-            key_stats: metrics.cache("accounts", MAX_CACHED),
-            gauges: [
-                ("revocations", max_revoked),
-                ("old_sessions", MAX_CACHED),
-                ("bans", MAX_BANS as usize),
-            ]
-            .map(|(name, capacity)| metrics.map(name, capacity)),
+            key_stats: metrics.cache(ACCOUNTS),
+            gauges: [REVOCATIONS, OLD_SESSIONS, BANS].map(|bound| metrics.bounded(bound)),
         }
     }
 
@@ -88,11 +85,21 @@ impl Mirror {
         self.key_stats.count(self.keys.get(pubkey))
     }
 
+    /// Like [`Self::key`], but it counts as no use of the cache.
+    pub fn peek_key(&self, pubkey: &PublicKey) -> Option<Option<Arc<KeyRecord>>> {
+        self.keys.peek(pubkey)
+    }
+
+    pub fn revision(&self) -> u64 {
+        self.revision.load(SeqCst)
+    }
+
     pub(super) fn synced_at(&self) -> Unix {
         self.synced_at.load(Relaxed)
     }
 
     pub(super) fn apply(&self, news: News) {
+        let has_changes = !news.changes.is_empty();
         if let Some(snapshot) = news.snapshot {
             self.restore(snapshot);
         }
@@ -123,6 +130,7 @@ impl Mirror {
         if let Some(keys) = news.signing_keys {
             self.keyring.store(Arc::new(self.loader.load(keys)));
         }
+        self.revision.fetch_add(has_changes.into(), SeqCst);
         self.synced_at.store(clock::now(), Relaxed);
     }
 
@@ -164,9 +172,4 @@ impl Mirror {
             gauge.set(entries as i64);
         }
     }
-}
-
-/// A version 7 UUID starts with 48 bits of milliseconds.
-fn began_ms(session: &Uuid) -> u64 {
-    session.as_u64_pair().0 >> 16
 }

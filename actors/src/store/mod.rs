@@ -5,6 +5,7 @@ mod accounts;
 #[cfg(test)]
 mod conformance;
 mod copy;
+mod early_proofs;
 mod feed;
 mod mirror;
 mod pairings;
@@ -39,9 +40,8 @@ use self::worker::{Job, Work, Worker};
 use crate::observe::{Mailbox, Metrics, StoreStats};
 use crate::session::KeyLoader;
 use crate::vital::Halt;
-use crate::{StartError, settings};
+use crate::{StartError, bounds, settings};
 
-const QUEUE: usize = 4096;
 /// Setting up or copying may wait for another replica, or move many rows.
 const PATIENCE: Duration = Duration::from_secs(60);
 
@@ -94,7 +94,7 @@ impl Store {
         metrics: &Metrics,
         halt: &Halt,
     ) -> std::result::Result<Self, StartError> {
-        let mirror = Arc::new(Mirror::new(loader, mirror::MAX_REVOKED, metrics));
+        let mirror = Arc::new(Mirror::new(loader, bounds::REVOCATIONS.get(), metrics));
         Self::with_mirror(mirror, location, settings, master, metrics, halt).await
     }
 
@@ -106,7 +106,7 @@ impl Store {
         metrics: &Metrics,
         halt: &Halt,
     ) -> std::result::Result<Self, StartError> {
-        let (queue, work) = crossbeam_channel::bounded(QUEUE);
+        let (queue, work) = crossbeam_channel::bounded(bounds::STORE_JOBS.get());
         let store = Self {
             mirror,
             queue,
@@ -141,13 +141,13 @@ impl Store {
         if self.is_shared && !self.is_up() { Err(unavailable()) } else { Ok(()) }
     }
 
-    /// Refuses once the mirror may have missed too many of other replicas' logouts and bans.
+    /// Whether the mirror may have missed too many of other replicas' logouts and bans.
+    pub fn is_stale(&self, now: Unix) -> bool {
+        self.is_shared && now > self.mirror.synced_at() + self.max_staleness
+    }
+
     pub fn expect_current(&self, now: Unix) -> std::result::Result<(), Refusal> {
-        if self.is_shared && now > self.mirror.synced_at() + self.max_staleness {
-            Err(unavailable())
-        } else {
-            Ok(())
-        }
+        if self.is_stale(now) { Err(unavailable()) } else { Ok(()) }
     }
 
     pub async fn read<T: Send + 'static>(

@@ -8,8 +8,9 @@ use super::Tx;
 use super::feed::Change;
 use super::sql::{Result, params, record};
 
-const MAX_PAIRINGS: u64 = 10_000;
-const MAX_CREATED_KEYS: u64 = 5_000;
+use crate::bounds::{CREATED_KEYS, PAIRINGS};
+
+const MAX_KEYS_OF_OWNER: u64 = 20;
 
 record! {
     /// A key made by `create_account`.
@@ -40,8 +41,14 @@ impl Tx<'_> {
     }
 
     pub fn create_key(&mut self, key: &CreatedKey) -> Result<()> {
-        if self.count("SELECT count(*) FROM hosted_keys", &[])? >= MAX_CREATED_KEYS {
+        if self.count("SELECT count(*) FROM hosted_keys", &[])? >= CREATED_KEYS.get() as u64 {
             return Err(Code::Conflict.because("this signer holds as many keys as it can").into());
+        }
+        let owned = "SELECT count(*) FROM hosted_keys WHERE owner = ?1";
+        if self.count(owned, &params![key.owner])? >= MAX_KEYS_OF_OWNER {
+            return Err(Code::Conflict
+                .because("this signer holds 20 keys of yours already")
+                .into());
         }
         let statement =
             "INSERT INTO hosted_keys VALUES (?1, ?2, ?3) ON CONFLICT DO NOTHING RETURNING name";
@@ -100,10 +107,10 @@ impl Tx<'_> {
             pairing;
         if !self.delete_pairing(*signer, *client)?
             && self.count("SELECT count(*) FROM pairings WHERE signer = ?1", &params![signer])?
-                >= MAX_PAIRINGS
+                >= PAIRINGS.get() as u64
         {
             return Err(Code::Conflict
-                .because("this key has 10,000 pairings already; revoke some")
+                .because(format!("this key has {} pairings already; revoke some", PAIRINGS.get()))
                 .into());
         }
         self.changes.extend((!relays.is_empty()).then_some(Change::Signer));

@@ -199,6 +199,7 @@ impl Tx<'_> {
                 &params![now, SWEEP_LIMIT],
             )?;
         }
+        self.sweep_early_proofs(now)?;
         self.prune_feed(now)
     }
 }

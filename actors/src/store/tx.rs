@@ -7,7 +7,7 @@ use super::sql::{Fault, FromRow, Param, Result, Sql, decode, params};
 use crate::clock;
 
 /// Script N brings the schema from version N - 1 to N. A released script never changes.
-const MIGRATIONS: [&str; 1] = [include_str!("schema_1.sql")];
+const MIGRATIONS: [&str; 2] = [include_str!("schema_1.sql"), include_str!("schema_2.sql")];
 
 pub(crate) struct Tx<'a> {
     pub(super) sql: &'a mut dyn Sql,

@@ -11,6 +11,8 @@ use crate::{Code, Refusal, Secret, pubkey};
 
 /// All that a login asks of a signer.
 pub const PERMISSION: &str = "sign_event:27235";
+/// The signed event is kept until it is collected. An honest one has under a quarter of this.
+const MAX_SIGNED: usize = 4096;
 
 #[derive(Debug)]
 pub struct Handshake {
@@ -199,6 +201,11 @@ impl Handshake {
     }
 
     fn accept(&mut self, event: &str) -> Result<Step, Refusal> {
+        if event.len() > MAX_SIGNED {
+            return Err(Code::TooLarge.because(
+                "the signer's event is longer than 4096 bytes, so it is not what it was asked to sign",
+            ));
+        }
         let event: Box<Event> = json("the signer's event", event.as_bytes())?;
         if Some(event.pubkey) != self.user {
             return Err(Code::BadSignature

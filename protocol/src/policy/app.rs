@@ -12,6 +12,16 @@ use crate::path::{self, Prefix};
 use crate::rate::Rate;
 use crate::{Code, Refusal};
 
+/// What a rule's `methods` call the opening of a socket.
+pub const WEBSOCKET: &str = "WEBSOCKET";
+
+/// Whether a request asks for one answer, or for a two-way socket.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Exchange {
+    Plain,
+    Socket,
+}
+
 #[derive(Debug)]
 pub struct App {
     pub name: Arc<str>,
@@ -23,6 +33,8 @@ pub struct App {
     pub require_payload: bool,
     pub audience: String,
     pub claims: Map<String, Value>,
+    /// Under isolation, the other apps whose pages may use this one's cookie and logins.
+    pub(super) trusted_apps: HashSet<String>,
     pub(super) allow: List,
     pub(super) deny: List,
     pub(super) rules: Vec<Rule>,
@@ -72,7 +84,9 @@ enum Entry<'a> {
 #[derive(Debug)]
 pub(super) struct Rule {
     pub path: Prefix,
+    /// `None` is all of them. [`WEBSOCKET`] is never among them.
     pub methods: Option<Vec<String>>,
+    pub names_sockets: bool,
     /// `None` makes the path public.
     pub allow: Option<List>,
 }
@@ -115,19 +129,22 @@ impl App {
         )))
     }
 
-    pub fn access(&self, method: &str, target: &str) -> Result<Access<'_>, Refusal> {
+    pub fn access(
+        &self,
+        method: &str,
+        target: &str,
+        exchange: Exchange,
+    ) -> Result<Access<'_>, Refusal> {
         let mut access = Access { app: self, rules: Vec::new(), by_default: self.rules.is_empty() };
         if access.by_default {
             return Ok(access);
         }
         for reading in path::readings(target)? {
             for (path, folded) in [(&reading, false), (&path::fold_case(&reading), true)] {
-                let first = |method| {
-                    self.rules
-                        .iter()
-                        .enumerate()
-                        .find(|(_, rule)| rule.takes(method) && rule.path.covers(path, folded))
+                let covering = || {
+                    self.rules.iter().enumerate().filter(|(_, rule)| rule.path.covers(path, folded))
                 };
+                let first = |method| covering().find(|(_, rule)| rule.takes(method));
                 let matched = first(method);
                 access.require(matched.map(|(index, _)| index));
                 // Apps answer HEAD with their GET handler, so it is a GET too unless a rule names it.
@@ -135,6 +152,14 @@ impl App {
                     && matched.is_none_or(|(_, rule)| rule.methods.is_none())
                 {
                     access.require(first("GET").map(|(index, _)| index));
+                }
+                // An app may answer a handshake as a plain read, so a rule for sockets only narrows.
+                if exchange == Exchange::Socket
+                    && let Some((index, rule)) =
+                        covering().find(|(_, rule)| rule.names_sockets || rule.methods.is_none())
+                    && rule.names_sockets
+                {
+                    access.require(Some(index));
                 }
             }
         }

@@ -6,9 +6,9 @@ use std::sync::Arc;
 use foldhash::{HashMap, HashSet};
 use nostr::prelude::PublicKey;
 
-use super::app::{List, Rule};
+use super::app::{List, Rule, WEBSOCKET};
 use super::spec::{RuleSpec, Who};
-use super::{App, AppSpec, Policy, Pubkey};
+use super::{App, AppSpec, Policy, Pubkey, Stance};
 use crate::jwt::RESERVED_CLAIMS;
 use crate::origin::Origin;
 
@@ -20,7 +20,7 @@ impl Policy {
         own: Vec<Origin>,
         groups: &Groups,
         apps: &BTreeMap<String, AppSpec>,
-        open: bool,
+        stance: Stance,
     ) -> Result<Self, String> {
         let mut memberships = HashMap::<_, Vec<Arc<str>>>::default();
         for (name, members) in groups {
@@ -33,6 +33,11 @@ impl Policy {
         let (mut by_name, mut by_origin) = (HashMap::default(), HashMap::<_, Arc<App>>::default());
         for (name, spec) in apps {
             check_name(name).map_err(|why| format!("apps.{name}: {why}"))?;
+            if let Some(other) = spec.trusted_apps.iter().find(|other| !apps.contains_key(*other)) {
+                return Err(format!(
+                    "apps.{name}.trusted_apps: there is no app `{other}` in [apps]"
+                ));
+            }
             let app = Arc::new(
                 build_app(name, spec, groups, &own).map_err(|why| format!("apps.{name}.{why}"))?,
             );
@@ -50,8 +55,16 @@ impl Policy {
             by_name.insert(app.name.clone(), app);
         }
         let has_upstreams = by_name.values().any(|app| app.upstream.is_some());
-        let invited = (!open).then(|| invited(&by_name, groups));
-        Ok(Self { own, by_name, by_origin, groups: memberships, invited, has_upstreams })
+        let invited = (!stance.is_registration_open).then(|| invited(&by_name, groups));
+        Ok(Self {
+            own,
+            by_name,
+            by_origin,
+            groups: memberships,
+            invited,
+            has_upstreams,
+            isolates_apps: stance.isolates_apps,
+        })
     }
 }
 
@@ -112,6 +125,7 @@ fn build_app(name: &str, spec: &AppSpec, groups: &Groups, own: &[Origin]) -> Res
         require_payload: spec.require_payload,
         audience: spec.audience.clone().unwrap_or_else(|| name.into()),
         claims: spec.claims.clone(),
+        trusted_apps: spec.trusted_apps.iter().cloned().collect(),
         allow: build_list(&spec.allow, groups).map_err(|why| format!("allow: {why}"))?,
         deny: build_list(&spec.deny, groups).map_err(|why| format!("deny: {why}"))?,
         rules: spec.rules.iter().enumerate().map(rule).collect::<Result<_, _>>()?,
@@ -122,7 +136,7 @@ fn build_rule(spec: &RuleSpec, groups: &Groups) -> Result<Rule, String> {
     if spec.public == spec.allow.is_some() {
         return Err(": a rule has either `public = true` or its own `allow`".into());
     }
-    let methods = spec
+    let mut methods = spec
         .methods
         .as_ref()
         .map(|methods| methods.iter().map(|method| method.trim().to_owned()).collect::<Vec<_>>());
@@ -135,10 +149,14 @@ fn build_rule(spec: &RuleSpec, groups: &Groups) -> Result<Rule, String> {
             r#".methods: list methods such as ["GET", "HEAD"], or leave it out for all"#.into()
         );
     }
+    let is_socket = |method: &mut String| method.eq_ignore_ascii_case(WEBSOCKET);
+    let names_sockets =
+        methods.as_mut().is_some_and(|all| all.extract_if(.., is_socket).count() > 0);
     let allow = spec.allow.as_ref().map(|allow| build_list(allow, groups)).transpose();
     Ok(Rule {
         path: spec.path.clone(),
         methods,
+        names_sockets,
         allow: allow.map_err(|why| format!(".allow: {why}"))?,
     })
 }

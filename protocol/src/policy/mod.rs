@@ -2,6 +2,7 @@
 
 mod app;
 mod build;
+mod page;
 mod spec;
 #[cfg(test)]
 mod tests;
@@ -11,7 +12,8 @@ use std::sync::Arc;
 use foldhash::{HashMap, HashSet};
 use nostr::prelude::PublicKey;
 
-pub use self::app::{Access, App, Verdict};
+pub use self::app::{Access, App, Exchange, Verdict, WEBSOCKET};
+pub use self::page::Page;
 pub use self::spec::{AppSpec, Pubkey, Replay, Who};
 use crate::origin::Origin;
 use crate::text::quote;
@@ -27,6 +29,14 @@ pub struct Policy {
     /// Keys that may register while registration is closed; `None` while it is open.
     invited: Option<HashSet<PublicKey>>,
     has_upstreams: bool,
+    isolates_apps: bool,
+}
+
+/// The settings outside `[apps]` and `[groups]` that a policy follows.
+#[derive(Clone, Copy, Debug)]
+pub struct Stance {
+    pub is_registration_open: bool,
+    pub isolates_apps: bool,
 }
 
 /// A key, with the groups that it is in.

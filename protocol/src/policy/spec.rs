@@ -22,6 +22,8 @@ pub struct AppSpec {
     pub rules: Vec<RuleSpec>,
     pub upstream: Option<Origin>,
     #[serde(default)]
+    pub trusted_apps: Vec<String>,
+    #[serde(default)]
     pub per_pubkey: Rate,
     #[serde(default)]
     pub replay: Replay,
@@ -47,7 +49,7 @@ pub struct RuleSpec {
 pub enum Replay {
     #[default]
     Refuse,
-    /// A NIP-98 header may be repeated on GET, HEAD and OPTIONS.
+    /// A NIP-98 header may be repeated on GET, HEAD and OPTIONS, though never for a socket.
     AllowReads,
 }
 

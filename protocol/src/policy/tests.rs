@@ -14,13 +14,17 @@ fn policy(rules: Value, open: bool) -> Policy {
         vec![],
         &from_value(groups).unwrap(),
         &from_value(json!({"wiki": app})).unwrap(),
-        open,
+        Stance { is_registration_open: open, isolates_apps: false },
     )
     .unwrap()
 }
 
 fn is_public(policy: &Policy, method: &str, target: &str) -> bool {
-    policy.app_named("wiki").unwrap().access(method, target).is_ok_and(|access| access.is_public())
+    policy
+        .app_named("wiki")
+        .unwrap()
+        .access(method, target, Exchange::Plain)
+        .is_ok_and(|access| access.is_public())
 }
 
 fn open_below_public() -> Policy {
@@ -109,6 +113,24 @@ fn head_is_guarded_like_get_unless_a_rule_names_it() {
         "HEAD",
         "/a"
     ));
+}
+
+#[test]
+fn a_rule_for_sockets_narrows_and_never_opens() {
+    let is_open = |rules: Value, method, exchange| {
+        let policy = policy(rules, true);
+        policy.app_named("wiki").unwrap().access(method, "/a", exchange).unwrap().is_public()
+    };
+    let reads = json!({"path": "/", "methods": ["GET"], "public": true});
+    let guarded = json!({"path": "/a", "methods": ["websocket"], "allow": ["*"]});
+    assert!(is_open(json!([reads]), "GET", Exchange::Socket));
+    for rules in [json!([reads, guarded]), json!([guarded, reads])] {
+        assert!(is_open(rules.clone(), "GET", Exchange::Plain));
+        assert!(!is_open(rules, "GET", Exchange::Socket));
+    }
+    let open = json!([{"path": "/a", "methods": ["WEBSOCKET"], "public": true}]);
+    assert!(!is_open(open.clone(), "GET", Exchange::Socket));
+    assert!(!is_open(open, "WEBSOCKET", Exchange::Plain));
 }
 
 fn spelling(word: &'static str) -> impl Strategy<Value = String> {

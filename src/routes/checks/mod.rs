@@ -10,7 +10,7 @@ use turnstr_protocol::Code;
 use turnstr_protocol::headers::is_identity_alias;
 use turnstr_protocol::origin::Origin;
 
-use super::guard::{Body, Pass, Visit};
+use super::guard::{Body, Pass, Visit, exchange_of};
 use crate::http::{Answer, Auth, Request, Route};
 
 const X_FORWARDED_METHOD: HeaderName = HeaderName::from_static("x-forwarded-method");
@@ -69,6 +69,7 @@ impl<'a> Original<'a> {
             origin: &self.origin,
             method: self.method,
             target: self.target,
+            exchange: exchange_of(request),
             body: Body::Unseen,
         })
     }

@@ -7,8 +7,8 @@ use turnstr_protocol::event::SignedEvent;
 use turnstr_protocol::policy::Pubkey;
 use turnstr_protocol::{Code, Refusal};
 
-use super::{audience, origins};
-use crate::http::{Answer, Json, Request, Route, Sender};
+use super::{origins, signed_audience};
+use crate::http::{Answer, Json, Request, Route};
 use crate::routes::login::Signed;
 
 pub fn routes() -> Vec<Route> {
@@ -32,12 +32,12 @@ struct BtcMapLogin {
 
 async fn log_in(request: &Request<'_>) -> Answer<Json<BtcMapLogin>> {
     let proof = async {
-        request.expect_sender(Sender::GatewayOrApp)?;
+        request.page().expect_known()?;
         let Signed { event: SignedEvent(event) } = request.json().await?;
         if !event.content.is_empty() {
             return Err(Code::Malformed.because("the event's content must be empty"));
         }
-        let app = audience(request);
+        let app = signed_audience(request, &event);
         Ok(request
             .pipeline()
             .prove_request(event, &request.as_signed(&origins(request, app.as_deref())))

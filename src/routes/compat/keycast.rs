@@ -8,8 +8,8 @@ use turnstr_protocol::event::SignedEvent;
 use turnstr_protocol::policy::Pubkey;
 use turnstr_protocol::{Code, Unix, login};
 
-use super::{audience, origins};
-use crate::http::{Answer, Auth, Credential, Json, Request, Route, Sender};
+use super::{audience, origins, signed_audience};
+use crate::http::{Answer, Auth, Credential, Json, Request, Route};
 use crate::routes::login::log_out;
 
 const CHALLENGE_TTL: u64 = 60;
@@ -75,9 +75,10 @@ async fn header_login(request: &Request<'_>) -> Answer<Json<KeycastLogin>> {
                 Code::Unauthenticated.because("this route takes `Authorization: Nostr` alone")
             );
         };
-        let app = audience(request);
+        let event = request.signed_event(header)?;
+        let app = signed_audience(request, &event);
         Ok(request
-            .prove_header(header, &request.as_signed(&origins(request, app.as_deref())))
+            .prove_header(event, &request.as_signed(&origins(request, app.as_deref())))
             .await?
             .for_app(app))
     })
@@ -88,7 +89,7 @@ async fn log_in(
     request: &Request<'_>,
     proof: impl Future<Output = Answer<Proven>>,
 ) -> Answer<Json<KeycastLogin>> {
-    request.expect_sender(Sender::GatewayOrApp)?;
+    request.page().expect_known()?;
     let grant = request.pipeline().log_in(request.login(LoginMethod::Keycast), proof).await?;
     request.set_session_cookie(&grant.session);
     Ok(Json(KeycastLogin { success: true, pubkey: grant.pubkey }))

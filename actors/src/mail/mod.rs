@@ -1,4 +1,6 @@
-//! The two mails that the gateway sends. Neither holds any text of a user's.
+//! Sending mail, within quotas.
+
+mod letters;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -6,45 +8,28 @@ use std::time::Duration;
 use lettre::message::Mailbox;
 use lettre::message::header::ContentType;
 use lettre::{Address, AsyncSmtpTransport, AsyncTransport, Message, Tokio1Executor};
+use nostr::prelude::PublicKey;
 use tokio::sync::Semaphore;
-use turnstr_protocol::forwarded::subscriber;
+use turnstr_protocol::rate::Rate;
 use turnstr_protocol::{Code, Refusal};
 
-use crate::limiter::Quota;
+use self::letters::Wording;
+pub(crate) use self::letters::{Letter, Notice};
+use crate::bounds::MAILS;
+use crate::limiter::{Budget, Holder, Quota};
 use crate::observe::{Caller, Metrics};
 use crate::settings::Mail;
+use crate::store::Account;
 use crate::{Config, net};
 
 const MAX_SENDING: usize = 64;
 const TIMEOUT: Duration = Duration::from_secs(15);
 
-#[derive(Clone, Copy, Debug, Hash)]
-pub(crate) enum Letter {
-    Confirm,
-    Recover,
-}
-
-impl Letter {
-    pub fn page(self) -> &'static str {
-        match self {
-            Self::Confirm => "/confirm",
-            Self::Recover => "/recover",
-        }
-    }
-
-    fn subject_and_lead(self) -> (&'static str, &'static str) {
-        match self {
-            Self::Confirm => (
-                "Confirm your recovery email",
-                "Open this link to make this address your recovery email:",
-            ),
-            Self::Recover => (
-                "Recover your account",
-                "Open this link to add a new Nostr key to your account.\nIt recovers the account, not the lost key:",
-            ),
-        }
-    }
-}
+/// Of each kind, to one address.
+const NOTICE_RATE: Rate = Rate::per(30, 3600);
+/// The pause before each try at sending a notice.
+const NOTICE_TRIES: [Duration; 3] =
+    [Duration::ZERO, Duration::from_secs(5), Duration::from_secs(60)];
 
 type Transport = AsyncSmtpTransport<Tokio1Executor>;
 
@@ -78,9 +63,11 @@ pub(crate) struct Mailer {
     title: String,
     site: String,
     link_ttl: Duration,
-    sending: Arc<Semaphore>,
+    under_way: Arc<Budget>,
+    sending: Semaphore,
     per_ip: Quota,
     per_address: Quota,
+    notices: Quota,
 }
 
 impl Mailer {
@@ -92,7 +79,9 @@ impl Mailer {
             title: config.title.clone(),
             site: config.public_url.to_string(),
             link_ttl: config.mail.link_ttl.0,
-            sending: Arc::new(Semaphore::new(MAX_SENDING)),
+            under_way: Budget::divided("mails under way", MAILS, 16, metrics),
+            sending: Semaphore::new(MAX_SENDING),
+            notices: quota(NOTICE_RATE, "too many notices have gone to that address"),
             per_ip: quota(
                 config.mail.per_ip,
                 "too many mails were asked for from here; try again later",
@@ -114,52 +103,68 @@ impl Mailer {
         let address = address.ok_or_else(|| {
             Code::Malformed.because("`email` is not an address such as name@example.com")
         })?;
-        self.per_ip.charge(caller.ip.map(subscriber))?;
+        self.per_ip.charge(caller.holder())?;
         self.per_address.charge((email, letter)).map(|()| address)
     }
 
-    /// Accounts can share an address, so the mail names one by a `key` of its.
-    pub fn send(
+    /// Mails the link with `token`, which is for the account of `key`.
+    pub async fn send_link(
         &self,
+        asker: Holder,
         to: Address,
         letter: Letter,
         token: &str,
-        key: &nostr::prelude::PublicKey,
-    ) -> impl Future<Output = Result<(), Refusal>> + use<> {
-        let ((subject, lead), life) =
-            (letter.subject_and_lead(), humantime::format_duration(self.link_ttl));
-        let body = format!(
-            "{lead}\n\n{}{}#{token}\n\nThe account is that of\n{}\n\nThe link works once, within {life}. If you did not ask for it, ignore this mail.\n",
-            self.site,
-            letter.page(),
-            turnstr_protocol::pubkey::npub(key)
-        );
+        key: &PublicKey,
+    ) -> Result<(), Refusal> {
+        let _seat = self.under_way.seat(asker)?;
+        self.send(to, &letter.wording(&self.site, token, key, self.link_ttl)).await
+    }
+
+    /// Tells the account's confirmed address, if it has one. The change waits for nothing.
+    pub fn notify(self: &Arc<Self>, account: &Account, notice: Notice, key: &PublicKey) {
+        let Some(Ok(to)) = account.email.as_deref().map(str::parse::<Address>) else { return };
+        let within_quota = self.notices.charge((&account.email, notice));
+        let seat = within_quota.and_then(|()| self.under_way.seat(Holder::Account(account.id)));
+        let Ok(seat) = seat.map_err(|why| failed(&why.message)) else { return };
+        let (mailer, wording) = (self.clone(), notice.wording(&self.site, key));
+        actix::spawn(async move {
+            let _seat = seat;
+            for pause in NOTICE_TRIES {
+                tokio::time::sleep(pause).await;
+                if mailer.send(to.clone(), &wording).await.is_ok() {
+                    return;
+                }
+            }
+        });
+    }
+
+    async fn send(&self, to: Address, wording: &Wording) -> Result<(), Refusal> {
         let message = Message::builder()
             .from(self.from.clone())
             .to(to.into())
-            .subject(format!("{subject} at {}", self.title));
-        let message = message.message_id(None).header(ContentType::TEXT_PLAIN).body(body);
-        let (transport, permit) =
-            (self.transport.clone(), self.sending.clone().try_acquire_owned());
-        async move {
-            let _permit = permit.map_err(|_| failed("too many mails are under way"))?;
-            let sending =
-                transport.send(message.map_err(|_| failed("the message could not be built"))?);
-            match tokio::time::timeout(TIMEOUT, sending).await {
-                Ok(Ok(_)) => Ok(()),
-                // A server's own words can quote the recipient.
-                Ok(Err(error)) => Err(failed(&error.status().map_or_else(
+            .subject(format!("{} at {}", wording.subject, self.title))
+            .message_id(None)
+            .header(ContentType::TEXT_PLAIN)
+            .body(wording.body.clone())
+            .map_err(|_| failed("the message could not be built"))?;
+        let turn = tokio::time::timeout(TIMEOUT, self.sending.acquire()).await;
+        let _turn = turn.map_err(|_| failed("too many mails are under way"))?;
+        match tokio::time::timeout(TIMEOUT, self.transport.send(message)).await {
+            Ok(Ok(_)) => Ok(()),
+            // A server's own words can quote the recipient.
+            Ok(Err(error)) => {
+                Err(failed(&error.status().map_or_else(
                     || error.to_string(),
                     |code| format!("the server answered {code}"),
-                ))),
-                Err(_) => Err(failed("the server did not answer in time")),
+                )))
             }
+            Err(_) => Err(failed("the server did not answer in time")),
         }
     }
 
-    /// Returns the fill of the fuller quota.
+    /// Returns the fill of the fullest quota.
     pub fn sweep(&self) -> usize {
-        self.per_ip.sweep().max(self.per_address.sweep())
+        self.per_ip.sweep().max(self.per_address.sweep()).max(self.notices.sweep())
     }
 }
 

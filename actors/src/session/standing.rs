@@ -1,0 +1,114 @@
+//! Whether someone who was let in would still be: for whatever stays open, or takes long to arrive.
+
+use nostr::prelude::PublicKey;
+use turnstr_protocol::nip98::Payload;
+use turnstr_protocol::policy::{Policy, registration_closed};
+use turnstr_protocol::session::Session;
+use turnstr_protocol::{Code, Refusal, Unix};
+use uuid::Uuid;
+
+use super::{Sessions, revoked};
+use crate::clock;
+use crate::store::KeyRecord;
+
+/// Who a request is from.
+#[derive(Clone, Debug, serde::Serialize, serde::Deserialize)]
+pub struct Identity {
+    pub pubkey: PublicKey,
+    /// NIP-98 needs no account.
+    pub account: Option<Uuid>,
+    pub payload: Option<Payload>,
+    #[serde(skip)]
+    pub(crate) session: Option<Tenure>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Tenure {
+    id: Uuid,
+    ends_at: Unix,
+}
+
+impl Identity {
+    /// When it lapses by itself.
+    pub fn ends_at(&self) -> Option<Unix> {
+        self.session.map(|session| session.ends_at)
+    }
+
+    pub(crate) fn of(session: &Session, ends_at: Unix) -> Self {
+        let tenure = Tenure { id: session.id, ends_at };
+        let Session { pubkey, account, .. } = *session;
+        Self { pubkey, account: Some(account), payload: None, session: Some(tenure) }
+    }
+
+    /// Without a session to end, the key's record is what shows a deletion or an unlinking.
+    fn expect_record(&self, record: Option<&KeyRecord>, policy: &Policy) -> Result<(), Refusal> {
+        match (self.account, record.map(|key| key.account)) {
+            (Some(told), now) if now != Some(told) => {
+                Err(Code::Revoked.because("this key no longer belongs to its account"))
+            }
+            (_, None) if !policy.may_register(&self.pubkey) => Err(registration_closed()),
+            _ => Ok(()),
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Standing {
+    Holds,
+    /// Only the database can tell.
+    Unknown,
+}
+
+/// While this stays the same, no [`Standing`] changes but by a reload or by expiry.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Revision {
+    changes: u64,
+    is_stale: bool,
+}
+
+impl Sessions {
+    pub fn revision(&self) -> Revision {
+        Revision {
+            changes: self.store.mirror.revision(),
+            is_stale: self.store.is_stale(clock::now()),
+        }
+    }
+
+    /// An access token tells only its own expiry, but a session's id says when it began.
+    pub(crate) fn end_of(&self, token: &Session) -> Unix {
+        token.expires_at.max(token.began_at() + self.settings.session_ttl.secs())
+    }
+
+    /// Judges from memory alone. An app's lists are the caller's to apply.
+    pub fn standing(&self, identity: &Identity, policy: &Policy) -> Result<Standing, Refusal> {
+        let (mirror, now) = (&self.store.mirror, clock::now());
+        self.expect_welcome(&identity.pubkey, now)?;
+        let known = match identity.session {
+            Some(session) if now >= session.ends_at => {
+                return Err(Code::TokenExpired.because("the session has expired; sign in again"));
+            }
+            Some(session) => mirror.is_live(&session.id).map(expect_live),
+            None => mirror
+                .peek_key(&identity.pubkey)
+                .map(|key| identity.expect_record(key.as_deref(), policy)),
+        };
+        known.map_or(Ok(Standing::Unknown), |verdict| verdict.map(|()| Standing::Holds))
+    }
+
+    /// Like [`Self::standing`], but asks the database where it must.
+    pub async fn confirm(&self, identity: &Identity, policy: &Policy) -> Result<(), Refusal> {
+        match (self.standing(identity, policy)?, identity.session) {
+            (Standing::Holds, _) => Ok(()),
+            (Standing::Unknown, Some(Tenure { id, .. })) => {
+                expect_live(self.store.read(move |tx| tx.is_live(id)).await?)
+            }
+            (Standing::Unknown, None) => {
+                identity.expect_record(self.key(identity.pubkey).await?.as_deref(), policy)
+            }
+        }
+    }
+}
+
+fn expect_live(is_live: bool) -> Result<(), Refusal> {
+    if is_live { Ok(()) } else { Err(revoked()) }
+}

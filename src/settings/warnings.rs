@@ -1,0 +1,30 @@
+//! Settings that work, but probably not as they were meant. Each warning starts with its key.
+
+use turnstr_protocol::origin::Origin;
+
+use super::Settings;
+
+impl Settings {
+    /// `own` are the gateway's origins.
+    pub fn warnings(&self, own: &[Origin]) -> Vec<String> {
+        let mut warnings = Vec::new();
+        if self.apps.len() > 1 && !self.server.isolate_apps {
+            warnings.push(
+                "server.isolate_apps: it is off, so each app's pages can use every other app's cookie and logins; \
+                set it to true, and name any exceptions in `trusted_apps`"
+                    .into(),
+            );
+        }
+        for (name, app) in &self.apps {
+            let shares_host =
+                |origin: &&Origin| own.iter().any(|ours| ours.host() == origin.host());
+            if let Some(origin) = app.origins.iter().find(shares_host) {
+                warnings.push(format!(
+                    "apps.{name}.origins: {origin} is on the gateway's host, so browsers send it the gateway's \
+                    cookie, which opens every app; give it a host name of its own"
+                ));
+            }
+        }
+        warnings
+    }
+}
