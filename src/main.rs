@@ -1,14 +1,26 @@
-//! turnstr, a Nostr authentication gateway: its command line, settings and HTTP front.
+//! turnstr, a Nostr authentication gateway: its command line, settings and HTTP front. Each floor
+//! uses only those below it.
 
+// Commands.
 mod bench;
 mod cli;
-mod http;
-mod logging;
-mod proxy;
-mod qr;
+
+// Listens, and assembles all that follows.
+mod server;
+// The gateway's own API and pages.
 mod routes;
-mod serve;
+// How a request to an app arrives.
+mod doors;
+// The one decision: which credential, whose, and may it enter.
+mod guard;
+// Requests and answers.
+mod http;
+
+// The ground.
+mod qr;
 mod settings;
+mod terminal;
+mod web;
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;

@@ -5,39 +5,108 @@ use std::sync::Arc;
 use actix::prelude::*;
 use nostr::prelude::PublicKey;
 use turnstr_protocol::Refusal;
-use turnstr_protocol::challenge::{Challenge, Challenges, Purpose};
+use turnstr_protocol::policy::Policy;
+use turnstr_protocol::proof::challenge::{Challenge, Challenges, Purpose};
+use turnstr_protocol::proof::event::Template;
+use turnstr_protocol::proof::login::Prompt;
 
 use crate::clock;
+use crate::ground::Ground;
 use crate::observe::{Mailbox, Waiting};
-use crate::vital::Vital;
+use crate::settings::Config;
+use crate::vital::{Vital, stopping};
 
-#[derive(Message)]
-#[rtype(result = "(String, Challenge)")]
-pub(crate) struct Issue {
+/// The challenge that is wanted.
+pub struct Wanted {
     pub purpose: Purpose,
+    /// The only key that may answer.
     pub pubkey: Option<PublicKey>,
+    /// `None` is the gateway itself.
     pub app: Option<Arc<str>>,
     pub ttl: u64,
-    pub waiting: Waiting,
 }
 
-/// Reads a challenge that `signer` claims to have answered. Spending it comes later.
+pub struct Issued {
+    pub text: String,
+    pub challenge: Challenge,
+    purpose: Purpose,
+}
+
+impl Issued {
+    pub(crate) fn new(wanted: Wanted, challenges: &Challenges) -> Self {
+        let Wanted { purpose, pubkey, app, ttl } = wanted;
+        let challenge = Challenge::new(pubkey, app, ttl, clock::now());
+        Self { text: challenges.write(&challenge, purpose), challenge, purpose }
+    }
+
+    /// The event that answers it in the native dialect.
+    pub fn template(&self, config: &Config, policy: &Policy) -> Template {
+        let prompt = match (self.purpose, self.challenge.app.as_deref()) {
+            (Purpose::Link(_), _) => Prompt::Link(&config.title),
+            (Purpose::Recover(_), _) => Prompt::Recover(&config.title),
+            (_, None) => Prompt::GatewayLogin(&config.title),
+            (_, Some(name)) => {
+                Prompt::AppLogin(policy.app_named(name).map_or(name, |app| &app.title))
+            }
+        };
+        prompt.template(&config.public_url, &self.text, self.challenge.issued_at)
+    }
+}
+
+/// The way to one worker's actor.
+pub struct Challenger {
+    actor: Addr<ChallengeActor>,
+    mailbox: Mailbox,
+}
+
+struct ChallengeActor {
+    challenges: Challenges,
+    mailbox: Mailbox,
+    _vital: Vital,
+}
+
+#[derive(Message)]
+#[rtype(result = "Issued")]
+struct Issue(Wanted, Waiting);
+
 #[derive(Message)]
 #[rtype(result = "Result<Challenge, Refusal>")]
-pub(crate) struct Read {
-    pub text: String,
-    pub purpose: Purpose,
-    pub signer: PublicKey,
-    pub waiting: Waiting,
+struct Read {
+    text: String,
+    purpose: Purpose,
+    signer: PublicKey,
+    waiting: Waiting,
 }
 
-pub(crate) struct Challenger {
-    pub challenges: Challenges,
-    pub mailbox: Mailbox,
-    pub _vital: Vital,
+impl Challenger {
+    /// Starts the actor on the current thread.
+    pub(crate) fn start(ground: &Ground) -> Self {
+        let mailbox = ground.metrics.mailbox("challenge");
+        let actor = ChallengeActor {
+            challenges: Challenges::new(&ground.master),
+            mailbox: mailbox.clone(),
+            _vital: ground.halt.vital("challenge"),
+        };
+        Self { actor: actor.start(), mailbox }
+    }
+
+    pub async fn issue(&self, wanted: Wanted) -> Result<Issued, Refusal> {
+        self.actor.send(Issue(wanted, self.mailbox.enter())).await.map_err(stopping)
+    }
+
+    /// Reads a challenge that `signer` claims to have answered. Spending it comes later.
+    pub async fn read(
+        &self,
+        text: &str,
+        purpose: Purpose,
+        signer: PublicKey,
+    ) -> Result<Challenge, Refusal> {
+        let read = Read { text: text.into(), purpose, signer, waiting: self.mailbox.enter() };
+        self.actor.send(read).await.map_err(stopping)?
+    }
 }
 
-impl Actor for Challenger {
+impl Actor for ChallengeActor {
     type Context = Context<Self>;
 
     /// Each connection has one request under way, so the cap on connections bounds this queue.
@@ -46,17 +115,16 @@ impl Actor for Challenger {
     }
 }
 
-impl Handler<Issue> for Challenger {
+impl Handler<Issue> for ChallengeActor {
     type Result = MessageResult<Issue>;
 
-    fn handle(&mut self, issue: Issue, _: &mut Context<Self>) -> Self::Result {
-        self.mailbox.leave(issue.waiting);
-        let challenge = Challenge::new(issue.pubkey, issue.app, issue.ttl, clock::now());
-        MessageResult((self.challenges.write(&challenge, issue.purpose), challenge))
+    fn handle(&mut self, Issue(wanted, waiting): Issue, _: &mut Context<Self>) -> Self::Result {
+        self.mailbox.leave(waiting);
+        MessageResult(Issued::new(wanted, &self.challenges))
     }
 }
 
-impl Handler<Read> for Challenger {
+impl Handler<Read> for ChallengeActor {
     type Result = Result<Challenge, Refusal>;
 
     fn handle(&mut self, read: Read, _: &mut Context<Self>) -> Self::Result {

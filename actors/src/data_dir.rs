@@ -9,12 +9,25 @@ use turnstr_protocol::Secret;
 use turnstr_protocol::text::decode_file;
 use zeroize::Zeroizing;
 
-use crate::StartError;
+use crate::error::StartError;
 
 pub(crate) const DATABASE: &str = "turnstr.db";
 pub(crate) const MASTER_KEY: &str = "master.key";
 pub const ADMIN_TOKEN: &str = "admin.token";
 pub(crate) const SPENT: &str = "spent.bin";
+
+/// Whether a gateway has run in a folder before. If not, nothing can have been lost.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Life {
+    First,
+    Later,
+}
+
+impl Life {
+    pub fn of(folder: &Path) -> Self {
+        if folder.join(DATABASE).exists() { Self::Later } else { Self::First }
+    }
+}
 
 pub(crate) struct DataDir {
     path: PathBuf,

@@ -1,77 +1,55 @@
-//! All the parts that HTTP workers share, started in order.
+//! Builds the parts and the flows that HTTP workers share, in order. Nothing below names it.
 
-use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use actix::{Actor, Arbiter};
-use arc_swap::ArcSwap;
+use actix::Arbiter;
 use turnstr_protocol::Secret;
-use turnstr_protocol::challenge::{Challenge, Challenges, Purpose};
-use turnstr_protocol::event::Template;
-use turnstr_protocol::login::Prompt;
-use turnstr_protocol::master::MasterKey;
-use turnstr_protocol::origin::Origin;
+use turnstr_protocol::keys::master::MasterKey;
 use turnstr_protocol::policy::Policy;
 
+use crate::account::Accounts;
 use crate::board::{Board, Memory, Notices, Redis};
-use crate::data_dir::{ADMIN_TOKEN, DATABASE, DataDir, MASTER_KEY, SPENT};
-use crate::limiter::{Budget, Rules};
+use crate::bounds::{self, QUOTA_KEYS};
+use crate::connect::RemoteLogins;
+use crate::data_dir::{ADMIN_TOKEN, DATABASE, DataDir, Life, MASTER_KEY, SPENT};
+use crate::error::StartError;
+use crate::ground::Ground;
+use crate::limiter::Rulebook;
 use crate::mail::Mailer;
 use crate::observe::{Audit, Metrics, Sink};
+use crate::pipeline::{Parts, Pipeline};
 use crate::profile::Profiles;
+use crate::recovery::Recovery;
 use crate::relay::Relays;
-use crate::session::{Keeper, KeyLoader, Sessions};
+use crate::session::Sessions;
+use crate::settings::Config;
+use crate::sign_on::SignOn;
 use crate::signer::Signer;
-use crate::store::{Location, Store};
+use crate::store::{KeyLoader, Location, Store};
 use crate::verifier::Verifier;
 use crate::vital::Halt;
-use crate::{StartError, bounds, settings};
 
 const SWEEP_EVERY: Duration = Duration::from_secs(5);
 /// The longest that a start waits for fresh proofs to be taken.
 const READY_WITHIN: Duration = Duration::from_secs(4);
 
-/// The settings that hold until a restart.
-#[derive(Clone)]
-pub struct Config {
-    pub public_url: Origin,
-    pub title: String,
-    pub data_dir: PathBuf,
-    pub verifiers: usize,
-    pub admin_token: Option<Secret>,
-    pub longest_token_ttl: u64,
-    pub store: settings::Store,
-    pub login: settings::Login,
-    pub nip98: settings::Nip98,
-    pub tokens: settings::Tokens,
-    pub limits: settings::Limits,
-    pub relays: settings::Relays,
-    pub profiles: settings::Profiles,
-    pub mail: settings::Mail,
-    pub audit: settings::Audit,
-    pub signer: settings::Signer,
-}
-
 pub struct Gateway {
-    pub config: Config,
+    pub config: Arc<Config>,
     pub master: MasterKey,
     pub admin_token: Secret,
     pub metrics: Arc<Metrics>,
     pub audit: Arc<Audit>,
     pub halt: Halt,
+    pub rulebook: Arc<Rulebook>,
     pub sessions: Arc<Sessions>,
     pub relays: Arc<Relays>,
     pub signer: Option<Signer>,
-    rules: ArcSwap<Rules>,
-    pub(crate) challenges: Challenges,
-    pub(crate) verifier: Verifier,
-    pub(crate) store: Arc<Store>,
-    pub(crate) board: Arc<Board>,
-    pub(crate) profiles: Profiles,
-    pub(crate) logins: Arc<Budget>,
-    /// What logins hold on the board, which outlasts their seats.
-    pub(crate) login_bytes: Arc<Budget>,
+    pub accounts: Arc<Accounts>,
+    pub recovery: Recovery,
+    pub sign_on: SignOn,
+    pub remote_logins: Arc<RemoteLogins>,
+    parts: Parts,
     memory: Option<Arc<Memory>>,
     _data_dir: Option<DataDir>,
 }
@@ -91,112 +69,72 @@ impl Gateway {
         log: &Arc<Sink>,
     ) -> Result<Arc<Self>, StartError> {
         bounds::check().map_err(StartError)?;
-        let halt = Halt::default();
         // A replica that is given its secrets keeps nothing on disk.
         let needs_disk = config.store.database_url.is_none() || config.admin_token.is_none();
         let data_dir = needs_disk.then(|| DataDir::lock(&config.data_dir)).transpose()?;
-        let is_new = !config.data_dir.join(DATABASE).exists();
-        let master = master_key(&config, data_dir.as_ref(), is_new)?;
+        let life = Life::of(&config.data_dir);
+        let master = master_key(&config, data_dir.as_ref(), life)?;
         let admin_token = secret(config.admin_token.as_ref(), data_dir.as_ref(), ADMIN_TOKEN)?;
-        let audit = Audit::open(&config.audit, log, &metrics);
-        let audit = Arc::new(
-            audit.map_err(|error| StartError(format!("cannot open audit.file: {error}")))?,
-        );
+        let audit = Audit::open(&config.audit, log, &metrics)
+            .map_err(|error| StartError(format!("cannot open audit.file: {error}")))?;
+        let (config, audit) = (Arc::new(config), Arc::new(audit));
+        let ground = Arc::new(Ground { config, master, metrics, audit, halt: Halt::default() });
+        let Ground { config, master, metrics, audit, halt } = &*ground;
 
-        let location = match config.store.database_url {
-            Some(_) => Location::Postgres(config.store.clone()),
-            None => Location::Sqlite(config.data_dir.join(DATABASE)),
-        };
-        let loader = KeyLoader::new(&master, &config.tokens).map_err(StartError::from_any)?;
-        let store =
-            Arc::new(Store::open(location, &config.store, &master, loader, &metrics, &halt).await?);
-        let mailer = Mailer::new(&config, &metrics).map_err(StartError::from_any)?;
-        let sessions =
-            Sessions::start(&config, &master, store.clone(), mailer, audit.clone(), &metrics).await;
-        let sessions = Arc::new(sessions.map_err(StartError::from_any)?);
-        Keeper {
-            sessions: sessions.clone(),
-            key_age: metrics.signing_key_age.clone(),
-            _vital: halt.vital("session"),
-        }
-        .start();
-        let (board, memory) = open_board(&config, &master, &store, is_new, &metrics, &halt).await?;
-        let verifier =
-            Verifier::start(config.verifiers, config.limits.verify_queue, &metrics, &halt)
-                .map_err(StartError::from_any)?;
-
+        let store = open_store(&ground).await?;
+        let sessions = Sessions::start(&ground, store.clone()).await?;
+        let (board, memory) = open_board(&ground, &store, life).await?;
+        let verifier = Verifier::start(config.verifiers, config.limits.verify_queue, metrics, halt)
+            .map_err(StartError::from_any)?;
         let background = Arbiter::new().handle();
-        let relays = Relays::start(
-            &config,
-            policy.own_origins(),
-            &board,
-            &verifier,
-            &metrics,
-            &halt,
-            &background,
-        );
-        let relays = relays.map_err(StartError::from_any)?;
-        let profiles = Profiles::start(&config, &relays, &store, &metrics, &halt, &background);
-        let signer =
-            Signer::start(&config, &master, (&store, &board, &relays), &audit, &metrics, &halt)
-                .await?;
+        let relays = Relays::start(&ground, policy.own_origins(), &board, &verifier, &background)?;
+        let profiles = Arc::new(Profiles::start(&ground, &relays, &store, &background));
+        let rulebook = Arc::new(Rulebook::new(policy, &config.limits, metrics));
+
+        let accounts = Arc::new(Accounts {
+            store: store.clone(),
+            sessions: sessions.clone(),
+            profiles: profiles.clone(),
+            mailer: Mailer::new(config, metrics).map_err(StartError::from_any)?.map(Arc::new),
+            audit: audit.clone(),
+        });
         let gateway = Arc::new(Self {
-            rules: ArcSwap::from_pointee(Rules::new(policy, &config.limits, None, &metrics)),
-            challenges: Challenges::new(&master),
-            login_bytes: Budget::divided("uncollected logins", bounds::BOARD_BYTES, 8, &metrics),
-            logins: Budget::new(
-                "logins under way",
-                config.login.max_pending,
-                config.login.max_pending_per_ip,
-                metrics.map("pending_logins", config.login.max_pending),
-            ),
-            _data_dir: data_dir,
-            config,
-            master,
+            config: config.clone(),
+            master: master.clone(),
             admin_token,
-            metrics,
-            audit,
-            halt,
-            sessions,
+            metrics: metrics.clone(),
+            audit: audit.clone(),
+            halt: halt.clone(),
+            rulebook: rulebook.clone(),
+            sessions: sessions.clone(),
+            signer: Signer::start(&ground, &store, &board, &relays).await?,
+            recovery: Recovery::new(&ground, &accounts)?,
+            sign_on: SignOn {
+                sessions: sessions.clone(),
+                board: board.clone(),
+                links: master.vault("links")?,
+            },
+            remote_logins: Arc::new(RemoteLogins::new(&ground, &rulebook, &board, &relays)),
+            accounts,
             relays,
-            signer,
-            verifier,
-            store,
-            board,
-            profiles,
+            parts: Parts { ground, rulebook, verifier, board, store, sessions, profiles },
             memory,
+            _data_dir: data_dir,
         });
         actix::spawn(gateway.clone().sweep());
-        let _ = tokio::time::timeout(READY_WITHIN, gateway.board.until_ready()).await;
+        let _ = tokio::time::timeout(READY_WITHIN, gateway.parts.board.until_ready()).await;
         Ok(gateway)
     }
 
-    pub fn rules(&self) -> Arc<Rules> {
-        self.rules.load_full()
-    }
-
-    pub fn reload(&self, policy: Policy, limits: &settings::Limits) {
-        self.rules.store(Arc::new(Rules::new(policy, limits, Some(&self.rules()), &self.metrics)));
-    }
-
-    /// The event that answers a native challenge, whose text is `text`.
-    pub fn template(&self, text: &str, challenge: &Challenge, purpose: Purpose) -> Template {
-        let (rules, title) = (self.rules(), &self.config.title);
-        let prompt = match (purpose, challenge.app.as_deref()) {
-            (Purpose::Link(_), _) => Prompt::Link(title),
-            (Purpose::Recover(_), _) => Prompt::Recover(title),
-            (_, None) => Prompt::GatewayLogin(title),
-            (_, Some(name)) => {
-                Prompt::AppLogin(rules.policy.app_named(name).map_or(name, |app| &app.title))
-            }
-        };
-        prompt.template(&self.config.public_url, text, challenge.issued_at)
+    /// Starts an HTTP worker's end of the pipeline, on the current thread.
+    pub fn start_pipeline(&self) -> Pipeline {
+        Pipeline::start(self.parts.clone())
     }
 
     pub fn health(&self) -> Health {
-        let database = self.store.is_up();
-        let redis = self.board.is_shared().then(|| self.board.is_up());
-        Health { database, redis, is_ready: database && self.board.is_ready() }
+        let Parts { store, board, .. } = &self.parts;
+        let (database, redis) = (store.is_up(), board.is_shared().then(|| board.is_up()));
+        Health { database, redis, is_ready: database && board.is_ready() }
     }
 
     /// Saves what a restart needs. Nothing may be served after this.
@@ -207,29 +145,19 @@ impl Gateway {
 
     async fn sweep(self: Arc<Self>) {
         let _vital = self.halt.vital("sweeper");
-        let gauges = [
-            "limiter_addresses",
-            "limiter_keys",
-            "limiter_app_keys",
-            "limiter_mail",
-            "limiter_signer",
-        ]
-        .map(|map| self.metrics.map(map, bounds::QUOTA_KEYS.get()));
+        let mail = self.metrics.map("limiter_mail", QUOTA_KEYS.get());
+        let signer = self.metrics.map("limiter_signer", QUOTA_KEYS.get());
         loop {
             tokio::time::sleep(SWEEP_EVERY).await;
-            let others = [
-                self.sessions.mailer.as_deref().map_or(0, Mailer::sweep),
-                self.signer.as_ref().map_or(0, Signer::sweep),
-            ];
-            for (gauge, entries) in
-                gauges.iter().zip(self.rules().sweep().into_iter().chain(others))
-            {
-                gauge.set(entries as i64);
-            }
-            self.memory.iter().for_each(|memory| memory.sweep());
-            self.board.sweep();
+            mail.set(self.accounts.mailer.as_deref().map_or(0, Mailer::sweep) as i64);
+            signer.set(self.signer.as_ref().map_or(0, Signer::sweep) as i64);
+            self.rulebook.sweep();
+            self.parts.board.sweep();
             self.relays.sweep();
             self.audit.sweep();
+            if let Some(memory) = &self.memory {
+                memory.sweep();
+            }
         }
     }
 }
@@ -249,10 +177,10 @@ fn secret(
 fn master_key(
     config: &Config,
     data_dir: Option<&DataDir>,
-    is_new: bool,
+    life: Life,
 ) -> Result<MasterKey, StartError> {
     let file = config.data_dir.join(MASTER_KEY);
-    if config.store.master_key.is_none() && !is_new && !file.exists() {
+    if config.store.master_key.is_none() && life == Life::Later && !file.exists() {
         return Err(StartError(format!(
             "the master key {} is missing; restore it, or set store.master_key",
             file.display()
@@ -262,37 +190,39 @@ fn master_key(
         .map_err(StartError::in_file(&file))
 }
 
+async fn open_store(ground: &Ground) -> Result<Arc<Store>, StartError> {
+    let Ground { config, master, metrics, halt, .. } = ground;
+    let location = match config.store.database_url {
+        Some(_) => Location::Postgres(config.store.clone()),
+        None => Location::Sqlite(config.data_dir.join(DATABASE)),
+    };
+    let loader = KeyLoader::new(master, &config.tokens)?;
+    Store::open(location, &config.store, master, loader, metrics, halt).await.map(Arc::new)
+}
+
 async fn open_board(
-    config: &Config,
-    master: &MasterKey,
+    ground: &Ground,
     store: &Arc<Store>,
-    is_new: bool,
-    metrics: &Metrics,
-    halt: &Halt,
+    life: Life,
 ) -> Result<(Arc<Board>, Option<Arc<Memory>>), StartError> {
-    let (notices, vault) =
-        (Arc::<Notices>::default(), master.vault("board").map_err(StartError::from_any)?);
+    let Ground { config, master, metrics, halt, .. } = ground;
+    let (notices, vault) = (Arc::<Notices>::default(), master.vault("board")?);
     if let Some(url) = &config.store.redis_url {
-        let redis = Redis::start(
-            url.expose(),
-            &config.store.schema,
-            config.store.timeout.0,
-            notices.clone(),
-            metrics,
-            halt,
-        )
-        .await?;
+        let (name, timeout) = (&config.store.schema, config.store.timeout.0);
+        let redis =
+            Redis::start(url.expose(), name, timeout, notices.clone(), metrics, halt).await?;
         return Ok((Arc::new(Board::new(redis, notices, vault, store.clone(), metrics)), None));
     }
     let (file, window) = (config.data_dir.join(SPENT), config.nip98.window.secs());
     let memory = Memory::open(
         file.clone(),
-        is_new,
+        life,
         config.limits.spent_proofs,
         window,
         notices.clone(),
         metrics,
     );
     let memory = Arc::new(memory.map_err(StartError::in_file(&file))?);
-    Ok((Arc::new(Board::new(memory.clone(), notices, vault, store.clone(), metrics)), Some(memory)))
+    let board = Board::new(memory.clone(), notices, vault, store.clone(), metrics);
+    Ok((Arc::new(board), Some(memory)))
 }

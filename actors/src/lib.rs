@@ -1,46 +1,43 @@
-//! Everything in the gateway that holds state or does I/O.
+//! Everything in the gateway that holds state or does I/O. Each floor uses only those below it.
 //!
 //! This crate is an inner part of the `turnstr` binary, not a stable library.
 
-mod board;
-pub mod bounds;
-mod challenge;
-pub mod clock;
-pub mod connect;
-pub mod data_dir;
+// Builds all the rest.
 mod gateway;
-mod limiter;
-mod mail;
-pub mod net;
-pub mod observe;
+
+// Flows. Each holds the parts that it needs.
+pub mod account;
+pub mod connect;
 pub mod pipeline;
+pub mod recovery;
+pub mod sign_on;
+
+// Parts.
+pub mod challenge;
+mod limiter;
+pub mod mail;
 mod profile;
 pub mod relay;
 pub mod session;
-pub mod settings;
 pub mod signer;
-pub mod store;
 mod verifier;
+
+// State.
+mod board;
+pub mod store;
+
+// The ground.
+pub mod bounds;
+pub mod clock;
+pub mod data_dir;
+mod error;
+mod ground;
+pub mod net;
+pub mod observe;
+pub mod settings;
 mod vital;
 
-use std::fmt::Display;
-use std::path::Path;
-
-pub use gateway::{Config, Gateway, Health};
-pub use limiter::{Budget, Claim, Holder, Rules};
+pub use error::StartError;
+pub use gateway::{Gateway, Health};
+pub use limiter::{Rulebook, Rules};
 pub use vital::{Halt, Vital};
-
-/// Why the gateway, or a command, cannot go ahead. It is written for the operator.
-#[derive(Debug, thiserror::Error)]
-#[error("{0}")]
-pub struct StartError(pub String);
-
-impl StartError {
-    fn from_any(error: impl Display) -> Self {
-        Self(error.to_string())
-    }
-
-    fn in_file<E: Display>(file: &Path) -> impl FnOnce(E) -> Self {
-        move |error| Self(format!("{}: {error}", file.display()))
-    }
-}

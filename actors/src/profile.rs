@@ -14,17 +14,18 @@ use futures_util::future::join_all;
 use nostr::prelude::{Event, Kind, PublicKey};
 
 use turnstr_protocol::Unix;
-use turnstr_protocol::nip05::Address;
-use turnstr_protocol::profile::Profile;
+use turnstr_protocol::people::nip05::Address;
+use turnstr_protocol::people::profile::Profile;
 
 use crate::bounds::WANTED_PROFILES;
-use crate::limiter::{Budget, Claim, Holder};
+use crate::bounds::{Budget, Claim, Holder};
+use crate::clock;
+use crate::ground::Ground;
 use crate::net::nip05_directory;
-use crate::observe::{Mailbox, Metrics, Waiting};
+use crate::observe::{Mailbox, Waiting};
 use crate::relay::Relays;
 use crate::store::{KeyRecord, Store};
-use crate::vital::{Halt, Vital};
-use crate::{Config, clock};
+use crate::vital::Vital;
 
 const BATCH: usize = 100;
 const PACE: Duration = Duration::from_secs(1);
@@ -63,15 +64,15 @@ struct Source {
 
 impl Profiles {
     pub fn start(
-        config: &Config,
+        ground: &Ground,
         relays: &Arc<Relays>,
         store: &Arc<Store>,
-        metrics: &Metrics,
-        halt: &Halt,
+
         arbiter: &ArbiterHandle,
     ) -> Self {
+        let Ground { config, metrics, halt, .. } = ground;
         let mailbox = metrics.mailbox("profile");
-        let budget = Budget::divided("profiles to look up", WANTED_PROFILES, 20, metrics);
+        let budget = metrics.budget("profiles to look up", WANTED_PROFILES, 20);
         let actor = relays.has_profiles().then(|| {
             let source = Arc::new(Source {
                 relays: relays.clone(),
@@ -136,7 +137,9 @@ impl ProfileActor {
             batch
         };
         context.spawn(round.into_actor(self).map(|batch, actor, context| {
-            batch.iter().for_each(|key| _ = actor.wanted.remove(key));
+            for key in &batch {
+                actor.wanted.remove(key);
+            }
             actor.is_busy = false;
             actor.next_batch(context);
         }));

@@ -10,7 +10,7 @@ use crossbeam_channel::{Receiver, Sender};
 use nostr::prelude::Event;
 use prometheus::{Counter, IntGauge};
 use tokio::sync::oneshot;
-use turnstr_protocol::event::{VerifiedEvent, expect_few_tags};
+use turnstr_protocol::proof::event::{VerifiedEvent, expect_few_tags};
 use turnstr_protocol::{Code, Refusal};
 
 use crate::bounds::KEY_POINTS;
@@ -115,7 +115,9 @@ fn work(
             verdicts.push((reply, verdict));
         }
         busy.inc_by(started.elapsed().as_secs_f64());
-        verdicts.drain(..).for_each(|(reply, verdict)| _ = reply.send(verdict));
+        for (reply, verdict) in verdicts.drain(..) {
+            let _ = reply.send(verdict);
+        }
     }
 }
 
@@ -123,7 +125,7 @@ fn work(
 mod tests {
     use futures_util::FutureExt;
     use nostr::prelude::Keys;
-    use turnstr_protocol::event::Template;
+    use turnstr_protocol::proof::event::Template;
 
     use super::*;
 

@@ -8,7 +8,7 @@ use actix_web::{App, HttpRequest, HttpResponse, HttpServer, web};
 use base64::Engine;
 use nostr::prelude::Event;
 use serde_json::json;
-use turnstr_protocol::jwt::{Algorithm, Claims, SigningKey};
+use turnstr_protocol::token::jwt::{Algorithm, Claims, SigningKey};
 use uuid::Uuid;
 
 const PAGE: &[u8] = &[b'x'; 1024];

@@ -52,9 +52,11 @@ fn folder() -> Result<TempDir> {
 
 fn merge(base: &mut Value, patch: Value) {
     match (base, patch) {
-        (Value::Object(base), Value::Object(patch)) => patch
-            .into_iter()
-            .for_each(|(key, value)| merge(base.entry(key).or_insert(Value::Null), value)),
+        (Value::Object(base), Value::Object(patch)) => {
+            for (key, value) in patch {
+                merge(base.entry(key).or_insert(Value::Null), value);
+            }
+        }
         (base, patch) => *base = patch,
     }
 }

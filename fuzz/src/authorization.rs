@@ -1,11 +1,11 @@
 //! No header that a fuzzer can make is a valid proof, whether or not it gets past base64.
 #![no_main]
 
-use turnstr_protocol::credential::Authorization;
-use turnstr_protocol::event::{SignedEvent, VerifiedEvent};
-use turnstr_protocol::nip98::{self, Request};
-use turnstr_protocol::origin::Origin;
+use turnstr_protocol::proof::event::{SignedEvent, VerifiedEvent};
+use turnstr_protocol::proof::nip98::{self, Request};
 use turnstr_protocol::text;
+use turnstr_protocol::web::credential::Authorization;
+use turnstr_protocol::web::origin::Origin;
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     let event = match Authorization::parse(bytes) {

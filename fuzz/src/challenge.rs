@@ -2,9 +2,9 @@
 #![no_main]
 
 use nostr::prelude::PublicKey;
-use turnstr_protocol::challenge::{Challenge, Challenges, Purpose};
-use turnstr_protocol::master::MasterKey;
-use turnstr_protocol::session::Tickets;
+use turnstr_protocol::keys::master::MasterKey;
+use turnstr_protocol::proof::challenge::{Challenge, Challenges, Purpose};
+use turnstr_protocol::token::session::Tickets;
 
 libfuzzer_sys::fuzz_target!(|input: (&str, u8, u8, &str)| {
     let (app, keep, skip, inserted) = input;

@@ -3,8 +3,8 @@
 
 use std::net::IpAddr;
 
-use turnstr_protocol::forwarded::Networks;
-use turnstr_protocol::origin::Origin;
+use turnstr_protocol::web::forwarded::Networks;
+use turnstr_protocol::web::origin::Origin;
 
 libfuzzer_sys::fuzz_target!(|claim: &[u8]| {
     let (proxies, proxy, client) =

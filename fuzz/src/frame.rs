@@ -4,8 +4,8 @@
 use std::sync::LazyLock;
 
 use nostr::prelude::{Event, Keys};
-use turnstr_protocol::event::Template;
 use turnstr_protocol::nip46::KIND;
+use turnstr_protocol::proof::event::Template;
 use turnstr_protocol::relay::{Frame, MAX_FILTER_KEYS};
 
 static OTHERS: LazyLock<Option<Event>> = LazyLock::new(|| {

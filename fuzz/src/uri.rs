@@ -2,7 +2,7 @@
 #![no_main]
 
 use turnstr_protocol::nip46::{ClientLink, SignerLink};
-use turnstr_protocol::origin::{RequestUrl, ascii_url};
+use turnstr_protocol::web::origin::{RequestUrl, ascii_url};
 
 libfuzzer_sys::fuzz_target!(|text: &str| {
     let private = "nsec1qqqqqqqq";

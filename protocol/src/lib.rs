@@ -2,38 +2,24 @@
 //!
 //! This crate is an inner part of the `turnstr` binary, not a stable library.
 
-pub mod challenge;
-pub mod credential;
-pub mod event;
-pub mod forwarded;
-pub mod headers;
-pub mod jwt;
-pub mod login;
-pub mod master;
-pub mod nip05;
+pub mod keys;
 pub mod nip46;
-pub mod nip98;
-pub mod origin;
-pub mod outbound;
-pub mod path;
+pub mod people;
 pub mod policy;
-pub mod private_key;
-pub mod profile;
-pub mod pubkey;
-pub mod rate;
+pub mod proof;
 mod refusal;
 pub mod relay;
 pub mod schema;
-mod secret;
-pub mod session;
-pub mod span;
 pub mod text;
+pub mod token;
+pub mod units;
+pub mod web;
 
 #[cfg(test)]
 mod testing;
 
+pub use keys::secret::Secret;
 pub use refusal::{Code, Refusal};
-pub use secret::Secret;
 
 /// A time, in seconds since 1970.
 pub type Unix = u64;

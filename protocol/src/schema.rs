@@ -4,15 +4,15 @@ use std::borrow::Cow;
 
 use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 
-use crate::event::SignedEvent;
-use crate::forwarded::Networks;
 use crate::nip46::permission::Permission;
-use crate::origin::Origin;
-use crate::path::Prefix;
 use crate::policy::{Pubkey, Who};
-use crate::rate::Rate;
+use crate::proof::event::SignedEvent;
 use crate::relay::RelayUrl;
-use crate::span::{Span, SpanOrOff};
+use crate::units::rate::Rate;
+use crate::units::span::{Span, SpanOrOff};
+use crate::web::forwarded::Networks;
+use crate::web::origin::Origin;
+use crate::web::path::Prefix;
 use crate::{Code, Secret};
 
 macro_rules! schemas {

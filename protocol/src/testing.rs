@@ -3,8 +3,8 @@
 use nostr::prelude::{Event, Keys, SecretKey};
 use proptest::test_runner::{Config, RngSeed};
 
-use crate::event::Template;
-use crate::master::MasterKey;
+use crate::keys::master::MasterKey;
+use crate::proof::event::Template;
 
 pub const NOW: u64 = 1_800_000_000;
 

@@ -9,7 +9,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use turnstr_actors::net::{Io, Reach, dial};
-use turnstr_protocol::origin::Origin;
+use turnstr_protocol::web::origin::Origin;
 
 const MAX_ANSWER: usize = 64 << 20;
 

@@ -14,11 +14,11 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use clap::{Args, ValueEnum};
 use serde::Serialize;
-use turnstr_protocol::origin::Origin;
+use turnstr_protocol::web::origin::Origin;
 
 use self::client::{Client, Request};
 use self::own::OwnGateway;
-use crate::cli::print;
+use crate::terminal::print;
 
 #[derive(Args)]
 pub struct Options {

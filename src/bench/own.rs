@@ -11,7 +11,7 @@ use anyhow::{Context, Result, bail};
 use serde_json::json;
 use tempfile::TempDir;
 use tokio::signal::unix::{SignalKind, signal};
-use turnstr_protocol::origin::Origin;
+use turnstr_protocol::web::origin::Origin;
 
 use super::drive::PATIENCE;
 

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use base64::Engine;
 use nostr::prelude::Keys;
 use turnstr_actors::clock;
-use turnstr_protocol::event::{HTTP_AUTH, Template};
+use turnstr_protocol::proof::event::{HTTP_AUTH, Template};
 
 use super::Target;
 use super::client::{Failure, Request, UNREADABLE};
@@ -20,14 +20,14 @@ impl Target {
         let Some(app) = &self.app else { return Request::new("GET", "/v1/me", &self.url) };
         Request::new("GET", "/v1/check/forwarded", &self.url)
             .header("x-forwarded-method", "GET")
-            .header("x-forwarded-proto", app.scheme())
+            .header("x-forwarded-proto", app.scheme().name())
             .header("x-forwarded-host", app.authority())
             .header("x-forwarded-uri", "/")
     }
 
     /// A check with a NIP-98 header. A forged one has a true id and another event's signature, so
     /// that only the whole verification can refuse it.
-    pub(super) fn proof(&self, keys: &Keys, is_forged: bool) -> Result<Box<[u8]>, Failure> {
+    pub(super) fn proof(&self, keys: &Keys, signature: Signature) -> Result<Box<[u8]>, Failure> {
         let url = self
             .app
             .as_ref()
@@ -38,7 +38,7 @@ impl Target {
                 .map_err(|_| UNREADABLE)
         };
         let mut event = sign("")?;
-        if is_forged {
+        if signature == Signature::Forged {
             event.sig = sign("another")?.sig;
         }
         Ok(self
@@ -77,4 +77,10 @@ impl Stock {
         }
         self.0.front().map(|(_, request)| &**request).ok_or(UNREADABLE)
     }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Signature {
+    Genuine,
+    Forged,
 }

@@ -7,10 +7,10 @@ use tokio_tungstenite::tungstenite::{self, protocol::WebSocketConfig};
 use tokio_tungstenite::{WebSocketStream, client_async_with_config};
 use turnstr_actors::clock;
 use turnstr_actors::net::{Io, Reach, dial};
-use turnstr_protocol::event::{Template, VerifiedEvent};
 use turnstr_protocol::nip46::{Cipher, ClientLink, KIND, Message, Outcome};
-use turnstr_protocol::origin::Origin;
+use turnstr_protocol::proof::event::{Template, VerifiedEvent};
 use turnstr_protocol::relay::RelayUrl;
+use turnstr_protocol::web::origin::Origin;
 
 use super::client::{BROKEN, Failure, UNREADABLE};
 

@@ -102,10 +102,9 @@ impl Report {
             all.successes += tally.successes;
             all.failures += tally.failures;
             all.elapsed = all.elapsed.max(tally.elapsed);
-            tally
-                .codes
-                .into_iter()
-                .for_each(|(code, count)| *all.codes.entry(code).or_default() += count);
+            for (code, count) in tally.codes {
+                *all.codes.entry(code).or_default() += count;
+            }
         }
         let (succeeded, failed, seconds) =
             (all.successes.len(), all.failures.len(), all.elapsed.as_secs_f64());

@@ -8,9 +8,10 @@ use serde::Deserialize;
 use serde_json::json;
 use turnstr_actors::clock;
 use turnstr_protocol::Unix;
-use turnstr_protocol::event::Template;
+use turnstr_protocol::proof::event::Template;
 
 use super::client::{BROKEN, Client, Failure, Request, UNREADABLE};
+use super::proofs::Signature;
 use super::proofs::Stock;
 use super::remote_signer::RemoteSigner;
 use super::{Credential, Options, Scenario, Target};
@@ -151,7 +152,7 @@ impl<'a> Crowd<'a> {
     }
 
     pub fn sign_proof(&mut self) -> Result<Box<[u8]>, Failure> {
-        self.target.proof(&self.next_keys()?, false)
+        self.target.proof(&self.next_keys()?, Signature::Genuine)
     }
 
     /// Does one operation.
@@ -182,7 +183,10 @@ impl<'a> Crowd<'a> {
             }
             Scenario::Flood => self
                 .client
-                .send(self.forgery.reuse(|| self.target.proof(&Keys::generate(), true))?)
+                .send(
+                    self.forgery
+                        .reuse(|| self.target.proof(&Keys::generate(), Signature::Forged))?,
+                )
                 .await
                 .map(drop),
             Scenario::Login => {

@@ -7,7 +7,7 @@ use anyhow::{Context, Result, bail};
 use serde_json::Value;
 use turnstr_actors::data_dir::{ADMIN_TOKEN, read_secret};
 use turnstr_actors::net::{Reach, fetch};
-use turnstr_protocol::origin::query_value;
+use turnstr_protocol::web::origin::query_value;
 
 use crate::settings::{self, reachable};
 

@@ -6,12 +6,12 @@ use std::path::Path;
 use anyhow::{Context, Result};
 use clap::Args;
 use serde_json::json;
-use turnstr_protocol::origin::{RequestUrl, ascii_url};
+use turnstr_protocol::keys::pubkey;
 use turnstr_protocol::policy::{Exchange, Policy, Verdict, WEBSOCKET};
-use turnstr_protocol::pubkey;
+use turnstr_protocol::web::origin::{RequestUrl, ascii_url};
 
-use super::print;
 use crate::settings::{self, Loaded};
+use crate::terminal::print;
 
 #[derive(Args)]
 pub struct Check {

@@ -10,9 +10,12 @@ use nostr::prelude::Keys;
 use serde_json::{Value, json};
 use turnstr_actors::clock;
 use turnstr_actors::data_dir::read_secret;
-use turnstr_protocol::origin::RequestUrl;
+use turnstr_protocol::Secret;
+use turnstr_protocol::keys::private_key;
+use turnstr_protocol::keys::pubkey;
+use turnstr_protocol::proof::nip98;
 use turnstr_protocol::text::decode_file;
-use turnstr_protocol::{Secret, nip98, private_key, pubkey};
+use turnstr_protocol::web::origin::RequestUrl;
 
 /// The private key (nsec or hex) comes from --key-file, or else from TURNSTR_SECRET_KEY.
 #[derive(Args)]
@@ -63,7 +66,7 @@ impl Nip98 {
         let body = body.or(self.body.map(String::into_bytes));
         let method =
             self.method.unwrap_or_else(|| if body.is_some() { "POST" } else { "GET" }.into());
-        super::print(nip98::header(
+        crate::terminal::print(nip98::header(
             &keys,
             &method.trim().to_ascii_uppercase(),
             url,

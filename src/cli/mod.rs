@@ -16,7 +16,8 @@ use clap::{CommandFactory, Parser, Subcommand};
 use turnstr_actors::store;
 use turnstr_protocol::text::without_private_keys;
 
-use crate::{bench, serve, settings};
+use crate::terminal::print;
+use crate::{bench, server, settings};
 
 /// A Nostr authentication gateway: people sign in with their Nostr key, and one gateway guards many apps.
 #[derive(Parser)]
@@ -71,16 +72,11 @@ fn fail(message: impl Display, code: u8) -> ExitCode {
     code.into()
 }
 
-/// Unlike `println!`, this survives a closed pipe.
-pub fn print(text: impl Display) {
-    let _ = writeln!(std::io::stdout(), "{text}");
-}
-
 impl Cli {
     fn execute(self) -> Result<()> {
         let (file, system) = (self.config.as_deref(), actix::System::new);
         match self.command {
-            Command::Serve => system().block_on(serve::serve(self.config)),
+            Command::Serve => system().block_on(server::serve(self.config)),
             Command::CheckConfig(check) => check.run(file),
             Command::Nip98(nip98) => nip98.run(),
             Command::Bench(options) => bench::run(&options),

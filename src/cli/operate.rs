@@ -8,8 +8,9 @@ use serde_json::{Value, json};
 
 use super::admin_client::Call;
 use super::keys::KeyFile;
-use super::{print, table};
+use super::table;
 use crate::qr;
+use crate::terminal::print;
 
 pub trait Action: Subcommand {
     fn perform(self, file: Option<&Path>) -> Result<Value>;

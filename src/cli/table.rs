@@ -43,10 +43,9 @@ fn table(rows: &[Value]) -> String {
         let cells = rows.iter().map(|row| cell(name, row.get(name).unwrap_or_default()));
         let cells: Vec<_> = [name.to_ascii_uppercase()].into_iter().chain(cells).collect();
         let width = cells.iter().map(|cell| cell.chars().count()).max().unwrap_or(0);
-        lines
-            .iter_mut()
-            .zip(cells)
-            .for_each(|(line, cell)| line.push_str(&format!("{cell:width$}  ")));
+        for (line, cell) in lines.iter_mut().zip(cells) {
+            line.push_str(&format!("{cell:width$}  "));
+        }
     }
     lines.iter().map(|line| line.trim_end()).collect::<Vec<_>>().join("\n")
 }

@@ -12,15 +12,15 @@ use bytes::{Bytes, BytesMut};
 use futures_util::{FutureExt, StreamExt};
 use nostr::prelude::PublicKey;
 use serde::de::DeserializeOwned;
-use turnstr_actors::bounds::{BODY_BYTES, UPLOAD_BYTES};
+use turnstr_actors::bounds::{BODY_BYTES, Budget, Holder, UPLOAD_BYTES};
 use turnstr_actors::observe::Metrics;
-use turnstr_actors::{Budget, Holder};
+
 use turnstr_protocol::text::json;
 use turnstr_protocol::{Code, Refusal};
 
 use super::{Answer, Request};
 
-pub(super) const MAX_BODY: usize = 64 * 1024;
+pub const MAX_BODY: usize = 64 * 1024;
 /// A body counts toward the total once it is longer than this.
 const SMALL: usize = 4096;
 /// One holder may have one part in this many of a total.
@@ -39,7 +39,7 @@ impl BodyBudgets {
         let (share, used) =
             (max_payload.max(total / SHARES), metrics.map(UPLOAD_BYTES.name, total));
         Self {
-            own_routes: Budget::divided("large bodies arriving", BODY_BYTES, SHARES, metrics),
+            own_routes: metrics.budget("large bodies arriving", BODY_BYTES, SHARES),
             uploads: Budget::new("signed uploads arriving", total, share, used),
         }
     }
@@ -57,10 +57,10 @@ impl Request<'_> {
         self.payload.take().unwrap_or(Payload::None)
     }
 
-    /// Whether the body has been taken, and so cannot be streamed on.
+    /// Whether the body has been taken and not kept, and so cannot go on to an app.
     pub fn has_lost_body(&self) -> bool {
         let payload = self.payload.take();
-        let is_lost = payload.is_none();
+        let is_lost = payload.is_none() && self.upload.borrow().is_none();
         self.payload.set(payload);
         is_lost
     }
@@ -79,19 +79,22 @@ impl Request<'_> {
         }
     }
 
-    /// A body that `signer` has signed, on its way to an app.
-    pub async fn upload(&self, signer: PublicKey) -> Answer<Bytes> {
-        let (budget, limit) = (&self.front.site.bodies.uploads, self.settings().proxy.max_payload);
-        self.whole(Allowance {
-            budget,
-            holders: &[self.caller.holder(), Holder::Key(signer)],
-            limit,
-        })
-        .await
+    /// The body, if [`Self::read_upload`] has read it.
+    pub fn upload(&self) -> Option<Bytes> {
+        self.upload.borrow().clone()
     }
 
-    pub(super) async fn body(&self, limit: usize) -> Answer<Bytes> {
-        let budget = &self.front.site.bodies.own_routes;
+    /// Reads and keeps a body that `signer` has signed, on its way to an app.
+    pub async fn read_upload(&self, signer: PublicKey) -> Answer<Bytes> {
+        let (budget, limit) = (&self.worker.site.bodies.uploads, self.settings().proxy.max_payload);
+        let holders = &[self.caller.holder(), Holder::Key(signer)];
+        let body = self.whole(Allowance { budget, holders, limit }).await?;
+        self.upload.replace(Some(body.clone()));
+        Ok(body)
+    }
+
+    pub async fn body(&self, limit: usize) -> Answer<Bytes> {
+        let budget = &self.worker.site.bodies.own_routes;
         self.whole(Allowance { budget, holders: &[self.caller.holder()], limit }).await
     }
 

@@ -4,10 +4,10 @@ use actix_web::HttpResponse;
 use actix_web::http::header::{self, HeaderName, HeaderValue};
 use turnstr_actors::clock;
 
-use turnstr_protocol::headers::{cookie_name, cookie_value, cookies};
-use turnstr_protocol::origin::Origin;
 use turnstr_protocol::policy::Page;
-use turnstr_protocol::session::Session;
+use turnstr_protocol::token::session::Session;
+use turnstr_protocol::web::headers::{cookie_name, cookie_value, cookies};
+use turnstr_protocol::web::origin::{Origin, Scheme};
 
 use super::Request;
 
@@ -43,7 +43,7 @@ impl Request<'_> {
             Some(mode) => mode == "navigate",
             // Some HTTP libraries ask for HTML too, and would take the sign-in page for their write's success.
             None => {
-                turnstr_protocol::headers::is_safe(method)
+                turnstr_protocol::web::headers::is_safe(method)
                     && self
                         .header(&header::ACCEPT)
                         .is_some_and(|accept| accept.contains("text/html"))
@@ -61,15 +61,16 @@ impl Request<'_> {
 
     /// The session cookie for `app`, or the gateway's. Over https only a `__Host-` cookie counts, as
     /// a sibling domain could have planted any other; but a gateway on plain http sets no other.
-    pub fn session_cookie(&self, app: Option<&str>, https: bool) -> Option<&str> {
-        let plain =
-            || self.cookie(&cookie_name(app, false)).filter(|_| !self.public_url().is_https());
-        self.cookie(&cookie_name(app, https)).or_else(plain)
+    pub fn session_cookie(&self, app: Option<&str>, scheme: Scheme) -> Option<&str> {
+        let plain = || {
+            self.cookie(&cookie_name(app, Scheme::Http)).filter(|_| !self.public_url().is_https())
+        };
+        self.cookie(&cookie_name(app, scheme)).or_else(plain)
     }
 
-    /// Whether the browser reached this host over https.
-    pub fn is_https(&self) -> bool {
-        self.host().map_or(self.public_url().is_https(), |host| host.is_https())
+    /// How the browser reached this host.
+    pub fn scheme(&self) -> Scheme {
+        self.host().as_ref().unwrap_or(self.public_url()).scheme()
     }
 
     pub fn set_cookie(&self, name: &str, value: &str, max_age: u64) {
@@ -81,14 +82,14 @@ impl Request<'_> {
 
     pub fn set_session_cookie(&self, session: &Session) {
         let (name, value) = (
-            cookie_name(session.app.as_deref(), self.is_https()),
+            cookie_name(session.app.as_deref(), self.scheme()),
             self.gateway().sessions.cookie(session),
         );
         self.set_cookie(&name, &value, session.expires_at.saturating_sub(clock::now()));
     }
 
     pub fn clear_session_cookie(&self, app: Option<&str>) {
-        self.set_cookie(&cookie_name(app, self.is_https()), "", 0);
+        self.set_cookie(&cookie_name(app, self.scheme()), "", 0);
     }
 
     pub(super) fn send_cookies(&self, response: &mut HttpResponse) {

@@ -7,7 +7,7 @@ use schemars::{JsonSchema, Schema, SchemaGenerator};
 use serde::Serialize;
 use serde_json::json;
 use turnstr_actors::observe::Topic;
-use turnstr_protocol::origin::ascii_url;
+use turnstr_protocol::web::origin::ascii_url;
 use turnstr_protocol::{Code, Refusal};
 
 use super::{Answer, Listener, Request};
@@ -120,7 +120,7 @@ impl Request<'_> {
     /// Counts and audits a refusal that is answered in another form.
     pub fn record(&self, refusal: &Refusal) {
         let gateway = self.gateway();
-        if self.front.listener == Listener::Public {
+        if self.worker.listener == Listener::Public {
             gateway.metrics.count_refusal(refusal.code);
         }
         if refusal.code != Code::NotFound {

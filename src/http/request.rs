@@ -3,54 +3,59 @@
 use std::cell::{Cell, RefCell};
 use std::sync::Arc;
 
-use actix_web::HttpRequest;
-use actix_web::dev::{Payload, ServiceRequest};
+use actix_web::dev::{Payload, ServiceRequest, ServiceResponse};
 use actix_web::http::header::{self, HeaderName, HeaderValue};
+use actix_web::{HttpRequest, HttpResponse};
 use bytes::{Bytes, BytesMut};
 
 use serde::de::DeserializeOwned;
-use turnstr_actors::observe::Caller;
-use turnstr_actors::pipeline::{Login, LoginMethod, Pipeline};
-use turnstr_actors::{Claim, Gateway, Rules};
-use turnstr_protocol::origin::Origin;
+use turnstr_actors::bounds::Claim;
+use turnstr_actors::observe::{Caller, LoginMethod};
+use turnstr_actors::pipeline::{Login, Pipeline};
+use turnstr_actors::{Gateway, Rules};
+use turnstr_protocol::Code;
+use turnstr_protocol::keys::pubkey;
 use turnstr_protocol::policy::App;
+use turnstr_protocol::proof::nip98;
 use turnstr_protocol::text::quote;
-use turnstr_protocol::{Code, nip98, pubkey};
+use turnstr_protocol::web::origin::Origin;
 
-use super::{Answer, Front};
+use super::{Answer, Worker};
 use crate::settings::Settings;
 
-pub(super) const REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
+const REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
 
 pub struct Request<'a> {
     pub http: HttpRequest,
-    pub front: &'a Front,
+    pub worker: &'a Worker,
     /// One snapshot serves the whole request.
     pub rules: Arc<Rules>,
     pub caller: Caller,
     /// Whether the peer is in `server.trusted_proxies`.
     pub is_from_proxy: bool,
     /// The label of its route.
-    pub(super) route: Cell<&'static str>,
+    pub route: Cell<&'static str>,
     pub(super) payload: Cell<Option<Payload>>,
     /// The memory that its body takes.
     pub(super) held: RefCell<Option<Claim>>,
+    /// A body that has been read whole, and is yet to go on to its app.
+    pub(super) upload: RefCell<Option<Bytes>>,
     /// What is left of a body whose reading failed.
     pub(super) broken_off: Cell<Option<Payload>>,
     pub(super) cookies_out: RefCell<Vec<String>>,
 }
 
 impl<'a> Request<'a> {
-    pub(super) fn new(front: &'a Front, request: ServiceRequest) -> Self {
+    pub fn new(worker: &'a Worker, request: ServiceRequest) -> Self {
         let (http, payload) = request.into_parts();
         let (trusted, peer) =
-            (&front.site.settings.server.trusted_proxies, http.peer_addr().map(|peer| peer.ip()));
+            (&worker.site.settings.server.trusted_proxies, http.peer_addr().map(|peer| peer.ip()));
         let hops: Vec<_> =
             http.headers().get_all(header::X_FORWARDED_FOR).map(HeaderValue::as_bytes).collect();
         let request_id =
             match http.headers().get(REQUEST_ID).filter(|id| is_plain_id(id.as_bytes())) {
                 Some(id) => Bytes::copy_from_slice(id.as_bytes()),
-                None => front.ids.borrow_mut().next(),
+                None => worker.ids.borrow_mut().next(),
             };
         Self {
             caller: Caller {
@@ -59,36 +64,45 @@ impl<'a> Request<'a> {
                 ..Caller::default()
             },
             is_from_proxy: peer.is_some_and(|peer| trusted.contains(peer)),
-            rules: front.site.gateway.rules(),
+            rules: worker.site.gateway.rulebook.current(),
             route: Cell::new("unknown"),
             payload: Cell::new(Some(payload)),
+            upload: RefCell::default(),
             broken_off: Cell::new(None),
             held: RefCell::default(),
             cookies_out: RefCell::default(),
             http,
-            front,
+            worker,
         }
     }
 
+    /// Ends the request with `response`.
+    pub fn answer(self, mut response: HttpResponse) -> ServiceResponse {
+        if let Ok(id) = HeaderValue::from_maybe_shared(self.caller.request_id.clone()) {
+            response.headers_mut().insert(REQUEST_ID, id);
+        }
+        let response = self.hold_unread_body(response);
+        ServiceResponse::new(self.http, response)
+    }
+
     pub fn gateway(&self) -> &'a Gateway {
-        &self.front.site.gateway
+        &self.worker.site.gateway
     }
 
     pub fn pipeline(&self) -> &'a Pipeline {
-        &self.front.pipeline
+        &self.worker.pipeline
     }
 
     pub fn settings(&self) -> &'a Settings {
-        &self.front.site.settings
+        &self.worker.site.settings
     }
 
     pub fn public_url(&self) -> &'a Origin {
         &self.gateway().config.public_url
     }
 
-    /// Charges the client's address.
-    pub async fn admit(&self) -> Answer<()> {
-        self.pipeline().admit(&self.caller).await
+    pub async fn charge_address(&self) -> Answer<()> {
+        self.pipeline().charge_address(&self.caller).await
     }
 
     pub fn login(&self, method: LoginMethod) -> Login<'_> {

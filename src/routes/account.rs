@@ -3,13 +3,15 @@
 use schemars::JsonSchema;
 use serde::Serialize;
 use turnstr_actors::store::{KeyRecord, SessionRecord};
-use turnstr_protocol::challenge::Purpose;
-use turnstr_protocol::event::SignedEvent;
+use turnstr_protocol::proof::challenge::Purpose;
+use turnstr_protocol::proof::event::SignedEvent;
 
+use turnstr_protocol::Unix;
+use turnstr_protocol::keys::pubkey;
 use turnstr_protocol::policy::Pubkey;
-use turnstr_protocol::{Unix, pubkey};
 
 use super::login::{Issued, Signed, issue};
+use crate::guard::account_session;
 use crate::http::{Answer, Auth, Done, Json, Request, Route, done};
 
 pub fn routes() -> Vec<Route> {
@@ -75,18 +77,14 @@ impl From<&KeyRecord> for LinkedKey {
 }
 
 async fn delete(request: &Request<'_>) -> Answer<Json<Done>> {
-    request
-        .gateway()
-        .sessions
-        .delete_own(&request.caller, &request.account_session().await?)
-        .await?;
+    request.gateway().accounts.delete(&request.caller, &account_session(request).await?).await?;
     request.clear_session_cookie(None);
     done()
 }
 
 async fn sessions(request: &Request<'_>) -> Answer<Json<OwnSessions>> {
-    let own = request.account_session().await?;
-    let sessions = request.gateway().sessions.sessions_of(own.account).await?;
+    let own = account_session(request).await?;
+    let sessions = request.gateway().accounts.sessions_of(own.account).await?;
     Ok(Json(OwnSessions {
         sessions: sessions
             .into_iter()
@@ -96,13 +94,13 @@ async fn sessions(request: &Request<'_>) -> Answer<Json<OwnSessions>> {
 }
 
 async fn end_session(request: &Request<'_>) -> Answer<Json<Done>> {
-    let (own, id) = (request.account_session().await?, request.param().parse().unwrap_or_default());
-    request.gateway().sessions.end_own(&request.caller, &own, id).await.and_then(|()| done())
+    let (own, id) = (account_session(request).await?, request.param().parse().unwrap_or_default());
+    request.gateway().accounts.end_session(&request.caller, &own, id).await.and_then(|()| done())
 }
 
 async fn keys(request: &Request<'_>) -> Answer<Json<OwnKeys>> {
-    let own = request.account_session().await?;
-    let keys = request.gateway().sessions.keys_of(own.account).await?;
+    let own = account_session(request).await?;
+    let keys = request.gateway().accounts.keys_of(own.account).await?;
     Ok(Json(OwnKeys {
         keys: keys
             .iter()
@@ -112,30 +110,28 @@ async fn keys(request: &Request<'_>) -> Answer<Json<OwnKeys>> {
 }
 
 async fn challenge(request: &Request<'_>) -> Answer<Json<Issued>> {
-    issue(request, Purpose::Link(request.account_session().await?.account), None, None).await
+    issue(request, Purpose::Link(account_session(request).await?.account), None, None).await
 }
 
 async fn link(request: &Request<'_>) -> Answer<Json<Done>> {
-    let own = request.account_session().await?;
+    let own = account_session(request).await?;
     let proof = async {
         let Signed { event: SignedEvent(event) } = request.json().await?;
-        request
-            .pipeline()
-            .prove_native(
-                event,
-                Purpose::Link(own.account),
-                &request.as_signed(request.rules.policy.own_origins()),
-            )
-            .await
+        request.pipeline().verify_native(event, Purpose::Link(own.account), request.target()).await
     };
-    request.pipeline().link(&request.caller, &own, proof).await.and_then(|()| done())
+    request
+        .gateway()
+        .accounts
+        .link(request.pipeline(), &request.caller, &own, proof)
+        .await
+        .and_then(|()| done())
 }
 
 async fn unlink(request: &Request<'_>) -> Answer<Json<Done>> {
-    let own = request.account_session().await?;
+    let own = account_session(request).await?;
     request
         .gateway()
-        .sessions
+        .accounts
         .unlink(&request.caller, &own, pubkey::parse(&request.param())?)
         .await
         .and_then(|()| done())

@@ -4,11 +4,12 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use turnstr_actors::observe::Topic;
-use turnstr_actors::session::{AccountReport, KeyStatus};
-use turnstr_actors::store::{SessionRecord, Whose};
+use turnstr_actors::session::AccountReport;
+use turnstr_actors::store::{KeyStatus, SessionRecord, Whose};
+use turnstr_protocol::Unix;
+use turnstr_protocol::keys::pubkey;
 use turnstr_protocol::policy::Pubkey;
 use turnstr_protocol::text::plain_line;
-use turnstr_protocol::{Unix, pubkey};
 use uuid::Uuid;
 
 use super::account::LinkedKey;

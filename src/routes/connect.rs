@@ -3,8 +3,8 @@
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use turnstr_actors::connect::{Goal, Started, Status};
-use turnstr_actors::pipeline::LoginMethod;
-use turnstr_protocol::event::Template;
+use turnstr_actors::observe::LoginMethod;
+use turnstr_protocol::proof::event::Template;
 use turnstr_protocol::{Code, Unix};
 
 use super::login::audience;
@@ -53,7 +53,7 @@ struct Wait {
 }
 
 async fn start(request: &Request<'_>) -> Answer<Json<Connecting>> {
-    request.admit().await?;
+    request.charge_address().await?;
     request.page().expect_known()?;
     let Start { bunker, app, event } = request.json().await?;
     let goal = match event {
@@ -61,7 +61,7 @@ async fn start(request: &Request<'_>) -> Answer<Json<Connecting>> {
         None => Goal::Login(audience(request, app)?),
     };
     let Started { id, expires_at, uri } =
-        request.pipeline().connect(&request.caller, bunker.as_deref(), goal).await?;
+        request.gateway().remote_logins.start(&request.caller, bunker.as_deref(), goal).await?;
     let qr = match uri.clone() {
         // Choosing a code's mask takes milliseconds, which checks must not wait for.
         Some(uri) => {
@@ -78,15 +78,17 @@ async fn start(request: &Request<'_>) -> Answer<Json<Connecting>> {
 
 async fn wait(request: &Request<'_>) -> Answer<Json<Status>> {
     request.page().expect_known()?;
-    request.admit().await?;
+    request.charge_address().await?;
     let Wait { id, seen } = request.json().await?;
     let status = request
-        .pipeline()
+        .gateway()
+        .remote_logins
         .follow(
+            request.pipeline(),
             request.login(LoginMethod::Nip46),
             &id,
             seen.as_deref(),
-            request.front.site.closing(),
+            request.worker.site.closing(),
         )
         .await?;
     if let Status::Done(grant) = &status {

@@ -5,14 +5,17 @@ use std::sync::Arc;
 use nostr::prelude::PublicKey;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
-use turnstr_actors::pipeline::{LoginMethod, Ticket};
-use turnstr_actors::session::Grant;
+use turnstr_actors::challenge;
+use turnstr_actors::observe::LoginMethod;
+use turnstr_actors::pipeline::Ticket;
+use turnstr_actors::session::{Grant, Scope};
 use turnstr_protocol::Unix;
-use turnstr_protocol::challenge::Purpose;
-use turnstr_protocol::event::SignedEvent;
-use turnstr_protocol::event::Template;
 use turnstr_protocol::policy::{Page, Pubkey};
+use turnstr_protocol::proof::challenge::Purpose;
+use turnstr_protocol::proof::event::SignedEvent;
+use turnstr_protocol::proof::event::Template;
 
+use crate::guard::ticket;
 use crate::http::{Answer, Auth, Done, Json, Request, Route, done};
 
 pub fn routes() -> Vec<Route> {
@@ -71,7 +74,7 @@ pub struct Logout {
 }
 
 async fn challenge(request: &Request<'_>) -> Answer<Json<Issued>> {
-    request.admit().await?;
+    request.charge_address().await?;
     let Wanted { pubkey, app } = request.json().await?;
     issue(request, Purpose::Login, pubkey.map(|key| key.0), audience(request, app)?).await
 }
@@ -94,24 +97,19 @@ pub async fn issue(
     pubkey: Option<PublicKey>,
     app: Option<Arc<str>>,
 ) -> Answer<Json<Issued>> {
-    let (text, challenge) = request.pipeline().issue(purpose, pubkey, app, None).await?;
-    let mut event = request.gateway().template(&text, &challenge, purpose);
+    let (config, policy) = (&request.gateway().config, &request.rules.policy);
+    let wanted = challenge::Wanted { purpose, pubkey, app, ttl: config.login.challenge_ttl.secs() };
+    let issued = request.pipeline().challenger.issue(wanted).await?;
+    let mut event = issued.template(config, policy);
     event.pubkey = pubkey.map(|key| hex::encode(key.as_bytes()));
-    Ok(Json(Issued { challenge: text, expires_at: challenge.expires_at, event }))
+    Ok(Json(Issued { challenge: issued.text, expires_at: issued.challenge.expires_at, event }))
 }
 
 async fn log_in(request: &Request<'_>) -> Answer<Json<Grant>> {
     let proof = async {
         request.page().expect_known()?;
         let Signed { event: SignedEvent(event) } = request.json().await?;
-        request
-            .pipeline()
-            .prove_native(
-                event,
-                Purpose::Login,
-                &request.as_signed(request.rules.policy.own_origins()),
-            )
-            .await
+        request.pipeline().verify_native(event, Purpose::Login, request.target()).await
     };
     let grant = request.pipeline().log_in(request.login(LoginMethod::Native), proof).await?;
     request.set_session_cookie(&grant.session);
@@ -119,18 +117,28 @@ async fn log_in(request: &Request<'_>) -> Answer<Json<Grant>> {
 }
 
 async fn refresh(request: &Request<'_>) -> Answer<Json<Grant>> {
-    request.admit().await?;
+    request.charge_address().await?;
     let Refresh { refresh_token } = request.json().await?;
-    request.pipeline().refresh(&request.caller, refresh_token.trim()).await.map(Json)
+    let policy = &request.gateway().rulebook.current().policy;
+    request
+        .gateway()
+        .sessions
+        .refresh(&request.caller, refresh_token.trim(), policy)
+        .await
+        .map(Json)
 }
 
 /// Policy is not asked: whoever has been shut out of an app can still sign out.
 pub async fn log_out(request: &Request<'_>) -> Answer<Json<Done>> {
-    let (ticket, Logout { all }) = (request.ticket()?, request.json().await?);
+    let (ticket, Logout { all }) = (ticket(request)?, request.json().await?);
     let session = request.pipeline().read_ticket(&request.caller, ticket)?;
+    let (sessions, scope) = (
+        &request.gateway().sessions,
+        if all == Some(true) { Scope::Account } else { Scope::Session },
+    );
     let ended = async {
-        request.pipeline().session(&request.caller, ticket).await?;
-        request.gateway().sessions.log_out(&request.caller, &session, all.unwrap_or(false)).await
+        sessions.expect_live(&request.caller, &session).await?;
+        sessions.log_out(&request.caller, &session, scope).await
     };
     let ended = ended.await;
     // While the store is down the cookie stays, so that the user can try again.

@@ -4,14 +4,15 @@ use std::sync::Arc;
 
 use schemars::JsonSchema;
 use serde::Serialize;
-use turnstr_actors::observe::Via;
-use turnstr_actors::pipeline::{Identity, Reuse};
-use turnstr_actors::session::ProfileOf;
+
+use turnstr_actors::session::{Identity, ProfileOf};
+use turnstr_protocol::Code;
+use turnstr_protocol::keys::pubkey;
 use turnstr_protocol::policy::Pubkey;
-use turnstr_protocol::{Code, pubkey};
 use uuid::Uuid;
 
-use crate::http::{Answer, Auth, Credential, Json, Request, Route};
+use crate::guard;
+use crate::http::{Answer, Auth, Json, Request, Route};
 
 pub fn routes() -> Vec<Route> {
     vec![
@@ -40,48 +41,28 @@ struct Me {
 }
 
 async fn me(request: &Request<'_>) -> Answer<Json<Me>> {
-    let (Identity { pubkey, account, .. }, app) = request.decided(identify(request).await)?;
+    let Identity { pubkey, account, app, .. } = guard::identity(request).await?;
     Ok(Json(Me {
         pubkey: Pubkey(pubkey),
         npub: pubkey::npub(&pubkey),
         account,
         groups: request.rules.policy.member(&pubkey).groups.to_vec(),
-        profile: request.pipeline().profile(&request.caller, pubkey).await.ok().flatten(),
+        profile: request.gateway().accounts.profile(&request.caller, pubkey).await.ok().flatten(),
         method: request.caller.via.get().name(),
         app,
     }))
 }
 
-async fn identify(request: &Request<'_>) -> Answer<(Identity, Option<Arc<str>>)> {
-    let (pipeline, Request { caller, rules, .. }) = (request.pipeline(), request);
-    match request.credential()? {
-        Credential::Ticket(ticket) => {
-            let session = pipeline.session(caller, ticket).await?;
-            rules.policy.admit(session.app.as_deref(), &session.pubkey)?;
-            Ok((pipeline.identity(&session, ticket), session.app))
-        }
-        Credential::Nostr(header) => {
-            caller.via.set(Via::Nip98);
-            pipeline.admit_proof(caller).await?;
-            let proven = request
-                .prove_header(
-                    request.signed_event(header)?,
-                    &request.as_signed(rules.policy.own_origins()),
-                )
-                .await?;
-            let identity = pipeline.judge(caller, &proven, rules, None, Reuse::Refused).await?;
-            pipeline.honour(proven, rules, None, Reuse::Refused).await.map(|()| (identity, None))
-        }
-    }
-}
-
 async fn profile(request: &Request<'_>) -> Answer<Json<ProfileOf>> {
-    request.admit().await?;
+    request.charge_address().await?;
     look_up(request).await
 }
 
 pub async fn look_up(request: &Request<'_>) -> Answer<Json<ProfileOf>> {
-    let profile =
-        request.pipeline().profile(&request.caller, pubkey::parse(&request.param())?).await?;
+    let profile = request
+        .gateway()
+        .accounts
+        .profile(&request.caller, pubkey::parse(&request.param())?)
+        .await?;
     profile.map(Json).ok_or_else(|| Code::NotFound.because("that key has no account here"))
 }

@@ -2,12 +2,13 @@
 
 mod account;
 mod admin;
-mod checks;
+
 mod compat;
 mod connect;
-pub mod guard;
+
 mod login;
 mod me;
+mod openapi;
 mod ops;
 mod pages;
 mod recovery;
@@ -15,35 +16,46 @@ mod relay;
 mod signer;
 mod sso;
 
-pub use self::pages::Logo;
+use crate::doors::checks;
 use crate::http::{Listener, Route};
 use crate::settings::Settings;
 
 pub fn table(listener: Listener, settings: &Settings) -> Vec<Route> {
     let hosts_keys = settings.signer.is_enabled();
-    let groups = match listener {
-        Listener::Admin => vec![
-            (true, ops::admin_routes()),
-            (true, admin::routes()),
-            (true, pages::admin_routes()),
-            (hosts_keys, signer::admin_routes()),
-        ],
-        Listener::Public => vec![
-            (true, login::routes()),
-            (true, me::routes()),
-            (true, account::routes()),
-            (true, recovery::routes()),
-            (true, connect::routes()),
-            (true, checks::routes()),
-            (true, sso::routes()),
-            (true, pages::routes()),
-            (true, ops::routes()),
-            (settings.relays.builtin, relay::routes()),
-            (hosts_keys, signer::routes()),
-            (settings.compat.nostr_auth_middleware, compat::middleware::routes()),
-            (settings.compat.keycast, compat::keycast::routes()),
-            (settings.compat.btcmap, compat::btcmap::routes()),
-        ],
-    };
-    groups.into_iter().filter(|(is_on, _)| *is_on).flat_map(|(_, routes)| routes).collect()
+    let compat = &settings.compat;
+    let mut routes = Vec::new();
+    match listener {
+        Listener::Admin => {
+            routes.extend(
+                [ops::admin_routes, admin::routes, pages::admin_routes].iter().flat_map(|of| of()),
+            );
+            if hosts_keys {
+                routes.extend(signer::admin_routes());
+            }
+        }
+        Listener::Public => {
+            let always = [
+                login::routes,
+                me::routes,
+                account::routes,
+                recovery::routes,
+                connect::routes,
+                checks::routes,
+                sso::routes,
+                pages::routes,
+                ops::routes,
+            ];
+            let optional = [
+                settings.relays.builtin.then(relay::routes),
+                hosts_keys.then(signer::routes),
+                compat.nostr_auth_middleware.then(compat::middleware::routes),
+                compat.keycast.then(compat::keycast::routes),
+                compat.btcmap.then(compat::btcmap::routes),
+            ];
+            routes.extend(
+                always.iter().map(|of| of()).chain(optional.into_iter().flatten()).flatten(),
+            );
+        }
+    }
+    routes
 }

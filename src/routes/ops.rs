@@ -7,7 +7,8 @@ use serde::Serialize;
 use serde_json::{Value, json};
 use turnstr_protocol::Code;
 
-use crate::http::{self, Answer, Json, Reply, Request, Route};
+use super::openapi::document;
+use crate::http::{Answer, Json, Reply, Request, Route};
 
 pub fn routes() -> Vec<Route> {
     vec![
@@ -39,7 +40,7 @@ async fn health(_: &Request<'_>) -> Answer<Json<Alive>> {
 }
 
 async fn readiness(request: &Request<'_>) -> Answer {
-    let (health, draining) = (request.gateway().health(), request.front.site.is_draining());
+    let (health, draining) = (request.gateway().health(), request.worker.site.is_draining());
     let stores = [("database", Some(health.database)), ("redis", health.redis)];
     let stores: Value = stores
         .into_iter()
@@ -71,9 +72,9 @@ async fn jwks(request: &Request<'_>) -> Answer {
 }
 
 async fn openapi(request: &Request<'_>) -> Answer {
-    let site = &request.front.site;
-    let document = site.openapi.get_or_init(|| {
-        http::document(&site.settings, request.public_url().as_str()).to_string().into()
-    });
+    let site = &request.worker.site;
+    let document = site
+        .openapi
+        .get_or_init(|| document(&site.settings, request.public_url()).to_string().into());
     Ok(HttpResponse::Ok().content_type("application/json").body(document.clone()))
 }

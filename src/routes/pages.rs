@@ -1,24 +1,15 @@
-//! The pages and their scripts, which are built into the binary.
-
-use std::path::Path;
+//! The routes of the pages and their scripts.
 
 use actix_web::HttpResponse;
 use actix_web::http::header::{self, IF_NONE_MATCH};
-use bytes::Bytes;
-use rust_embed::Embed;
-use turnstr_actors::data_dir::read_capped;
+
 use turnstr_protocol::Code;
 
 use crate::http::{Answer, Request, Route, redirect};
-use crate::settings::Ui;
+use crate::web::{File, Page};
 
 const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; \
     img-src 'self' data: https:; form-action 'self'; frame-ancestors 'none'; base-uri 'none'";
-const MAX_LOGO: u64 = 1 << 20;
-
-#[derive(Embed)]
-#[folder = "src/web"]
-struct Web;
 
 pub fn routes() -> Vec<Route> {
     vec![
@@ -29,17 +20,25 @@ pub fn routes() -> Vec<Route> {
             )))
         })
         .closed(),
-        page("GET /login", "The sign-in page.", "login.html"),
-        page("GET /account", "The account page.", "account.html"),
-        page("GET /recover", "The recovery page.", "recover.html"),
-        page("GET /confirm", "The page that confirms an email address.", "confirm.html"),
+        page("GET /login", "The sign-in page.", Page::new("login", "Sign in")),
+        page("GET /account", "The account page.", Page::new("account", "Your account").wide()),
+        page("GET /recover", "The recovery page.", Page::new("recover", "Recover your account")),
+        page(
+            "GET /confirm",
+            "The page that confirms an email address.",
+            Page::new("confirm", "Confirm your email"),
+        ),
         page(
             "GET /nip46/approve/{id}",
             "The page where an owner answers a request to the hosted signer.",
-            "approve.html",
+            Page::new("approve", "Approve a request").wide(),
         ),
-        page("GET /.turnstr/logout", "On an app's host: the sign-out page.", "logout.html"),
-        page("GET /v1/client.js", "The browser module.", "client.js").open(),
+        page(
+            "GET /.turnstr/logout",
+            "On an app's host: the sign-out page.",
+            Page::new("logout", "Sign out").on_app_host(),
+        ),
+        file("GET /v1/client.js", "The browser module.", "client.js").open(),
         Route::new("GET /assets/{name}", "A script, style sheet or picture of the pages.", asset)
             .open(),
         Route::new("GET /.turnstr/assets/{name}", "The same, on an app's host.", asset).closed(),
@@ -53,26 +52,30 @@ pub fn admin_routes() -> Vec<Route> {
         Route::new("GET /", "Redirects to the status page.", async |_: &Request| {
             Ok(redirect("status"))
         }),
-        page("GET /status", "The live status page.", "status.html"),
+        file("GET /status", "The live status page.", "status.html"),
         Route::new("GET /assets/{name}", "A script, style sheet or picture of the pages.", asset),
     ]
 }
 
-fn page(line: &'static str, summary: &'static str, name: &'static str) -> Route {
-    Route::new(line, summary, async move |request: &Request| embedded(request, name)).closed()
+fn page(line: &'static str, summary: &'static str, page: Page) -> Route {
+    Route::new(line, summary, async move |request: &Request| send(request, page.render())).closed()
+}
+
+fn file(line: &'static str, summary: &'static str, name: &'static str) -> Route {
+    Route::new(line, summary, async move |request: &Request| send(request, File::named(name)))
+        .closed()
 }
 
 async fn asset(request: &Request<'_>) -> Answer {
     let name = request.param();
     let is_plain = name.bytes().all(|byte| byte.is_ascii_lowercase() || b"-.".contains(&byte))
         && !name.ends_with(".html");
-    embedded(request, if is_plain { &name } else { "" })
+    send(request, is_plain.then(|| File::named(&name)).flatten())
 }
 
-fn embedded(request: &Request, name: &str) -> Answer {
-    let file = Web::get(name).zip(media_type(name));
-    let (file, media_type) = file.ok_or_else(|| Code::NotFound.because("there is no such file"))?;
-    let tag = format!("\"{}\"", hex::encode(file.metadata.sha256_hash()));
+fn send(request: &Request, file: Option<File>) -> Answer {
+    let file = file.ok_or_else(|| Code::NotFound.because("there is no such file"))?;
+    let tag = format!("\"{}\"", hex::encode(file.hash));
     let is_cached = request.header(&IF_NONE_MATCH).is_some_and(|tags| tags.contains(&tag));
     let mut response = if is_cached { HttpResponse::NotModified() } else { HttpResponse::Ok() };
     response
@@ -84,43 +87,13 @@ fn embedded(request: &Request, name: &str) -> Answer {
     Ok(if is_cached {
         response.finish()
     } else {
-        response.content_type(media_type).body(file.data)
+        response.content_type(file.media_type).body(file.bytes)
     })
-}
-
-fn media_type(name: &str) -> Option<&'static str> {
-    Some(match name.rsplit_once('.')?.1.to_ascii_lowercase().as_str() {
-        "html" => "text/html; charset=utf-8",
-        "js" => "text/javascript; charset=utf-8",
-        "css" => "text/css; charset=utf-8",
-        "svg" => "image/svg+xml",
-        "png" => "image/png",
-        "jpg" | "jpeg" => "image/jpeg",
-        "webp" => "image/webp",
-        _ => return None,
-    })
-}
-
-pub struct Logo {
-    media_type: &'static str,
-    bytes: Bytes,
-}
-
-impl Logo {
-    pub fn read(ui: &Ui) -> Result<Option<Self>, String> {
-        let Some(file) = ui.logo_file() else { return Ok(None) };
-        let media_type = media_type(file)
-            .filter(|kind| kind.starts_with("image/"))
-            .ok_or("ui.logo: expected an SVG, PNG, JPEG or WebP file")?;
-        let bytes = read_capped(Path::new(file), MAX_LOGO)
-            .map_err(|error| format!("ui.logo: cannot read {file}: {error}"))?;
-        Ok(Some(Self { media_type, bytes: bytes.into() }))
-    }
 }
 
 async fn logo(request: &Request<'_>) -> Answer {
     let logo = request
-        .front
+        .worker
         .site
         .logo
         .as_ref()

@@ -2,13 +2,15 @@
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Deserializer, Serialize};
-use turnstr_actors::pipeline::LoginMethod;
-use turnstr_actors::session::{Grant, OldKeys};
+use turnstr_actors::observe::LoginMethod;
+use turnstr_actors::recovery::OldKeys;
+use turnstr_actors::session::Grant;
 use turnstr_actors::store::Account;
-use turnstr_protocol::challenge::Purpose;
-use turnstr_protocol::event::SignedEvent;
+use turnstr_protocol::proof::challenge::Purpose;
+use turnstr_protocol::proof::event::SignedEvent;
 
 use super::login::{Issued, issue};
+use crate::guard::account_session;
 use crate::http::{Answer, Auth, Done, Json, Request, Route, done};
 
 pub fn routes() -> Vec<Route> {
@@ -98,37 +100,42 @@ struct Recovery {
 
 async fn email(request: &Request<'_>) -> Answer<Json<Email>> {
     Ok(Json(
-        request.gateway().sessions.account(request.account_session().await?.account).await?.into(),
+        request.gateway().accounts.account(account_session(request).await?.account).await?.into(),
     ))
 }
 
 async fn set_email(request: &Request<'_>) -> Answer<Json<Email>> {
-    let (own, Change { email }) = (request.account_session().await?, request.json().await?);
-    Ok(Json(request.gateway().set_email(&request.caller, &own, email.as_deref()).await?.into()))
+    let (own, Change { email }) = (account_session(request).await?, request.json().await?);
+    Ok(Json(
+        request.gateway().recovery.set_email(&request.caller, &own, email.as_deref()).await?.into(),
+    ))
 }
 
 async fn confirm(request: &Request<'_>) -> Answer<Json<Done>> {
-    request.admit().await?;
+    request.charge_address().await?;
     request
         .gateway()
+        .recovery
         .confirm_email(&request.caller, &request.json::<Token>().await?.token)
         .await
         .and_then(|()| done())
 }
 
 async fn offer(request: &Request<'_>) -> Answer<Json<Done>> {
-    request.admit().await?;
+    request.charge_address().await?;
     request.page().expect_known()?;
     request
         .gateway()
-        .offer_recovery(&request.caller, &request.json::<Address>().await?.email)
+        .recovery
+        .offer(&request.caller, &request.json::<Address>().await?.email)
         .await
         .and_then(|()| done())
 }
 
 async fn challenge(request: &Request<'_>) -> Answer<Json<Issued>> {
-    request.admit().await?;
-    let account = request.gateway().recoverable(&request.json::<Token>().await?.token).await?;
+    request.charge_address().await?;
+    let account =
+        request.gateway().recovery.recoverable(&request.json::<Token>().await?.token).await?;
     issue(request, Purpose::Recover(account), None, None).await
 }
 
@@ -137,15 +144,13 @@ async fn complete(request: &Request<'_>) -> Answer<Json<Grant>> {
     let Recovery { token, event: SignedEvent(event), unlink_old_keys } = request.json().await?;
     let old_keys = if unlink_old_keys { OldKeys::Unlink } else { OldKeys::Keep };
     let proof = async {
-        let purpose = Purpose::Recover(request.gateway().recoverable(&token).await?);
-        request
-            .pipeline()
-            .prove_native(event, purpose, &request.as_signed(request.rules.policy.own_origins()))
-            .await
+        let purpose = Purpose::Recover(request.gateway().recovery.recoverable(&token).await?);
+        request.pipeline().verify_native(event, purpose, request.target()).await
     };
     let grant = request
-        .pipeline()
-        .recover(request.login(LoginMethod::Recovery), &token, old_keys, proof)
+        .gateway()
+        .recovery
+        .complete(request.pipeline(), request.login(LoginMethod::Recovery), &token, old_keys, proof)
         .await?;
     request.set_session_cookie(&grant.session);
     Ok(Json(grant))

@@ -31,7 +31,7 @@ async fn relay(request: &Request<'_>) -> Answer {
     if !request.http.headers().contains_key(header::UPGRADE) {
         return Ok(information(request));
     }
-    request.admit().await?;
+    request.charge_address().await?;
     let client = request.gateway().relays.connect(request.caller.ip)?;
     let bad_handshake = |_| Code::Malformed.because("that is not a WebSocket handshake");
     let payload = web::Payload::from_request(&request.http, &mut request.take_payload())
@@ -40,7 +40,7 @@ async fn relay(request: &Request<'_>) -> Answer {
     let (response, socket, messages) =
         actix_ws::handle(&request.http, payload).map_err(bad_handshake)?;
     let messages = messages.max_frame_size(MAX_FRAME);
-    actix::spawn(converse(client, socket, messages, request.front.site.clone()));
+    actix::spawn(converse(client, socket, messages, request.worker.site.clone()));
     Ok(response)
 }
 

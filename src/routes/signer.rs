@@ -4,11 +4,13 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use turnstr_actors::signer::{Decision, Info, PairingView, Question, Signer};
-use turnstr_protocol::event::SignedEvent;
-use turnstr_protocol::{Code, pubkey};
+use turnstr_protocol::Code;
+use turnstr_protocol::keys::pubkey;
+use turnstr_protocol::proof::event::SignedEvent;
 
 use super::admin::audit;
 use super::login::Signed;
+use crate::guard::{account_session, account_ticket};
 use crate::http::{Answer, Auth, Done, Json, Request, Route, done};
 
 const MAX_REQUEST: usize = 256 * 1024;
@@ -115,7 +117,7 @@ fn which(request: &Request) -> Answer<Option<String>> {
 }
 
 async fn call(request: &Request<'_>) -> Answer<Json<SignerAnswer>> {
-    request.pipeline().admit_proof(&request.caller).await?;
+    request.pipeline().charge_for_proof(&request.caller).await?;
     let Signed { event: SignedEvent(event) } = request.json_up_to(MAX_REQUEST).await?;
     Ok(Json(SignerAnswer {
         event: SignedEvent(signer(request)?.request(&request.caller, event).await?),
@@ -132,16 +134,16 @@ async fn directory(request: &Request<'_>) -> Answer<Json<Value>> {
 
 async fn question(request: &Request<'_>) -> Answer<Json<Question>> {
     signer(request)?
-        .question(&request.param(), request.account_session().await?.pubkey)
+        .question(&request.param(), account_session(request).await?.pubkey)
         .await
         .map(Json)
 }
 
 async fn decide(request: &Request<'_>) -> Answer<Json<Done>> {
-    request.account_session().await?;
+    account_session(request).await?;
     let Verdict { decision } = request.json().await?;
     // The session may have ended while the body arrived.
-    let own = request.pipeline().session(&request.caller, request.account_ticket()?).await?;
+    let own = request.pipeline().session(&request.caller, account_ticket(request)?).await?;
     signer(request)?
         .decide(&request.caller, &request.param(), own.pubkey, decision)
         .await

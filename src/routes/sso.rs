@@ -10,13 +10,14 @@
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use turnstr_actors::pipeline::Ticket;
-use turnstr_protocol::headers::cookie_name;
-use turnstr_protocol::master::sha256;
-use turnstr_protocol::origin::{Origin, RequestUrl, query_value};
+use turnstr_protocol::keys::master::sha256;
+use turnstr_protocol::web::headers::cookie_name;
+use turnstr_protocol::web::origin::{Origin, RequestUrl, query_value};
 use turnstr_protocol::{Code, Refusal, Secret};
 
 use super::login::{Logout, log_out};
-use crate::http::{Answer, Auth, Credential, Json, Request, Route, redirect};
+use crate::guard::Credential;
+use crate::http::{Answer, Auth, Json, Request, Route, redirect};
 
 const BROWSER_COOKIE_TTL: u64 = 600;
 
@@ -115,7 +116,7 @@ async fn site(request: &Request<'_>) -> Answer<Json<Site>> {
         logo: ui.logo_file().map(|_| own_logo.into()).or_else(|| ui.logo.clone()),
         storage_prefix: ui.storage_prefix.clone(),
         public_url: request.public_url().clone(),
-        mail: request.gateway().has_mail(),
+        mail: request.gateway().recovery.is_offered(),
         app: app.map(|app| AppName { name: app.name.to_string(), title: app.title.clone() }),
         continue_url: url
             .map(|url| if app.is_some() { through_app(&url) } else { url.to_string() }),
@@ -131,7 +132,7 @@ fn app_host(request: &Request) -> Answer<Origin> {
 }
 
 fn browser_cookie(host: &Origin) -> String {
-    cookie_name(None, host.is_https()) + ".sso"
+    cookie_name(None, host.scheme()) + ".sso"
 }
 
 fn fingerprint(cookie: &str) -> String {
@@ -168,10 +169,10 @@ async fn authorize(request: &Request<'_>) -> Answer {
     }
     let code = async {
         let cookie =
-            request.session_cookie(None, request.is_https()).ok_or_else(Credential::missing)?;
+            request.session_cookie(None, request.scheme()).ok_or_else(Credential::missing)?;
         match request.pipeline().session(&request.caller, Ticket::Cookie(cookie)).await? {
             session if session.app.is_none() => {
-                request.gateway().hand_over(&session, &url, &browser)
+                request.gateway().sign_on.hand_over(&request.rules.policy, &session, &url, &browser)
             }
             _ => Err(Code::BadToken.because("an app's cookie opens no other app")),
         }
@@ -183,11 +184,14 @@ async fn authorize(request: &Request<'_>) -> Answer {
 }
 
 async fn callback(request: &Request<'_>) -> Answer {
-    request.admit().await?;
+    request.charge_address().await?;
     let (Callback { code }, host) = (request.query()?, app_host(request)?);
     let browser = request.cookie(&browser_cookie(&host)).map(fingerprint);
-    let (return_to, session) =
-        request.gateway().take_over(&request.caller, &code, &host, browser.as_deref()).await;
+    let (return_to, session) = request
+        .gateway()
+        .sign_on
+        .take_over(&request.rules.policy, &request.caller, &code, &host, browser.as_deref())
+        .await;
     let return_to = return_to.unwrap_or_else(|| format!("{host}/"));
     Ok(match session {
         Ok(session) => {

@@ -1,11 +1,11 @@
 //! Settings that parse but cannot work. Each error starts with the key at fault.
 
-use turnstr_protocol::jwt::Algorithm;
-use turnstr_protocol::master::MasterKey;
-use turnstr_protocol::profile::is_web_url;
+use turnstr_actors::{mail, signer};
+use turnstr_protocol::keys::master::MasterKey;
+use turnstr_protocol::token::jwt::Algorithm;
+use turnstr_protocol::web::origin::is_web_url;
 
-use super::Settings;
-use crate::routes::Logo;
+use super::{Logo, Settings};
 
 const MAX_THREADS: usize = 512;
 
@@ -56,13 +56,13 @@ impl Settings {
             !signer.is_enabled() || relays.builtin || !relays.urls.is_empty(),
             "relays.urls: the hosted signer needs a relay",
         )?;
-        Ok(self.mail.check()?)
+        Ok(mail::check(&self.mail)?)
     }
 
     pub(super) fn check_for_serving(&self) -> Result<(), String> {
         self.check_cluster()?;
         Logo::read(&self.ui)?;
-        self.signer.check()
+        signer::check(&self.signer)
     }
 
     fn check_amounts(&self) -> Result<(), String> {
@@ -71,7 +71,7 @@ impl Settings {
                 $(require($holds(self.$section.$key), concat!(stringify!($section), ".", stringify!($key), ": ", $fault))?;)*
             };
         }
-        let lasts = |span: turnstr_protocol::span::Span| span.secs() > 0;
+        let lasts = |span: turnstr_protocol::units::span::Span| span.secs() > 0;
         each!(lasts, "it must be at least 1s":
             server.idle_timeout server.request_timeout store.max_staleness login.challenge_ttl login.approval_timeout
             login.wait nip98.window tokens.access_ttl tokens.session_ttl tokens.rotate_every relays.timeout profiles.ttl

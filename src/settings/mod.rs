@@ -2,6 +2,7 @@
 
 mod check;
 mod load;
+mod logo;
 mod shape;
 mod warnings;
 
@@ -11,15 +12,16 @@ use std::path::PathBuf;
 
 use schemars::JsonSchema;
 use serde::Deserialize;
-use turnstr_actors::settings::{self as actors, DAY, MINUTE, Registration};
-use turnstr_actors::{Config, section};
+use turnstr_actors::section;
+use turnstr_actors::settings::{self as actors, Config, DAY, MINUTE, Registration};
 use turnstr_protocol::Secret;
-use turnstr_protocol::forwarded::Networks;
-use turnstr_protocol::origin::Origin;
 use turnstr_protocol::policy::{AppSpec, Policy, Pubkey, Stance};
-use turnstr_protocol::span::Span;
+use turnstr_protocol::units::span::Span;
+use turnstr_protocol::web::forwarded::Networks;
+use turnstr_protocol::web::origin::Origin;
 
 pub use self::load::{Loaded, load};
+pub use self::logo::Logo;
 pub use self::shape::keys;
 
 #[derive(Clone, Debug, Default, Deserialize, JsonSchema)]

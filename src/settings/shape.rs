@@ -40,7 +40,9 @@ pub fn keys() -> Vec<String> {
             schema.get("additionalProperties").filter(|entry| entry.is_object()),
         ) {
             (Some(fields), _) => {
-                fields.iter().for_each(|(name, field)| collect(field, join(&key, name), found))
+                for (name, field) in fields {
+                    collect(field, join(&key, name), found);
+                }
             }
             (None, Some(entry)) => collect(entry, join(&key, "NAME"), found),
             (None, None) => found.push(key),

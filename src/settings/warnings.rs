@@ -1,6 +1,6 @@
 //! Settings that work, but probably not as they were meant. Each warning starts with its key.
 
-use turnstr_protocol::origin::Origin;
+use turnstr_protocol::web::origin::Origin;
 
 use super::Settings;
 

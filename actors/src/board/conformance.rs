@@ -45,7 +45,7 @@ async fn memory_conforms() {
     let (folder, notices) = (tempfile::tempdir().unwrap(), Arc::<Notices>::default());
     let board = Memory::open(
         folder.path().join("spent"),
-        false,
+        crate::data_dir::Life::Later,
         100,
         60,
         notices.clone(),

@@ -10,11 +10,11 @@ use arc_swap::ArcSwapOption;
 use foldhash::HashSet;
 use governor::DefaultDirectRateLimiter;
 use tokio::sync::Mutex;
-use turnstr_protocol::rate::Rate;
+use turnstr_protocol::units::rate::Rate;
 use turnstr_protocol::{Code, Refusal, Unix};
 
 use super::{Key, Proof};
-use crate::limiter;
+use crate::bounds;
 use crate::store::Store;
 
 const MAX_RATE: Rate = Rate::per(2000, 1);
@@ -36,7 +36,7 @@ struct Recalled {
 
 impl Early {
     pub fn new(store: Arc<Store>) -> Self {
-        let rate = limiter::single(MAX_RATE);
+        let rate = bounds::single(MAX_RATE);
         Self { store, rate, recalled: ArcSwapOption::empty(), recalling: Mutex::default() }
     }
 

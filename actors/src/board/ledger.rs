@@ -6,7 +6,7 @@ use foldhash::HashMap;
 use parking_lot::Mutex;
 
 use super::Key;
-use crate::limiter::Claim;
+use crate::bounds::Claim;
 
 #[derive(Default)]
 pub(super) struct Ledger(Mutex<HashMap<Key, (Claim, Instant)>>);

@@ -14,6 +14,7 @@ use turnstr_protocol::Unix;
 use super::spent::Spent;
 use super::{Answer, Backend, Key, Notice, Notices, Proof, Spend};
 use crate::clock;
+use crate::data_dir::Life;
 use crate::observe::Metrics;
 
 pub(crate) struct Memory {
@@ -25,20 +26,19 @@ pub(crate) struct Memory {
 }
 
 impl Memory {
-    /// `is_new` says that this gateway has never run, and so has lost nothing.
     pub fn open(
         file: PathBuf,
-        is_new: bool,
+        life: Life,
         capacity: usize,
         window: u64,
         notices: Arc<Notices>,
         metrics: &Metrics,
     ) -> io::Result<Self> {
         let spent = Spent::load(&file, capacity, window)?.unwrap_or_else(|| {
-            if !is_new {
+            if life == Life::Later {
                 tracing::warn!("the last stop was not clean, so proofs and challenges dated before now are refused");
             }
-            Spent::new(capacity, window, if is_new { 0 } else { clock::now() })
+            Spent::new(capacity, window, if life == Life::First { 0 } else { clock::now() })
         });
         let spent_gauge = metrics.map("spent_proofs", capacity);
         Ok(Self { spent, file, values: Mutex::default(), notices, spent_gauge })

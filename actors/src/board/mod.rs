@@ -19,7 +19,7 @@ use prometheus::IntGauge;
 use quick_cache::sync::Cache;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-use turnstr_protocol::master::{Vault, sha256};
+use turnstr_protocol::keys::master::{Vault, sha256};
 use turnstr_protocol::{Code, Refusal, Unix};
 
 use self::early::Early;
@@ -27,8 +27,8 @@ pub(crate) use self::memory::Memory;
 pub(crate) use self::notice::{Carried, Carrier, Notice, Notices};
 pub(crate) use self::redis::Redis;
 use crate::bounds::REPLAYED_PROOFS;
+use crate::bounds::{Budget, Holder};
 use crate::clock;
-use crate::limiter::{Budget, Holder};
 use crate::observe::Metrics;
 use crate::store::Store;
 

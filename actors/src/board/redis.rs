@@ -13,9 +13,10 @@ use turnstr_protocol::{Code, Refusal, Unix};
 
 use super::redis_link::{Link, Target, fault};
 use super::{Answer, Backend, Key, Notice, Notices, Proof, Spend};
+use crate::error::StartError;
 use crate::observe::{Metrics, StoreStats};
 use crate::vital::Halt;
-use crate::{StartError, clock, net};
+use crate::{clock, net};
 
 const HEARTBEAT: Duration = Duration::from_millis(200);
 /// Proofs are kept this much longer than needed, for replicas whose clocks differ.

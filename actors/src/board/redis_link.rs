@@ -5,7 +5,7 @@ use std::time::Duration;
 use futures_util::future::select_ok;
 use redis::aio::{MultiplexedConnection, PubSub};
 use redis::{AsyncConnectionConfig, Client, InfoDict, RedisResult, cmd};
-use turnstr_protocol::origin::query_value;
+use turnstr_protocol::web::origin::query_value;
 
 const FORMS: &str = "store.redis_url: expected redis://HOST:PORT, rediss://HOST:PORT or redis+sentinel://HOST:PORT,HOST:PORT/MASTER";
 

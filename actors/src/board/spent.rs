@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicU64, AtomicUsize};
 use std::{fs, io};
 
 use dashmap::{DashMap, Entry};
-use turnstr_protocol::master::sha256;
+use turnstr_protocol::keys::master::sha256;
 use turnstr_protocol::{Code, Refusal, Unix};
 
 use super::{Key, Proof, Spend};

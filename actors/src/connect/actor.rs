@@ -6,18 +6,19 @@ use std::time::Duration;
 use actix::prelude::*;
 use nostr::prelude::{Keys, PublicKey};
 use tokio::sync::oneshot;
-use turnstr_protocol::challenge::{Challenge, Purpose};
-use turnstr_protocol::event::VerifiedEvent;
 use turnstr_protocol::nip46::handshake::{Handshake, Step};
 use turnstr_protocol::nip46::{Message as Rpc, Outcome, Request};
+use turnstr_protocol::proof::challenge::Purpose;
+use turnstr_protocol::proof::event::VerifiedEvent;
 use turnstr_protocol::relay::RelayUrl;
 use turnstr_protocol::{Code, Refusal};
 
-use super::{Goal, Progress, Stage};
+use super::{Goal, Progress, RemoteLogins, Stage};
 use crate::board::Key;
-use crate::limiter::{Claim, Holder};
+use crate::bounds::{Claim, Holder};
+use crate::challenge::{Issued, Wanted};
+use crate::clock;
 use crate::relay::{Heard, Listening, Role};
-use crate::{Gateway, clock};
 
 /// How long a QR code waits for slow relays, once one is ready.
 const STRAGGLERS: Duration = Duration::from_millis(1500);
@@ -28,7 +29,7 @@ const FIRST_RETRY: Duration = Duration::from_secs(2);
 const FIRST_SIGNING_RETRY: Duration = Duration::from_secs(5);
 
 pub(super) struct Setup {
-    pub gateway: Arc<Gateway>,
+    pub logins: Arc<RemoteLogins>,
     pub progress: Key,
     /// Made for this login alone.
     pub keys: Keys,
@@ -60,14 +61,14 @@ impl Actor for Connect {
     type Context = Context<Self>;
 
     fn started(&mut self, context: &mut Context<Self>) {
-        let Setup { gateway, keys, relays, holder, .. } = &self.setup;
-        self.listening = Some(gateway.relays.listen(
+        let Setup { logins, keys, relays, holder, .. } = &self.setup;
+        self.listening = Some(logins.relays.listen(
             keys.public_key(),
             Role::Login(*holder),
             relays.clone(),
             context.address().recipient(),
         ));
-        context.run_later(gateway.config.relays.timeout.0, Self::check_relays);
+        context.run_later(logins.config.relays.timeout.0, Self::check_relays);
         self.count("started");
         self.restart_deadline(context);
         self.ask(context);
@@ -142,7 +143,9 @@ impl Connect {
     }
 
     fn show(&mut self) {
-        self.shown.take().map(|shown| shown.send(Ok(())));
+        if let Some(shown) = self.shown.take() {
+            let _ = shown.send(Ok(()));
+        }
     }
 
     fn check_relays(&mut self, context: &mut Context<Self>) {
@@ -183,9 +186,9 @@ impl Connect {
             }
             Step::Paired(to_ack) => {
                 self.is_paired = true;
-                to_ack
-                    .into_iter()
-                    .for_each(|id| self.send(&Rpc::Response(id, Outcome::Result("ack".into()))));
+                if let Some(id) = to_ack {
+                    self.send(&Rpc::Response(id, Outcome::Result("ack".into())));
+                }
                 self.count("paired");
                 self.restart_deadline(context);
                 self.post(Progress::Pending(Stage::Signing), context);
@@ -208,17 +211,15 @@ impl Connect {
     }
 
     /// The challenge is bound to the key that the signer claims, so no other can answer it.
-    fn template(&self, user: PublicKey) -> turnstr_protocol::event::Template {
-        let (gateway, now) = (&self.setup.gateway, clock::now());
+    fn template(&self, user: PublicKey) -> turnstr_protocol::proof::event::Template {
+        let RemoteLogins { config, challenges, rulebook, .. } = &*self.setup.logins;
         let app = match &self.setup.goal {
             Goal::Sign(template) => return template.clone(),
             Goal::Login(app) => app.clone(),
         };
-        let ttl = gateway.config.login.challenge_ttl.secs()
-            + gateway.config.login.approval_timeout.secs();
-        let challenge = Challenge::new(Some(user), app, ttl, now);
-        let text = gateway.challenges.write(&challenge, Purpose::Login);
-        gateway.template(&text, &challenge, Purpose::Login)
+        let ttl = config.login.challenge_ttl.secs() + config.login.approval_timeout.secs();
+        let wanted = Wanted { purpose: Purpose::Login, pubkey: Some(user), app, ttl };
+        Issued::new(wanted, challenges).template(config, &rulebook.current().policy)
     }
 
     fn ask(&mut self, context: &mut Context<Self>) {
@@ -241,14 +242,13 @@ impl Connect {
     }
 
     fn send_request(&self) {
-        self.handshake
-            .request()
-            .into_iter()
-            .for_each(|request| self.send(&Rpc::Request(request.clone())));
+        if let Some(request) = self.handshake.request() {
+            self.send(&Rpc::Request(request.clone()));
+        }
     }
 
     fn send(&self, message: &Rpc) {
-        let (Setup { gateway, keys, relays, .. }, cipher) =
+        let (Setup { logins, keys, relays, .. }, cipher) =
             (&self.setup, self.handshake.cipher(self.attempt));
         for event in self
             .handshake
@@ -256,14 +256,14 @@ impl Connect {
             .iter()
             .flat_map(|signer| message.seal(keys, signer, cipher, clock::now()))
         {
-            gateway.relays.publish(relays, event);
+            logins.relays.publish(relays, event);
         }
     }
 
     fn restart_deadline(&mut self, context: &mut Context<Self>) {
         context.cancel_future(self.deadline);
         self.deadline = context.run_later(
-            self.setup.gateway.config.login.approval_timeout.0,
+            self.setup.logins.config.login.approval_timeout.0,
             |login, context| {
                 login.fail(
                     if login.is_reachable() {
@@ -278,8 +278,10 @@ impl Connect {
     }
 
     fn fail(&mut self, refusal: Refusal, context: &mut Context<Self>) {
-        self.setup.gateway.metrics.connect_failures.with_label_values(&[refusal.code.name()]).inc();
-        self.shown.take().map(|shown| shown.send(Err(refusal.clone())));
+        self.setup.logins.metrics.connect_failures.with_label_values(&[refusal.code.name()]).inc();
+        if let Some(shown) = self.shown.take() {
+            let _ = shown.send(Err(refusal.clone()));
+        }
         self.finish(Progress::Failed(refusal.code, refusal.message.into()), context);
     }
 
@@ -303,7 +305,7 @@ impl Connect {
     /// is waited out.
     fn post(&self, progress: Progress, context: &mut Context<Self>) {
         let (board, key, life) =
-            (self.setup.gateway.board.clone(), self.setup.progress, self.setup.life);
+            (self.setup.logins.board.clone(), self.setup.progress, self.setup.life);
         let post = async move {
             for _ in 0..10 {
                 if board.post(key, &progress, life).await.is_ok() {
@@ -316,6 +318,6 @@ impl Connect {
     }
 
     fn count(&self, stage: &str) {
-        self.setup.gateway.metrics.connect_stages.with_label_values(&[stage]).inc();
+        self.setup.logins.metrics.connect_stages.with_label_values(&[stage]).inc();
     }
 }

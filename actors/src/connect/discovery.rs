@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use turnstr_protocol::nip05::ROOT;
 use turnstr_protocol::nip46::{Bunker, SignerLink};
+use turnstr_protocol::people::nip05::ROOT;
 use turnstr_protocol::{Code, Refusal};
 
 use crate::net::nip05_directory;
@@ -23,13 +23,12 @@ pub(super) async fn locate(
         Code::NotFound.because("that domain knows no such name; check the spelling")
     })?;
     let user = Some(key).filter(|_| address.name != ROOT);
-    let mut found = directory
-        .own_signer(key)
+    let mut found = Bunker::of_user(&directory, key)
         .map(|bunker| bunker.map(|bunker| Bunker { user, ..bunker }))
-        .or_else(|| directory.domain_signer(user));
+        .or_else(|| Bunker::of_domain(&directory, user));
     if found.is_none() && user.is_some() {
         let root = nip05_directory(&address, ROOT, relays.reach(), timeout).await;
-        found = root.ok().and_then(|root| root.domain_signer(user));
+        found = root.ok().and_then(|root| Bunker::of_domain(&root, user));
     }
     found.unwrap_or_else(|| {
         Err(Code::NotFound

@@ -11,18 +11,23 @@ use actix::Actor;
 use nostr::prelude::Keys;
 use serde::{Deserialize, Serialize};
 use tokio::sync::oneshot;
-use turnstr_protocol::event::Template;
-use turnstr_protocol::login::Prompt;
 use turnstr_protocol::nip46::handshake::{Handshake, PERMISSION};
 use turnstr_protocol::nip46::{ClientLink, SignerLink};
+use turnstr_protocol::proof::challenge::Challenges;
+use turnstr_protocol::proof::event::Template;
+use turnstr_protocol::proof::login::Prompt;
 use turnstr_protocol::{Code, Refusal, Secret, Unix};
 
 use self::actor::{Connect, Setup};
 pub use self::wait::Status;
-use crate::board::Key;
-use crate::observe::Caller;
-use crate::pipeline::Pipeline;
-use crate::{Config, clock};
+use crate::board::{Board, Key};
+use crate::bounds::{BOARD_BYTES, Budget};
+use crate::clock;
+use crate::ground::Ground;
+use crate::limiter::Rulebook;
+use crate::observe::{Caller, Metrics};
+use crate::relay::Relays;
+use crate::settings::Config;
 
 /// What the signer is asked to sign.
 pub enum Goal {
@@ -60,45 +65,78 @@ fn progress_key(id: &str) -> Key {
     Key::new("connect", id.as_bytes())
 }
 
-impl Pipeline {
+pub struct RemoteLogins {
+    config: Arc<Config>,
+    rulebook: Arc<Rulebook>,
+    board: Arc<Board>,
+    relays: Arc<Relays>,
+    challenges: Challenges,
+    seats: Arc<Budget>,
+    /// What logins hold on the board, which outlasts their seats.
+    bytes: Arc<Budget>,
+    metrics: Arc<Metrics>,
+}
+
+impl RemoteLogins {
+    pub(crate) fn new(
+        ground: &Ground,
+        rulebook: &Arc<Rulebook>,
+        board: &Arc<Board>,
+        relays: &Arc<Relays>,
+    ) -> Self {
+        let Ground { config, master, metrics, .. } = ground;
+        let (total, share) = (config.login.max_pending, config.login.max_pending_per_ip);
+        Self {
+            config: config.clone(),
+            rulebook: rulebook.clone(),
+            board: board.clone(),
+            relays: relays.clone(),
+            challenges: Challenges::new(master),
+            seats: Budget::new(
+                "logins under way",
+                total,
+                share,
+                metrics.map("pending_logins", total),
+            ),
+            bytes: metrics.budget("uncollected logins", BOARD_BYTES, 8),
+            metrics: metrics.clone(),
+        }
+    }
+
     /// Starts a login with the signer at `bunker`, or with whichever scans the link that this returns.
-    pub async fn connect(
-        &self,
+    pub async fn start(
+        self: &Arc<Self>,
         caller: &Caller,
         bunker: Option<&str>,
         goal: Goal,
     ) -> Result<Started, Refusal> {
-        let (gateway, site) = (&self.gateway, self.gateway.config.public_url.as_str());
+        let site = self.config.public_url.as_str();
         let link = bunker.map(SignerLink::parse).transpose()?;
         let name = match &goal {
-            Goal::Login(Some(app)) => gateway.rules().policy.app_named(app)?.title.clone(),
-            Goal::Login(None) => gateway.config.title.clone(),
-            Goal::Sign(template) => expect_own_challenge(template, &gateway.config)
-                .map(|()| gateway.config.title.clone())?,
+            Goal::Login(Some(app)) => self.rulebook.current().policy.app_named(app)?.title.clone(),
+            Goal::Login(None) => self.config.title.clone(),
+            Goal::Sign(template) => {
+                expect_own_challenge(template, &self.config).map(|()| self.config.title.clone())?
+            }
         };
         let count_shed = |refusal: &Refusal| {
-            gateway
-                .metrics
-                .mailbox("connect")
-                .shed
-                .inc_by((refusal.code == Code::Overloaded).into())
+            self.metrics.mailbox("connect").shed.inc_by((refusal.code == Code::Overloaded).into())
         };
         let (seat, keys, id) = (
-            gateway.logins.seat(caller.holder()).inspect_err(count_shed)?,
+            self.seats.seat(caller.holder()).inspect_err(count_shed)?,
             Keys::generate(),
             Secret::random::<24>(),
         );
         let (handshake, relays, uri) = match link {
             Some(link) => {
                 let bunker =
-                    discovery::locate(link, &gateway.relays, gateway.config.relays.timeout.0)
-                        .await?;
-                let relays = gateway.relays.admit(bunker.relays.clone())?;
+                    discovery::locate(link, &self.relays, self.config.relays.timeout.0).await?;
+                let relays = self.relays.dialable(bunker.relays.clone())?;
                 (Handshake::calling(bunker, &name, site), relays, None)
             }
             None => {
                 let (relays, secret) =
-                    (gateway.relays.admit(gateway.relays.offered())?, Secret::random::<16>());
+                    (self.relays.dialable(self.relays.offered())?, Secret::random::<16>());
                 let link = ClientLink {
                     client: keys.public_key(),
                     relays,
@@ -110,23 +148,15 @@ impl Pipeline {
             }
         };
         // Pairing and signing each have the whole approval time.
-        let approval = gateway.config.login.approval_timeout.0;
+        let approval = self.config.login.approval_timeout.0;
         let (progress, life) =
-            (progress_key(id.expose()), 2 * approval + gateway.config.relays.timeout.0);
+            (progress_key(id.expose()), 2 * approval + self.config.relays.timeout.0);
         let (pending, holder) = (Progress::Pending(Stage::Pairing), caller.holder());
-        gateway.board.add(progress, &pending, life, &gateway.login_bytes, holder).await?;
-        gateway.relays.announce(&keys.public_key(), &relays, life).await?;
+        self.board.add(progress, &pending, life, &self.bytes, holder).await?;
+        self.relays.announce(&keys.public_key(), &relays, life).await?;
         let (shown, subscribed) = oneshot::channel();
-        let setup = Setup {
-            gateway: gateway.clone(),
-            progress,
-            keys,
-            relays,
-            goal,
-            life,
-            holder,
-            _seat: seat,
-        };
+        let setup =
+            Setup { logins: self.clone(), progress, keys, relays, goal, life, holder, _seat: seat };
         Connect::new(setup, handshake, uri.is_some().then_some(shown)).start();
         if uri.is_some() {
             subscribed.await.map_err(crate::vital::stopping)??;

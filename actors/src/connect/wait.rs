@@ -6,12 +6,12 @@ use nostr::prelude::Event;
 use schemars::JsonSchema;
 use serde::Serialize;
 use tokio::time::Instant;
-use turnstr_protocol::challenge::{Purpose, named_app};
-use turnstr_protocol::event::SignedEvent;
-use turnstr_protocol::nip98::Request;
+use turnstr_protocol::proof::challenge::{Purpose, named_app};
+use turnstr_protocol::proof::event::SignedEvent;
+use turnstr_protocol::proof::login::{LOGIN_PATH, challenge_in};
 use turnstr_protocol::{Code, Refusal};
 
-use super::{Progress, Stage, progress_key};
+use super::{Progress, RemoteLogins, Stage, progress_key};
 use crate::board::Key;
 use crate::pipeline::{Login, Pipeline};
 use crate::session::Grant;
@@ -40,23 +40,24 @@ pub enum Status {
     },
 }
 
-impl Pipeline {
+impl RemoteLogins {
     /// Waits until the login is past `seen`, which is a stage or an `auth_url`, or until `login.wait`
     /// is up or `cut_short` resolves.
     pub async fn follow(
         &self,
+        pipeline: &Pipeline,
         login: Login<'_>,
         id: &str,
         seen: Option<&str>,
         cut_short: impl Future<Output = ()>,
     ) -> Result<Status, Refusal> {
-        let (board, key) = (&self.gateway.board, progress_key(id));
+        let (board, key) = (&self.board, progress_key(id));
         let (mut watcher, mut cut_short) = (board.notices.watch(key), std::pin::pin!(cut_short));
-        let until = Instant::now() + self.gateway.config.login.wait.0;
+        let until = Instant::now() + self.config.login.wait.0;
         loop {
             let (status, is_news) = match board.get(key).await?.ok_or_else(unknown)? {
                 Progress::Signed { event, is_login: true } => {
-                    return Box::pin(self.collect(login, key, *event)).await;
+                    return Box::pin(self.collect(pipeline, login, key, *event)).await;
                 }
                 Progress::Signed { event, .. } => {
                     return self.take(key).await.map(|()| Status::Signed { event });
@@ -83,33 +84,35 @@ impl Pipeline {
     }
 
     /// The challenge is spent once, and that decides among racing requests.
-    async fn collect(&self, login: Login<'_>, key: Key, event: Event) -> Result<Status, Refusal> {
-        let (gateway, rules) = (&self.gateway, self.gateway.rules());
-        let request = Request {
-            method: "POST",
-            origins: rules.policy.own_origins(),
-            target: turnstr_protocol::login::LOGIN_PATH,
-        };
+    async fn collect(
+        &self,
+        pipeline: &Pipeline,
+        login: Login<'_>,
+        key: Key,
+        event: Event,
+    ) -> Result<Status, Refusal> {
         // The wrong page must not be able to make the login fail for the right one.
-        if let Ok(challenge) = turnstr_protocol::login::native(&event, &request) {
-            rules.policy.expect_may_log_in(login.page, named_app(challenge))?;
+        if let Some(challenge) = challenge_in(&event) {
+            self.rulebook.current().policy.expect_may_log_in(login.page, named_app(challenge))?;
         }
-        match self.log_in(login, self.prove_native(event, Purpose::Login, &request)).await {
+        match pipeline
+            .log_in(login, pipeline.verify_native(event, Purpose::Login, LOGIN_PATH))
+            .await
+        {
             Ok(grant) => {
                 let _ = self.take(key).await;
-                gateway.metrics.connect_stages.with_label_values(&["collected"]).inc();
+                self.metrics.connect_stages.with_label_values(&["collected"]).inc();
                 Ok(Status::Done(grant.into()))
             }
             Err(refusal) if refusal.is_transient() => Err(refusal),
             Err(refusal) if refusal.code == Code::Replayed => Err(unknown()),
             Err(Refusal { code, message, .. }) => {
-                gateway.metrics.connect_failures.with_label_values(&[code.name()]).inc();
-                gateway
-                    .board
+                self.metrics.connect_failures.with_label_values(&[code.name()]).inc();
+                self.board
                     .post(
                         key,
                         &Progress::Failed(code, message.to_string()),
-                        gateway.config.login.approval_timeout.0,
+                        self.config.login.approval_timeout.0,
                     )
                     .await?;
                 Ok(Status::Failed { code, message: message.into() })
@@ -118,7 +121,7 @@ impl Pipeline {
     }
 
     async fn take(&self, key: Key) -> Result<(), Refusal> {
-        self.gateway.board.take::<Progress>(key).await?.map(drop).ok_or_else(unknown)
+        self.board.take::<Progress>(key).await?.map(drop).ok_or_else(unknown)
     }
 }
 

@@ -1,44 +1,59 @@
 //! The limiter: quotas per address and per key. Each HTTP worker has one on its own thread, and
 //! all of them share their counts.
 
-mod budget;
-mod quota;
 mod rules;
 
-use std::net::IpAddr;
 use std::sync::Arc;
 
 use actix::prelude::*;
-use nostr::prelude::PublicKey;
 use turnstr_protocol::Refusal;
-use turnstr_protocol::forwarded::subscriber;
 
-pub use self::budget::{Budget, Claim, Holder};
-pub(crate) use self::quota::{Quota, SharedRate, single};
-pub use self::rules::Rules;
+pub use self::rules::{Rulebook, Rules};
+use crate::bounds::{Holder, Quota};
+use crate::ground::Ground;
 use crate::observe::{Mailbox, Waiting};
-use crate::vital::Vital;
+use crate::vital::{Vital, stopping};
 
-/// Takes one request from a quota.
+/// The way to one worker's actor.
+pub(crate) struct Limiter {
+    actor: Addr<LimiterActor>,
+    mailbox: Mailbox,
+}
+
+struct LimiterActor {
+    mailbox: Mailbox,
+    _vital: Vital,
+}
+
 #[derive(Message)]
 #[rtype(result = "Result<(), Refusal>")]
-pub(crate) struct Charge {
-    pub quota: Arc<Quota>,
-    pub payer: Payer,
-    pub waiting: Waiting,
+struct Charge {
+    quota: Arc<Quota>,
+    payer: Holder,
+    waiting: Waiting,
 }
 
-pub(crate) enum Payer {
-    Address(IpAddr),
-    Key(PublicKey),
+impl Limiter {
+    /// Starts the actor on the current thread.
+    pub fn start(ground: &Ground) -> Self {
+        let mailbox = ground.metrics.mailbox("limiter");
+        let actor = LimiterActor { mailbox: mailbox.clone(), _vital: ground.halt.vital("limiter") };
+        Self { actor: actor.start(), mailbox }
+    }
+
+    /// Takes one request from a quota.
+    pub async fn charge(&self, quota: Arc<Quota>, payer: Holder) -> Result<(), Refusal> {
+        if quota.is_off() {
+            return Ok(());
+        }
+        self.actor
+            .send(Charge { quota, payer, waiting: self.mailbox.enter() })
+            .await
+            .map_err(stopping)?
+    }
 }
 
-pub(crate) struct Limiter {
-    pub mailbox: Mailbox,
-    pub _vital: Vital,
-}
-
-impl Actor for Limiter {
+impl Actor for LimiterActor {
     type Context = Context<Self>;
 
     /// Each connection has one request under way, so the cap on connections bounds this queue.
@@ -47,18 +62,11 @@ impl Actor for Limiter {
     }
 }
 
-impl Handler<Charge> for Limiter {
+impl Handler<Charge> for LimiterActor {
     type Result = Result<(), Refusal>;
 
-    fn handle(
-        &mut self,
-        Charge { quota, payer, waiting }: Charge,
-        _: &mut Context<Self>,
-    ) -> Self::Result {
-        self.mailbox.leave(waiting);
-        match payer {
-            Payer::Address(address) => quota.charge(subscriber(address)),
-            Payer::Key(pubkey) => quota.charge(pubkey),
-        }
+    fn handle(&mut self, charge: Charge, _: &mut Context<Self>) -> Self::Result {
+        self.mailbox.leave(charge.waiting);
+        charge.quota.charge(charge.payer)
     }
 }

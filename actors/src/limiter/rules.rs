@@ -2,15 +2,52 @@
 
 use std::sync::Arc;
 
+use arc_swap::ArcSwap;
 use foldhash::HashMap;
 use nostr::prelude::PublicKey;
 use turnstr_protocol::Refusal;
 use turnstr_protocol::policy::{App, Policy};
-use turnstr_protocol::rate::Rate;
+use turnstr_protocol::units::rate::Rate;
 
-use super::Quota;
+use crate::bounds::{QUOTA_KEYS, Quota};
 use crate::observe::Metrics;
 use crate::settings::Limits;
+
+/// Holds the present rules.
+pub struct Rulebook {
+    current: ArcSwap<Rules>,
+    metrics: Arc<Metrics>,
+}
+
+impl Rulebook {
+    pub(crate) fn new(policy: Policy, limits: &Limits, metrics: &Arc<Metrics>) -> Self {
+        let current = ArcSwap::from_pointee(Rules::new(policy, limits, None, metrics));
+        let rulebook = Self { current, metrics: metrics.clone() };
+        rulebook.sweep();
+        rulebook
+    }
+
+    pub fn current(&self) -> Arc<Rules> {
+        self.current.load_full()
+    }
+
+    pub fn replace(&self, policy: Policy, limits: &Limits) {
+        let rules = Rules::new(policy, limits, Some(&self.current()), &self.metrics);
+        self.current.store(Arc::new(rules));
+    }
+
+    pub(crate) fn sweep(&self) {
+        let rules = self.current();
+        let fullest_app = rules.per_app.values().map(|quota| quota.sweep()).max().unwrap_or(0);
+        for (map, entries) in [
+            ("limiter_addresses", rules.per_ip.sweep()),
+            ("limiter_keys", rules.per_pubkey.sweep()),
+            ("limiter_app_keys", fullest_app),
+        ] {
+            self.metrics.map(map, QUOTA_KEYS.get()).set(entries as i64);
+        }
+    }
+}
 
 pub struct Rules {
     pub policy: Policy,
@@ -21,12 +58,7 @@ pub struct Rules {
 
 impl Rules {
     /// A quota whose rate is as in `old` keeps its counts.
-    pub(crate) fn new(
-        policy: Policy,
-        limits: &Limits,
-        old: Option<&Self>,
-        metrics: &Metrics,
-    ) -> Self {
+    fn new(policy: Policy, limits: &Limits, old: Option<&Self>, metrics: &Metrics) -> Self {
         let quota = |old: Option<&Arc<Quota>>, rate, label, message| {
             let kept = old.filter(|old| old.rate == rate).cloned();
             kept.unwrap_or_else(|| Arc::new(Quota::new(rate, message, metrics.limited(label))))
@@ -64,14 +96,5 @@ impl Rules {
 
     pub(crate) fn charge_app(&self, app: &App, pubkey: &PublicKey) -> Result<(), Refusal> {
         self.per_app.get(&app.name).map_or(Ok(()), |quota| quota.charge(pubkey))
-    }
-
-    /// Returns how many addresses, keys, and keys at apps are being counted.
-    pub(crate) fn sweep(&self) -> [usize; 3] {
-        [
-            self.per_ip.sweep(),
-            self.per_pubkey.sweep(),
-            self.per_app.values().map(|quota| quota.sweep()).max().unwrap_or(0),
-        ]
     }
 }

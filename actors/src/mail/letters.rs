@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use nostr::prelude::PublicKey;
-use turnstr_protocol::pubkey::npub;
+use turnstr_protocol::keys::pubkey::npub;
 
 /// The subject goes on with " at" and the gateway's title.
 pub(super) struct Wording {

@@ -10,17 +10,18 @@ use lettre::message::header::ContentType;
 use lettre::{Address, AsyncSmtpTransport, AsyncTransport, Message, Tokio1Executor};
 use nostr::prelude::PublicKey;
 use tokio::sync::Semaphore;
-use turnstr_protocol::rate::Rate;
+use turnstr_protocol::units::rate::Rate;
 use turnstr_protocol::{Code, Refusal};
 
 use self::letters::Wording;
 pub(crate) use self::letters::{Letter, Notice};
 use crate::bounds::MAILS;
-use crate::limiter::{Budget, Holder, Quota};
+use crate::bounds::{Budget, Holder, Quota};
+use crate::net;
 use crate::observe::{Caller, Metrics};
+use crate::settings::Config;
 use crate::settings::Mail;
 use crate::store::Account;
-use crate::{Config, net};
 
 const MAX_SENDING: usize = 64;
 const TIMEOUT: Duration = Duration::from_secs(15);
@@ -33,28 +34,27 @@ const NOTICE_TRIES: [Duration; 3] =
 
 type Transport = AsyncSmtpTransport<Tokio1Executor>;
 
-impl Mail {
-    /// Errors never repeat the URL, which can hold a password.
-    fn parse(&self) -> Result<Option<(Transport, Mailbox)>, &'static str> {
-        let (url, from) = match (&self.smtp_url, &self.from) {
-            (None, None) => return Ok(None),
-            (Some(url), Some(from)) => (url, from),
-            (Some(_), None) => return Err("mail.from: mail needs a sender's address"),
-            (None, Some(_)) => return Err("mail.smtp_url: mail needs a server to send through"),
-        };
-        net::init_tls();
-        let transport = Transport::from_url(url.expose())
+/// Errors never repeat the URL, which can hold a password.
+fn parse(settings: &Mail) -> Result<Option<(Transport, Mailbox)>, &'static str> {
+    let (url, from) = match (&settings.smtp_url, &settings.from) {
+        (None, None) => return Ok(None),
+        (Some(url), Some(from)) => (url, from),
+        (Some(_), None) => return Err("mail.from: mail needs a sender's address"),
+        (None, Some(_)) => return Err("mail.smtp_url: mail needs a server to send through"),
+    };
+    net::init_tls();
+    let transport = Transport::from_url(url.expose())
             .map_err(|_| "mail.smtp_url: expected smtps://USER:PASSWORD@HOST, or smtp://HOST:PORT with ?tls=required for STARTTLS")?;
-        let from = from
-            .trim()
-            .parse()
-            .map_err(|_| "mail.from: expected an address such as `Sign-in <auth@example.com>`")?;
-        Ok(Some((transport.build(), from)))
-    }
+    let from = from
+        .trim()
+        .parse()
+        .map_err(|_| "mail.from: expected an address such as `Sign-in <auth@example.com>`")?;
+    Ok(Some((transport.build(), from)))
+}
 
-    pub fn check(&self) -> Result<(), &'static str> {
-        self.parse().map(drop)
-    }
+/// Finds what would stop a start.
+pub fn check(settings: &Mail) -> Result<(), &'static str> {
+    parse(settings).map(drop)
 }
 
 pub(crate) struct Mailer {
@@ -73,13 +73,13 @@ pub(crate) struct Mailer {
 impl Mailer {
     pub fn new(config: &Config, metrics: &Metrics) -> Result<Option<Self>, &'static str> {
         let quota = |rate, message| Quota::new(rate, message, metrics.limited("mail"));
-        Ok(config.mail.parse()?.map(|(transport, from)| Self {
+        Ok(parse(&config.mail)?.map(|(transport, from)| Self {
             transport,
             from,
             title: config.title.clone(),
             site: config.public_url.to_string(),
             link_ttl: config.mail.link_ttl.0,
-            under_way: Budget::divided("mails under way", MAILS, 16, metrics),
+            under_way: metrics.budget("mails under way", MAILS, 16),
             sending: Semaphore::new(MAX_SENDING),
             notices: quota(NOTICE_RATE, "too many notices have gone to that address"),
             per_ip: quota(
@@ -95,7 +95,7 @@ impl Mailer {
 
     /// Reads an address, and charges a mail to it. Each letter has its own quota, so that confirmations
     /// cannot use up a recovery.
-    pub fn admit(&self, caller: &Caller, email: &str, letter: Letter) -> Result<Address, Refusal> {
+    pub fn charge(&self, caller: &Caller, email: &str, letter: Letter) -> Result<Address, Refusal> {
         let email = email.trim().to_lowercase();
         let is_plain = email.len() <= 254
             && !email.contains(|c: char| c.is_control() || " \"<>[],".contains(c));

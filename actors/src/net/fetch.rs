@@ -8,8 +8,9 @@ use http_body_util::{BodyExt, Full, Limited};
 use hyper::http::request::Builder;
 use hyper::{Request, Response, header};
 use hyper_util::rt::TokioIo;
-use turnstr_protocol::nip05::{Address, Directory};
-use turnstr_protocol::{Code, Refusal, outbound, text};
+use turnstr_protocol::people::nip05::{Address, Directory};
+use turnstr_protocol::web::outbound;
+use turnstr_protocol::{Code, Refusal, text};
 use url::{Position, Url};
 
 use super::{DialError, Reach, dial};

@@ -13,7 +13,8 @@ use rustls::{ClientConfig, RootCertStore};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpStream, lookup_host};
 use tokio_rustls::TlsConnector;
-use turnstr_protocol::{Refusal, outbound};
+use turnstr_protocol::Refusal;
+use turnstr_protocol::web::outbound;
 use url::Url;
 
 pub use self::fetch::fetch;

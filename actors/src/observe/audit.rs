@@ -14,10 +14,10 @@ use nostr::prelude::PublicKey;
 use prometheus::IntCounter;
 use serde::Serialize;
 use serde_json::Value;
-use turnstr_protocol::rate::Rate;
+use turnstr_protocol::units::rate::Rate;
 
 use super::{Metrics, Sink, Via};
-use crate::limiter::{self, Holder, Quota, SharedRate};
+use crate::bounds::{self, Holder, Quota, SharedRate};
 use crate::{clock, settings};
 
 const RESERVE_PER_ADDRESS: Rate = Rate::per(10, 60);
@@ -85,7 +85,7 @@ impl Sampler {
     fn new(rate: Rate) -> io::Result<Self> {
         let uncounted = IntCounter::new("sampled", "sampled").map_err(io::Error::other)?;
         let each = Quota::new(RESERVE_PER_ADDRESS, "", uncounted);
-        Ok(Self { budget: limiter::single(rate), reserve: SharedRate::new(rate, each) })
+        Ok(Self { budget: bounds::single(rate), reserve: SharedRate::new(rate, each) })
     }
 
     fn takes(&self, caller: &Caller) -> bool {

@@ -6,8 +6,8 @@ use arc_swap::ArcSwap;
 use foldhash::HashMap;
 use prometheus::{IntCounter, IntCounterVec};
 use turnstr_protocol::Code::{self, *};
-use turnstr_protocol::challenge::GATEWAY;
 use turnstr_protocol::policy::Policy;
+use turnstr_protocol::proof::challenge::GATEWAY;
 
 const ALLOWED: &str = "ALLOWED";
 /// With more apps than this, an app's series appear when first used: all of them would swamp a scrape.

@@ -1,6 +1,8 @@
 //! Every metric family. Label values come from fixed sets or from the settings, never from a
 //! caller, and each series exists from the start so that `rate()` sees its first step.
 
+use std::sync::Arc;
+
 use prometheus::core::Collector;
 use prometheus::{
     Counter, Gauge, Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, IntGauge,
@@ -9,10 +11,10 @@ use prometheus::{
 use turnstr_protocol::Code;
 use turnstr_protocol::nip46::permission::{FREE_METHODS, KEY_METHODS};
 
+use super::LoginMethod;
 use super::decisions::Decisions;
 use super::handles::{CacheStats, Mailbox, StoreStats};
-use crate::bounds::Bound;
-use crate::pipeline::LoginMethod;
+use crate::bounds::{Bound, Budget};
 
 const ACTORS: [&str; 8] =
     ["challenge", "limiter", "verifier", "session", "relay", "connect", "profile", "signer"];
@@ -246,7 +248,9 @@ impl Metrics {
     }
 
     pub fn count_refusal(&self, code: Code) {
-        self.refusals.get(code as usize).into_iter().for_each(IntCounter::inc);
+        if let Some(counter) = self.refusals.get(code as usize) {
+            counter.inc();
+        }
     }
 
     /// The gauge for how full a bounded map is.
@@ -257,6 +261,11 @@ impl Metrics {
 
     pub fn bounded(&self, bound: Bound) -> IntGauge {
         self.map(bound.name, bound.get())
+    }
+
+    /// A fixed bound on `what`, of which each holder may have one part in `parts`.
+    pub fn budget(&self, what: &'static str, bound: Bound, parts: usize) -> Arc<Budget> {
+        Budget::new(what, bound.get(), bound.get().div_ceil(parts), self.bounded(bound))
     }
 
     pub(crate) fn limited(&self, limit: &str) -> IntCounter {

@@ -1,15 +1,15 @@
-//! Credentials on single requests: cookies, access tokens and NIP-98.
-
-use nostr::prelude::PublicKey;
+//! Credentials on single requests. Each kind has its own way to a [`Candidate`], and from there all
+//! meet the same ban, policy and quotas.
 
 use turnstr_protocol::policy::{Access, App, registration_closed};
-use turnstr_protocol::session::Session;
+use turnstr_protocol::token::session::Session;
 use turnstr_protocol::{Code, Refusal};
 
 use super::{Pipeline, Proven};
+use crate::clock;
+use crate::limiter::Rules;
 use crate::observe::{Caller, Via};
-use crate::session::{Identity, ProfileOf};
-use crate::{Rules, clock};
+use crate::session::Identity;
 
 /// A credential that stands for a session.
 #[derive(Clone, Copy)]
@@ -26,10 +26,30 @@ pub enum Reuse {
     Allowed,
 }
 
+/// Someone whose credential holds. Only [`Pipeline::permit`] and then [`Pipeline::spend`] get at their identity.
+pub struct Candidate {
+    identity: Identity,
+    unspent: Option<Box<Unspent>>,
+}
+
+struct Unspent {
+    proven: Proven,
+    reuse: Reuse,
+}
+
+/// A candidate whom no ban or list keeps out.
+pub struct Permitted(Candidate);
+
+impl Permitted {
+    pub fn identity(&self) -> &Identity {
+        &self.0.identity
+    }
+}
+
 impl Pipeline {
     /// Reads a session that may have ended. It sends no message and touches no store.
     pub fn read_ticket(&self, caller: &Caller, ticket: Ticket) -> Result<Session, Refusal> {
-        let (sessions, now) = (&self.gateway.sessions, clock::now());
+        let (sessions, now) = (&self.parts.sessions, clock::now());
         let (via, session) = match ticket {
             Ticket::Cookie(text) => (Via::Session, sessions.read_cookie(text, now)),
             Ticket::Bearer(text) => (Via::Bearer, sessions.read_token(text, now)),
@@ -38,89 +58,87 @@ impl Pipeline {
         session.inspect(|session| caller.pubkey.set(Some(session.pubkey)))
     }
 
-    /// A live session, for whichever audience.
+    /// A live session of a key that is not banned, for whichever audience.
     pub async fn session(&self, caller: &Caller, ticket: Ticket<'_>) -> Result<Session, Refusal> {
         let session = self.read_ticket(caller, ticket)?;
-        self.gateway.sessions.expect_live(caller, &session, clock::now()).await?;
-        Ok(session)
+        self.parts.sessions.expect_live(caller, &session).await.map(|()| session)
     }
 
-    /// Lets a session into a place in an app.
-    pub async fn enter_by_ticket(
+    pub async fn identify_ticket(
         &self,
         caller: &Caller,
         ticket: Ticket<'_>,
-        rules: &Rules,
-        access: &Access<'_>,
-    ) -> Result<Identity, Refusal> {
-        let session = self.session(caller, ticket).await?;
-        if session.app.as_ref() != Some(&access.app.name) {
-            return Err(wrong_audience(access.app));
-        }
-        access.permit(rules.policy.member(&session.pubkey))?;
-        rules.charge_app(access.app, &session.pubkey)?;
-        Ok(self.identity(&session, ticket))
-    }
-
-    pub fn identity(&self, session: &Session, ticket: Ticket) -> Identity {
+    ) -> Result<Candidate, Refusal> {
+        let (sessions, session) = (&self.parts.sessions, self.read_ticket(caller, ticket)?);
+        sessions.expect_unended(caller, session.id).await?;
         let ends_at = match ticket {
             Ticket::Cookie(_) => session.expires_at,
-            Ticket::Bearer(_) => self.gateway.sessions.end_of(session),
+            Ticket::Bearer(_) => sessions.end_of(&session),
         };
-        Identity::of(session, ends_at)
+        Ok(Candidate { identity: Identity::of_session(session, ends_at), unspent: None })
     }
 
-    /// Judges the key of a NIP-98 proof, for a place in an app or for the gateway itself. The
-    /// caller then calls [`Self::honour`].
-    pub async fn judge(
+    pub fn identify_proof(
         &self,
         caller: &Caller,
-        proven: &Proven,
+        proven: Proven,
+        reuse: Reuse,
+    ) -> Result<Candidate, Refusal> {
+        if reuse == Reuse::Refused {
+            self.expect_unspent(&proven)?;
+        }
+        caller.pubkey.set(Some(proven.pubkey));
+        let identity = Identity::of_key(proven.pubkey, proven.app.clone(), proven.payload);
+        Ok(Candidate { identity, unspent: Some(Box::new(Unspent { proven, reuse })) })
+    }
+
+    /// Applies bans and policy, for a place in an app or, without `access`, for the gateway itself.
+    pub async fn permit(
+        &self,
+        mut candidate: Candidate,
         rules: &Rules,
         access: Option<&Access<'_>>,
-        reuse: Reuse,
-    ) -> Result<Identity, Refusal> {
-        if reuse == Reuse::Refused {
-            self.expect_unspent(proven)?;
+    ) -> Result<Permitted, Refusal> {
+        let (sessions, policy) = (&self.parts.sessions, &rules.policy);
+        let Identity { pubkey, account, app, .. } = &mut candidate.identity;
+        sessions.expect_welcome(pubkey, clock::now())?;
+        match access {
+            Some(access) if app.as_ref() != Some(&access.app.name) => {
+                return Err(wrong_audience(access.app));
+            }
+            Some(access) => access.permit(policy.member(pubkey))?,
+            None => policy.permit_login(app.as_deref(), pubkey).map(drop)?,
         }
-        let pubkey = proven.pubkey;
-        caller.pubkey.set(Some(pubkey));
-        self.gateway.sessions.expect_welcome(&pubkey, clock::now())?;
-        access.map(|access| access.permit(rules.policy.member(&pubkey))).transpose()?;
-        let account = self.gateway.sessions.key(pubkey).await?.map(|key| key.account);
-        if account.is_none() && !rules.policy.may_register(&pubkey) {
+        if account.is_none() {
+            *account = sessions.key(*pubkey).await?.map(|key| key.account);
+        }
+        if account.is_none() && !policy.may_register(pubkey) {
             return Err(registration_closed());
         }
-        Ok(Identity { pubkey, account, payload: proven.payload, session: None })
+        Ok(Permitted(candidate))
     }
 
-    /// Charges a judged proof to its key and spends it.
-    pub async fn honour(
+    /// Charges the key's quotas, and uses up a proof.
+    pub async fn spend(
         &self,
-        proven: Proven,
+        permitted: Permitted,
         rules: &Rules,
         app: Option<&App>,
-        reuse: Reuse,
-    ) -> Result<(), Refusal> {
-        self.charge_key(proven.pubkey).await?;
-        app.map(|app| rules.charge_app(app, &proven.pubkey)).transpose()?;
-        match reuse {
-            Reuse::Refused => self.gateway.board.spend(proven.proof, proven.what).await,
-            Reuse::Allowed => self.gateway.board.note_use(proven.proof).await,
-        }
-    }
-
-    /// The stored profile of a key that has an account. An old one is looked up again meanwhile.
-    pub async fn profile(
-        &self,
-        caller: &Caller,
-        pubkey: PublicKey,
-    ) -> Result<Option<ProfileOf>, Refusal> {
-        let Some(key) = self.gateway.sessions.key_for(caller, pubkey).await? else {
-            return Ok(None);
-        };
-        self.gateway.profiles.refresh(pubkey, Some(&key), caller.holder());
-        Ok(Some(ProfileOf::new(pubkey, Some(&key))))
+    ) -> Result<Identity, Refusal> {
+        let Permitted(Candidate { identity, unspent }) = permitted;
+        let charge_app = || app.map_or(Ok(()), |app| rules.charge_app(app, &identity.pubkey));
+        let Some(unspent) = unspent else { return charge_app().map(|()| identity) };
+        let (board, Unspent { proven, reuse }) = (&self.parts.board, &*unspent);
+        // Boxed, so that checking a session moves no large future about.
+        let spend = Box::pin(async {
+            self.charge_key(proven.pubkey).await?;
+            charge_app()?;
+            match reuse {
+                Reuse::Refused => board.spend(proven.proof, proven.what).await,
+                Reuse::Allowed => board.note_use(proven.proof).await,
+            }
+        });
+        spend.await.map(|()| identity)
     }
 }
 

@@ -87,7 +87,9 @@ impl RelayActor {
             up,
         });
         let link = link.start();
-        keys.iter().for_each(|key| link.do_send(Command::Listen(*key)));
+        for key in &keys {
+            link.do_send(Command::Listen(*key));
+        }
         self.links.insert(url.clone(), Entry { link, keys, used_at: Instant::now() });
     }
 

@@ -9,15 +9,15 @@ use dashmap::DashMap;
 use nostr::prelude::{Event, PublicKey};
 use prometheus::{IntCounter, IntGauge};
 
-use turnstr_protocol::rate::Rate;
 use turnstr_protocol::relay::{Interest, RelayUrl, recipient};
+use turnstr_protocol::units::rate::Rate;
 use turnstr_protocol::{Refusal, nip46};
 
 use super::inbox::Sender;
 use super::{Arrival, Listeners};
 use crate::board::{Board, Carried, Carrier, Key, Notice};
+use crate::bounds::Budget;
 use crate::bounds::RELAY_SUBSCRIBED_KEYS;
-use crate::limiter::Budget;
 use crate::observe::Metrics;
 use crate::settings;
 
@@ -108,9 +108,9 @@ impl Builtin {
             || self.watched.get() as usize + keys.len() <= RELAY_SUBSCRIBED_KEYS.get();
         if has_room {
             self.watched.add(keys.len() as i64);
-            keys.iter().for_each(|key| {
-                self.subscriptions.entry(*key).or_default().push(subscription.clone())
-            });
+            for key in keys {
+                self.subscriptions.entry(*key).or_default().push(subscription.clone());
+            }
         }
         has_room
     }

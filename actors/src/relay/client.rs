@@ -10,7 +10,7 @@ use turnstr_protocol::relay::{Frame, Interest, MAX_FILTER_KEYS, MAX_SUBSCRIPTION
 
 use super::builtin::{Builtin, Subscription};
 use super::inbox::Inbox;
-use crate::limiter::{self, Claim, Holder};
+use crate::bounds::{self, Claim, Holder};
 
 const SLOW_DOWN: &str = "rate-limited: too many messages on this connection";
 
@@ -30,7 +30,7 @@ impl Client {
             subscriptions: Vec::new(),
             address,
             inbox: Inbox::new(),
-            quota: limiter::single(relay.rate),
+            quota: bounds::single(relay.rate),
             relay,
         })
     }
@@ -103,14 +103,16 @@ impl Client {
     }
 
     fn close(&mut self, id: &str) {
-        self.subscriptions
-            .extract_if(.., |held| held.id == id)
-            .for_each(|held| self.relay.unsubscribe(&held));
+        for held in self.subscriptions.extract_if(.., |held| held.id == id) {
+            self.relay.unsubscribe(&held);
+        }
     }
 }
 
 impl Drop for Client {
     fn drop(&mut self) {
-        self.subscriptions.iter().for_each(|held| self.relay.unsubscribe(held));
+        for held in &self.subscriptions {
+            self.relay.unsubscribe(held);
+        }
     }
 }

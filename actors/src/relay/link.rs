@@ -11,7 +11,7 @@ use nostr::prelude::{
 };
 use prometheus::{IntCounter, IntGauge};
 use tokio::sync::oneshot;
-use turnstr_protocol::event::{CLIENT_AUTH, Template, expect_few_tags};
+use turnstr_protocol::proof::event::{CLIENT_AUTH, Template, expect_few_tags};
 
 use turnstr_protocol::relay::{RelayUrl, recipient};
 use turnstr_protocol::text::plain_line;
@@ -94,7 +94,9 @@ impl Handler<Command> for Link {
             Command::Listen(key) if !self.shards.add(key) => self
                 .tell_down([&key], &Code::Overloaded.because("too many logins are waiting on it")),
             Command::Listen(key) => {
-                self.fault.iter().for_each(|fault| self.tell_down([&key], fault))
+                if let Some(fault) = &self.fault {
+                    self.tell_down([&key], fault);
+                }
             }
             Command::Leave(key) => self.shards.remove(&key),
             Command::Publish(event) => self.outbox.push(event),
@@ -122,7 +124,7 @@ impl StreamHandler<RelayMessage<'static>> for Link {
                 self.lose(&subscription_id, &message)
             }
             RelayMessage::Ok { event_id, status, message } => {
-                self.take_verdict(event_id, status, &message)
+                self.take_verdict(event_id, if status { Ok(()) } else { Err(&message) })
             }
             RelayMessage::Auth { challenge } => self.authenticate(&challenge),
             RelayMessage::Notice(text) if text.starts_with("rate-limited") => self.backoff.begin(),
@@ -215,7 +217,9 @@ impl Link {
     }
 
     fn send_due(&mut self) -> bool {
-        self.shards.overdue().iter().for_each(|id| self.confirm(id));
+        for id in self.shards.overdue() {
+            self.confirm(&id);
+        }
         if self.subscribed_at.is_none_or(|at| at.elapsed() >= BEAT) {
             for request in self.shards.requests() {
                 self.subscribed_at = Some(Instant::now());
@@ -264,10 +268,12 @@ impl Link {
             return self.send(ClientMessage::close(id.clone()));
         }
         let (covered, replaced) = self.shards.confirm(id);
-        replaced.into_iter().for_each(|id| self.send(ClientMessage::close(id)));
-        covered
-            .iter()
-            .for_each(|key| self.setup.listeners.tell(key, Heard::Ready(self.setup.url.clone())));
+        if let Some(id) = replaced {
+            self.send(ClientMessage::close(id));
+        }
+        for key in &covered {
+            self.setup.listeners.tell(key, Heard::Ready(self.setup.url.clone()));
+        }
     }
 
     fn lose(&mut self, id: &SubscriptionId, reason: &str) {
@@ -285,19 +291,25 @@ impl Link {
         self.backoff.begin();
     }
 
-    fn take_verdict(&mut self, id: EventId, is_accepted: bool, reason: &str) {
-        if self.auth.take_if(|auth| *auth == id).is_some() {
+    fn take_verdict(&mut self, id: EventId, verdict: Result<(), &str>) {
+        let is_for_auth = self.auth.take_if(|auth| *auth == id).is_some();
+        match verdict {
             // What was refused for want of it need wait no longer.
-            if is_accepted {
-                self.backoff.forgive();
+            Ok(()) if is_for_auth => self.backoff.forgive(),
+            Err(_) if is_for_auth => {}
+            Err(reason) if is_passing(reason) => {
+                self.outbox.resend(Some(&id));
+                self.backoff.begin();
             }
-        } else if !is_accepted && is_passing(reason) {
-            self.outbox.resend(Some(&id));
-            self.backoff.begin();
-        } else if let Some(event) = self.outbox.remove(&id).filter(|_| {
-            !is_accepted && !reason.starts_with("duplicate") && !reason.starts_with("mute")
-        }) {
-            self.tell_down([&event.pubkey], &refused("our message", reason));
+            _ => {
+                let is_harmless =
+                    |reason: &str| reason.starts_with("duplicate") || reason.starts_with("mute");
+                if let (Some(event), Err(reason)) = (self.outbox.remove(&id), verdict)
+                    && !is_harmless(reason)
+                {
+                    self.tell_down([&event.pubkey], &refused("our message", reason));
+                }
+            }
         }
     }
 
@@ -314,9 +326,9 @@ impl Link {
     }
 
     fn tell_down<'a>(&self, keys: impl IntoIterator<Item = &'a PublicKey>, fault: &Refusal) {
-        keys.into_iter().for_each(|key| {
-            self.setup.listeners.tell(key, Heard::Down(self.setup.url.clone(), fault.clone()))
-        });
+        for key in keys {
+            self.setup.listeners.tell(key, Heard::Down(self.setup.url.clone(), fault.clone()));
+        }
     }
 }
 

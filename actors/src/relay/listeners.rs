@@ -9,13 +9,13 @@ use dashmap::DashMap;
 use nostr::prelude::{Event, PublicKey};
 use prometheus::IntCounter;
 use tokio::sync::Semaphore;
-use turnstr_protocol::event::VerifiedEvent;
-use turnstr_protocol::rate::Rate;
+use turnstr_protocol::proof::event::VerifiedEvent;
 use turnstr_protocol::relay::{RelayUrl, recipient};
+use turnstr_protocol::units::rate::Rate;
 use turnstr_protocol::{Refusal, nip46};
 
 use crate::bounds::ARRIVING_EVENTS;
-use crate::limiter::{Budget, Holder, Quota};
+use crate::bounds::{Budget, Holder, Quota};
 use crate::observe::{Mailbox, Metrics};
 use crate::verifier::Verifier;
 
@@ -88,7 +88,7 @@ impl Listeners {
             to_login: quota(TO_LOGIN),
             to_hosted_key: quota(TO_HOSTED_KEY),
             to_address: quota(TO_ADDRESS),
-            arriving: Budget::divided("events arriving", ARRIVING_EVENTS, 4, metrics),
+            arriving: metrics.budget("events arriving", ARRIVING_EVENTS, 4),
             verifier,
             verifying: Semaphore::new(MAX_VERIFYING).into(),
             arbiter,

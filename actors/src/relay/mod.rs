@@ -19,8 +19,8 @@ use actix::prelude::*;
 use futures_util::future::join_all;
 use nostr::prelude::{Event, PublicKey};
 use tokio::sync::oneshot;
-use turnstr_protocol::origin::Origin;
 use turnstr_protocol::relay::RelayUrl;
+use turnstr_protocol::web::origin::Origin;
 use turnstr_protocol::{Code, Refusal};
 
 use self::actor::{Order, RelayActor};
@@ -31,10 +31,11 @@ use self::listeners::Listeners;
 pub(crate) use self::listeners::{Arrival, Heard, Role};
 use crate::board::Board;
 use crate::net::Reach;
-use crate::observe::{Mailbox, Metrics};
+use crate::observe::Mailbox;
 use crate::verifier::Verifier;
-use crate::vital::Halt;
-use crate::{Config, settings};
+
+use crate::ground::Ground;
+use crate::settings;
 
 pub struct Relays {
     actor: Addr<RelayActor>,
@@ -48,14 +49,14 @@ pub struct Relays {
 
 impl Relays {
     pub(crate) fn start(
-        config: &Config,
+        ground: &Ground,
         origins: &[Origin],
         board: &Arc<Board>,
         verifier: &Verifier,
-        metrics: &Arc<Metrics>,
-        halt: &Halt,
+
         arbiter: &ArbiterHandle,
     ) -> Result<Arc<Self>, Refusal> {
+        let Ground { config, metrics, halt, .. } = ground;
         let settings = config.relays.clone();
         let own = origins
             .iter()
@@ -97,7 +98,7 @@ impl Relays {
 
     /// Those of a stranger's relays that may be dialled. A link often lists a local relay beside
     /// public ones, so this fails only if none is left.
-    pub(crate) fn admit(&self, mut urls: Vec<RelayUrl>) -> Result<Vec<RelayUrl>, Refusal> {
+    pub(crate) fn dialable(&self, mut urls: Vec<RelayUrl>) -> Result<Vec<RelayUrl>, Refusal> {
         let mut refusal = Code::RelayRefused.because("there is no relay to use");
         urls.retain(|url| {
             self.own.contains(url)

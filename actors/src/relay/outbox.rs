@@ -62,8 +62,8 @@ impl Outbox {
 
     /// Marks one event, or all, to go again.
     pub fn resend(&mut self, id: Option<&EventId>) {
-        let again =
-            self.0.iter_mut().filter(|outgoing| id.is_none_or(|id| outgoing.event.id == *id));
-        again.for_each(|outgoing| outgoing.is_sent = false);
+        for outgoing in self.0.iter_mut().filter(|it| id.is_none_or(|id| it.event.id == *id)) {
+            outgoing.is_sent = false;
+        }
     }
 }

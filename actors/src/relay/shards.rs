@@ -48,7 +48,9 @@ impl Shards {
 
     /// The key stays in the relay's filter until that is next replaced.
     pub fn remove(&mut self, key: &PublicKey) {
-        self.0.iter_mut().for_each(|shard| _ = shard.keys.remove(key));
+        for shard in &mut self.0 {
+            shard.keys.remove(key);
+        }
     }
 
     pub fn keys(&self) -> impl Iterator<Item = &PublicKey> {
@@ -122,7 +124,9 @@ impl Shards {
     }
 
     pub fn lose_all(&mut self) {
-        self.0.iter_mut().for_each(|shard| (shard.live, shard.asked) = (None, None));
+        for shard in &mut self.0 {
+            (shard.live, shard.asked) = (None, None);
+        }
     }
 }
 

@@ -3,11 +3,12 @@
 use nostr::prelude::PublicKey;
 use schemars::JsonSchema;
 use serde::Serialize;
-use turnstr_protocol::jwt::Claims;
+use turnstr_protocol::keys::pubkey;
+use turnstr_protocol::people::profile::Profile;
 use turnstr_protocol::policy::{Policy, Pubkey};
-use turnstr_protocol::profile::Profile;
-use turnstr_protocol::session::Session;
-use turnstr_protocol::{Code, Refusal, pubkey};
+use turnstr_protocol::token::jwt::Claims;
+use turnstr_protocol::token::session::Session;
+use turnstr_protocol::{Code, Refusal};
 use uuid::Uuid;
 
 use super::{Sessions, revoked};
@@ -88,7 +89,7 @@ impl Sessions {
     }
 
     /// Trades a refresh token for a new grant. One that was used before ends its session.
-    pub(crate) async fn refresh(
+    pub async fn refresh(
         &self,
         caller: &Caller,
         token: &str,
@@ -98,8 +99,8 @@ impl Sessions {
         let (Session { id, pubkey, .. }, grace_ms) =
             (session.clone(), self.settings.refresh_grace.millis());
         caller.pubkey.set(Some(pubkey));
-        self.expect_live(caller, &session, clock::now()).await?;
-        policy.admit(session.app.as_deref(), &pubkey)?;
+        self.expect_live(caller, &session).await?;
+        policy.permit_login(session.app.as_deref(), &pubkey)?;
         let rotated = self.store.write(move |tx| {
             let mut rotation = tx.rotation(id)?.ok_or_else(revoked)?;
             if !rotation.redeem(offered, grace_ms, clock::now_ms()) {

@@ -15,7 +15,7 @@ use crate::vital::Vital;
 
 const SWEEP_EVERY: Duration = Duration::from_secs(30);
 
-pub(crate) struct Keeper {
+pub(super) struct Keeper {
     pub sessions: Arc<Sessions>,
     pub key_age: Gauge,
     pub _vital: Vital,

@@ -1,39 +1,48 @@
-//! Accounts, sessions and their tokens. Writes go to the store's thread, which commits them in
+//! Sessions and their tokens. Writes go to the store's thread, which commits them in
 //! groups. Checking a cookie or a token reads only memory.
 
-mod account;
-mod email;
 mod grant;
-mod handover;
+
 mod keeper;
-mod keyring;
+
 mod operator;
 mod schedule;
 mod standing;
 
 use std::sync::Arc;
 
+use actix::Actor;
 use nostr::prelude::PublicKey;
 use quick_cache::sync::Cache;
 use serde_json::{Value, json};
-use turnstr_protocol::master::{MasterKey, Vault, sha256};
-use turnstr_protocol::session::{Session, Tickets};
-use turnstr_protocol::{Code, Refusal, Unix, jwt};
+use turnstr_protocol::keys::master::sha256;
+use turnstr_protocol::token::jwt;
+use turnstr_protocol::token::session::{Session, Tickets};
+use turnstr_protocol::{Code, Refusal, Unix};
 
-pub use self::email::OldKeys;
+use uuid::Uuid;
+
 pub use self::grant::{Grant, ProfileOf};
-pub(crate) use self::keeper::Keeper;
-pub use self::keyring::KeyStatus;
-pub(crate) use self::keyring::{KeyLoader, Keyring};
+use self::keeper::Keeper;
+
 pub use self::operator::AccountReport;
 use self::schedule::{SPREAD_MS, Schedule};
 pub use self::standing::{Identity, Revision, Standing};
+use crate::bounds::Budget;
 use crate::bounds::{LOOKUPS, TOKENS};
-use crate::limiter::Budget;
-use crate::mail::Mailer;
-use crate::observe::{Audit, CacheStats, Caller, Metrics, Topic};
-use crate::store::{self, KeyRecord, Store, Tx};
-use crate::{Config, clock, settings};
+use crate::ground::Ground;
+use crate::observe::{Audit, CacheStats, Caller, Topic};
+use crate::store::{self, KeyLoader, KeyRecord, Store, Tx};
+
+use crate::{clock, settings};
+
+/// What a logout ends.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Scope {
+    Session,
+    /// All of the account's sessions.
+    Account,
+}
 
 pub struct Sessions {
     store: Arc<Store>,
@@ -41,45 +50,40 @@ pub struct Sessions {
     /// Access tokens whose signature holds, by half of their SHA-256.
     verified: Cache<[u8; 16], Session>,
     verified_stats: CacheStats,
-    /// Seals what travels in links.
-    links: Vault,
+
     schedule: Schedule,
     issuer: String,
     settings: settings::Tokens,
     /// Database jobs that no rate covers, as cookies and tokens have none.
     lookups: Arc<Budget>,
-    pub(crate) mailer: Option<Arc<Mailer>>,
+
     audit: Arc<Audit>,
 }
 
 impl Sessions {
-    pub(crate) async fn start(
-        config: &Config,
-        master: &MasterKey,
-        store: Arc<Store>,
-        mailer: Option<Mailer>,
-        audit: Arc<Audit>,
-        metrics: &Metrics,
-    ) -> Result<Self, Refusal> {
+    pub(crate) async fn start(ground: &Ground, store: Arc<Store>) -> Result<Arc<Self>, Refusal> {
+        let Ground { config, master, metrics, audit, halt } = ground;
         let schedule = Schedule {
             loader: KeyLoader::new(master, &config.tokens)?,
             longest_ttl: config.longest_token_ttl,
             notice_ms: if store.is_shared() { SPREAD_MS } else { 0 },
         };
-        let sessions = Self {
+        let sessions = Arc::new(Self {
             store,
             tickets: Tickets::new(master),
             verified: Cache::new(TOKENS.get()),
             verified_stats: metrics.cache(TOKENS),
-            links: master.vault("links")?,
+
             schedule,
             issuer: config.public_url.to_string(),
             settings: config.tokens.clone(),
-            lookups: Budget::divided("requests waiting for the database", LOOKUPS, 8, metrics),
-            mailer: mailer.map(Arc::new),
-            audit,
-        };
-        sessions.change_keys(Schedule::start).await.map(|()| sessions)
+            lookups: metrics.budget("requests waiting for the database", LOOKUPS, 8),
+            audit: audit.clone(),
+        });
+        sessions.change_keys(Schedule::start).await?;
+        let key_age = metrics.signing_key_age.clone();
+        Keeper { sessions: sessions.clone(), key_age, _vital: halt.vital("session") }.start();
+        Ok(sessions)
     }
 
     pub fn jwks(&self) -> Value {
@@ -122,18 +126,17 @@ impl Sessions {
     }
 
     /// Refuses a session that has ended, or whose key is banned.
-    pub(crate) async fn expect_live(
-        &self,
-        caller: &Caller,
-        session: &Session,
-        now: Unix,
-    ) -> Result<(), Refusal> {
-        let id = session.id;
+    pub async fn expect_live(&self, caller: &Caller, session: &Session) -> Result<(), Refusal> {
+        self.expect_unended(caller, session.id).await?;
+        self.expect_welcome(&session.pubkey, clock::now())
+    }
+
+    pub(crate) async fn expect_unended(&self, caller: &Caller, id: Uuid) -> Result<(), Refusal> {
         let is_live = match self.store.mirror.is_live(&id) {
             Some(is_live) => is_live,
             None => Box::pin(self.look_up(caller, move |tx| tx.is_live(id))).await?,
         };
-        if is_live { self.expect_welcome(&session.pubkey, now) } else { Err(revoked()) }
+        if is_live { Ok(()) } else { Err(revoked()) }
     }
 
     pub(crate) fn expect_welcome(&self, pubkey: &PublicKey, now: Unix) -> Result<(), Refusal> {
@@ -172,12 +175,11 @@ impl Sessions {
         self.store.read(job).await
     }
 
-    /// Ends this session, or all of its account's.
     pub async fn log_out(
         &self,
         caller: &Caller,
         session: &Session,
-        all: bool,
+        scope: Scope,
     ) -> Result<(), Refusal> {
         let Session { id, account, .. } = *session;
         let _seat = self.lookups.seat(caller.holder())?;
@@ -189,14 +191,22 @@ impl Sessions {
                 if tx.session(id)?.is_none() {
                     tx.revoke(&[(id, until)])?;
                 }
-                if all { tx.end_sessions(account, None) } else { tx.end_session(id) }
+                match scope {
+                    Scope::Session => tx.end_session(id),
+                    Scope::Account => tx.end_sessions(account, None),
+                }
             })
             .await?;
-        self.record_ending(caller, session, if all { "logout_all" } else { "logout" }, ended);
+        self.record_ending(
+            caller,
+            session,
+            if scope == Scope::Account { "logout_all" } else { "logout" },
+            ended,
+        );
         Ok(())
     }
 
-    fn record_ending(&self, caller: &Caller, by: &Session, reason: &str, ended: usize) {
+    pub(crate) fn record_ending(&self, caller: &Caller, by: &Session, reason: &str, ended: usize) {
         self.audit.record(
             Topic::Revocation,
             caller,
@@ -209,6 +219,6 @@ impl Sessions {
     }
 }
 
-fn revoked() -> Refusal {
+pub(crate) fn revoked() -> Refusal {
     Code::Revoked.because("the session has ended; sign in again")
 }

@@ -6,10 +6,10 @@ use nostr::prelude::PublicKey;
 use turnstr_protocol::{Code, Refusal};
 use uuid::Uuid;
 
+use super::Sessions;
 use super::schedule::Schedule;
-use super::{KeyStatus, Sessions};
 use crate::clock;
-use crate::store::{Account, Ban, KeyRecord, SessionRecord, Whose};
+use crate::store::{Account, Ban, KeyRecord, KeyStatus, SessionRecord, Whose};
 
 pub struct AccountReport {
     pub account: Account,

@@ -1,12 +1,11 @@
 //! When signing keys come and go. A key is published before it signs, and stays published until
 //! its last token has expired.
 
-use turnstr_protocol::jwt::Algorithm;
+use turnstr_protocol::token::jwt::Algorithm;
 use turnstr_protocol::{Code, Refusal};
 
-use super::KeyLoader;
 use crate::bounds::SIGNING_KEYS;
-use crate::store::StoredKey;
+use crate::store::{KeyLoader, StoredKey};
 
 /// Ten polls of the change feed: time for every replica to learn of a key.
 pub(super) const SPREAD_MS: u64 = 2000;
@@ -88,8 +87,8 @@ impl Schedule {
 
 #[cfg(test)]
 mod tests {
-    use turnstr_protocol::master::MasterKey;
-    use turnstr_protocol::span::Span;
+    use turnstr_protocol::keys::master::MasterKey;
+    use turnstr_protocol::units::span::Span;
 
     use super::*;
     use crate::settings::Tokens;

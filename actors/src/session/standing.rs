@@ -1,9 +1,11 @@
 //! Whether someone who was let in would still be: for whatever stays open, or takes long to arrive.
 
+use std::sync::Arc;
+
 use nostr::prelude::PublicKey;
-use turnstr_protocol::nip98::Payload;
 use turnstr_protocol::policy::{Policy, registration_closed};
-use turnstr_protocol::session::Session;
+use turnstr_protocol::proof::nip98::Payload;
+use turnstr_protocol::token::session::Session;
 use turnstr_protocol::{Code, Refusal, Unix};
 use uuid::Uuid;
 
@@ -18,12 +20,15 @@ pub struct Identity {
     /// NIP-98 needs no account.
     pub account: Option<Uuid>,
     pub payload: Option<Payload>,
+    /// The credential's audience; `None` is the gateway itself.
     #[serde(skip)]
-    pub(crate) session: Option<Tenure>,
+    pub app: Option<Arc<str>>,
+    #[serde(skip)]
+    session: Option<Tenure>,
 }
 
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Tenure {
+struct Tenure {
     id: Uuid,
     ends_at: Unix,
 }
@@ -34,10 +39,24 @@ impl Identity {
         self.session.map(|session| session.ends_at)
     }
 
-    pub(crate) fn of(session: &Session, ends_at: Unix) -> Self {
-        let tenure = Tenure { id: session.id, ends_at };
-        let Session { pubkey, account, .. } = *session;
-        Self { pubkey, account: Some(account), payload: None, session: Some(tenure) }
+    pub(crate) fn of_session(session: Session, ends_at: Unix) -> Self {
+        let Session { id, pubkey, account, app, .. } = session;
+        Self {
+            pubkey,
+            account: Some(account),
+            payload: None,
+            app,
+            session: Some(Tenure { id, ends_at }),
+        }
+    }
+
+    /// Its account is yet to be found.
+    pub(crate) fn of_key(
+        pubkey: PublicKey,
+        app: Option<Arc<str>>,
+        payload: Option<Payload>,
+    ) -> Self {
+        Self { pubkey, account: None, payload, app, session: None }
     }
 
     /// Without a session to end, the key's record is what shows a deletion or an unlinking.
@@ -87,7 +106,9 @@ impl Sessions {
             Some(session) if now >= session.ends_at => {
                 return Err(Code::TokenExpired.because("the session has expired; sign in again"));
             }
-            Some(session) => mirror.is_live(&session.id).map(expect_live),
+            Some(session) => {
+                mirror.is_live(&session.id).map(|is_live| is_live.then_some(()).ok_or_else(revoked))
+            }
             None => mirror
                 .peek_key(&identity.pubkey)
                 .map(|key| identity.expect_record(key.as_deref(), policy)),
@@ -100,15 +121,11 @@ impl Sessions {
         match (self.standing(identity, policy)?, identity.session) {
             (Standing::Holds, _) => Ok(()),
             (Standing::Unknown, Some(Tenure { id, .. })) => {
-                expect_live(self.store.read(move |tx| tx.is_live(id)).await?)
+                self.store.read(move |tx| tx.is_live(id)).await?.then_some(()).ok_or_else(revoked)
             }
             (Standing::Unknown, None) => {
                 identity.expect_record(self.key(identity.pubkey).await?.as_deref(), policy)
             }
         }
     }
-}
-
-fn expect_live(is_live: bool) -> Result<(), Refusal> {
-    if is_live { Ok(()) } else { Err(revoked()) }
 }

@@ -1,15 +1,17 @@
 //! The sections of the settings that the actors are built from, with their defaults.
 
+mod config;
 mod signer;
 
 use schemars::JsonSchema;
 use serde::Deserialize;
 use turnstr_protocol::Secret;
-use turnstr_protocol::jwt::Algorithm;
-use turnstr_protocol::rate::Rate;
 use turnstr_protocol::relay::RelayUrl;
-use turnstr_protocol::span::Span;
+use turnstr_protocol::token::jwt::Algorithm;
+use turnstr_protocol::units::rate::Rate;
+use turnstr_protocol::units::span::Span;
 
+pub use self::config::Config;
 pub use self::signer::{HostedKey, Signer};
 
 /// Declares a section in which every key has a default, and an unknown key is an error.

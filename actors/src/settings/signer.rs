@@ -5,8 +5,8 @@ use std::collections::BTreeMap;
 use turnstr_protocol::Secret;
 use turnstr_protocol::nip46::permission::Permission;
 use turnstr_protocol::policy::Pubkey;
-use turnstr_protocol::rate::Rate;
-use turnstr_protocol::span::{Span, SpanOrOff};
+use turnstr_protocol::units::rate::Rate;
+use turnstr_protocol::units::span::{Span, SpanOrOff};
 
 use super::{HOUR, MINUTE};
 use crate::section;

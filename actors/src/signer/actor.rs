@@ -11,8 +11,8 @@ use turnstr_protocol::Refusal;
 
 use super::Bunker;
 use super::pairing::relays_of;
+use crate::bounds::Holder;
 use crate::clock;
-use crate::limiter::Holder;
 use crate::relay::{Heard, Listening, Role};
 use crate::vital::Vital;
 
@@ -103,8 +103,9 @@ impl Handler<Tune> for SignerActor {
 
     fn handle(&mut self, _: Tune, _: &mut Context<Self>) -> Self::Result {
         let store = self.bunker.store.clone();
-        let read =
-            async move { store.read(|tx| Ok((tx.created_keys()?, tx.pairings(true)?))).await };
+        let read = async move {
+            store.read(|tx| Ok((tx.created_keys()?, tx.pairings_with_relays()?))).await
+        };
         AtomicResponse::new(Box::pin(read.into_actor(self).map(|read, actor, context| {
             let ((created, pairings), bunker) = (read?, &actor.bunker);
             let keys =

@@ -6,19 +6,21 @@ use std::sync::Arc;
 use nostr::prelude::{Keys, PublicKey};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
-use turnstr_protocol::event::Template;
+use turnstr_protocol::keys::pubkey;
 use turnstr_protocol::nip46::Outcome;
 use turnstr_protocol::nip46::permission::{Operation, Permission};
+use turnstr_protocol::people::nip05;
 use turnstr_protocol::policy::Pubkey;
-use turnstr_protocol::{Code, Refusal, Secret, Unix, nip05, pubkey};
+use turnstr_protocol::proof::event::Template;
+use turnstr_protocol::{Code, Refusal, Secret, Unix};
 
 use super::dispatch::Call;
 use super::keys::Hosted;
 use super::pairing::{granted, new_pairing};
 use super::{Bunker, Signer};
 use crate::board::Key;
+use crate::bounds::Holder;
 use crate::clock;
-use crate::limiter::Holder;
 use crate::observe::Caller;
 use crate::store::{CreatedKey, Pairing};
 

@@ -6,9 +6,9 @@ use std::time::Duration;
 use nostr::prelude::{Event, PublicKey};
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, json};
-use turnstr_protocol::event::{VerifiedEvent, expect_fresh, expect_kind};
 use turnstr_protocol::nip46::permission::{FREE_METHODS, KEY_METHODS, Operation, Permission};
 use turnstr_protocol::nip46::{Cipher, KIND, Message, Outcome, Request};
+use turnstr_protocol::proof::event::{VerifiedEvent, expect_fresh, expect_kind};
 use turnstr_protocol::relay::{RelayUrl, recipient};
 use turnstr_protocol::{Code, Refusal};
 
@@ -16,8 +16,8 @@ use super::Bunker;
 use super::keys::Hosted;
 use super::pairing::{granted, relays_of};
 use crate::board::{Key, Proof};
+use crate::bounds::Holder;
 use crate::clock;
-use crate::limiter::Holder;
 use crate::observe::{Caller, Topic};
 use crate::relay::Arrival;
 use crate::store::Pairing;
@@ -77,7 +77,7 @@ impl Bunker {
         event: &VerifiedEvent,
     ) -> Result<Event, Refusal> {
         let (key, mut call) = self.open(event, Source::Address(caller.holder()))?;
-        let outcome = match self.admit(event, &call).await {
+        let outcome = match self.take_once(event, &call).await {
             Ok(pairing) => self.dispatch(caller, &key, &mut call, pairing).await?,
             // The same event may come again to collect what an owner has decided.
             Err(refusal) if refusal.is_transient() => return Err(refusal),
@@ -98,7 +98,7 @@ impl Bunker {
         let (key, mut call) = self.open(event, source)?;
         call.relays.push(relay);
         // A replica that cannot take the event stays silent, and leaves it to the others.
-        let pairing = self.admit(event, &call).await?;
+        let pairing = self.take_once(event, &call).await?;
         let outcome = match self.dispatch(&Caller::default(), &key, &mut call, pairing).await {
             Err(refusal) if refusal.code == Code::Unavailable => {
                 Outcome::Error(refusal.message.into())
@@ -126,7 +126,11 @@ impl Bunker {
 
     /// Takes an event once, and finds its client's pairing. Strangers' events are counted before they
     /// are remembered, so that they cannot fill the record of used proofs.
-    async fn admit(&self, event: &VerifiedEvent, call: &Call) -> Result<Option<Pairing>, Refusal> {
+    async fn take_once(
+        &self,
+        event: &VerifiedEvent,
+        call: &Call,
+    ) -> Result<Option<Pairing>, Refusal> {
         expect_fresh(event, WINDOW, clock::now())?;
         let (dated, signer, client) = (event.created_at.as_secs(), call.signer, call.client);
         let proof = Proof {

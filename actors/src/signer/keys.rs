@@ -4,11 +4,12 @@ use std::sync::Arc;
 
 use foldhash::HashMap;
 use nostr::prelude::{Keys, PublicKey, SecretKey};
-use turnstr_protocol::master::{MasterKey, Vault};
-use turnstr_protocol::nip05::{ROOT, is_name};
+use turnstr_protocol::keys::master::{MasterKey, Vault};
+use turnstr_protocol::keys::private_key;
 use turnstr_protocol::nip46::permission::Permission;
-use turnstr_protocol::span::Span;
-use turnstr_protocol::{Code, Refusal, Secret, private_key};
+use turnstr_protocol::people::nip05::{ROOT, is_name};
+use turnstr_protocol::units::span::Span;
+use turnstr_protocol::{Code, Refusal, Secret};
 
 use crate::settings::{self, HostedKey};
 use crate::store::CreatedKey;
@@ -46,11 +47,9 @@ pub(super) struct Vaulted {
     by_pubkey: HashMap<PublicKey, Arc<Hosted>>,
 }
 
-impl settings::Signer {
-    /// Opens every key, to find what would stop a start.
-    pub fn check(&self) -> Result<(), String> {
-        Vaulted::open(self).map(drop)
-    }
+/// Opens every key, to find what would stop a start.
+pub fn check(settings: &settings::Signer) -> Result<(), String> {
+    Vaulted::open(settings).map(drop)
 }
 
 impl Vaulted {

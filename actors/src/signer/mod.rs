@@ -15,22 +15,25 @@ use arc_swap::ArcSwap;
 
 use nostr::prelude::Event;
 use turnstr_protocol::Refusal;
-use turnstr_protocol::master::{MasterKey, Vault};
-use turnstr_protocol::origin::Origin;
-use turnstr_protocol::rate::Rate;
+use turnstr_protocol::keys::master::Vault;
+use turnstr_protocol::units::rate::Rate;
+use turnstr_protocol::web::origin::Origin;
 
 use self::actor::{Run, SignerActor};
 pub use self::approval::{Decision, Question};
 use self::keys::Vaulted;
+pub use self::keys::check;
 pub use self::operator::{Info, PairingView};
 use crate::board::Board;
+use crate::bounds::{Budget, Claim, Holder, Quota, SharedRate};
 use crate::bounds::{SIGNER_BYTES, SIGNER_REQUESTS};
-use crate::limiter::{Budget, Claim, Holder, Quota, SharedRate};
+use crate::error::StartError;
+use crate::ground::Ground;
 use crate::observe::{Audit, Caller, Mailbox, Metrics, Waiting};
 use crate::relay::Relays;
+use crate::settings;
 use crate::store::Store;
-use crate::vital::{Halt, stopping};
-use crate::{Config, StartError, settings};
+use crate::vital::stopping;
 
 pub struct Signer {
     actor: Addr<SignerActor>,
@@ -65,13 +68,12 @@ struct Bunker {
 
 impl Signer {
     pub(crate) async fn start(
-        config: &Config,
-        master: &MasterKey,
-        (store, board, relays): (&Arc<Store>, &Arc<Board>, &Arc<Relays>),
-        audit: &Arc<Audit>,
-        metrics: &Arc<Metrics>,
-        halt: &Halt,
+        ground: &Ground,
+        store: &Arc<Store>,
+        board: &Arc<Board>,
+        relays: &Arc<Relays>,
     ) -> Result<Option<Self>, StartError> {
+        let Ground { config, master, metrics, audit, halt } = ground;
         let settings = &config.signer;
         if !settings.is_enabled() {
             return Ok(None);
@@ -109,13 +111,8 @@ impl Signer {
                     "too many accounts have been created of late; try again later",
                 ),
             ),
-            under_way: Budget::divided(
-                "requests to the signer under way",
-                SIGNER_REQUESTS,
-                8,
-                metrics,
-            ),
-            kept_bytes: Budget::divided("requests awaiting approval", SIGNER_BYTES, 16, metrics),
+            under_way: metrics.budget("requests to the signer under way", SIGNER_REQUESTS, 8),
+            kept_bytes: metrics.budget("requests awaiting approval", SIGNER_BYTES, 16),
             store: store.clone(),
             board: board.clone(),
             relays: relays.clone(),

@@ -6,9 +6,9 @@ use nostr::prelude::PublicKey;
 use schemars::JsonSchema;
 use serde::Serialize;
 use serde_json::{Value, json};
-use turnstr_protocol::nip05::ROOT;
 use turnstr_protocol::nip46::permission::{FREE_METHODS, KEY_METHODS, Permission};
 use turnstr_protocol::nip46::{self, Cipher, ClientLink, Message, Outcome, Request};
+use turnstr_protocol::people::nip05::ROOT;
 use turnstr_protocol::policy::Pubkey;
 use turnstr_protocol::relay::RelayUrl;
 use turnstr_protocol::{Code, Refusal, Secret, Unix};
@@ -16,8 +16,8 @@ use turnstr_protocol::{Code, Refusal, Secret, Unix};
 use super::Signer;
 use super::keys::Hosted;
 use super::pairing::{granted, new_pairing};
+use crate::bounds::Holder;
 use crate::clock;
-use crate::limiter::Holder;
 use crate::settings::DAY;
 use crate::store::Pairing;
 
@@ -126,7 +126,7 @@ impl Signer {
     /// Pairs the client that made this `nostrconnect://` URI, and tells it so on its own relays.
     pub async fn pair(&self, name: Option<&str>, uri: &str) -> Result<PairingView, Refusal> {
         let (key, link) = (self.pairable_key(name)?, ClientLink::parse(uri)?);
-        let relays = self.bunker.relays.admit(link.relays)?;
+        let relays = self.bunker.relays.dialable(link.relays)?;
         let pairing = Pairing {
             relays: relays.iter().map(RelayUrl::as_str).collect::<Vec<_>>().join(" "),
             ..new_pairing(key.pubkey(), link.client, Some(&link.perms), link.name)
@@ -154,7 +154,7 @@ impl Signer {
     pub async fn pairings(&self, name: Option<&str>) -> Result<Vec<PairingView>, Refusal> {
         let (only, keys) =
             (name.map(|name| self.key(Some(name))).transpose()?, self.bunker.keys.load_full());
-        let pairings = self.bunker.store.read(|tx| tx.pairings(false)).await?.into_iter();
+        let pairings = self.bunker.store.read(|tx| tx.pairings()).await?.into_iter();
         let pairings = pairings
             .filter(|pairing| only.as_ref().is_none_or(|key| key.pubkey() == pairing.signer));
         Ok(pairings

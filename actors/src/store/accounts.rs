@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use nostr::prelude::PublicKey;
-use turnstr_protocol::profile::Profile;
+use turnstr_protocol::people::profile::Profile;
 use turnstr_protocol::{Code, Unix};
 use uuid::Uuid;
 

@@ -3,8 +3,8 @@
 use futures_util::future::join_all;
 use nostr::prelude::{Keys, PublicKey};
 use turnstr_protocol::Secret;
-use turnstr_protocol::profile::Profile;
-use turnstr_protocol::session::Rotation;
+use turnstr_protocol::people::profile::Profile;
+use turnstr_protocol::token::session::Rotation;
 
 use super::*;
 use crate::clock;
@@ -16,8 +16,10 @@ async fn open(location: &Location, master: u8) -> std::result::Result<Store, Sta
     let (metrics, master) =
         (Metrics::new().unwrap(), MasterKey::from_hex(&hex::encode([master; 32])).unwrap());
     let loader = KeyLoader::new(&master, &settings::Tokens::default()).unwrap();
-    let settings =
-        settings::Store { timeout: turnstr_protocol::span::Span::of(60), ..Default::default() };
+    let settings = settings::Store {
+        timeout: turnstr_protocol::units::span::Span::of(60),
+        ..Default::default()
+    };
     let mirror = Arc::new(Mirror::new(loader, MAX_REVOKED, &metrics));
     Store::with_mirror(mirror, location.clone(), &settings, &master, &metrics, &Halt::default())
         .await

@@ -3,14 +3,15 @@
 use std::path::Path;
 
 use turnstr_protocol::Secret;
-use turnstr_protocol::master::MasterKey;
+use turnstr_protocol::keys::master::MasterKey;
 use uuid::Uuid;
 
-use super::sql::{Cell, Param, Row};
+use super::sql::{Cell, Intent, Param, Row};
 use super::sqlite::Sqlite;
 use super::{Fault, Location, PATIENCE, Result, Tx};
 use crate::data_dir::{DATABASE, DataDir, MASTER_KEY, read_secret, write_private};
-use crate::{StartError, settings};
+use crate::error::StartError;
+use crate::settings;
 
 /// `changes` is only a feed, and starts afresh.
 const TABLES: [&str; 10] = [
@@ -53,7 +54,7 @@ pub fn backup(data_dir: &Path, to: &Path) -> std::result::Result<(), StartError>
         .and_then(|source| source.copy_to(&draft))
         .and_then(|()| {
             // Once restored, it takes a new horizon: sessions from after the backup are unknown to it.
-            Tx::run(&mut Sqlite::open(&draft)?, true, |tx| {
+            Tx::run(&mut Sqlite::open(&draft)?, Intent::Write, |tx| {
                 tx.execute("DELETE FROM meta WHERE name = 'horizon_ms'", &[])
             })
         });
@@ -78,11 +79,12 @@ pub fn migrate(
         .map_err(StartError::in_file(&key))?;
     let master = MasterKey::from_hex(master.expose()).map_err(StartError::from_any)?;
     let mut source = from.open(PATIENCE).map_err(|fault| from.blame(fault))?;
-    Tx::run(&mut *source, true, |tx| tx.set_up(&master)).map_err(|fault| from.blame(fault))?;
+    Tx::run(&mut *source, Intent::Write, |tx| tx.set_up(&master))
+        .map_err(|fault| from.blame(fault))?;
     let copied = to.open(PATIENCE).and_then(|mut target| {
-        Tx::run(&mut *target, true, |target| {
+        Tx::run(&mut *target, Intent::Write, |target| {
             target.set_up(&master)?;
-            Tx::run(&mut *source, false, |source| copy_all(source, target))
+            Tx::run(&mut *source, Intent::Read, |source| copy_all(source, target))
         })
     });
     copied.map_err(|fault| to.blame(fault))

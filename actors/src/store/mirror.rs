@@ -15,16 +15,16 @@ use prometheus::IntGauge;
 use quick_cache::sync::Cache;
 use tokio::sync::watch;
 use turnstr_protocol::Unix;
-use turnstr_protocol::session::began_ms;
+use turnstr_protocol::token::session::began_ms;
 use uuid::Uuid;
 
 use super::KeyRecord;
 
 use super::feed::{Change, Learnt, News, Snapshot};
+use super::keyring::{KeyLoader, Keyring};
 use crate::bounds::{ACCOUNTS, BANS, OLD_SESSIONS, REVOCATIONS};
 use crate::clock;
 use crate::observe::{CacheStats, Metrics};
-use crate::session::{KeyLoader, Keyring};
 
 pub(crate) struct Mirror {
     /// Every ended session that began after the horizon.
@@ -43,7 +43,13 @@ pub(crate) struct Mirror {
     revision: AtomicU64,
     loader: KeyLoader,
     key_stats: CacheStats,
-    gauges: [IntGauge; 3],
+    gauges: Gauges,
+}
+
+struct Gauges {
+    revoked: IntGauge,
+    old_and_live: IntGauge,
+    banned: IntGauge,
 }
 
 impl Mirror {
@@ -61,7 +67,11 @@ impl Mirror {
             revision: 0.into(),
             loader,
             key_stats: metrics.cache(ACCOUNTS),
-            gauges: [REVOCATIONS, OLD_SESSIONS, BANS].map(|bound| metrics.bounded(bound)),
+            gauges: Gauges {
+                revoked: metrics.bounded(REVOCATIONS),
+                old_and_live: metrics.bounded(OLD_SESSIONS),
+                banned: metrics.bounded(BANS),
+            },
         }
     }
 
@@ -147,7 +157,9 @@ impl Mirror {
         }
         let banned: HashSet<_> = snapshot.banned.into_iter().collect();
         self.banned.retain(|pubkey| banned.contains(pubkey));
-        banned.into_iter().for_each(|pubkey| _ = self.banned.insert(pubkey));
+        for pubkey in banned {
+            self.banned.insert(pubkey);
+        }
         self.old_and_live.clear();
         self.keys.clear();
     }
@@ -166,10 +178,8 @@ impl Mirror {
 
     pub fn measure(&self) {
         self.key_stats.entries.set(self.keys.len() as i64);
-        for (gauge, entries) in
-            self.gauges.iter().zip([self.revoked.len(), self.old_and_live.len(), self.banned.len()])
-        {
-            gauge.set(entries as i64);
-        }
+        self.gauges.revoked.set(self.revoked.len() as i64);
+        self.gauges.old_and_live.set(self.old_and_live.len() as i64);
+        self.gauges.banned.set(self.banned.len() as i64);
     }
 }

@@ -7,6 +7,7 @@ mod conformance;
 mod copy;
 mod early_proofs;
 mod feed;
+mod keyring;
 mod mirror;
 mod pairings;
 mod postgres;
@@ -24,23 +25,27 @@ use std::thread;
 use std::time::Duration;
 
 use tokio::sync::oneshot;
-use turnstr_protocol::master::MasterKey;
+use turnstr_protocol::keys::master::MasterKey;
 use turnstr_protocol::{Code, Refusal, Unix};
 
 pub use self::accounts::{Account, Ban, KeyRecord, Whose};
 pub use self::copy::{backup, migrate};
+pub(crate) use self::keyring::KeyLoader;
+pub use self::keyring::KeyStatus;
 pub(crate) use self::mirror::Mirror;
 pub(crate) use self::pairings::{CreatedKey, Pairing};
 pub use self::sessions::SessionRecord;
 pub(crate) use self::sessions::{NewSession, Opened};
 pub(crate) use self::signing_keys::StoredKey;
+use self::sql::Intent;
 pub(crate) use self::sql::{Fault, Result};
 pub(crate) use self::tx::Tx;
 use self::worker::{Job, Work, Worker};
 use crate::observe::{Mailbox, Metrics, StoreStats};
-use crate::session::KeyLoader;
+
+use crate::error::StartError;
 use crate::vital::Halt;
-use crate::{StartError, bounds, settings};
+use crate::{bounds, settings};
 
 /// Setting up or copying may wait for another replica, or move many rows.
 const PATIENCE: Duration = Duration::from_secs(60);
@@ -154,7 +159,7 @@ impl Store {
         &self,
         job: impl FnOnce(&mut Tx) -> Result<T> + Send + 'static,
     ) -> std::result::Result<T, Refusal> {
-        self.submit(|reply| Job::plain(false, job, reply)).await
+        self.submit(|reply| Job::plain(Intent::Read, job, reply)).await
     }
 
     /// Answers once the write is durable and this replica's mirror shows it.
@@ -162,7 +167,7 @@ impl Store {
         &self,
         job: impl FnOnce(&mut Tx) -> Result<T> + Send + 'static,
     ) -> std::result::Result<T, Refusal> {
-        self.submit(|reply| Job::plain(true, job, reply)).await
+        self.submit(|reply| Job::plain(Intent::Write, job, reply)).await
     }
 
     /// A write that shares its statements with the other logins in its group.

@@ -1,7 +1,7 @@
 //! The hosted signer's keys, pairings and pairing secrets.
 
 use nostr::prelude::PublicKey;
-use turnstr_protocol::master::sha256;
+use turnstr_protocol::keys::master::sha256;
 use turnstr_protocol::{Code, Unix};
 
 use super::Tx;
@@ -90,8 +90,16 @@ impl Tx<'_> {
         )
     }
 
-    pub fn pairings(&mut self, with_relays_only: bool) -> Result<Vec<Pairing>> {
-        let only = if with_relays_only { "WHERE relays <> ''" } else { "" };
+    pub fn pairings(&mut self) -> Result<Vec<Pairing>> {
+        self.pairings_where("")
+    }
+
+    /// Those whose clients chose their own relays.
+    pub fn pairings_with_relays(&mut self) -> Result<Vec<Pairing>> {
+        self.pairings_where("WHERE relays <> ''")
+    }
+
+    fn pairings_where(&mut self, only: &str) -> Result<Vec<Pairing>> {
         self.rows(
             &format!("SELECT {} FROM pairings {only} ORDER BY paired_at, client", Pairing::COLUMNS),
             &[],

@@ -17,7 +17,7 @@ use tokio_postgres::{Client, Config};
 use tokio_postgres_rustls::MakeRustlsConnect;
 use uuid::Uuid;
 
-use super::sql::{Cell, Fault, Param, Result, Row, Sql, decode};
+use super::sql::{Cell, Fault, Intent, Param, Result, Row, Sql, decode};
 use super::unverified::accept_any_certificate;
 use crate::net::tls_config;
 
@@ -87,14 +87,14 @@ impl Postgres {
 }
 
 impl Sql for Postgres {
-    fn begin(&mut self, writing: bool) -> Result<()> {
+    fn begin(&mut self, intent: Intent) -> Result<()> {
         if self.client.is_none() {
             self.client = Some(self.connect()?);
         }
         // One writer at a time keeps the change feed in commit order. The time-outs take the lock
         // from a replica that froze while holding it.
         let (schema, ms) = (&self.schema, self.timeout.as_millis());
-        let lock = if writing {
+        let lock = if intent == Intent::Write {
             format!("SELECT pg_advisory_xact_lock(hashtext('turnstr {schema}'))")
         } else {
             String::new()

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use foldhash::HashMap;
 use nostr::prelude::PublicKey;
 use turnstr_protocol::policy::registration_closed;
-use turnstr_protocol::session::{Rotation, Session};
+use turnstr_protocol::token::session::{Rotation, Session};
 use turnstr_protocol::{Refusal, Unix};
 use uuid::Uuid;
 

@@ -18,10 +18,16 @@ pub(crate) enum Fault {
 
 pub(crate) type Result<T> = std::result::Result<T, Fault>;
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Intent {
+    Read,
+    Write,
+}
+
 /// Parameters are written `?1`, `?2` and so on.
 pub(super) trait Sql: Send {
     /// A writing transaction excludes every other, on all replicas.
-    fn begin(&mut self, writing: bool) -> Result<()>;
+    fn begin(&mut self, intent: Intent) -> Result<()>;
     fn commit(&mut self) -> Result<()>;
     fn rollback(&mut self);
     /// Runs one statement for each set of parameters, in a single round trip.

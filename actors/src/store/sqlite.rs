@@ -5,7 +5,7 @@ use std::path::Path;
 use rusqlite::types::{Assign, ValueRef};
 use rusqlite::{Connection, OpenFlags, ToSql, params_from_iter};
 
-use super::sql::{Cell, Fault, Param, Result, Row, Sql};
+use super::sql::{Cell, Fault, Intent, Param, Result, Row, Sql};
 use crate::data_dir::write_private;
 
 /// `synchronous = FULL` is what makes an acknowledged login survive a power cut.
@@ -42,8 +42,8 @@ impl Sqlite {
 }
 
 impl Sql for Sqlite {
-    fn begin(&mut self, writing: bool) -> Result<()> {
-        self.run(if writing { "BEGIN IMMEDIATE" } else { "BEGIN" })
+    fn begin(&mut self, intent: Intent) -> Result<()> {
+        self.run(if intent == Intent::Write { "BEGIN IMMEDIATE" } else { "BEGIN" })
     }
 
     fn commit(&mut self) -> Result<()> {

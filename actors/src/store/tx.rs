@@ -1,9 +1,9 @@
 //! A transaction, and the set-up of the schema. The queries are in this folder's other files.
 
-use turnstr_protocol::master::MasterKey;
+use turnstr_protocol::keys::master::MasterKey;
 
 use super::feed::{Change, Learnt};
-use super::sql::{Fault, FromRow, Param, Result, Sql, decode, params};
+use super::sql::{Fault, FromRow, Intent, Param, Result, Sql, decode, params};
 use crate::clock;
 
 /// Script N brings the schema from version N - 1 to N. A released script never changes.
@@ -19,11 +19,11 @@ impl Tx<'_> {
     /// Runs `work` in a transaction of its own.
     pub(super) fn run<T>(
         sql: &mut dyn Sql,
-        writing: bool,
+        intent: Intent,
         work: impl FnOnce(&mut Tx) -> Result<T>,
     ) -> Result<T> {
         let outcome = sql
-            .begin(writing)
+            .begin(intent)
             .and_then(|()| work(&mut Tx { sql, changes: Vec::new(), learnt: Vec::new() }));
         outcome.and_then(|value| sql.commit().map(|()| value)).inspect_err(|_| sql.rollback())
     }

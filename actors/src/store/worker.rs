@@ -7,11 +7,11 @@ use crossbeam_channel::{Receiver, RecvTimeoutError};
 use prometheus::Histogram;
 use tokio::sync::oneshot;
 use turnstr_protocol::Refusal;
-use turnstr_protocol::master::MasterKey;
+use turnstr_protocol::keys::master::MasterKey;
 
-use super::sql::Sql;
+use super::sql::{Intent, Sql};
 use super::{Fault, Location, Mirror, NewSession, Opened, PATIENCE, Result, Store, Tx};
-use crate::StartError;
+use crate::error::StartError;
 use crate::observe::{Mailbox, Metrics, StoreStats, Waiting};
 
 const MAX_GROUP: usize = 512;
@@ -29,12 +29,12 @@ type Run = Box<dyn FnOnce(&mut Tx) -> Result<Option<Finish>> + Send>;
 
 pub(super) enum Job {
     Login(NewSession, Reply<Opened>),
-    Plain { writes: bool, run: Run },
+    Plain { intent: Intent, run: Run },
 }
 
 impl Job {
     pub fn plain<T: Send + 'static>(
-        writes: bool,
+        intent: Intent,
         job: impl FnOnce(&mut Tx) -> Result<T> + Send + 'static,
         reply: Reply<T>,
     ) -> Self {
@@ -49,11 +49,11 @@ impl Job {
             };
             Ok(Some(Box::new(move || _ = reply.send(outcome))))
         });
-        Self::Plain { writes, run }
+        Self::Plain { intent, run }
     }
 
     fn writes(&self) -> bool {
-        !matches!(self, Self::Plain { writes: false, .. })
+        !matches!(self, Self::Plain { intent: Intent::Read, .. })
     }
 }
 
@@ -100,8 +100,8 @@ impl Worker {
     fn open(&mut self, location: &Location, master: &MasterKey) -> Result<Box<dyn Sql>> {
         // A server that never answers should stop the start quickly, so it gets no patience yet.
         let mut sql = location.open(self.timeout * 5)?;
-        Tx::run(&mut *sql, false, |_| Ok(()))?;
-        let news = Tx::run(&mut *location.open(PATIENCE)?, true, |tx| {
+        Tx::run(&mut *sql, Intent::Read, |_| Ok(()))?;
+        let news = Tx::run(&mut *location.open(PATIENCE)?, Intent::Write, |tx| {
             tx.set_up(master)?;
             tx.everything(self.mirror.max_revoked)
         })?;
@@ -135,7 +135,8 @@ impl Worker {
 
     fn commit(&mut self, sql: &mut dyn Sql, group: Vec<Job>, writes: usize) {
         let (started, probing) = (Instant::now(), group.is_empty() && !self.stats.is_up());
-        let outcome = Tx::run(sql, writes > 0 || probing, |tx| {
+        let intent = if writes > 0 || probing { Intent::Write } else { Intent::Read };
+        let outcome = Tx::run(sql, intent, |tx| {
             if probing {
                 tx.probe()?;
             }
@@ -157,10 +158,12 @@ impl Worker {
         if writes > 0 {
             self.group_size.observe(writes as f64);
         }
-        if writes > 0 || probing {
+        if intent == Intent::Write {
             self.stats.report("database", None);
         }
-        finishes.into_iter().for_each(|finish| finish());
+        for finish in finishes {
+            finish();
+        }
     }
 }
 
@@ -179,7 +182,9 @@ fn run_all(tx: &mut Tx, group: Vec<Job>) -> Result<Vec<Finish>> {
     if !logins.is_empty() {
         let outcomes = tx.open_sessions(&logins)?;
         finishes.push(Box::new(|| {
-            replies.into_iter().zip(outcomes).for_each(|(reply, outcome)| _ = reply.send(outcome))
+            for (reply, outcome) in replies.into_iter().zip(outcomes) {
+                let _ = reply.send(outcome);
+            }
         }));
     }
     Ok(finishes)

@@ -4,10 +4,11 @@ use nostr::prelude::{Event, PublicKey};
 use serde_json::{Value, json};
 
 use super::{Bunker, Cipher, Message, Outcome, Request};
-use crate::event::{Template, single_tag};
-use crate::profile::is_web_url;
+use crate::keys::pubkey;
+use crate::proof::event::{Template, single_tag};
 use crate::text::{json, quote};
-use crate::{Code, Refusal, Secret, pubkey};
+use crate::web::origin::is_web_url;
+use crate::{Code, Refusal, Secret};
 
 /// All that a login asks of a signer.
 pub const PERMISSION: &str = "sign_event:27235";

@@ -4,11 +4,12 @@ use nostr::prelude::PublicKey;
 use serde_json::{Value, json};
 use url::form_urlencoded;
 
-use crate::nip05::Address;
-use crate::origin::query_value;
+use crate::keys::pubkey;
+use crate::people::nip05::Address;
 use crate::relay::RelayUrl;
 use crate::text::plain_line;
-use crate::{Code, Refusal, Secret, pubkey};
+use crate::web::origin::query_value;
+use crate::{Code, Refusal, Secret};
 
 const MAX_LINK: usize = 4096;
 

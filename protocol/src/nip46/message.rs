@@ -5,11 +5,11 @@ use nostr::prelude::{Event, Keys, PublicKey};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use crate::event::{Template, VerifiedEvent, expect_kind};
+use crate::proof::event::{NOSTR_CONNECT, Template, VerifiedEvent, expect_kind};
 use crate::text::json;
 use crate::{Code, Refusal, Unix};
 
-pub const KIND: u16 = 24133;
+pub const KIND: u16 = NOSTR_CONNECT;
 const MAX_ID: usize = 256;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

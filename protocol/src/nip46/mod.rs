@@ -1,5 +1,6 @@
 //! NIP-46 remote signing, in its February 2024 text and today's. Both are in use.
 
+mod discovery;
 pub mod handshake;
 mod link;
 mod message;

@@ -7,9 +7,10 @@ use nostr::prelude::{Keys, PublicKey};
 use serde::{Deserialize, Serialize};
 
 use super::{Cipher, KIND, Request};
-use crate::event::{CLIENT_AUTH, HTTP_AUTH, Template};
+use crate::keys::pubkey;
+use crate::proof::event::{CLIENT_AUTH, HTTP_AUTH, Template};
 use crate::text::{json, quote};
-use crate::{Code, Refusal, pubkey};
+use crate::{Code, Refusal};
 
 /// Methods that any paired client may call.
 pub const FREE_METHODS: [&str; 6] =

@@ -7,9 +7,9 @@ use nostr::prelude::PublicKey;
 use serde_json::{Map, Value};
 
 use super::{Member, Replay};
-use crate::origin::Origin;
-use crate::path::{self, Prefix};
-use crate::rate::Rate;
+use crate::units::rate::Rate;
+use crate::web::origin::Origin;
+use crate::web::path::{self, Case, Prefix};
 use crate::{Code, Refusal};
 
 /// What a rule's `methods` call the opening of a socket.
@@ -117,7 +117,7 @@ pub struct Verdict {
 
 impl App {
     /// A key may sign in if any part of the app is open to it.
-    pub(super) fn admit(&self, member: Member) -> Result<(), Refusal> {
+    pub(super) fn permit_anywhere(&self, member: Member) -> Result<(), Refusal> {
         let mut lists =
             self.rules.iter().filter_map(|rule| rule.allow.as_ref()).chain([&self.allow]);
         if !self.deny.has(member) && lists.any(|list| list.has(member)) {
@@ -140,9 +140,11 @@ impl App {
             return Ok(access);
         }
         for reading in path::readings(target)? {
-            for (path, folded) in [(&reading, false), (&path::fold_case(&reading), true)] {
+            for (path, case) in
+                [(&reading, Case::Exact), (&path::fold_case(&reading), Case::Folded)]
+            {
                 let covering = || {
-                    self.rules.iter().enumerate().filter(|(_, rule)| rule.path.covers(path, folded))
+                    self.rules.iter().enumerate().filter(|(_, rule)| rule.path.covers(path, case))
                 };
                 let first = |method| covering().find(|(_, rule)| rule.takes(method));
                 let matched = first(method);

@@ -9,8 +9,8 @@ use nostr::prelude::PublicKey;
 use super::app::{List, Rule, WEBSOCKET};
 use super::spec::{RuleSpec, Who};
 use super::{App, AppSpec, Policy, Pubkey, Stance};
-use crate::jwt::RESERVED_CLAIMS;
-use crate::origin::Origin;
+use crate::token::jwt::RESERVED_CLAIMS;
+use crate::web::origin::Origin;
 
 type Groups = BTreeMap<String, Vec<Pubkey>>;
 

@@ -15,8 +15,8 @@ use nostr::prelude::PublicKey;
 pub use self::app::{Access, App, Exchange, Verdict, WEBSOCKET};
 pub use self::page::Page;
 pub use self::spec::{AppSpec, Pubkey, Replay, Who};
-use crate::origin::Origin;
 use crate::text::quote;
+use crate::web::origin::Origin;
 use crate::{Code, Refusal};
 
 #[derive(Debug)]
@@ -94,14 +94,14 @@ impl Policy {
     }
 
     /// Decides whether `pubkey` may hold a session for the app called `name`, and returns that app.
-    pub fn admit(
+    pub fn permit_login(
         &self,
         name: Option<&str>,
         pubkey: &PublicKey,
     ) -> Result<Option<&Arc<App>>, Refusal> {
-        let app = name.map(|name| self.app_named(name)).transpose()?;
-        app.map(|app| app.admit(self.member(pubkey))).transpose()?;
-        Ok(app)
+        let Some(name) = name else { return Ok(None) };
+        let app = self.app_named(name)?;
+        app.permit_anywhere(self.member(pubkey)).map(|()| Some(app))
     }
 }
 

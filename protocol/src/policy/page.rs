@@ -1,7 +1,7 @@
 //! What a web page may do with its visitor's cookies and logins.
 
 use super::{App, Policy};
-use crate::origin::Origin;
+use crate::web::origin::Origin;
 use crate::{Code, Refusal};
 
 /// Whose page made a browser send a request.

@@ -5,10 +5,11 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
-use crate::origin::Origin;
-use crate::path::Prefix;
-use crate::rate::Rate;
-use crate::{Refusal, pubkey};
+use crate::Refusal;
+use crate::keys::pubkey;
+use crate::units::rate::Rate;
+use crate::web::origin::Origin;
+use crate::web::path::Prefix;
 
 #[derive(Clone, Debug, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]

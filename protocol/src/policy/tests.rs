@@ -41,8 +41,8 @@ fn closed_below_admin() -> Policy {
 #[test]
 fn deny_wins_and_strangers_stay_out() {
     let policy = policy(json!([]), true);
-    let admitted =
-        [1, 2, 3, 4].map(|seed| policy.admit(Some("wiki"), &keys(seed).public_key()).is_ok());
+    let admitted = [1, 2, 3, 4]
+        .map(|seed| policy.permit_login(Some("wiki"), &keys(seed).public_key()).is_ok());
     assert_eq!(admitted, [true, false, false, false]);
 }
 

@@ -2,9 +2,9 @@
 
 use schemars::JsonSchema;
 use serde::Serialize;
-use turnstr_actors::pipeline::LoginMethod;
-use turnstr_protocol::event::SignedEvent;
+use turnstr_actors::observe::LoginMethod;
 use turnstr_protocol::policy::Pubkey;
+use turnstr_protocol::proof::event::SignedEvent;
 use turnstr_protocol::{Code, Refusal};
 
 use super::{origins, signed_audience};
@@ -40,7 +40,7 @@ async fn log_in(request: &Request<'_>) -> Answer<Json<BtcMapLogin>> {
         let app = signed_audience(request, &event);
         Ok(request
             .pipeline()
-            .prove_request(event, &request.as_signed(&origins(request, app.as_deref())))
+            .verify_request(event, &request.as_signed(&origins(request, app.as_deref())))
             .await?
             .for_app(app))
     };

@@ -2,14 +2,18 @@
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
-use turnstr_actors::pipeline::{LoginMethod, Proven};
-use turnstr_protocol::challenge::Purpose;
-use turnstr_protocol::event::SignedEvent;
+use turnstr_actors::challenge::{Issued, Wanted};
+use turnstr_actors::observe::LoginMethod;
+use turnstr_actors::pipeline::Proven;
 use turnstr_protocol::policy::Pubkey;
-use turnstr_protocol::{Code, Unix, login};
+use turnstr_protocol::proof::challenge::Purpose;
+use turnstr_protocol::proof::event::SignedEvent;
+use turnstr_protocol::proof::login;
+use turnstr_protocol::{Code, Unix};
 
 use super::{audience, origins, signed_audience};
-use crate::http::{Answer, Auth, Credential, Json, Request, Route};
+use crate::guard::{Credential, authorization, signed_event, verify_header};
+use crate::http::{Answer, Auth, Json, Request, Route};
 use crate::routes::login::log_out;
 
 const CHALLENGE_TTL: u64 = 60;
@@ -44,11 +48,14 @@ struct KeycastLogin {
 }
 
 async fn challenge(request: &Request<'_>) -> Answer<Json<KeycastChallenge>> {
-    request.admit().await?;
-    let (text, challenge) = request
-        .pipeline()
-        .issue(Purpose::Keycast, None, audience(request), Some(CHALLENGE_TTL))
-        .await?;
+    request.charge_address().await?;
+    let wanted = Wanted {
+        purpose: Purpose::Keycast,
+        pubkey: None,
+        app: audience(request),
+        ttl: CHALLENGE_TTL,
+    };
+    let Issued { text, challenge, .. } = request.pipeline().challenger.issue(wanted).await?;
     Ok(Json(KeycastChallenge { challenge: text, expires_at: challenge.expires_at }))
 }
 
@@ -57,30 +64,28 @@ async fn verify(request: &Request<'_>) -> Answer<Json<KeycastLogin>> {
         let Verify { signed_event: SignedEvent(event) } = request.json().await?;
         let challenge = request
             .pipeline()
-            .read_challenge(login::keycast(&event)?, Purpose::Keycast, event.pubkey)
+            .challenger
+            .read(login::keycast(&event)?, Purpose::Keycast, event.pubkey)
             .await?;
         login::check_keycast_request(
             &event,
             &request.as_signed(&origins(request, challenge.app.as_deref())),
         )?;
-        request.pipeline().prove_answer(event, challenge).await
+        request.pipeline().verify_answer(event, challenge).await
     })
     .await
 }
 
 async fn header_login(request: &Request<'_>) -> Answer<Json<KeycastLogin>> {
     log_in(request, async {
-        let Some(Credential::Nostr(header)) = request.authorization()? else {
+        let Some(Credential::Nostr(header)) = authorization(request)? else {
             return Err(
                 Code::Unauthenticated.because("this route takes `Authorization: Nostr` alone")
             );
         };
-        let event = request.signed_event(header)?;
+        let event = signed_event(request, header)?;
         let app = signed_audience(request, &event);
-        Ok(request
-            .prove_header(event, &request.as_signed(&origins(request, app.as_deref())))
-            .await?
-            .for_app(app))
+        Ok(verify_header(request, event, &origins(request, app.as_deref())).await?.for_app(app))
     })
     .await
 }

@@ -4,13 +4,17 @@ use actix_web::http::header::HeaderName;
 use nostr::prelude::PublicKey;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
+use turnstr_actors::challenge::{self, Issued};
 use turnstr_actors::clock;
-use turnstr_actors::pipeline::{Login, LoginMethod, Proven};
+use turnstr_actors::observe::LoginMethod;
+use turnstr_actors::pipeline::{Login, Proven};
 use turnstr_actors::session::ProfileOf;
-use turnstr_protocol::challenge::{Challenge, Purpose};
-use turnstr_protocol::event::SignedEvent;
+use turnstr_protocol::Code;
+use turnstr_protocol::keys::pubkey;
 use turnstr_protocol::policy::Pubkey;
-use turnstr_protocol::{Code, login, pubkey};
+use turnstr_protocol::proof::challenge::Purpose;
+use turnstr_protocol::proof::event::SignedEvent;
+use turnstr_protocol::proof::login;
 
 use super::{audience, origins};
 use crate::http::{Answer, Json, Request, Route};
@@ -110,24 +114,26 @@ async fn issue(
     request: &Request<'_>,
     purpose: Purpose,
     pubkey: impl Future<Output = Answer<PublicKey>>,
-) -> Answer<(String, Challenge)> {
-    request.admit().await?;
+) -> Answer<Issued> {
+    request.charge_address().await?;
     expect_allowed(request)?;
     let ttl = CHALLENGE_TTL.min(request.settings().login.challenge_ttl.secs());
-    request.pipeline().issue(purpose, Some(pubkey.await?), audience(request), Some(ttl)).await
+    let wanted =
+        challenge::Wanted { purpose, pubkey: Some(pubkey.await?), app: audience(request), ttl };
+    request.pipeline().challenger.issue(wanted).await
 }
 
 async fn challenge_event(request: &Request<'_>) -> Answer<Json<ChallengeEvent>> {
-    let (text, challenge) = issue(request, Purpose::MiddlewareEvent, async {
+    let Issued { text, challenge, .. } = issue(request, Purpose::MiddlewareEvent, async {
         Ok(request.json::<Wanted>().await?.pubkey.0)
     })
     .await?;
-    let event = login::middleware_event(&text, &challenge).sign(&request.front.site.nostr_keys)?;
+    let event = login::middleware_event(&text, &challenge).sign(&request.worker.site.nostr_keys)?;
     Ok(Json(ChallengeEvent { event: SignedEvent(event), challenge_id: text }))
 }
 
 async fn challenge_text(request: &Request<'_>) -> Answer<Json<ChallengeText>> {
-    let (challenge, _) =
+    let Issued { text: challenge, .. } =
         issue(request, Purpose::MiddlewareText, async { pubkey::parse(&request.param()) }).await?;
     Ok(Json(ChallengeText { challenge }))
 }
@@ -137,7 +143,7 @@ async fn verify(request: &Request<'_>) -> Answer<Json<MiddlewareLogin>> {
         token_ttl: Some(request.settings().compat.token_ttl.secs()),
         ..request.login(LoginMethod::Middleware)
     };
-    let grant = request.pipeline().log_in(login, prove(request)).await?;
+    let grant = request.pipeline().log_in(login, verify_answer(request)).await?;
     Ok(Json(MiddlewareLogin {
         success: true,
         pubkey: grant.pubkey,
@@ -146,7 +152,7 @@ async fn verify(request: &Request<'_>) -> Answer<Json<MiddlewareLogin>> {
     }))
 }
 
-async fn prove(request: &Request<'_>) -> Answer<Proven> {
+async fn verify_answer(request: &Request<'_>) -> Answer<Proven> {
     expect_allowed(request)?;
     let (id, event) = match request.json().await? {
         Verify { challenge_id: Some(id), signed_event: Some(SignedEvent(event)), .. } => {
@@ -160,24 +166,24 @@ async fn prove(request: &Request<'_>) -> Answer<Proven> {
     };
     let (pipeline, text) = (request.pipeline(), login::middleware(&event)?);
     let challenge = match &id {
-        None => pipeline.read_challenge(text, Purpose::MiddlewareText, event.pubkey).await?,
+        None => pipeline.challenger.read(text, Purpose::MiddlewareText, event.pubkey).await?,
         Some(id) => {
             let challenge =
-                pipeline.read_challenge(id, Purpose::MiddlewareEvent, event.pubkey).await?;
+                pipeline.challenger.read(id, Purpose::MiddlewareEvent, event.pubkey).await?;
             login::check_middleware_answer(
                 &event,
                 &login::middleware_event(id, &challenge),
-                &request.front.site.nostr_keys.public_key(),
+                &request.worker.site.nostr_keys.public_key(),
             )?;
             challenge
         }
     };
     login::check_relays(&event, &origins(request, challenge.app.as_deref()))?;
-    pipeline.prove_answer(event, challenge).await
+    pipeline.verify_answer(event, challenge).await
 }
 
 async fn profile(request: &Request<'_>) -> Answer<Json<ProfileOf>> {
-    request.admit().await?;
+    request.charge_address().await?;
     expect_allowed(request)?;
     crate::routes::me::look_up(request).await
 }

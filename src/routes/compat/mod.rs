@@ -8,8 +8,8 @@ pub mod middleware;
 use std::sync::Arc;
 
 use nostr::prelude::Event;
-use turnstr_protocol::nip98;
-use turnstr_protocol::origin::Origin;
+use turnstr_protocol::proof::nip98;
+use turnstr_protocol::web::origin::Origin;
 
 use crate::http::Request;
 

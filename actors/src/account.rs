@@ -1,0 +1,158 @@
+//! What users do with their own accounts.
+
+use std::sync::Arc;
+
+use nostr::prelude::PublicKey;
+use serde_json::json;
+use turnstr_protocol::token::session::Session;
+use turnstr_protocol::{Code, Refusal};
+use uuid::Uuid;
+
+use crate::clock;
+use crate::mail::{Mailer, Notice};
+use crate::observe::{Audit, Caller, Topic};
+use crate::pipeline::{Pipeline, Proven};
+use crate::profile::Profiles;
+use crate::session::{ProfileOf, Sessions, revoked};
+use crate::store::{self, Account, KeyRecord, SessionRecord, Store, Tx, Whose};
+
+const MAX_LISTED: u64 = 1000;
+pub(crate) const MAX_KEYS: usize = 20;
+
+pub struct Accounts {
+    pub(crate) store: Arc<Store>,
+    pub(crate) sessions: Arc<Sessions>,
+    pub(crate) profiles: Arc<Profiles>,
+    pub(crate) mailer: Option<Arc<Mailer>>,
+    pub(crate) audit: Arc<Audit>,
+}
+
+impl Accounts {
+    /// The stored profile of a key that has an account. An old one is looked up again meanwhile.
+    pub async fn profile(
+        &self,
+        caller: &Caller,
+        pubkey: PublicKey,
+    ) -> Result<Option<ProfileOf>, Refusal> {
+        let Some(key) = self.sessions.key_for(caller, pubkey).await? else { return Ok(None) };
+        self.profiles.refresh(pubkey, Some(&key), caller.holder());
+        Ok(Some(ProfileOf::new(pubkey, Some(&key))))
+    }
+
+    pub async fn account(&self, id: Uuid) -> Result<Account, Refusal> {
+        self.store.read(move |tx| tx.account(Whose::Account(id))).await
+    }
+
+    pub async fn keys_of(&self, account: Uuid) -> Result<Vec<KeyRecord>, Refusal> {
+        self.store.read(move |tx| tx.keys_of(account)).await
+    }
+
+    pub async fn sessions_of(&self, account: Uuid) -> Result<Vec<SessionRecord>, Refusal> {
+        self.store.read(move |tx| tx.sessions(Some(account), None, MAX_LISTED)).await
+    }
+
+    pub async fn end_session(
+        &self,
+        caller: &Caller,
+        by: &Session,
+        id: Uuid,
+    ) -> Result<(), Refusal> {
+        let account = by.account;
+        let ended = self.change(by, move |tx| match tx.session(id)? {
+            Some(session) if session.account == account => tx.end_session(id),
+            _ => Err(Code::NotFound.because("this account has no such session").into()),
+        });
+        self.sessions.record_ending(
+            caller,
+            &Session { id, ..by.clone() },
+            "revoked_by_user",
+            ended.await?,
+        );
+        Ok(())
+    }
+
+    pub async fn delete(&self, caller: &Caller, by: &Session) -> Result<(), Refusal> {
+        let account = by.account;
+        let delete = move |tx: &mut Tx| {
+            let old = tx.account(Whose::Account(account))?;
+            tx.delete_account(account).map(|()| old)
+        };
+        self.notify(&self.change(by, delete).await?, Notice::Deleted, &by.pubkey);
+        self.record_change(caller, account, "delete", None);
+        Ok(())
+    }
+
+    /// Adds the key that `proof` verifies to the account of the session `by`.
+    pub async fn link(
+        &self,
+        pipeline: &Pipeline,
+        caller: &Caller,
+        by: &Session,
+        proof: impl Future<Output = Result<Proven, Refusal>>,
+    ) -> Result<(), Refusal> {
+        let proven = pipeline.permit_proof(caller, proof).await?;
+        caller.pubkey.set(Some(by.pubkey));
+        pipeline.spend_proof(&proven).await?;
+        let (account, key) = (by.account, proven.pubkey);
+        let link = move |tx: &mut Tx| {
+            let is_new = tx.link_key(account, key, MAX_KEYS, clock::now())?;
+            is_new.then(|| tx.account(Whose::Account(account))).transpose()
+        };
+        if let Some(changed) = self.change(by, link).await? {
+            self.notify(&changed, Notice::KeyAdded, &key);
+        }
+        self.record_change(caller, account, "link_key", Some(key));
+        Ok(())
+    }
+
+    pub async fn unlink(
+        &self,
+        caller: &Caller,
+        by: &Session,
+        key: PublicKey,
+    ) -> Result<(), Refusal> {
+        let account = by.account;
+        let unlink = move |tx: &mut Tx| {
+            tx.unlink_key(account, key)?;
+            tx.account(Whose::Account(account))
+        };
+        self.notify(&self.change(by, unlink).await?, Notice::KeyRemoved, &key);
+        self.record_change(caller, account, "unlink_key", Some(key));
+        Ok(())
+    }
+
+    /// Checks the session again inside the transaction, so that nothing slips in behind its end.
+    pub(crate) async fn change<T: Send + 'static>(
+        &self,
+        by: &Session,
+        job: impl FnOnce(&mut Tx) -> store::Result<T> + Send + 'static,
+    ) -> Result<T, Refusal> {
+        self.sessions.expect_welcome(&by.pubkey, clock::now())?;
+        let id = by.id;
+        self.store
+            .write(
+                move |tx| if tx.session(id)?.is_some() { job(tx) } else { Err(revoked().into()) },
+            )
+            .await
+    }
+
+    pub(crate) fn notify(&self, account: &Account, notice: Notice, key: &PublicKey) {
+        if let Some(mailer) = &self.mailer {
+            mailer.notify(account, notice, key);
+        }
+    }
+
+    pub(crate) fn record_change(
+        &self,
+        caller: &Caller,
+        account: Uuid,
+        action: &str,
+        key: Option<PublicKey>,
+    ) {
+        self.audit.record(
+            Topic::Account,
+            caller,
+            || json!({"action": action, "account": account, "key": key}),
+        );
+    }
+}

@@ -1,0 +1,6 @@
+//! Signed events that prove a key: NIP-98, and the answers to challenges.
+
+pub mod challenge;
+pub mod event;
+pub mod login;
+pub mod nip98;

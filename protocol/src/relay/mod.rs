@@ -1,0 +1,10 @@
+//! Relay addresses, and the frames that the built-in relay takes.
+
+mod frame;
+mod url;
+
+pub use self::frame::{
+    Frame, Interest, MAX_FILTER_KEYS, MAX_FILTERS, MAX_FRAME, MAX_SUBSCRIPTION_ID,
+    MAX_SUBSCRIPTIONS, recipient,
+};
+pub use self::url::{MAX_RELAYS, RelayUrl};

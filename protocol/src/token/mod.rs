@@ -1,0 +1,4 @@
+//! What the gateway hands out to stand for a session.
+
+pub mod jwt;
+pub mod session;

@@ -1,0 +1,181 @@
+//! A session, and the two opaque credentials that carry one: the cookie and the refresh token.
+//!
+//! Both are the session's own fields under a MAC, so checking one needs no store and the store
+//! holds nothing that could be presented.
+
+use std::sync::Arc;
+
+use nostr::prelude::PublicKey;
+use serde::{Deserialize, Serialize};
+use uuid::Uuid;
+
+use crate::keys::master::{MasterKey, Stamp};
+use crate::{Code, Refusal, Unix};
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Session {
+    /// A version 7 UUID, so it also tells when the session began.
+    pub id: Uuid,
+    pub account: Uuid,
+    /// The key that signed in.
+    pub pubkey: PublicKey,
+    /// The app that this credential is good for; `None` is the gateway itself.
+    pub app: Option<Arc<str>>,
+    pub expires_at: Unix,
+}
+
+/// When a session began, in milliseconds: a version 7 UUID starts with 48 bits of them.
+pub fn began_ms(id: &Uuid) -> u64 {
+    id.as_u64_pair().0 >> 16
+}
+
+impl Session {
+    pub fn began_at(&self) -> Unix {
+        began_ms(&self.id) / 1000
+    }
+
+    fn write(&self, bytes: &mut Vec<u8>) {
+        bytes.extend(self.id.as_bytes());
+        bytes.extend(self.account.as_bytes());
+        bytes.extend(self.pubkey.as_bytes());
+        bytes.extend(self.expires_at.to_be_bytes());
+        bytes.extend(self.app.as_deref().unwrap_or_default().bytes());
+    }
+
+    fn read(bytes: &[u8]) -> Option<Self> {
+        let (id, rest) = bytes.split_first_chunk()?;
+        let (account, rest) = rest.split_first_chunk()?;
+        let (pubkey, rest) = rest.split_first_chunk()?;
+        let (expires_at, app) = rest.split_first_chunk()?;
+        Some(Self {
+            id: Uuid::from_bytes(*id),
+            account: Uuid::from_bytes(*account),
+            pubkey: PublicKey::from_byte_array(*pubkey),
+            app: app_from_bytes(app)?,
+            expires_at: Unix::from_be_bytes(*expires_at),
+        })
+    }
+
+    fn unexpired(self, now: Unix) -> Result<Self, Refusal> {
+        if now < self.expires_at {
+            Ok(self)
+        } else {
+            Err(Code::TokenExpired.because("the session has expired; sign in again"))
+        }
+    }
+}
+
+pub(crate) fn app_from_bytes(name: &[u8]) -> Option<Option<Arc<str>>> {
+    str::from_utf8(name).ok().map(|name| (!name.is_empty()).then(|| name.into()))
+}
+
+/// Writes and reads cookies and refresh tokens.
+#[derive(Clone)]
+pub struct Tickets {
+    cookie: Stamp,
+    refresh: Stamp,
+}
+
+impl Tickets {
+    pub fn new(master: &MasterKey) -> Self {
+        Self { cookie: master.stamp("cookie"), refresh: master.stamp("refresh") }
+    }
+
+    pub fn cookie(&self, session: &Session) -> String {
+        let mut bytes = Vec::with_capacity(128);
+        session.write(&mut bytes);
+        self.cookie.issue(bytes, b"")
+    }
+
+    pub fn read_cookie(&self, text: &str, now: Unix) -> Result<Session, Refusal> {
+        let session = self.cookie.open(text, b"").and_then(|bytes| Session::read(&bytes));
+        session
+            .ok_or_else(|| {
+                Code::BadToken
+                    .because("the session cookie is not one of this gateway's; sign in again")
+            })?
+            .unexpired(now)
+    }
+
+    pub fn refresh_token(&self, session: &Session, generation: u64) -> String {
+        let mut bytes = Vec::with_capacity(128);
+        bytes.extend(generation.to_be_bytes());
+        session.write(&mut bytes);
+        self.refresh.issue(bytes, b"")
+    }
+
+    pub fn read_refresh_token(&self, text: &str, now: Unix) -> Result<(Session, u64), Refusal> {
+        let fields = self.refresh.open(text, b"").and_then(|bytes| {
+            let (generation, session) = bytes.split_first_chunk()?;
+            Some((Session::read(session)?, u64::from_be_bytes(*generation)))
+        });
+        let (session, generation) = fields
+            .ok_or_else(|| Code::BadToken.because("that is not a refresh token of this gateway"))?;
+        Ok((session.unexpired(now)?, generation))
+    }
+}
+
+/// Which of a session's refresh tokens are good.
+#[derive(Debug, Default, PartialEq, Eq)]
+pub struct Rotation {
+    /// The number of the newest token.
+    pub generation: u64,
+    /// When its forerunners were used, newest first, in milliseconds.
+    pub used_at: Vec<u64>,
+}
+
+impl Rotation {
+    const REMEMBERED: usize = 64;
+
+    /// Takes the token numbered `offered`. `false` means that it was used before, longer ago than
+    /// parallel requests can explain, so someone else has a copy.
+    pub fn redeem(&mut self, offered: u64, grace_ms: u64, now_ms: u64) -> bool {
+        self.used_at
+            .truncate(self.used_at.iter().take_while(|&&at| now_ms < at + grace_ms).count());
+        match self.generation.checked_sub(offered) {
+            Some(0) => {
+                self.generation += 1;
+                self.used_at.insert(0, now_ms);
+                self.used_at.truncate(Self::REMEMBERED);
+                true
+            }
+            Some(age) => age <= self.used_at.len() as u64,
+            None => false,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::{NOW, keys, master};
+
+    #[test]
+    fn each_token_has_its_own_grace_time() {
+        let mut rotation = Rotation::default();
+        assert!(rotation.redeem(0, 10, 100) && rotation.redeem(1, 10, 105));
+        assert!(rotation.redeem(0, 10, 109));
+        assert!(!rotation.redeem(0, 10, 110));
+        assert!(rotation.redeem(1, 10, 114));
+        assert!(!rotation.redeem(3, 10, 114));
+        assert_eq!(rotation.generation, 2);
+    }
+
+    #[test]
+    fn cookies_and_refresh_tokens_expire_and_are_not_interchangeable() {
+        let tickets = Tickets::new(&master());
+        let (id, account, pubkey) = (Uuid::from_u128(1), Uuid::from_u128(2), keys(1).public_key());
+        let session =
+            Session { id, account, pubkey, app: Some("wiki".into()), expires_at: NOW + 1 };
+        let (cookie, token) = (tickets.cookie(&session), tickets.refresh_token(&session, 7));
+        assert_eq!(tickets.read_cookie(&cookie, NOW), Ok(session.clone()));
+        assert_eq!(tickets.read_refresh_token(&token, NOW), Ok((session, 7)));
+        assert_eq!(tickets.read_cookie(&cookie, NOW + 1).unwrap_err().code, Code::TokenExpired);
+        assert_eq!(
+            tickets.read_refresh_token(&token, NOW + 1).unwrap_err().code,
+            Code::TokenExpired
+        );
+        assert_eq!(tickets.read_cookie(&token, NOW).unwrap_err().code, Code::BadToken);
+        assert_eq!(tickets.read_refresh_token(&cookie, NOW).unwrap_err().code, Code::BadToken);
+    }
+}

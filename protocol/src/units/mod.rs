@@ -1,0 +1,4 @@
+//! Rates and lengths of time, as the settings spell them.
+
+pub mod rate;
+pub mod span;

@@ -1,0 +1,94 @@
+//! The gateway's own headers and cookies, among those of a request.
+
+use super::origin::Scheme;
+
+/// One `T` for each header in which an app is told about its caller.
+#[derive(Debug, Default)]
+pub struct Told<T> {
+    pub pubkey: T,
+    pub npub: T,
+    pub account: T,
+    pub groups: T,
+    pub method: T,
+    pub payload: T,
+}
+
+impl<T> Told<T> {
+    /// Each header's name in `names`, with its value here.
+    pub fn named<N>(self, names: &Told<N>) -> impl Iterator<Item = (&N, T)> {
+        let Self { pubkey, npub, account, groups, method, payload } = self;
+        names.iter().zip([pubkey, npub, account, groups, method, payload])
+    }
+
+    fn iter(&self) -> impl Iterator<Item = &T> {
+        let Self { pubkey, npub, account, groups, method, payload } = self;
+        [pubkey, npub, account, groups, method, payload].into_iter()
+    }
+}
+
+/// The names of the identity headers, each made by `$new`: every HTTP library has a type of its own.
+#[macro_export]
+macro_rules! identity_names {
+    ($new:path) => {
+        $crate::web::headers::Told {
+            pubkey: $new("x-nostr-pubkey"),
+            npub: $new("x-nostr-npub"),
+            account: $new("x-nostr-account"),
+            groups: $new("x-nostr-groups"),
+            method: $new("x-nostr-method"),
+            payload: $new("x-nostr-payload"),
+        }
+    };
+}
+
+const IDENTITY: Told<&str> = identity_names!(std::convert::identity);
+
+/// Whether an app could take the header `name` for `known`. CGI-style servers turn every
+/// punctuation mark into `_`.
+pub fn reads_as(name: &str, known: &str) -> bool {
+    let same = |(sent, known): (u8, u8)| {
+        sent.eq_ignore_ascii_case(&known) || (known == b'-' && !sent.is_ascii_alphanumeric())
+    };
+    name.len() == known.len() && name.bytes().zip(known.bytes()).all(same)
+}
+
+pub fn is_identity(name: &str) -> bool {
+    IDENTITY.iter().any(|known| reads_as(name, known))
+}
+
+/// An identity header in a spelling that a proxy would not overwrite.
+pub fn is_identity_alias(name: &str) -> bool {
+    is_identity(name) && IDENTITY.iter().all(|known| *known != name)
+}
+
+/// Browsers send a host's cookies to all its ports, so each app's cookie has a name of its own.
+pub fn cookie_name(app: Option<&str>, scheme: Scheme) -> String {
+    [
+        if scheme == Scheme::Https { "__Host-" } else { "" },
+        "turnstr",
+        app.map_or("", |_| "-"),
+        app.unwrap_or_default(),
+    ]
+    .concat()
+}
+
+/// The pairs of a `Cookie` header. Other cookies need not be text.
+pub fn cookies(header: &[u8]) -> impl Iterator<Item = &[u8]> {
+    header.split(|&byte| byte == b';').map(<[u8]>::trim_ascii).filter(|pair| !pair.is_empty())
+}
+
+pub fn cookie_value<'a>(pair: &'a [u8], name: &str) -> Option<&'a str> {
+    str::from_utf8(pair.strip_prefix(name.as_bytes())?.strip_prefix(b"=")?)
+        .ok()
+        .filter(|value| !value.is_empty())
+}
+
+pub fn is_own_cookie(pair: &[u8]) -> bool {
+    let name = pair.strip_prefix(b"__Host-").unwrap_or(pair);
+    matches!(name.strip_prefix(b"turnstr"), Some([b'=' | b'-' | b'.', ..]))
+}
+
+/// Whether a method only reads.
+pub fn is_safe(method: &str) -> bool {
+    matches!(method, "GET" | "HEAD" | "OPTIONS")
+}

@@ -1,0 +1,8 @@
+//! HTTP as the gateway must read it: origins, paths, headers and addresses.
+
+pub mod credential;
+pub mod forwarded;
+pub mod headers;
+pub mod origin;
+pub mod outbound;
+pub mod path;

@@ -1,0 +1,115 @@
+//! nginx differs in two ways. It turns any refusal but 401 and 403 into 500, so the real answer
+//! travels in headers. And it asks again after an internal redirect, so an allow carries a receipt
+//! that tells the second question from a replay.
+
+use actix_web::HttpResponse;
+use actix_web::http::StatusCode;
+use actix_web::http::header::{HeaderName, HeaderValue, LOCATION};
+use serde_json::json;
+use turnstr_actors::clock;
+use turnstr_actors::observe::Via;
+use turnstr_actors::session::Identity;
+use turnstr_protocol::units::rate::Rate;
+use turnstr_protocol::web::origin::RequestUrl;
+use turnstr_protocol::{Refusal, Unix};
+
+use super::{Original, allow, expect_proxy, visit};
+use crate::guard::{Credential, Pass, Visit};
+use crate::http::{Answer, ErrorBody, Request, refusal_headers};
+
+const METHOD: HeaderName = HeaderName::from_static("x-original-method");
+const URL: HeaderName = HeaderName::from_static("x-original-url");
+const RECEIPT: HeaderName = HeaderName::from_static("x-turnstr-receipt");
+const STATUS: HeaderName = HeaderName::from_static("x-turnstr-status");
+const BODY: HeaderName = HeaderName::from_static("x-turnstr-body");
+/// An `error_page` can follow nginx's default upstream time-out of a minute.
+const RECEIPT_TTL: u64 = 90;
+
+pub(super) async fn check(request: &Request<'_>) -> Answer {
+    let original = expect_proxy(request).and_then(|()| {
+        let (origin, target) = RequestUrl::parse(request.sole_header(&URL)?)
+            .map(|url| (url.origin, url.target))
+            .unzip();
+        Original::new(request.sole_header(&METHOD)?, origin, target.unwrap_or_default())
+    });
+    let visit = match visit(request, &original) {
+        Ok(visit) => visit,
+        Err(refusal) => return Ok(refuse(request, &refusal, None)),
+    };
+    let credential = visit.credential(request);
+    let subject = credential.as_ref().ok().and_then(|credential| Subject::of(*credential, &visit));
+    if let Some(response) = subject.as_ref().and_then(|subject| honour_receipt(request, subject)) {
+        return Ok(response);
+    }
+    Ok(match visit.decide(request, credential).await {
+        Ok(pass) => with_receipt(request, &pass, subject),
+        Err(refusal) => refuse(request, &refusal, visit.login_url(request, &refusal)),
+    })
+}
+
+/// What a receipt is tied to.
+struct Subject {
+    via: Via,
+    binding: Vec<u8>,
+}
+
+impl Subject {
+    /// Only a credential that is spent, or charged to a quota, needs a receipt.
+    fn of(credential: Credential, visit: &Visit) -> Option<Self> {
+        let (via, text) = credential.parts();
+        (via == Via::Nip98 || visit.app.per_pubkey != Rate::Off).then(|| {
+            let binding = [via.name(), text, visit.origin.as_str(), visit.target].join("\n");
+            Self { via, binding: binding.into_bytes() }
+        })
+    }
+}
+
+fn with_receipt(request: &Request, pass: &Pass, subject: Option<Subject>) -> HttpResponse {
+    let mut response = allow(request, pass);
+    if let Some((subject, identity)) = subject.zip(pass.identity.as_ref())
+        && let Ok(fields) = serde_json::to_vec(&(clock::now() + RECEIPT_TTL, identity))
+        && let Ok(receipt) = request.worker.site.receipts.issue(fields, &subject.binding).try_into()
+    {
+        response.headers_mut().insert(RECEIPT, receipt);
+    }
+    response
+}
+
+fn honour_receipt(request: &Request, subject: &Subject) -> Option<HttpResponse> {
+    let receipt = request.http.headers().get(RECEIPT)?;
+    let fields = request.worker.site.receipts.open(receipt.to_str().ok()?, &subject.binding)?;
+    let (_, identity) = serde_json::from_slice::<(Unix, Identity)>(&fields)
+        .ok()
+        .filter(|(until, _)| clock::now() <= *until)?;
+    request.caller.via.set(subject.via);
+    let mut response = allow(request, &Pass { identity: Some(identity) });
+    response.headers_mut().insert(RECEIPT, receipt.clone());
+    Some(response)
+}
+
+/// The body stays empty, or nginx would close the connection rather than read it.
+fn refuse(request: &Request, refusal: &Refusal, login: Option<String>) -> HttpResponse {
+    request.record(refusal);
+    let mut response = HttpResponse::new(if refusal.status == 401 {
+        StatusCode::UNAUTHORIZED
+    } else {
+        StatusCode::FORBIDDEN
+    });
+    let headers = response.headers_mut();
+    refusal_headers(refusal, headers);
+    headers.insert(STATUS, refusal.status.into());
+    for (name, value) in [(BODY, Some(ascii_json(refusal))), (LOCATION, login)] {
+        if let Some(Ok(value)) = value.map(HeaderValue::try_from) {
+            headers.insert(name, value);
+        }
+    }
+    response
+}
+
+fn ascii_json(refusal: &Refusal) -> String {
+    let escape = |unit| match char::from_u32(u32::from(unit)).filter(|c| matches!(c, ' '..='~')) {
+        Some(plain) => plain.to_string(),
+        None => format!("\\u{unit:04x}"),
+    };
+    json!(ErrorBody::from(refusal)).to_string().encode_utf16().map(escape).collect()
+}

@@ -1,0 +1,68 @@
+//! The one decision behind every door and route: which credential, whose is it, may it enter, and
+//! what is the app told.
+
+mod credential;
+mod nip98;
+mod own;
+mod streams;
+mod told;
+mod visit;
+
+use turnstr_actors::session::Identity;
+use turnstr_protocol::policy::Access;
+
+pub use self::credential::{Credential, authorization};
+pub use self::nip98::{signed_event, verify_header};
+pub use self::own::{account_session, account_ticket, expect_admin, identity, ticket};
+pub use self::streams::{Stream, Streams};
+pub use self::told::told;
+pub use self::visit::{Body, Pass, Visit, exchange_of};
+use crate::http::{Answer, Request};
+
+/// Where a request wants to go.
+#[derive(Clone, Copy)]
+enum Place<'a> {
+    /// A route of the gateway's own that takes any audience's credential.
+    Gateway,
+    App(&'a Visit<'a>, &'a Access<'a>),
+}
+
+/// The sequence that every credential goes through, at every place.
+async fn decide(
+    request: &Request<'_>,
+    credential: Credential<'_>,
+    place: Place<'_>,
+) -> Answer<Identity> {
+    let (pipeline, rules) = (request.pipeline(), &request.rules);
+    let candidate = credential.identify(request, place).await?;
+    let Place::App(visit, access) = place else {
+        return pipeline.spend(pipeline.permit(candidate, rules, None).await?, rules, None).await;
+    };
+    let permitted = pipeline.permit(candidate, rules, Some(access)).await?;
+    if let Credential::Nostr(_) = credential {
+        nip98::expect_payload(visit, permitted.identity())?;
+    }
+    // A body can take minutes. So its proof is spent first, and its key is judged again afterwards.
+    let identity = pipeline.spend(permitted, rules, Some(visit.app)).await?;
+    if let (Some(payload), Body::Present) = (identity.payload, visit.body) {
+        Box::pin(async {
+            payload.check(&request.read_upload(identity.pubkey).await?)?;
+            let policy = &request.gateway().rulebook.current().policy;
+            visit.expect_permitted(policy, Some(&identity))?;
+            request.gateway().sessions.confirm(&identity, policy).await
+        })
+        .await?;
+    }
+    Ok(identity)
+}
+
+/// Counts a decision, and passes it on.
+pub fn counted<T>(request: &Request, decision: Answer<T>) -> Answer<T> {
+    let (caller, refusal) = (&request.caller, decision.as_ref().err().map(|refusal| refusal.code));
+    request.gateway().metrics.decisions.count(
+        caller.app.borrow().as_deref(),
+        caller.via.get(),
+        refusal,
+    );
+    decision
+}

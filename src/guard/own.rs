@@ -1,0 +1,94 @@
+//! Who is calling one of the gateway's own routes.
+
+use turnstr_actors::pipeline::Ticket;
+use turnstr_actors::session::Identity;
+use turnstr_protocol::Code;
+use turnstr_protocol::token::session::Session;
+use turnstr_protocol::web::headers::{cookie_name, is_safe};
+
+use super::{Credential, Place, authorization, counted, decide};
+use crate::http::{Answer, Listener, Request};
+
+/// The caller, by any credential of any audience.
+pub async fn identity(request: &Request<'_>) -> Answer<Identity> {
+    let decision = async { decide(request, credential(request)?, Place::Gateway).await };
+    counted(request, decision.await)
+}
+
+/// The header, or else a cookie.
+fn credential<'r>(request: &'r Request) -> Answer<Credential<'r>> {
+    let cookie = || usable_cookie(request).map(Credential::cookie);
+    authorization(request)?.or_else(cookie).ok_or_else(Credential::missing)
+}
+
+/// The cookie of the app that is asking, of the gateway, or of any app: the first that the asking
+/// page may use.
+fn usable_cookie<'r>(request: &'r Request) -> Option<&'r str> {
+    let (scheme, page) = (request.scheme(), request.page());
+    let prefix = cookie_name(Some(""), scheme);
+    let named = |app| Some((app, request.session_cookie(app, scheme)?));
+    let of_any_app = request.cookie_pairs().filter_map(|pair| {
+        let (app, value) =
+            str::from_utf8(pair.strip_prefix(prefix.as_bytes())?).ok()?.split_once('=')?;
+        Some((Some(app), value))
+    });
+    let of_app = request.app().and_then(|app| named(Some(&*app.name)));
+    let mut cookies = of_app.into_iter().chain(named(None)).chain(of_any_app);
+    let usable = cookies.find(|(app, _)| request.rules.policy.expect_trusted(page, *app).is_ok());
+    usable.map(|(_, cookie)| cookie)
+}
+
+/// A cookie or a token. A cookie changes something only for a configured origin.
+pub fn ticket<'r>(request: &'r Request) -> Answer<Ticket<'r>> {
+    match credential(request)? {
+        Credential::Ticket(ticket @ Ticket::Cookie(_))
+            if !is_safe(request.http.method().as_str()) =>
+        {
+            request.page().expect_known().map(|()| ticket)
+        }
+        Credential::Ticket(ticket) => Ok(ticket),
+        Credential::Nostr(_) => Err(Code::Unauthenticated
+            .because("this route needs a session, and NIP-98 has none; sign in")),
+    }
+}
+
+/// An app never gets at an account, not even through the cookie of a user who is on its page.
+pub fn account_ticket<'r>(request: &'r Request) -> Answer<Ticket<'r>> {
+    let (header, cookie) =
+        (authorization(request)?, request.session_cookie(None, request.scheme()));
+    let ticket = match cookie.filter(|_| header.is_none()) {
+        Some(own) => Ticket::Cookie(own),
+        None => ticket(request)?,
+    };
+    if let Ticket::Cookie(_) = ticket {
+        request.page().expect_gateway()?;
+    }
+    Ok(ticket)
+}
+
+/// A session with the gateway's own audience.
+pub async fn account_session(request: &Request<'_>) -> Answer<Session> {
+    request.charge_address().await?;
+    let session = request.pipeline().session(&request.caller, account_ticket(request)?).await?;
+    if session.app.is_some() {
+        return Err(
+            Code::BadToken.because("this credential is an app's; sign in to the gateway itself")
+        );
+    }
+    Ok(session)
+}
+
+pub async fn expect_admin(request: &Request<'_>) -> Answer<()> {
+    if request.worker.listener == Listener::Public {
+        Box::pin(request.charge_address()).await?;
+    }
+    match authorization(request) {
+        Ok(Some(Credential::Ticket(Ticket::Bearer(token))))
+            if request.gateway().admin_token.matches(token) =>
+        {
+            Ok(())
+        }
+        Ok(Some(_)) => Err(Code::BadToken.because("that is not the admin token")),
+        _ => Err(Code::Unauthenticated.because("send the admin token as `Authorization: Bearer`")),
+    }
+}

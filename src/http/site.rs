@@ -1,0 +1,75 @@
+//! What a request finds around it: the site that all workers share, and its own worker.
+
+use std::cell::RefCell;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use anyhow::Result;
+use tokio::sync::watch;
+use turnstr_actors::Gateway;
+use turnstr_actors::pipeline::Pipeline;
+use turnstr_protocol::keys::master::Stamp;
+
+use super::body::BodyBudgets;
+use super::request::Ids;
+use crate::settings::{Logo, Settings};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Listener {
+    Public,
+    Admin,
+}
+
+/// What all workers share.
+pub struct Site {
+    pub settings: Settings,
+    pub gateway: Arc<Gateway>,
+    /// Not ready, but still serving, so that load balancers have time to notice.
+    pub draining: AtomicBool,
+    pub closing: watch::Sender<bool>,
+    pub(super) bodies: BodyBudgets,
+    pub logo: Option<Logo>,
+    /// Signs the challenge events of nostr-auth-middleware.
+    pub nostr_keys: nostr::prelude::Keys,
+    pub receipts: Stamp,
+    pub openapi: std::sync::OnceLock<bytes::Bytes>,
+}
+
+impl Site {
+    pub fn new(settings: Settings, gateway: Arc<Gateway>) -> Result<Self> {
+        Ok(Self {
+            logo: Logo::read(&settings.ui).map_err(anyhow::Error::msg)?,
+            nostr_keys: gateway.master.nostr_keys("challenges")?,
+            receipts: gateway.master.stamp("receipt"),
+            openapi: Default::default(),
+            draining: false.into(),
+            closing: watch::Sender::default(),
+            bodies: BodyBudgets::new(settings.proxy.max_payload, &gateway.metrics),
+            settings,
+            gateway,
+        })
+    }
+
+    /// Resolves when long-lived requests should wind up.
+    pub async fn closing(&self) {
+        let _ = self.closing.subscribe().wait_for(|is_closing| *is_closing).await;
+    }
+
+    pub fn is_draining(&self) -> bool {
+        self.draining.load(Relaxed)
+    }
+}
+
+/// What one thread has.
+pub struct Worker {
+    pub site: Arc<Site>,
+    pub listener: Listener,
+    pub(super) pipeline: Pipeline,
+    pub(super) ids: RefCell<Ids>,
+}
+
+impl Worker {
+    pub fn start(listener: Listener, site: Arc<Site>) -> Self {
+        Self { pipeline: site.gateway.start_pipeline(), ids: Ids::new().into(), listener, site }
+    }
+}

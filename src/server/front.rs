@@ -1,0 +1,102 @@
+//! One worker's way from a request to its route or door.
+//!
+//! One actix-web service does the routing, request ids, CORS and metrics, since a check has only
+//! microseconds to spend and each layer of middleware costs an allocation.
+
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::Instant;
+
+use actix_web::HttpResponse;
+use actix_web::dev::{ServiceRequest, ServiceResponse};
+use actix_web::error::ErrorInternalServerError;
+use actix_web::http::ConnectionType;
+use futures_util::FutureExt;
+use futures_util::future::Either;
+use turnstr_protocol::Code;
+
+use super::connections::TurnedAway;
+use crate::doors::proxy::{self, Proxy};
+use crate::http::{Answer, Auth, Listener, Request, Resource, RouteStats, Router, Site, Worker};
+use crate::{guard, routes};
+
+pub(super) struct Front {
+    worker: Worker,
+    proxy: Proxy,
+    router: Router,
+    proxied: RouteStats,
+    /// For requests that match no route.
+    unknown: RouteStats,
+}
+
+impl Front {
+    pub fn new(listener: Listener, site: Arc<Site>) -> Self {
+        let stats = |label| RouteStats::new(label, listener, &site.gateway.metrics);
+        Self {
+            proxy: Proxy::start(&site.gateway),
+            router: Router::new(routes::table(listener, &site.settings), stats),
+            proxied: stats("proxy"),
+            unknown: stats("unknown"),
+            worker: Worker::start(listener, site),
+        }
+    }
+
+    /// actix-web drops a handler whose caller has gone, so one that must finish gets a task of its own.
+    pub fn accept(
+        self: Rc<Self>,
+        request: ServiceRequest,
+    ) -> impl Future<Output = actix_web::Result<ServiceResponse>> {
+        let route = || self.router.find(request.path())?.route(request.method());
+        if request.method().is_safe() || !route().is_some_and(|route| route.finishes) {
+            return Either::Left(self.serve(request));
+        }
+        Either::Right(
+            actix::spawn(Box::pin(self.serve(request)))
+                .map(|joined| joined.map_err(ErrorInternalServerError)?),
+        )
+    }
+
+    async fn serve(self: Rc<Self>, request: ServiceRequest) -> actix_web::Result<ServiceResponse> {
+        let (started, request) = (Instant::now(), Request::new(&self.worker, request));
+        let (mut response, stats) = self.dispatch(&request).await;
+        stats.count(response.status(), started);
+        // Clients that keep their connections would otherwise stay until the very end.
+        if self.worker.site.is_draining() && response.status() != 101 {
+            response.head_mut().set_connection_type(ConnectionType::Close);
+        }
+        Ok(request.answer(response))
+    }
+
+    async fn dispatch(&self, request: &Request<'_>) -> (HttpResponse, &RouteStats) {
+        if request.http.conn_data::<TurnedAway>().is_some() {
+            let refusal = Code::RateLimited.because("this address has too many connections");
+            return (request.refuse(&refusal), &self.unknown);
+        }
+        if self.worker.listener == Listener::Public
+            && let Some((app, origin)) = proxy::target(request)
+        {
+            request.route.set(self.proxied.label);
+            let answer = Box::pin(self.proxy.forward(request, app, origin)).await;
+            return (answer.unwrap_or_else(|refusal| request.refuse(&refusal)), &self.proxied);
+        }
+        let Some(resource) = self.router.find(request.http.path()) else {
+            let refusal =
+                Code::NotFound.because("there is no such route; /openapi.json lists them");
+            return (request.refuse(&refusal), &self.unknown);
+        };
+        request.route.set(resource.stats.label);
+        let mut response = call(resource, request).await.unwrap_or_else(|why| request.refuse(&why));
+        resource.finish(request, &mut response);
+        (response, &resource.stats)
+    }
+}
+
+async fn call(resource: &Resource, request: &Request<'_>) -> Answer {
+    let Some(route) = resource.route(request.http.method()) else {
+        return Ok(resource.other_method(request));
+    };
+    if route.auth == Auth::Admin {
+        guard::expect_admin(request).await?;
+    }
+    route.call(request).await
+}

@@ -1,0 +1,88 @@
+//! `turnstr serve`: starts the gateway and its two listeners, reloads on SIGHUP and stops cleanly.
+
+mod connections;
+mod front;
+mod listen;
+mod logging;
+mod reload;
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use anyhow::{Context, Result, bail};
+use tokio::signal::unix::{SignalKind, signal};
+use turnstr_actors::Gateway;
+use turnstr_actors::observe::Metrics;
+
+use self::listen::{bind, listen};
+use self::reload::{reload, warn_of};
+use crate::http::{Listener, Site};
+use crate::settings::{self, Loaded, Settings};
+
+pub async fn serve(file: Option<PathBuf>) -> Result<()> {
+    let (mut terminate, mut interrupt, mut hangup) = (
+        signal(SignalKind::terminate())?,
+        signal(SignalKind::interrupt())?,
+        signal(SignalKind::hangup())?,
+    );
+    let loaded = settings::load(file.as_deref())?;
+    loaded.check_thoroughly()?;
+    let Loaded { mut settings, policy, .. } = loaded;
+    let warnings = settings.warnings(policy.own_origins());
+    // The policy holds these now.
+    (settings.apps, settings.groups) = Default::default();
+    let _ = rlimit::increase_nofile_limit(u64::MAX);
+    let metrics = Arc::new(Metrics::new()?);
+    let log = logging::start(&settings.log, &metrics)?;
+
+    warn_of(&warnings);
+
+    let public_url = policy.own_origins().first().context("there is no public URL")?.clone();
+    let public = bind(settings.server.listen, "listen")?;
+    let admin = bind(settings.server.admin_listen, "admin_listen")?;
+    let gateway = Gateway::start(settings.for_actors(public_url), policy, metrics, &log).await?;
+    let site = Arc::new(Site::new(settings, gateway.clone())?);
+    let public = listen(Listener::Public, &site, public)?;
+    let admin = listen(Listener::Admin, &site, admin)?;
+    announce(&site);
+
+    let mut stop =
+        async || tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} };
+    loop {
+        tokio::select! {
+            () = stop() => break,
+            _ = hangup.recv() => reload(file.as_deref(), &site).await,
+            part = gateway.halt.death() => {
+                tracing::error!(part, "a part that the gateway cannot do without has ended; exiting");
+                log.settle(None);
+                bail!("the {part} ended unexpectedly");
+            }
+        }
+    }
+    tracing::info!("stopping");
+    site.draining.store(true, std::sync::atomic::Ordering::Relaxed);
+    // A second signal cuts the delay short.
+    let _ = tokio::time::timeout(site.settings.server.shutdown_delay.0, stop()).await;
+    site.closing.send_replace(true);
+    public.stop().await;
+    admin.stop().await;
+    let saved = gateway.stop();
+    log.settle(None);
+    saved.context(
+        "cannot save the record of used proofs; the next start will refuse those dated before it",
+    )
+}
+
+fn announce(site: &Site) {
+    let (Settings { server, .. }, url) = (&site.settings, &site.gateway.config.public_url);
+    tracing::info!(listen = %server.listen, admin_listen = %server.admin_listen, public_url = %url, version = env!("CARGO_PKG_VERSION"), "started");
+    let admin = settings::reachable(server.admin_listen);
+    crate::terminal::print(format_args!(
+        "turnstr {} is listening on {}\n\n  Sign in:  {url}/login\n  Or try:   curl -X POST {url}/v1/challenge\n  Status:   http://{admin}/status\n",
+        env!("CARGO_PKG_VERSION"),
+        server.listen
+    ));
+    if server.public_url.is_none() && !server.listen.ip().is_loopback() {
+        tracing::warn!("server.public_url is not set, so proofs and cookies work only at {url}");
+    }
+}
