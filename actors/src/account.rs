@@ -73,11 +73,12 @@ impl Accounts {
 
     pub async fn delete(&self, caller: &Caller, by: &Session) -> Result<(), Refusal> {
         let account = by.account;
+        let notify = self.notifier(caller)?;
         let delete = move |tx: &mut Tx| {
             let old = tx.account(Whose::Account(account))?;
             tx.delete_account(account).map(|()| old)
         };
-        self.notify(&self.change(by, delete).await?, Notice::Deleted, &by.pubkey);
+        notify(&self.change(by, delete).await?, Notice::Deleted, &by.pubkey);
         self.record_change(caller, account, "delete", None);
         Ok(())
     }
@@ -90,6 +91,7 @@ impl Accounts {
         by: &Session,
         proof: impl Future<Output = Result<Proven, Refusal>>,
     ) -> Result<(), Refusal> {
+        let notify = self.notifier(caller)?;
         let proven = pipeline.permit_proof(caller, proof).await?;
         caller.pubkey.set(Some(by.pubkey));
         pipeline.spend_proof(&proven).await?;
@@ -99,7 +101,7 @@ impl Accounts {
             is_new.then(|| tx.account(Whose::Account(account))).transpose()
         };
         if let Some(changed) = self.change(by, link).await? {
-            self.notify(&changed, Notice::KeyAdded, &key);
+            notify(&changed, Notice::KeyAdded, &key);
         }
         self.record_change(caller, account, "link_key", Some(key));
         Ok(())
@@ -112,11 +114,12 @@ impl Accounts {
         key: PublicKey,
     ) -> Result<(), Refusal> {
         let account = by.account;
+        let notify = self.notifier(caller)?;
         let unlink = move |tx: &mut Tx| {
             tx.unlink_key(account, key)?;
             tx.account(Whose::Account(account))
         };
-        self.notify(&self.change(by, unlink).await?, Notice::KeyRemoved, &key);
+        notify(&self.change(by, unlink).await?, Notice::KeyRemoved, &key);
         self.record_change(caller, account, "unlink_key", Some(key));
         Ok(())
     }
@@ -136,10 +139,18 @@ impl Accounts {
             .await
     }
 
-    pub(crate) fn notify(&self, account: &Account, notice: Notice, key: &PublicKey) {
-        if let Some(mailer) = &self.mailer {
-            mailer.notify(account, notice, key);
-        }
+    /// Returns what tells an account's address of a change.
+    pub(crate) fn notifier(
+        &self,
+        caller: &Caller,
+    ) -> Result<impl FnOnce(&Account, Notice, &PublicKey), Refusal> {
+        let envelope =
+            self.mailer.as_ref().map(|mailer| mailer.reserve(caller.holder())).transpose()?;
+        Ok(move |account: &Account, notice, key: &PublicKey| {
+            if let Some(envelope) = envelope {
+                envelope.send(account, notice, key);
+            }
+        })
     }
 
     pub(crate) fn record_change(

@@ -41,15 +41,26 @@ impl Issued {
 
     /// The event that answers it in the native dialect.
     pub fn template(&self, config: &Config, policy: &Policy) -> Template {
-        let prompt = match (self.purpose, self.challenge.app.as_deref()) {
-            (Purpose::Link(_), _) => Prompt::Link(&config.title),
-            (Purpose::Recover(_), _) => Prompt::Recover(&config.title),
-            (_, None) => Prompt::GatewayLogin(&config.title),
-            (_, Some(name)) => {
-                Prompt::AppLogin(policy.app_named(name).map_or(name, |app| &app.title))
-            }
-        };
-        prompt.template(&config.public_url, &self.text, self.challenge.issued_at)
+        prompt(self.purpose, &self.challenge, config, policy).template(
+            &config.public_url,
+            &self.text,
+            self.challenge.issued_at,
+        )
+    }
+}
+
+/// What a signer is told that answering `challenge` will do.
+pub(crate) fn prompt<'a>(
+    purpose: Purpose,
+    challenge: &'a Challenge,
+    config: &'a Config,
+    policy: &'a Policy,
+) -> Prompt<'a> {
+    match (purpose, challenge.app.as_deref()) {
+        (Purpose::Link(_), _) => Prompt::Link(&config.title),
+        (Purpose::Recover(_), _) => Prompt::Recover(&config.title),
+        (_, None) => Prompt::GatewayLogin(&config.title),
+        (_, Some(name)) => Prompt::AppLogin(policy.app_named(name).map_or(name, |app| &app.title)),
     }
 }
 

@@ -101,6 +101,7 @@ impl Recovery {
     ) -> Result<Account, Refusal> {
         let address =
             email.map(|email| self.mailer()?.charge(caller, email, Letter::Confirm)).transpose()?;
+        let notify = address.is_none().then(|| self.accounts.notifier(caller)).transpose()?;
         let (id, pending) = (by.account, address.as_ref().map(ToString::to_string));
         let (old, account) = self
             .accounts
@@ -123,7 +124,9 @@ impl Recovery {
             None,
         );
         let Some(address) = address else {
-            self.accounts.notify(&old, Notice::EmailRemoved, &by.pubkey);
+            if let Some(notify) = notify {
+                notify(&old, Notice::EmailRemoved, &by.pubkey);
+            }
             return Ok(account);
         };
         let token = self.write_link(&account, Letter::Confirm)?;
@@ -149,6 +152,7 @@ impl Recovery {
 
     pub async fn confirm_email(&self, caller: &Caller, token: &str) -> Result<(), Refusal> {
         let link = self.read_link(token, Letter::Confirm)?;
+        let notify = self.accounts.notifier(caller)?;
         let confirm = self.store.write(move |tx| {
             let old = link.account(tx)?;
             tx.save_email(&Account {
@@ -161,7 +165,7 @@ impl Recovery {
         });
         let (keys, old) = confirm.await?;
         if let Some(key) = keys.first().filter(|_| old.email != old.pending_email) {
-            self.accounts.notify(&old, Notice::EmailChanged, &key.pubkey);
+            notify(&old, Notice::EmailChanged, &key.pubkey);
         }
         self.accounts.record_change(caller, link.account, "confirm_email", None);
         Ok(())
@@ -220,6 +224,7 @@ impl Recovery {
         old_keys: OldKeys,
     ) -> Result<(), Refusal> {
         let link = self.read_link(token, Letter::Recover)?;
+        let notify = self.accounts.notifier(caller)?;
         let recover = self.store.write(move |tx| {
             let old = link.account(tx)?;
             // Whoever has lost their keys cannot unlink one to make room.
@@ -241,7 +246,7 @@ impl Recovery {
         for old_key in unlinked {
             self.accounts.record_change(caller, account.id, "unlink_key", Some(old_key));
         }
-        self.accounts.notify(&account, Notice::Recovered, &key);
+        notify(&account, Notice::Recovered, &key);
         Ok(())
     }
 }

@@ -88,8 +88,13 @@ impl Request<'_> {
         self.set_cookie(&name, &value, session.expires_at.saturating_sub(clock::now()));
     }
 
+    /// A page may clear only what it may set, or it could sign its visitor out with a token of its own.
     pub fn clear_session_cookie(&self, app: Option<&str>) {
-        self.set_cookie(&cookie_name(app, self.scheme()), "", 0);
+        let page = self.page();
+        if page.expect_known().and_then(|()| self.rules.policy.expect_may_log_in(page, app)).is_ok()
+        {
+            self.set_cookie(&cookie_name(app, self.scheme()), "", 0);
+        }
     }
 
     pub(super) fn send_cookies(&self, response: &mut HttpResponse) {

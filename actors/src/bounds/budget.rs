@@ -10,7 +10,6 @@ use parking_lot::Mutex;
 use prometheus::IntGauge;
 use turnstr_protocol::web::forwarded::subscriber;
 use turnstr_protocol::{Code, Refusal};
-use uuid::Uuid;
 
 /// Whose share something counts against.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -18,7 +17,6 @@ pub enum Holder {
     /// `None` is the gateway's own work.
     Address(Option<IpAddr>),
     Key(PublicKey),
-    Account(Uuid),
 }
 
 impl Holder {
@@ -30,7 +28,6 @@ impl Holder {
         match self {
             Self::Address(_) => "address",
             Self::Key(_) => "key",
-            Self::Account(_) => "account",
         }
     }
 }
@@ -118,7 +115,7 @@ mod tests {
     #[test]
     fn a_holder_at_its_share_leaves_room_for_others_until_the_total() {
         let budget = Budget::new("things", 10, 6, IntGauge::new("n", "n").unwrap());
-        let [a, b, c] = [1, 2, 3].map(|id| Holder::Account(Uuid::from_u128(id)));
+        let [a, b, c] = [1, 2, 3].map(|id| Holder::Key(PublicKey::from_byte_array([id; 32])));
         let mut first = budget.claim(&[a], 5).unwrap();
         assert_eq!(first.grow_to(7).unwrap_err().code, Code::RateLimited);
         assert_eq!(budget.claim(&[b, a], 2).err().unwrap().code, Code::RateLimited);

@@ -41,7 +41,7 @@ impl Letter {
             ),
             Self::Recover => (
                 "Recover your account",
-                "Open this link to add a new Nostr key to your account.\nIt recovers the account, not the lost key:",
+                "Open this link to add a new Nostr key to your account.\nIt recovers the account, not the lost key, and can unlink the old keys:",
             ),
         };
         let (page, npub, life) = (self.page(), npub(key), humantime::format_duration(life));

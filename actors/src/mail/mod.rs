@@ -16,7 +16,7 @@ use turnstr_protocol::{Code, Refusal};
 use self::letters::Wording;
 pub(crate) use self::letters::{Letter, Notice};
 use crate::bounds::MAILS;
-use crate::bounds::{Budget, Holder, Quota};
+use crate::bounds::{Budget, Claim, Holder, Quota};
 use crate::net;
 use crate::observe::{Caller, Metrics};
 use crate::settings::Config;
@@ -120,22 +120,9 @@ impl Mailer {
         self.send(to, &letter.wording(&self.site, token, key, self.link_ttl)).await
     }
 
-    /// Tells the account's confirmed address, if it has one. The change waits for nothing.
-    pub fn notify(self: &Arc<Self>, account: &Account, notice: Notice, key: &PublicKey) {
-        let Some(Ok(to)) = account.email.as_deref().map(str::parse::<Address>) else { return };
-        let within_quota = self.notices.charge((&account.email, notice));
-        let seat = within_quota.and_then(|()| self.under_way.seat(Holder::Account(account.id)));
-        let Ok(seat) = seat.map_err(|why| failed(&why.message)) else { return };
-        let (mailer, wording) = (self.clone(), notice.wording(&self.site, key));
-        actix::spawn(async move {
-            let _seat = seat;
-            for pause in NOTICE_TRIES {
-                tokio::time::sleep(pause).await;
-                if mailer.send(to.clone(), &wording).await.is_ok() {
-                    return;
-                }
-            }
-        });
+    /// Makes room for a notice. This comes before the change, so that none goes untold for want of it.
+    pub fn reserve(self: &Arc<Self>, asker: Holder) -> Result<Envelope, Refusal> {
+        Ok(Envelope { _seat: self.under_way.seat(asker)?, mailer: self.clone() })
     }
 
     async fn send(&self, to: Address, wording: &Wording) -> Result<(), Refusal> {
@@ -165,6 +152,33 @@ impl Mailer {
     /// Returns the fill of the fullest quota.
     pub fn sweep(&self) -> usize {
         self.per_ip.sweep().max(self.per_address.sweep()).max(self.notices.sweep())
+    }
+}
+
+/// Room for one notice.
+pub(crate) struct Envelope {
+    mailer: Arc<Mailer>,
+    _seat: Claim,
+}
+
+impl Envelope {
+    /// Tells the account's confirmed address, if it has one. The change waits for nothing.
+    pub fn send(self, account: &Account, notice: Notice, key: &PublicKey) {
+        let Some(Ok(to)) = account.email.as_deref().map(str::parse::<Address>) else { return };
+        if let Err(why) = self.mailer.notices.charge((&account.email, notice)) {
+            return drop(failed(&why.message));
+        }
+        actix::spawn(self.deliver(to, notice, *key));
+    }
+
+    async fn deliver(self, to: Address, notice: Notice, key: PublicKey) {
+        let wording = notice.wording(&self.mailer.site, &key);
+        for pause in NOTICE_TRIES {
+            tokio::time::sleep(pause).await;
+            if self.mailer.send(to.clone(), &wording).await.is_ok() {
+                return;
+            }
+        }
     }
 }
 

@@ -10,6 +10,7 @@ use turnstr_protocol::proof::nip98::{self, Payload};
 
 use super::Pipeline;
 use crate::board::{Key, Proof};
+use crate::challenge::prompt;
 use crate::clock;
 
 /// A proof whose signature holds, and which is yet to be spent.
@@ -57,6 +58,10 @@ impl Pipeline {
             nip98::Request { method: "POST", origins: rules.policy.own_origins(), target };
         let text = login::native(&event, &request)?;
         let challenge = self.challenger.read(text, purpose, event.pubkey).await?;
+        if rules.policy.isolates_apps() {
+            let prompt = prompt(purpose, &challenge, &self.parts.ground.config, &rules.policy);
+            prompt.expect_unchanged(&event)?;
+        }
         self.verify_answer(event, challenge).await
     }
 

@@ -27,22 +27,37 @@ pub enum Prompt<'a> {
 }
 
 impl Prompt<'_> {
+    fn words(self) -> String {
+        match self {
+            Self::AppLogin(app) => format!("Sign in to {app}"),
+            Self::GatewayLogin(gateway) => {
+                format!("Sign in to {gateway}: your account there, and every app behind it")
+            }
+            Self::Link(gateway) => format!("Add this key to an account at {gateway}"),
+            Self::Recover(gateway) => format!("Recover an account at {gateway} with this key"),
+        }
+    }
+
     /// The event that a native client signs, for the gateway at `site`.
     pub fn template(self, site: &Origin, challenge: &str, now: Unix) -> Template {
-        let (path, words) = match self {
-            Self::AppLogin(app) => (LOGIN_PATH, format!("Sign in to {app}")),
-            Self::GatewayLogin(gateway) => (
-                LOGIN_PATH,
-                format!("Sign in to {gateway}: your account there, and every app behind it"),
-            ),
-            Self::Link(gateway) => (LINK_PATH, format!("Add this key to an account at {gateway}")),
-            Self::Recover(gateway) => {
-                (RECOVER_PATH, format!("Recover an account at {gateway} with this key"))
-            }
+        let path = match self {
+            Self::AppLogin(_) | Self::GatewayLogin(_) => LOGIN_PATH,
+            Self::Link(_) => LINK_PATH,
+            Self::Recover(_) => RECOVER_PATH,
         };
         let url = [site.as_str(), path].concat();
         let tags = [["u", &url], ["method", "POST"], ["challenge", challenge]];
-        Template::new(HTTP_AUTH, now, &tags, words)
+        Template::new(HTTP_AUTH, now, &tags, self.words())
+    }
+
+    /// Refuses an event whose signer was told something else.
+    pub fn expect_unchanged(self, event: &Event) -> Result<(), Refusal> {
+        if event.content.is_empty() || event.content == self.words() {
+            return Ok(());
+        }
+        Err(Code::BadChallenge.because(
+            "the event's content is not that of the challenge's template; sign it unchanged",
+        ))
     }
 }
 

@@ -124,6 +124,12 @@ async fn issue(
 }
 
 async fn challenge_event(request: &Request<'_>) -> Answer<Json<ChallengeEvent>> {
+    // The signer sees only a hash here, so an app could have this signed as its own login.
+    if request.rules.policy.isolates_apps() && audience(request).is_none() {
+        return Err(Code::Forbidden.because(
+            "under server.isolate_apps this dialect signs in to apps only; ask from an app's origin, or for a challenge as text",
+        ));
+    }
     let Issued { text, challenge, .. } = issue(request, Purpose::MiddlewareEvent, async {
         Ok(request.json::<Wanted>().await?.pubkey.0)
     })
