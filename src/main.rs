@@ -19,6 +19,7 @@ mod http;
 // The ground.
 mod qr;
 mod settings;
+mod signer_link;
 mod terminal;
 mod web;
 

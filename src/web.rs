@@ -27,15 +27,15 @@ impl File {
 
 /// A page in the frame that all share. `NAME.html` is its content, and `NAME.js` its script.
 #[derive(Clone, Copy)]
-pub struct Page {
+pub struct Page<'a> {
     name: &'static str,
-    title: &'static str,
+    title: &'a str,
     class: &'static str,
     assets: &'static str,
 }
 
-impl Page {
-    pub const fn new(name: &'static str, title: &'static str) -> Self {
+impl<'a> Page<'a> {
+    pub const fn new(name: &'static str, title: &'a str) -> Self {
         Self { name, title, class: "narrow", assets: "/assets" }
     }
 
@@ -48,17 +48,56 @@ impl Page {
         Self { assets: "/.turnstr/assets", ..self }
     }
 
+    /// A page that its script fills in.
     pub fn render(self) -> Option<File> {
+        let html = self.fill(&[("scripted", "yes")])?;
+        Some(File {
+            media_type: media_type(".html")?,
+            hash: sha256(html.as_bytes()),
+            bytes: html.into(),
+        })
+    }
+
+    /// Puts each value, as text, in the place of `{{NAME}}`. What stands between `{{#NAME}}` and
+    /// `{{/NAME}}` is left out unless that value has text.
+    pub fn fill(self, values: &[(&str, &str)]) -> Option<String> {
         let (frame, content) =
             (File::named("frame.html")?, File::named(&format!("{}.html", self.name))?);
-        let html = str::from_utf8(&frame.bytes)
+        let template = str::from_utf8(&frame.bytes)
             .ok()?
-            .replace("{{name}}", self.name)
-            .replace("{{title}}", self.title)
-            .replace("{{class}}", self.class)
-            .replace("{{assets}}", self.assets)
             .replace("{{content}}", str::from_utf8(&content.bytes).ok()?.trim_end());
-        Some(File { hash: sha256(html.as_bytes()), bytes: html.into(), ..frame })
+        let own = [
+            ("name", self.name),
+            ("title", self.title),
+            ("class", self.class),
+            ("assets", self.assets),
+        ];
+        let value = |name: &str| {
+            own.iter().chain(values).find(|(key, _)| *key == name).map_or("", |(_, value)| value)
+        };
+        let (mut html, mut rest) = (String::with_capacity(template.len()), template.as_str());
+        while let Some((before, mark)) = rest.split_once("{{") {
+            let (mark, after) = mark.split_once("}}")?;
+            html.push_str(before);
+            rest = match mark.strip_prefix('#') {
+                Some(name) if value(name).is_empty() => {
+                    after.split_once(&format!("{{{{/{name}}}}}"))?.1
+                }
+                _ => after,
+            };
+            push_text(&mut html, value(mark));
+        }
+        Some(html + rest)
+    }
+}
+
+/// Escapes all but plain ASCII, so that a page can also travel in a header.
+fn push_text(html: &mut String, text: &str) {
+    for character in text.chars() {
+        match character {
+            ' '..='~' if !"&<>\"'".contains(character) => html.push(character),
+            _ => html.push_str(&format!("&#{};", u32::from(character))),
+        }
     }
 }
 

@@ -32,7 +32,7 @@ use crate::vital::Halt;
 
 const SWEEP_EVERY: Duration = Duration::from_secs(5);
 /// The longest that a start waits for fresh proofs to be taken.
-const READY_WITHIN: Duration = Duration::from_secs(4);
+const READY_WITHIN: Duration = Duration::from_secs(5);
 
 pub struct Gateway {
     pub config: Arc<Config>,
@@ -114,7 +114,9 @@ impl Gateway {
                 board: board.clone(),
                 links: master.vault("links")?,
             },
-            remote_logins: Arc::new(RemoteLogins::new(&ground, &rulebook, &board, &relays)),
+            remote_logins: Arc::new(RemoteLogins::new(
+                &ground, &rulebook, &board, &relays, &sessions,
+            )),
             accounts,
             relays,
             parts: Parts { ground, rulebook, verifier, board, store, sessions, profiles },

@@ -58,14 +58,15 @@ impl SignOn {
         self.links.wrap(&handover, &label(&return_to.origin))
     }
 
-    /// Redeems a code at `origin`. Gives the URL first asked for, even if the code is refused.
+    /// Redeems a code at `origin`, for the browser whose cookies there have the hashes `marks`.
+    /// Gives the URL first asked for, even if the code is refused.
     pub async fn take_over(
         &self,
         policy: &Policy,
         caller: &Caller,
         code: &str,
         origin: &Origin,
-        browser: Option<&str>,
+        marks: &[String],
     ) -> (Option<String>, Result<Session, Refusal>) {
         let Some(Handover { session, browser: expected, return_to, issued_at }) =
             self.links.unwrap(code, &label(origin))
@@ -81,13 +82,13 @@ impl SignOn {
             good_until: issued_at + CODE_TTL,
         };
         let redeem = async {
-            match browser {
-                None => {
+            match marks {
+                [] => {
                     return Err(Code::CookiesBlocked.because(
                         "the browser did not keep this site's cookie; allow cookies for it",
                     ));
                 }
-                Some(browser) if browser != expected => {
+                _ if !marks.contains(&expected) => {
                     return Err(
                         Code::BadToken.because("that sign-in code was made for another browser")
                     );

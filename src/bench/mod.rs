@@ -25,8 +25,10 @@ pub struct Options {
     /// The gateway to test. Without it, one is started on loopback, with no rate limits
     #[arg(value_parser = origin)]
     url: Option<Origin>,
+    /// What one operation is
     #[arg(long, short, default_value = "session")]
     scenario: Scenario,
+    /// How long the load runs
     #[arg(long, short, default_value = "10s", value_parser = duration)]
     duration: Duration,
     /// Each has one operation under way at a time

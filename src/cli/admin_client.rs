@@ -69,7 +69,13 @@ impl Call {
             .with_context(|| format!("{address} is not a turnstr admin listener"))?;
         match value.get("message").and_then(Value::as_str) {
             _ if answer.status().is_success() => Ok(value),
-            Some(message) if message.contains("no such route") && !self.target.ends_with('/') => {
+            Some(message)
+                if message.contains("no such route")
+                    && ["/admin/pairings", "/nip46/"]
+                        .iter()
+                        .any(|start| self.target.starts_with(start))
+                    && !self.target.ends_with('/') =>
+            {
                 bail!("this gateway has no [signer] section")
             }
             message => bail!("{}", message.unwrap_or("the gateway refused")),

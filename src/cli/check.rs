@@ -1,9 +1,8 @@
 //! `turnstr check-config`.
 
-use std::io::Write;
 use std::path::Path;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use clap::Args;
 use serde_json::json;
 use turnstr_protocol::keys::pubkey;
@@ -11,13 +10,16 @@ use turnstr_protocol::policy::{Exchange, Policy, Verdict, WEBSOCKET};
 use turnstr_protocol::web::origin::{RequestUrl, ascii_url};
 
 use crate::settings::{self, Loaded};
-use crate::terminal::print;
+use crate::terminal::{print, warn_of};
 
 #[derive(Args)]
 pub struct Check {
     /// Say which rule decides a request, and why. `-` as the key is a request with no credential
     #[arg(long, num_args = 3, value_names = ["METHOD", "URL", "PUBKEY"])]
     explain: Option<Vec<String>>,
+    /// Fail on warnings too
+    #[arg(long)]
+    strict: bool,
     /// Print JSON
     #[arg(long)]
     json: bool,
@@ -25,12 +27,21 @@ pub struct Check {
 
 impl Check {
     pub fn run(self, file: Option<&Path>) -> Result<()> {
-        let loaded =
-            settings::load(file).and_then(|loaded| loaded.check_thoroughly().map(|()| loaded));
+        let loaded = settings::load_for_serving(file).and_then(|loaded| {
+            ensure!(
+                !self.strict || loaded.warnings.is_empty(),
+                "--strict fails on these warnings:\n{}",
+                loaded.warnings.join("\n")
+            );
+            Ok(loaded)
+        });
         if let (Err(error), true) = (&loaded, self.json) {
             print(json!({"ok": false, "error": error.to_string()}));
         }
-        let Loaded { settings, policy, .. } = loaded?;
+        let Loaded { settings, policy, warnings } = loaded?;
+        if !self.json {
+            warn_of(&warnings);
+        }
         if let Some([method, url, key]) = self.explain.as_deref() {
             let verdict = explain(&policy, &method.trim().to_ascii_uppercase(), url.trim(), key)?;
             let word = if verdict.allowed { "allow" } else { "deny" };
@@ -46,15 +57,12 @@ impl Check {
             settings.apps.len(),
             settings.groups.len(),
         );
-        let warnings = settings.warnings(policy.own_origins());
+
         if self.json {
             print(
                 json!({"ok": true, "warnings": warnings, "public_url": url, "apps": apps, "groups": groups, "keys": settings::keys()}),
             );
         } else {
-            for warning in warnings {
-                let _ = writeln!(std::io::stderr(), "warning: {warning}");
-            }
             print(format_args!(
                 "The settings are valid: {apps} app(s) and {groups} group(s) at {url}"
             ));

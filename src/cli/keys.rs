@@ -31,6 +31,12 @@ pub struct Nip98 {
     /// Sign the hash of this file's bytes
     #[arg(long, value_name = "FILE")]
     body_file: Option<PathBuf>,
+    #[command(flatten)]
+    key: KeySource,
+}
+
+#[derive(Args)]
+pub struct KeySource {
     /// A file with the private key. Without it, the key is in TURNSTR_SECRET_KEY
     #[arg(long, value_name = "FILE")]
     key_file: Option<PathBuf>,
@@ -39,11 +45,8 @@ pub struct Nip98 {
     password_file: Option<PathBuf>,
 }
 
-impl Nip98 {
-    pub fn run(self) -> Result<()> {
-        let url = self.url.trim();
-        RequestUrl::parse(url)
-            .context("the URL must be whole, as in https://auth.example.com/v1/me")?;
+impl KeySource {
+    pub fn open(&self) -> Result<Keys> {
         let key = match &self.key_file {
             Some(file) => secret_in(file)?,
             None => Secret::new(
@@ -52,11 +55,17 @@ impl Nip98 {
                     .context("give a private key with --key-file or in TURNSTR_SECRET_KEY")?,
             ),
         };
-        let keys = private_key::parse(
-            &key,
-            self.password_file.as_deref().map(secret_in).transpose()?.as_ref(),
-        )
-        .map_err(anyhow::Error::msg)?;
+        let password = self.password_file.as_deref().map(secret_in).transpose()?;
+        private_key::parse(&key, password.as_ref()).map_err(anyhow::Error::msg)
+    }
+}
+
+impl Nip98 {
+    pub fn run(self) -> Result<()> {
+        let url = self.url.trim();
+        RequestUrl::parse(url)
+            .context("the URL must be whole, as in https://auth.example.com/v1/me")?;
+        let keys = self.key.open()?;
         let body = self
             .body_file
             .map(|file| {

@@ -1,9 +1,12 @@
 //! The command line.
 
 mod admin_client;
+mod approve;
 mod check;
 mod keys;
 mod operate;
+mod report;
+mod setup;
 mod table;
 
 use std::fmt::Display;
@@ -11,17 +14,17 @@ use std::io::Write;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use clap::{CommandFactory, Parser, Subcommand};
-use turnstr_actors::store;
+
 use turnstr_protocol::text::without_private_keys;
 
 use crate::terminal::print;
-use crate::{bench, server, settings};
+use crate::{bench, server};
 
 /// A Nostr authentication gateway: people sign in with their Nostr key, and one gateway guards many apps.
 #[derive(Parser)]
-#[command(version)]
+#[command(version, after_help = "Example:\n  turnstr init\n  turnstr serve --config turnstr.toml")]
 struct Cli {
     /// The settings file: TOML, YAML or JSON
     #[arg(long, short, global = true, env = "TURNSTR_CONFIG", value_name = "FILE")]
@@ -32,28 +35,54 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Write a commented settings file to start from: turnstr.toml, or the one that --config names
+    #[command(after_help = "Example:\n  turnstr init")]
+    Init,
     /// Run the gateway
+    #[command(after_help = "Example:\n  turnstr serve --config turnstr.toml")]
     Serve,
+    /// Have the running gateway take up changed settings, and say how that went
+    #[command(after_help = "Example:\n  turnstr reload --config turnstr.toml")]
+    Reload(report::Format),
     /// Check the settings, or explain a decision
+    #[command(after_help = "Example:\n  turnstr check-config --config turnstr.toml --strict")]
     CheckConfig(check::Check),
+    /// Sign in on a page with a key file, in place of a signer app
+    #[command(after_help = "Example:\n  turnstr approve 'nostrconnect://…' --key-file me.key")]
+    Approve(approve::Approve),
     /// Print a NIP-98 Authorization value, for curl
+    #[command(after_help = "Example:\n  turnstr nip98 https://wiki.example.com/ --key-file me.key")]
     Nip98(keys::Nip98),
     /// Load-test a gateway
+    #[command(after_help = "Example:\n  turnstr bench --scenario login --duration 30s")]
     Bench(bench::Options),
     /// List and revoke sessions
-    Sessions(operate::Reporting<operate::Sessions>),
+    #[command(after_help = "Example:\n  turnstr sessions list --of npub1…")]
+    Sessions(report::Reporting<operate::Sessions>),
     /// Add, show and delete accounts; ban and unban keys
-    Accounts(operate::Reporting<operate::Accounts>),
+    #[command(after_help = "Example:\n  turnstr accounts show npub1…")]
+    Accounts(report::Reporting<operate::Accounts>),
     /// List, rotate and withdraw the keys that sign tokens
-    Keys(operate::Reporting<operate::Keys>),
+    #[command(after_help = "Example:\n  turnstr keys rotate")]
+    Keys(report::Reporting<operate::Keys>),
     /// Make hosted keys, and pair clients with them
-    Signer(operate::Reporting<operate::Signer>),
+    #[command(after_help = "Example:\n  turnstr signer uri")]
+    Signer(report::Reporting<operate::Signer>),
     /// Copy a stopped SQLite installation into the PostgreSQL at store.database_url
+    #[command(after_help = "Example:\n  turnstr migrate --config turnstr.toml")]
     Migrate,
     /// Copy a SQLite installation, which may be running, into a new data folder
-    Backup { folder: PathBuf },
+    #[command(after_help = "Example:\n  turnstr backup /var/backups/turnstr")]
+    Backup {
+        /// The folder to make
+        folder: PathBuf,
+    },
     /// Print a shell's completion script
-    Completions { shell: clap_complete::Shell },
+    #[command(after_help = "Example:\n  turnstr completions bash > /etc/bash_completion.d/turnstr")]
+    Completions {
+        /// The shell to write it for
+        shell: clap_complete::Shell,
+    },
 }
 
 pub fn run() -> ExitCode {
@@ -76,6 +105,9 @@ impl Cli {
     fn execute(self) -> Result<()> {
         let (file, system) = (self.config.as_deref(), actix::System::new);
         match self.command {
+            Command::Init => setup::init(file),
+            Command::Reload(format) => setup::reload(file, format),
+            Command::Approve(approve) => system().block_on(approve.run()),
             Command::Serve => system().block_on(server::serve(self.config)),
             Command::CheckConfig(check) => check.run(file),
             Command::Nip98(nip98) => nip98.run(),
@@ -84,34 +116,8 @@ impl Cli {
             Command::Accounts(command) => command.run(file),
             Command::Keys(command) => command.run(file),
             Command::Signer(command) => command.run(file),
-            Command::Migrate => {
-                let settings = settings::load(file)?.settings;
-                settings
-                    .store
-                    .database_url
-                    .as_ref()
-                    .context("set store.database_url to the PostgreSQL to copy into")?;
-                for (table, rows) in store::migrate(&settings.server.data_dir, &settings.store)? {
-                    print(format_args!("{rows:>9}  {table}"));
-                }
-                print(
-                    "Copied. Give every replica store.database_url, store.redis_url, and this installation's master key as store.master_key.",
-                );
-                Ok(())
-            }
-            Command::Backup { folder } => {
-                let settings = settings::load(file)?.settings;
-                anyhow::ensure!(
-                    settings.store.database_url.is_none(),
-                    "this gateway's data is in PostgreSQL; back it up with pg_dump"
-                );
-                store::backup(&settings.server.data_dir, &folder)?;
-                print(format_args!(
-                    "Copied to {}. To restore, use it as server.data_dir.",
-                    folder.display()
-                ));
-                Ok(())
-            }
+            Command::Migrate => setup::migrate(file),
+            Command::Backup { folder } => setup::backup(file, &folder),
             Command::Completions { shell } => {
                 let mut script = Vec::new();
                 clap_complete::generate(shell, &mut Self::command(), "turnstr", &mut script);

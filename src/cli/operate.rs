@@ -8,50 +8,24 @@ use serde_json::{Value, json};
 
 use super::admin_client::Call;
 use super::keys::KeyFile;
-use super::table;
-use crate::qr;
-use crate::terminal::print;
-
-pub trait Action: Subcommand {
-    fn perform(self, file: Option<&Path>) -> Result<Value>;
-}
-
-#[derive(Args)]
-pub struct Reporting<A: Action> {
-    #[command(subcommand)]
-    action: A,
-    /// Print JSON
-    #[arg(long, global = true)]
-    json: bool,
-}
-
-impl<A: Action> Reporting<A> {
-    pub fn run(self, file: Option<&Path>) -> Result<()> {
-        let answer = self.action.perform(file)?;
-        match answer.get("bunkerUri").and_then(Value::as_str) {
-            _ if self.json => print(format_args!("{answer:#}")),
-            Some(uri) => print(format_args!("{}\n{uri}", qr::text(uri).unwrap_or_default())),
-            None => print(table::render(&answer)),
-        }
-        Ok(())
-    }
-}
+use super::report::{Action, Paging, Report, named};
+use crate::terminal::Consent;
 
 #[derive(Subcommand)]
 pub enum Sessions {
     /// List sessions, newest first
+    #[command(after_help = "Example:\n  turnstr sessions list --of npub1…")]
     List {
         /// Only those of this account, named by its id or one of its keys
         #[arg(long, value_name = "ACCOUNT")]
         of: Option<String>,
-        /// Go on after this session
-        #[arg(long, value_name = "ID")]
-        after: Option<String>,
-        #[arg(long, default_value_t = 100)]
-        limit: u64,
+        #[command(flatten)]
+        paging: Paging,
     },
     /// End one session, or all of an account's
+    #[command(after_help = "Example:\n  turnstr sessions revoke --of npub1…")]
     Revoke {
+        /// The session's id, as `sessions list` shows it
         #[arg(required_unless_present = "of", conflicts_with = "of")]
         id: Option<String>,
         /// An account's id, or one of its keys
@@ -61,78 +35,142 @@ pub enum Sessions {
 }
 
 impl Action for Sessions {
-    fn perform(self, file: Option<&Path>) -> Result<Value> {
+    fn perform(self, file: Option<&Path>) -> Result<Report> {
         let call = |method| Call::new(method, "/admin/sessions");
-        match self {
-            Self::List { of, after, limit } => call("GET")
-                .query("of", of.as_deref())
-                .query("after", after.as_deref())
-                .query("limit", Some(&limit.to_string())),
-            Self::Revoke { id: Some(id), .. } => call("DELETE").segment(&id),
-            Self::Revoke { of, .. } => call("DELETE").query("of", of.as_deref()),
-        }
-        .send(file)
+        Ok(match self {
+            Self::List { of, paging } => Report::page(
+                || call("GET").query("of", of.as_deref()),
+                &paging,
+                "sessions",
+                "id",
+                file,
+            )?,
+            Self::Revoke { id: Some(id), .. } => Report::saying(
+                call("DELETE").segment(&id).send(file)?,
+                format!("Ended the session {}.", named(&id)),
+            ),
+            Self::Revoke { of, .. } => {
+                let answer = call("DELETE").query("of", of.as_deref()).send(file)?;
+                let ended = answer.get("ended").and_then(Value::as_u64).unwrap_or(0);
+                Report::saying(
+                    answer,
+                    format!("Ended {ended} session(s) of {}.", named(&of.unwrap_or_default())),
+                )
+            }
+        })
     }
 }
 
 #[derive(Subcommand)]
 pub enum Accounts {
     /// Make an account for a key, which then passes closed registration
-    Add { pubkey: String },
-    /// Show an account, named by its id or one of its keys
-    Show { account: String },
-    /// Delete an account, with its keys and sessions
-    Delete { account: String },
-    /// Refuse a key from its next request on
-    Ban {
+    #[command(after_help = "Example:\n  turnstr accounts add npub1…")]
+    Add {
+        /// The key, as an npub or in hex
         pubkey: String,
+    },
+    /// Show an account
+    #[command(after_help = "Example:\n  turnstr accounts show npub1…")]
+    Show {
+        /// The account's id, or one of its keys
+        account: String,
+    },
+    /// Delete an account, with its keys and sessions
+    #[command(after_help = "Example:\n  turnstr accounts delete npub1…")]
+    Delete {
+        /// The account's id, or one of its keys
+        account: String,
+        #[command(flatten)]
+        consent: Consent,
+    },
+    /// Refuse a key from now on, and end what it has open
+    #[command(after_help = "Example:\n  turnstr accounts ban npub1… --reason spam")]
+    Ban {
+        /// The key, as an npub or in hex
+        pubkey: String,
+        /// A note for operators. The key's owner does not see it
         #[arg(long)]
         reason: Option<String>,
     },
     /// Lift a ban
-    Unban { pubkey: String },
+    #[command(after_help = "Example:\n  turnstr accounts unban npub1…")]
+    Unban {
+        /// The key, as an npub or in hex
+        pubkey: String,
+    },
     /// List bans
+    #[command(after_help = "Example:\n  turnstr accounts bans")]
     Bans,
 }
 
 impl Action for Accounts {
-    fn perform(self, file: Option<&Path>) -> Result<Value> {
-        let (accounts, bans) = (
-            |method| Call::new(method, "/admin/accounts"),
-            |method| Call::new(method, "/admin/bans"),
-        );
-        match self {
-            Self::Add { pubkey } => accounts("POST").body(json!({"pubkey": pubkey})),
-            Self::Show { account } => accounts("GET").segment(&account),
-            Self::Delete { account } => accounts("DELETE").segment(&account),
-            Self::Ban { pubkey, reason } => {
-                bans("PUT").segment(&pubkey).body(json!({"reason": reason}))
+    fn perform(self, file: Option<&Path>) -> Result<Report> {
+        let accounts = |method| Call::new(method, "/admin/accounts");
+        let bans = |method| Call::new(method, "/admin/bans");
+        Ok(match self {
+            Self::Add { pubkey } => Report::saying(
+                accounts("POST").body(json!({"pubkey": pubkey})).send(file)?,
+                "Made this account.",
+            ),
+            Self::Show { account } => Report::of(accounts("GET").segment(&account).send(file)?),
+            Self::Delete { account, consent } => {
+                accounts("GET").segment(&account).send(file)?;
+                consent
+                    .ask(format_args!("Delete the account of {}, for good?", named(&account)))?;
+                let words = format!("Deleted the account of {}.", named(&account));
+                Report::saying(accounts("DELETE").segment(&account).send(file)?, words)
             }
-            Self::Unban { pubkey } => bans("DELETE").segment(&pubkey),
-            Self::Bans => bans("GET"),
-        }
-        .send(file)
+            Self::Ban { pubkey, reason } => {
+                let answer =
+                    bans("PUT").segment(&pubkey).body(json!({"reason": reason})).send(file)?;
+                Report::saying(answer, format!("Banned {}.", named(&pubkey)))
+            }
+            Self::Unban { pubkey } => Report::saying(
+                bans("DELETE").segment(&pubkey).send(file)?,
+                format!("Lifted the ban on {}.", named(&pubkey)),
+            ),
+            Self::Bans => Report::of(bans("GET").send(file)?),
+        })
     }
 }
 
 #[derive(Subcommand)]
 pub enum Keys {
     /// List the keys, and say which one signs
+    #[command(after_help = "Example:\n  turnstr keys list")]
     List,
     /// Sign with a new key. Tokens of the old one stay good
+    #[command(after_help = "Example:\n  turnstr keys rotate")]
     Rotate,
     /// Remove a key that has leaked. Its tokens fail at once, and their holders must refresh
-    Withdraw { id: String },
+    #[command(
+        after_help = "Example:\n  turnstr keys withdraw 019b4400-7d3c-7a52-9e61-3f0c2b8d5a17"
+    )]
+    Withdraw {
+        /// The key's id, as `keys list` shows it
+        id: String,
+        #[command(flatten)]
+        consent: Consent,
+    },
 }
 
 impl Action for Keys {
-    fn perform(self, file: Option<&Path>) -> Result<Value> {
-        match self {
-            Self::List => Call::new("GET", "/admin/keys"),
-            Self::Rotate => Call::new("POST", "/admin/keys/rotate"),
-            Self::Withdraw { id } => Call::new("DELETE", "/admin/keys").segment(&id),
-        }
-        .send(file)
+    fn perform(self, file: Option<&Path>) -> Result<Report> {
+        Ok(match self {
+            Self::List => Report::of(Call::new("GET", "/admin/keys").send(file)?),
+            Self::Rotate => Report::saying(
+                Call::new("POST", "/admin/keys/rotate").send(file)?,
+                "Made a new key.",
+            ),
+            Self::Withdraw { id, consent } => {
+                consent.ask(format_args!(
+                    "Withdraw the key {}, and end all its tokens?",
+                    named(&id)
+                ))?;
+                let words = format!("Withdrew the key {}.", named(&id));
+                Report::saying(Call::new("DELETE", "/admin/keys").segment(&id).send(file)?, words)
+            }
+        })
     }
 }
 
@@ -146,20 +184,29 @@ pub struct Which {
 #[derive(Subcommand)]
 pub enum Signer {
     /// Make a key, in an encrypted file
+    #[command(after_help = "Example:\n  turnstr signer new team.key --password-file team.password")]
     New(KeyFile),
     /// Encrypt the private key on standard input into a file
+    #[command(
+        after_help = "Example:\n  turnstr signer import team.key --password-file team.password < nsec.txt"
+    )]
     Import(KeyFile),
     /// Print a bunker URI that pairs one client, with its QR code
+    #[command(after_help = "Example:\n  turnstr signer uri --key team")]
     Uri(Which),
     /// Pair a client by its nostrconnect:// URI
+    #[command(after_help = "Example:\n  turnstr signer pair 'nostrconnect://…'")]
     Pair {
+        /// The client's URI, in quotes
         uri: String,
         #[command(flatten)]
         which: Which,
     },
     /// List paired clients
+    #[command(after_help = "Example:\n  turnstr signer list --key team")]
     List(Which),
     /// End a client's pairing
+    #[command(after_help = "Example:\n  turnstr signer revoke npub1…")]
     Revoke {
         /// The client's pubkey
         client: String,
@@ -169,22 +216,33 @@ pub enum Signer {
 }
 
 impl Action for Signer {
-    fn perform(self, file: Option<&Path>) -> Result<Value> {
+    fn perform(self, file: Option<&Path>) -> Result<Report> {
         let pairings = |method| Call::new(method, "/admin/pairings");
-        match self {
-            Self::New(target) => return target.write(&nostr::prelude::Keys::generate()),
-            Self::Import(target) => return target.import(),
-            Self::Uri(which) => {
-                Call::new("GET", "/nip46/bunker-uri").query("key", which.key.as_deref())
+        Ok(match self {
+            Self::New(target) => Report::saying(
+                target.write(&nostr::prelude::Keys::generate())?,
+                "Wrote a new key, encrypted.",
+            ),
+            Self::Import(target) => Report::saying(target.import()?, "Wrote the key, encrypted."),
+            Self::Uri(which) => Report::of(
+                Call::new("GET", "/nip46/bunker-uri")
+                    .query("key", which.key.as_deref())
+                    .send(file)?,
+            ),
+            Self::Pair { uri, which } => Report::saying(
+                pairings("POST").body(json!({"uri": uri, "key": which.key})).send(file)?,
+                "Paired this client.",
+            ),
+            Self::List(which) => {
+                Report::of(pairings("GET").query("key", which.key.as_deref()).send(file)?)
             }
-            Self::Pair { uri, which } => {
-                pairings("POST").body(json!({"uri": uri, "key": which.key}))
-            }
-            Self::List(which) => pairings("GET").query("key", which.key.as_deref()),
             Self::Revoke { client, which } => {
-                pairings("DELETE").segment(&client).query("key", which.key.as_deref())
+                let answer = pairings("DELETE")
+                    .segment(&client)
+                    .query("key", which.key.as_deref())
+                    .send(file)?;
+                Report::saying(answer, format!("Ended the pairing of {}.", named(&client)))
             }
-        }
-        .send(file)
+        })
     }
 }

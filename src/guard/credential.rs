@@ -3,7 +3,7 @@
 use actix_web::http::header::AUTHORIZATION;
 use turnstr_actors::observe::Via;
 use turnstr_actors::pipeline::{Candidate, Ticket};
-use turnstr_protocol::policy::Page;
+
 use turnstr_protocol::web::credential::Authorization;
 use turnstr_protocol::{Code, Refusal};
 
@@ -59,13 +59,8 @@ impl<'a> Credential<'a> {
         match self {
             Self::Nostr(header) => Box::pin(nip98::identify(request, header, place)).await,
             Self::Ticket(ticket) => {
-                // A browser adds the cookie whichever page asks, and a WebSocket knows no CORS.
-                if let (Ticket::Cookie(_), Place::App(visit, _)) = (ticket, place)
-                    && !visit.only_reads()
-                {
-                    let page = request.page_given(|| Page::App(visit.app));
-                    page.expect_known()?;
-                    request.rules.policy.expect_trusted(page, Some(&visit.app.name))?;
+                if let (Ticket::Cookie(_), Place::App(visit, _)) = (ticket, place) {
+                    visit.expect_may_use_cookie(&request.http, &request.rules.policy)?;
                 }
                 request.pipeline().identify_ticket(&request.caller, ticket).await
             }

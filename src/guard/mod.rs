@@ -8,7 +8,6 @@ mod streams;
 mod told;
 mod visit;
 
-use turnstr_actors::session::Identity;
 use turnstr_protocol::policy::Access;
 
 pub use self::credential::{Credential, authorization};
@@ -32,11 +31,13 @@ async fn decide(
     request: &Request<'_>,
     credential: Credential<'_>,
     place: Place<'_>,
-) -> Answer<Identity> {
+) -> Answer<Pass> {
     let (pipeline, rules) = (request.pipeline(), &request.rules);
     let candidate = credential.identify(request, place).await?;
     let Place::App(visit, access) = place else {
-        return pipeline.spend(pipeline.permit(candidate, rules, None).await?, rules, None).await;
+        let identity =
+            pipeline.spend(pipeline.permit(candidate, rules, None).await?, rules, None).await?;
+        return Ok(Pass { identity: Some(identity), later_rules: None });
     };
     let permitted = pipeline.permit(candidate, rules, Some(access)).await?;
     if let Credential::Nostr(_) = credential {
@@ -44,16 +45,13 @@ async fn decide(
     }
     // A body can take minutes. So its proof is spent first, and its key is judged again afterwards.
     let identity = pipeline.spend(permitted, rules, Some(visit.app)).await?;
-    if let (Some(payload), Body::Present) = (identity.payload, visit.body) {
-        Box::pin(async {
-            payload.check(&request.read_upload(identity.pubkey).await?)?;
-            let policy = &request.gateway().rulebook.current().policy;
-            visit.expect_permitted(policy, Some(&identity))?;
-            request.gateway().sessions.confirm(&identity, policy).await
-        })
-        .await?;
-    }
-    Ok(identity)
+    let later_rules = match identity.payload.filter(|_| visit.body == Body::Present) {
+        Some(payload) => {
+            Some(Box::pin(nip98::await_body(request, visit, &identity, payload)).await?)
+        }
+        None => None,
+    };
+    Ok(Pass { identity: Some(identity), later_rules })
 }
 
 /// Counts a decision, and passes it on.

@@ -1,13 +1,16 @@
 //! A signed event as the credential of one request.
 
+use std::sync::Arc;
+
 use bytes::Bytes;
 use nostr::prelude::Event;
+use turnstr_actors::Rules;
 use turnstr_actors::observe::Via;
 use turnstr_actors::pipeline::{Candidate, Proven, Reuse};
 use turnstr_actors::session::Identity;
 use turnstr_protocol::Code;
 use turnstr_protocol::policy::Replay;
-use turnstr_protocol::proof::nip98;
+use turnstr_protocol::proof::nip98::{self, Payload};
 use turnstr_protocol::web::headers::is_safe;
 use turnstr_protocol::web::origin::Origin;
 
@@ -49,6 +52,20 @@ pub(super) fn expect_payload(visit: &Visit, identity: &Identity) -> Answer<()> {
         Some(payload) if visit.body == Body::Absent => payload.check(b""),
         _ => Ok(()),
     }
+}
+
+/// Reads and checks a signed body, and confirms its signer by the rules that hold by then.
+pub(super) async fn await_body(
+    request: &Request<'_>,
+    visit: &Visit<'_>,
+    identity: &Identity,
+    payload: Payload,
+) -> Answer<Arc<Rules>> {
+    payload.check(&request.read_upload(identity.pubkey).await?)?;
+    let rules = request.gateway().rulebook.current();
+    visit.expect_permitted(&rules.policy, Some(identity))?;
+    request.gateway().sessions.confirm(identity, &rules.policy).await?;
+    Ok(rules)
 }
 
 /// The event in a NIP-98 header.

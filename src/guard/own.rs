@@ -12,7 +12,7 @@ use crate::http::{Answer, Listener, Request};
 /// The caller, by any credential of any audience.
 pub async fn identity(request: &Request<'_>) -> Answer<Identity> {
     let decision = async { decide(request, credential(request)?, Place::Gateway).await };
-    counted(request, decision.await)
+    counted(request, decision.await)?.identity.ok_or_else(Credential::missing)
 }
 
 /// The header, or else a cookie.

@@ -7,19 +7,21 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use actix_web::HttpRequest;
+use actix_web::http::header::AUTHORIZATION;
 use futures_util::{StreamExt, stream};
 use serde_json::json;
 use slab::Slab;
 use tokio::task::AbortHandle;
-use turnstr_actors::observe::{Caller, Topic};
+use turnstr_actors::observe::{Caller, Topic, Via};
 use turnstr_actors::session::{Identity, Standing};
 use turnstr_actors::{Gateway, Rules, clock};
 use turnstr_protocol::policy::{App, Exchange};
+use turnstr_protocol::web::credential::Authorization;
 use turnstr_protocol::web::origin::Origin;
 use turnstr_protocol::{Refusal, Unix};
 
 use super::{Body, Pass, Visit};
-use crate::http::{Answer, Request};
+use crate::http::{Answer, Request, Turn};
 
 /// However many changes come in this time, they share one round.
 const TICK: Duration = Duration::from_millis(250);
@@ -180,9 +182,22 @@ impl Stream {
                 body: Body::Unseen,
             };
             visit.expect_permitted(&rules.policy, self.identity.as_ref())?;
+            if self.caller.via.get() == Via::Session {
+                visit.expect_may_use_cookie(&self.http, &rules.policy)?;
+            }
         }
         let Some(identity) = &self.identity else { return Ok(Standing::Holds) };
-        let standing = self.streams.gateway.sessions.standing(identity, &rules.policy)?;
+        let sessions = &self.streams.gateway.sessions;
+        if self.caller.via.get() == Via::Bearer
+            && let Some(Ok(Authorization::Bearer(token))) = self
+                .http
+                .headers()
+                .get(AUTHORIZATION)
+                .map(|value| Authorization::parse(value.as_bytes()))
+        {
+            sessions.expect_key_kept(token)?;
+        }
+        let standing = sessions.standing(identity, &rules.policy)?;
         self.streams.confirm_by(identity.ends_at().unwrap_or(Unix::MAX));
         Ok(standing)
     }
@@ -194,6 +209,9 @@ impl Stream {
         }
         if let Some(carrier) = self.carrier.take() {
             carrier.abort();
+        }
+        if let Some(turn) = self.http.conn_data::<Rc<Turn>>() {
+            turn.cut_body();
         }
         let details = || json!({"reason": "stream", "code": code, "app": self.app.name});
         self.streams.gateway.audit.record(Topic::Revocation, &self.caller, details);

@@ -25,7 +25,14 @@ pub fn told(request: &Request, pass: &Pass) -> Told<Bytes> {
         account: account.map_or_else(Bytes::new, |account| {
             cut(account.hyphenated().encode_lower(&mut [0; 36]).as_bytes())
         }),
-        groups: match request.rules.policy.member(pubkey).groups {
+        groups: match pass
+            .later_rules
+            .as_ref()
+            .unwrap_or(&request.rules)
+            .policy
+            .member(pubkey)
+            .groups
+        {
             [] => Bytes::new(),
             groups => cut(groups.join(",").as_bytes()),
         },

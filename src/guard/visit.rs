@@ -2,17 +2,23 @@
 
 use std::sync::Arc;
 
-use actix_web::http::header::{SEC_WEBSOCKET_KEY, SEC_WEBSOCKET_VERSION, UPGRADE};
+use actix_web::HttpRequest;
+use actix_web::http::header::{
+    AUTHORIZATION, HeaderValue, SEC_WEBSOCKET_KEY, SEC_WEBSOCKET_VERSION, UPGRADE,
+};
+use turnstr_actors::Rules;
 use turnstr_actors::observe::Via;
-use turnstr_actors::pipeline::Ticket;
+
 use turnstr_actors::session::Identity;
-use turnstr_protocol::policy::{App, Exchange, Policy};
+use turnstr_protocol::policy::{App, Exchange, Page, Policy};
+use turnstr_protocol::proof::nip98;
+use turnstr_protocol::web::credential::Authorization;
 use turnstr_protocol::web::headers::is_safe;
-use turnstr_protocol::web::origin::{MAX_RETURN_URL, Origin, query_value};
+use turnstr_protocol::web::origin::Origin;
 use turnstr_protocol::{Code, Refusal};
 
 use super::{Credential, Place, authorization, counted, decide};
-use crate::http::{Answer, Request, redirect};
+use crate::http::{Answer, Request, page_behind};
 
 /// A request to an app, as its client sent it.
 pub struct Visit<'a> {
@@ -36,6 +42,8 @@ pub enum Body {
 pub struct Pass {
     /// Absent on a public path.
     pub identity: Option<Identity>,
+    /// The rules that it was judged by again, after its body had come.
+    pub later_rules: Option<Arc<Rules>>,
 }
 
 /// Proxies keep `Upgrade` to themselves when they ask, so a handshake's other headers count too.
@@ -68,6 +76,15 @@ impl Visit<'_> {
         }
     }
 
+    /// A browser adds the cookie whichever page asks, and a WebSocket knows no CORS.
+    pub(super) fn expect_may_use_cookie(&self, http: &HttpRequest, policy: &Policy) -> Answer<()> {
+        if self.only_reads() {
+            return Ok(());
+        }
+        let page = page_behind(http, policy, || Page::App(self.app));
+        page.expect_known().and_then(|()| policy.expect_trusted(page, Some(&self.app.name)))
+    }
+
     pub(super) fn only_reads(&self) -> bool {
         is_safe(self.method) && self.exchange == Exchange::Plain
     }
@@ -83,61 +100,38 @@ impl Visit<'_> {
             Ok(access) => access,
             Err(refusal) => return counted(request, Err(refusal)),
         };
-        let identity = match credential {
+        let pass = match credential {
             Ok(credential) => decide(request, credential, Place::App(self, &access)).await,
             Err(refusal) => Err(refusal),
         };
-        let identity = match identity {
+        let pass = match pass {
             Err(refusal)
                 if access.is_public()
                     && leaves_anonymous(&refusal, request)
                     && !request.has_lost_body() =>
             {
                 request.caller.via.set(Via::Public);
-                Ok(None)
+                Ok(Pass { identity: None, later_rules: None })
             }
-            identity => identity.map(Some),
+            pass => pass,
         };
-        counted(request, identity.map(|identity| Pass { identity }))
+        counted(request, pass)
     }
 
+    /// An `Authorization` that is meant for the gateway comes first. One that is the app's own never
+    /// hides the cookie.
     pub fn credential<'r>(&self, request: &'r Request) -> Answer<Credential<'r>> {
-        let cookie = || {
-            request
-                .session_cookie(Some(&self.app.name), self.origin.scheme())
-                .map(Credential::cookie)
+        let is_ours = |value: &HeaderValue| match Authorization::parse(value.as_bytes()) {
+            Ok(Authorization::Bearer(token)) => request.gateway().sessions.is_ours(token),
+            Ok(Authorization::Nostr(event)) => nip98::is_for(event, self.origin),
+            _ => false,
         };
-        match authorization(request)? {
-            // An app's pages may send a bearer token of the app's own.
-            Some(bearer @ Credential::Ticket(Ticket::Bearer(token))) => Ok(cookie()
-                .filter(|_| !request.gateway().sessions.is_ours(token))
-                .unwrap_or(bearer)),
-            header => header.or_else(cookie).ok_or_else(Credential::missing),
+        match request.session_cookie(Some(&self.app.name), self.origin.scheme()) {
+            Some(cookie) if !request.http.headers().get_all(AUTHORIZATION).any(is_ours) => {
+                Ok(Credential::cookie(cookie))
+            }
+            _ => authorization(request)?.ok_or_else(Credential::missing),
         }
-    }
-
-    /// Sends a person to sign in, and refuses anyone else.
-    pub fn turn_away(&self, request: &Request, refusal: Refusal) -> Answer {
-        let Some(login) = self.login_url(request, &refusal) else { return Err(refusal) };
-        request.record(&refusal);
-        Ok(redirect(&login))
-    }
-
-    /// Where to send a person who was refused for want of a session.
-    pub fn login_url(&self, request: &Request, refusal: &Refusal) -> Option<String> {
-        let lacks_session = refusal.status == 401 && matches!(authorization(request), Ok(None));
-        (lacks_session && request.is_navigation(self.method)).then(|| {
-            let target = if self.origin.as_str().len() + self.target.len() > MAX_RETURN_URL {
-                "/"
-            } else {
-                self.target
-            };
-            format!(
-                "{}/login?return_to={}",
-                request.public_url(),
-                query_value(&[self.origin.as_str(), target].concat())
-            )
-        })
     }
 }
 

@@ -57,10 +57,10 @@ impl Request<'_> {
         self.payload.take().unwrap_or(Payload::None)
     }
 
-    /// Whether the body has been taken and not kept, and so cannot go on to an app.
+    /// Whether the body has been taken, and so cannot be streamed on.
     pub fn has_lost_body(&self) -> bool {
         let payload = self.payload.take();
-        let is_lost = payload.is_none() && self.upload.borrow().is_none();
+        let is_lost = payload.is_none();
         self.payload.set(payload);
         is_lost
     }

@@ -1,18 +1,47 @@
 //! Cookies, and which page a request came from.
 
-use actix_web::HttpResponse;
 use actix_web::http::header::{self, HeaderName, HeaderValue};
+use actix_web::{HttpRequest, HttpResponse};
 use turnstr_actors::clock;
 
-use turnstr_protocol::policy::Page;
+use turnstr_protocol::policy::{Page, Policy};
 use turnstr_protocol::token::session::Session;
-use turnstr_protocol::web::headers::{cookie_name, cookie_value, cookies};
+use turnstr_protocol::web::credential::Authorization;
+use turnstr_protocol::web::headers::{cookie_name, cookie_value, cookies, is_safe};
 use turnstr_protocol::web::origin::{Origin, Scheme};
 
-use super::Request;
+use super::{Listener, Request};
 
 const FETCH_SITE: HeaderName = HeaderName::from_static("sec-fetch-site");
 const FETCH_MODE: HeaderName = HeaderName::from_static("sec-fetch-mode");
+
+/// Who will read an answer.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Reader {
+    Person,
+    Program,
+}
+
+/// Whose page sent a request. `here` gives the owner of the origin that it was sent to.
+pub fn page_behind<'p>(
+    http: &HttpRequest,
+    policy: &'p Policy,
+    here: impl FnOnce() -> Page<'p>,
+) -> Page<'p> {
+    let text = |name: &HeaderName| {
+        http.headers().get(name).map(|value| value.to_str().unwrap_or_default())
+    };
+    match (text(&header::ORIGIN), text(&FETCH_SITE)) {
+        // A request with neither header is no browser's, and so carries nobody else's cookie.
+        (None, None | Some("none")) => Page::None,
+        // A page's own referrer policy can blank its origin.
+        (None | Some("null"), Some("same-origin")) => here(),
+        (Some("null"), None) => Page::Hidden,
+        (origin, _) => origin
+            .and_then(Origin::from_header)
+            .map_or(Page::Foreign, |origin| policy.page_at(&origin)),
+    }
+}
 
 impl Request<'_> {
     pub fn origin(&self) -> Option<Origin> {
@@ -21,34 +50,48 @@ impl Request<'_> {
 
     /// Whose page sent this request to one of the gateway's routes.
     pub fn page(&self) -> Page<'_> {
-        self.page_given(|| {
+        page_behind(&self.http, &self.rules.policy, || {
             self.host().map_or(Page::Gateway, |host| self.rules.policy.page_at(&host))
         })
     }
 
-    /// Whose page sent this request. `here` gives the owner of the origin that it was sent to.
-    pub fn page_given<'p>(&'p self, here: impl FnOnce() -> Page<'p>) -> Page<'p> {
-        match (self.http.headers().get(header::ORIGIN), self.header(&FETCH_SITE)) {
-            // A request with neither header is no browser's, and so carries nobody else's cookie.
-            (None, None | Some("none")) => Page::None,
-            // A page's own referrer policy can blank its origin.
-            (origin, Some("same-origin")) if origin.is_none_or(|origin| origin == "null") => here(),
-            _ => self.origin().map_or(Page::Foreign, |origin| self.rules.policy.page_at(&origin)),
+    /// Whether a person is looking at the answer to a request with this `method`.
+    pub fn reader(&self, method: &str) -> Reader {
+        let takes_html =
+            || self.header(&header::ACCEPT).is_some_and(|accept| accept.contains("text/html"));
+        let is_navigation = match self.header(&FETCH_MODE) {
+            Some("navigate") => true,
+            // As a service worker passes a navigation on.
+            Some("same-origin") => {
+                takes_html() && self.http.headers().contains_key(header::UPGRADE_INSECURE_REQUESTS)
+            }
+            Some(_) => false,
+            // Some HTTP libraries ask for HTML too, and would take the sign-in page for their write's success.
+            None => is_safe(method) && takes_html(),
+        };
+        let is_programs = |value: &HeaderValue| {
+            Authorization::parse(value.as_bytes()) != Ok(Authorization::Foreign)
+        };
+        if is_navigation && !self.http.headers().get_all(header::AUTHORIZATION).any(is_programs) {
+            Reader::Person
+        } else {
+            Reader::Program
         }
     }
 
-    /// Whether a person is looking at the answer, and can be sent to sign in.
-    pub fn is_navigation(&self, method: &str) -> bool {
-        match self.header(&FETCH_MODE) {
-            Some(mode) => mode == "navigate",
-            // Some HTTP libraries ask for HTML too, and would take the sign-in page for their write's success.
-            None => {
-                turnstr_protocol::web::headers::is_safe(method)
-                    && self
-                        .header(&header::ACCEPT)
-                        .is_some_and(|accept| accept.contains("text/html"))
-            }
+    /// The reader of an answer from one of the gateway's own routes.
+    pub fn own_reader(&self) -> Reader {
+        match self.worker.listener {
+            Listener::Public => self.reader(self.http.method().as_str()),
+            Listener::Admin => Reader::Program,
         }
+    }
+
+    /// Whether it has a header that only browsers send.
+    pub fn is_browsers(&self) -> bool {
+        [FETCH_MODE, header::UPGRADE_INSECURE_REQUESTS]
+            .iter()
+            .any(|name| self.http.headers().contains_key(name))
     }
 
     pub fn cookie_pairs(&self) -> impl Iterator<Item = &[u8]> {
@@ -62,6 +105,9 @@ impl Request<'_> {
     /// The session cookie for `app`, or the gateway's. Over https only a `__Host-` cookie counts, as
     /// a sibling domain could have planted any other; but a gateway on plain http sets no other.
     pub fn session_cookie(&self, app: Option<&str>, scheme: Scheme) -> Option<&str> {
+        if !self.http.headers().contains_key(header::COOKIE) {
+            return None;
+        }
         let plain = || {
             self.cookie(&cookie_name(app, Scheme::Http)).filter(|_| !self.public_url().is_https())
         };

@@ -15,25 +15,19 @@ pub(super) enum Cors {
 }
 
 pub(super) fn apply(cors: Cors, request: &Request, response: &mut HttpResponse) {
-    let (headers, fixed) = (response.headers_mut(), HeaderValue::from_static);
-    match cors {
-        Cors::Nobody => return,
-        Cors::Anyone => _ = headers.insert(header::ACCESS_CONTROL_ALLOW_ORIGIN, fixed("*")),
-        Cors::Configured => {
-            headers.append(header::VARY, fixed("Origin"));
-            let Some(origin) = request.http.headers().get(header::ORIGIN) else { return };
-            if !request.origin().is_some_and(|origin| request.rules.policy.knows(&origin)) {
-                return;
-            }
-            headers.insert(header::ACCESS_CONTROL_ALLOW_ORIGIN, origin.clone());
-            headers.insert(header::ACCESS_CONTROL_ALLOW_CREDENTIALS, fixed("true"));
-            headers.insert(
-                header::ACCESS_CONTROL_EXPOSE_HEADERS,
-                fixed("Retry-After, X-Request-Id, X-Turnstr-Error"),
-            );
+    let is_readable = match cors {
+        Cors::Nobody => false,
+        Cors::Anyone => {
+            response
+                .headers_mut()
+                .insert(header::ACCESS_CONTROL_ALLOW_ORIGIN, HeaderValue::from_static("*"));
+            true
         }
-    }
-    if request.http.method() == Method::OPTIONS {
+        Cors::Configured => let_configured_read(request, response),
+    };
+    // NIP-11 wants these on every answer, and not on a preflight alone.
+    if cors == Cors::Anyone || (is_readable && request.http.method() == Method::OPTIONS) {
+        let (headers, fixed) = (response.headers_mut(), HeaderValue::from_static);
         headers.insert(header::ACCESS_CONTROL_ALLOW_METHODS, fixed("GET, POST, PATCH, DELETE"));
         headers.insert(
             header::ACCESS_CONTROL_ALLOW_HEADERS,
@@ -41,4 +35,24 @@ pub(super) fn apply(cors: Cors, request: &Request, response: &mut HttpResponse) 
         );
         headers.insert(header::ACCESS_CONTROL_MAX_AGE, fixed("600"));
     }
+}
+
+/// Lets the asking page read `response`, if its origin is configured, and says whether it is. A page
+/// of ours names who is signed in, so no other may read that.
+pub fn let_configured_read(request: &Request, response: &mut HttpResponse) -> bool {
+    let (headers, fixed) = (response.headers_mut(), HeaderValue::from_static);
+    headers.append(header::VARY, fixed("Origin"));
+    let Some(origin) = request.http.headers().get(header::ORIGIN) else { return false };
+    if headers.contains_key(header::CONTENT_SECURITY_POLICY)
+        || !request.origin().is_some_and(|origin| request.rules.policy.knows(&origin))
+    {
+        return false;
+    }
+    headers.insert(header::ACCESS_CONTROL_ALLOW_ORIGIN, origin.clone());
+    headers.insert(header::ACCESS_CONTROL_ALLOW_CREDENTIALS, fixed("true"));
+    headers.insert(
+        header::ACCESS_CONTROL_EXPOSE_HEADERS,
+        fixed("Retry-After, X-Request-Id, X-Turnstr-Error"),
+    );
+    true
 }

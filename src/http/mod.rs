@@ -3,17 +3,24 @@
 mod body;
 mod browser;
 mod cors;
+mod refusal;
 mod reply;
 mod request;
 mod route;
 mod router;
 mod site;
+mod turns;
 
 pub use self::body::MAX_BODY;
-pub use self::reply::{Done, ErrorBody, Json, Reply, done, redirect, refusal_headers};
-pub use self::request::Request;
+pub use self::browser::{Reader, page_behind};
+pub use self::cors::let_configured_read;
+pub use self::refusal::{ErrorBody, refusal_headers};
+pub use self::reply::{Done, Json, Reply, done, page_headers, redirect};
+pub use self::request::{HangUp, Request, takes_connection};
 pub use self::route::{Auth, Route};
 pub use self::router::{Resource, RouteStats, Router};
 pub use self::site::{Listener, Site, Worker};
+
+pub use self::turns::{Turn, Turns};
 
 pub type Answer<T = actix_web::HttpResponse> = Result<T, turnstr_protocol::Refusal>;

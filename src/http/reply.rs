@@ -1,20 +1,21 @@
-//! Answers: JSON, redirects and refusals.
+//! Answers: JSON, pages and redirects.
 
-use actix_web::HttpResponse;
 use actix_web::http::StatusCode;
-use actix_web::http::header::{self, HeaderMap, HeaderName, HeaderValue};
+use actix_web::http::header::{self, HeaderValue};
+use actix_web::{HttpResponse, HttpResponseBuilder};
 use schemars::{JsonSchema, Schema, SchemaGenerator};
 use serde::Serialize;
-use serde_json::json;
-use turnstr_actors::observe::Topic;
+
 use turnstr_protocol::web::origin::ascii_url;
-use turnstr_protocol::{Code, Refusal};
 
-use super::{Answer, Listener, Request};
+use super::Answer;
 
-const ERROR: HeaderName = HeaderName::from_static("x-turnstr-error");
+const PAGE_POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; \
+    img-src 'self' data: https:; form-action 'self'; frame-ancestors 'none'; base-uri 'none'";
 
 pub trait Reply {
+    const IS_JSON: bool = false;
+
     fn into_response(self) -> Answer;
 
     /// `None` for what is not JSON.
@@ -32,6 +33,8 @@ impl Reply for HttpResponse {
 pub struct Json<T>(pub T);
 
 impl<T: Serialize + JsonSchema> Reply for Json<T> {
+    const IS_JSON: bool = true;
+
     fn into_response(self) -> Answer {
         Ok(json_response(StatusCode::OK, &self.0))
     }
@@ -41,7 +44,7 @@ impl<T: Serialize + JsonSchema> Reply for Json<T> {
     }
 }
 
-fn json_response(status: StatusCode, value: &impl Serialize) -> HttpResponse {
+pub(super) fn json_response(status: StatusCode, value: &impl Serialize) -> HttpResponse {
     let mut body = Vec::with_capacity(1024);
     if serde_json::to_writer(&mut body, value).is_err() {
         return HttpResponse::new(StatusCode::INTERNAL_SERVER_ERROR);
@@ -72,61 +75,10 @@ pub fn redirect(url: &str) -> HttpResponse {
         .finish()
 }
 
-#[derive(Serialize, JsonSchema)]
-#[schemars(rename = "Error")]
-pub struct ErrorBody<'a> {
-    success: bool,
-    code: Code,
-    /// The cause, and the remedy if there is one.
-    message: &'a str,
-    /// The same text as `message`.
-    error: &'a str,
-}
-
-impl<'a> From<&'a Refusal> for ErrorBody<'a> {
-    fn from(refusal: &'a Refusal) -> Self {
-        Self {
-            success: false,
-            code: refusal.code,
-            message: &refusal.message,
-            error: &refusal.message,
-        }
-    }
-}
-
-pub fn refusal_headers(refusal: &Refusal, headers: &mut HeaderMap) {
-    headers.insert(ERROR, HeaderValue::from_static(refusal.code.name()));
-    if refusal.status == 401 {
-        headers.insert(
-            header::WWW_AUTHENTICATE,
-            HeaderValue::from_static(r#"Nostr, Bearer realm="turnstr""#),
-        );
-    }
-    if let Some(seconds) = refusal.retry_after {
-        headers.insert(header::RETRY_AFTER, seconds.into());
-    }
-}
-
-impl Request<'_> {
-    /// Counts, audits and renders a refusal.
-    pub fn refuse(&self, refusal: &Refusal) -> HttpResponse {
-        self.record(refusal);
-        let status = StatusCode::from_u16(refusal.status).unwrap_or(StatusCode::FORBIDDEN);
-        let mut response = json_response(status, &ErrorBody::from(refusal));
-        refusal_headers(refusal, response.headers_mut());
-        response
-    }
-
-    /// Counts and audits a refusal that is answered in another form.
-    pub fn record(&self, refusal: &Refusal) {
-        let gateway = self.gateway();
-        if self.worker.listener == Listener::Public {
-            gateway.metrics.count_refusal(refusal.code);
-        }
-        if refusal.code != Code::NotFound {
-            gateway.audit.record(Topic::Refusal, &self.caller, || {
-                json!({"code": refusal.code, "route": self.route.get(), "app": *self.caller.app.borrow(), "method": self.caller.via.get().name()})
-            });
-        }
-    }
+/// What every page, and every file of one, is sent with.
+pub fn page_headers(response: &mut HttpResponseBuilder) -> &mut HttpResponseBuilder {
+    response
+        .insert_header((header::CONTENT_SECURITY_POLICY, PAGE_POLICY))
+        .insert_header((header::X_CONTENT_TYPE_OPTIONS, "nosniff"))
+        .insert_header((header::REFERRER_POLICY, "same-origin"))
 }

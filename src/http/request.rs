@@ -5,10 +5,12 @@ use std::sync::Arc;
 
 use actix_web::dev::{Payload, ServiceRequest, ServiceResponse};
 use actix_web::http::header::{self, HeaderName, HeaderValue};
+use actix_web::http::{ConnectionType, Method};
 use actix_web::{HttpRequest, HttpResponse};
 use bytes::{Bytes, BytesMut};
 
 use serde::de::DeserializeOwned;
+use tokio::sync::oneshot;
 use turnstr_actors::bounds::Claim;
 use turnstr_actors::observe::{Caller, LoginMethod};
 use turnstr_actors::pipeline::{Login, Pipeline};
@@ -24,6 +26,25 @@ use super::{Answer, Worker};
 use crate::settings::Settings;
 
 const REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
+
+/// Resolves when the caller has gone, for a handler that is not dropped then.
+pub type HangUp = oneshot::Receiver<()>;
+
+/// Whether actix-http gives all that follows this request's head to its handler, and so reads no
+/// other request on the connection.
+pub fn takes_connection(http: &HttpRequest) -> bool {
+    let headers = http.headers();
+    let is_websocket = |protocol: &HeaderValue| {
+        protocol.as_bytes().trim_ascii().eq_ignore_ascii_case(b"websocket")
+    };
+    let is_upgrade = http.head().connection_type() == ConnectionType::Upgrade
+        && headers.get_all(header::UPGRADE).any(is_websocket);
+    let is_zero =
+        |length: &HeaderValue| length.as_bytes().trim_ascii().iter().all(|&digit| digit == b'0');
+    (is_upgrade || http.method() == Method::CONNECT)
+        && !headers.contains_key(header::TRANSFER_ENCODING)
+        && headers.get(header::CONTENT_LENGTH).is_none_or(is_zero)
+}
 
 pub struct Request<'a> {
     pub http: HttpRequest,
@@ -43,10 +64,11 @@ pub struct Request<'a> {
     /// What is left of a body whose reading failed.
     pub(super) broken_off: Cell<Option<Payload>>,
     pub(super) cookies_out: RefCell<Vec<String>>,
+    hang_up: Cell<Option<HangUp>>,
 }
 
 impl<'a> Request<'a> {
-    pub fn new(worker: &'a Worker, request: ServiceRequest) -> Self {
+    pub fn new(worker: &'a Worker, request: ServiceRequest, hang_up: Option<HangUp>) -> Self {
         let (http, payload) = request.into_parts();
         let (trusted, peer) =
             (&worker.site.settings.server.trusted_proxies, http.peer_addr().map(|peer| peer.ip()));
@@ -71,6 +93,7 @@ impl<'a> Request<'a> {
             broken_off: Cell::new(None),
             held: RefCell::default(),
             cookies_out: RefCell::default(),
+            hang_up: Cell::new(hang_up),
             http,
             worker,
         }
@@ -83,6 +106,14 @@ impl<'a> Request<'a> {
         }
         let response = self.hold_unread_body(response);
         ServiceResponse::new(self.http, response)
+    }
+
+    /// For a route that is [finishing](super::Route::finishing). Any other is dropped instead.
+    pub async fn hung_up(&self) {
+        match self.hang_up.take() {
+            Some(hang_up) => _ = hang_up.await,
+            None => std::future::pending().await,
+        }
     }
 
     pub fn gateway(&self) -> &'a Gateway {
@@ -124,8 +155,12 @@ impl<'a> Request<'a> {
         let mut values = self.http.headers().get_all(name);
         match (values.next().map(|value| str::from_utf8(value.as_bytes())), values.next()) {
             (Some(Ok(value)), None) => Ok(value),
-            _ => Err(Code::Malformed
-                .because(format!("this request needs exactly one {name} header, as text"))),
+            _ => {
+                let found = self.http.headers().get_all(name).count();
+                Err(Code::Malformed.because(format!(
+                    "this request needs exactly one {name} header, as text, and has {found}"
+                )))
+            }
         }
     }
 
@@ -139,10 +174,11 @@ impl<'a> Request<'a> {
         nip98::Request { method: self.http.method().as_str(), origins, target: self.target() }
     }
 
-    /// The configured origin that `Host` names. A trusted proxy says which scheme it was; without its
+    /// The configured origin that `Host`, or a whole URL as the target, names. A trusted proxy says which scheme it was; without its
     /// word, either will do.
     pub fn host(&self) -> Option<Origin> {
-        let host = self.header(&header::HOST)?;
+        let named = self.http.uri().authority().map(|authority| authority.as_str());
+        let host = named.or_else(|| self.header(&header::HOST))?;
         let known =
             |scheme| Origin::new(scheme, host).filter(|origin| self.rules.policy.knows(origin));
         match self.header(&header::X_FORWARDED_PROTO).filter(|_| self.is_from_proxy) {

@@ -33,6 +33,7 @@ pub struct Route {
     pub(super) cors: Cors,
     /// Whether it runs to its end even if the caller hangs up.
     pub finishes: bool,
+    pub speaks_json: bool,
     handler: Handler,
 }
 
@@ -57,6 +58,7 @@ impl Route {
             reply: R::schema,
             cors: Cors::Configured,
             finishes: false,
+            speaks_json: R::IS_JSON,
             handler,
         }
     }

@@ -39,7 +39,10 @@ impl Resource {
         let methods = self.routes.iter().map(|route| route.method).collect::<Vec<_>>().join(", ");
         let mut response = match *request.http.method() {
             Method::OPTIONS => HttpResponse::new(StatusCode::NO_CONTENT),
-            _ => request.refuse(&Code::NotFound.because(format!("this route takes {methods}"))),
+            _ => request.refuse(
+                &Code::NotFound.because(format!("this route takes {methods}")),
+                request.own_reader(),
+            ),
         };
         if let Ok(methods) = HeaderValue::try_from(methods) {
             response.headers_mut().insert(ALLOW, methods);

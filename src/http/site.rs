@@ -1,11 +1,12 @@
 //! What a request finds around it: the site that all workers share, and its own worker.
 
 use std::cell::RefCell;
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use anyhow::Result;
-use tokio::sync::watch;
+use tokio::sync::{Mutex, watch};
 use turnstr_actors::Gateway;
 use turnstr_actors::pipeline::Pipeline;
 use turnstr_protocol::keys::master::Stamp;
@@ -24,6 +25,8 @@ pub enum Listener {
 pub struct Site {
     pub settings: Settings,
     pub gateway: Arc<Gateway>,
+    /// The settings file. Whoever reloads it holds the lock.
+    pub file: Mutex<Option<PathBuf>>,
     /// Not ready, but still serving, so that load balancers have time to notice.
     pub draining: AtomicBool,
     pub closing: watch::Sender<bool>,
@@ -36,12 +39,13 @@ pub struct Site {
 }
 
 impl Site {
-    pub fn new(settings: Settings, gateway: Arc<Gateway>) -> Result<Self> {
+    pub fn new(settings: Settings, file: Option<PathBuf>, gateway: Arc<Gateway>) -> Result<Self> {
         Ok(Self {
             logo: Logo::read(&settings.ui).map_err(anyhow::Error::msg)?,
             nostr_keys: gateway.master.nostr_keys("challenges")?,
             receipts: gateway.master.stamp("receipt"),
             openapi: Default::default(),
+            file: file.into(),
             draining: false.into(),
             closing: watch::Sender::default(),
             bodies: BodyBudgets::new(settings.proxy.max_payload, &gateway.metrics),

@@ -2,13 +2,13 @@
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
-use turnstr_actors::connect::{Goal, Started, Status};
+use turnstr_actors::connect::{Goal, Poll, Started, Status};
 use turnstr_actors::observe::LoginMethod;
 use turnstr_protocol::proof::event::Template;
 use turnstr_protocol::{Code, Unix};
 
 use super::login::audience;
-use crate::http::{Answer, Json, Request, Route};
+use crate::http::{Answer, Done, Json, Request, Route, done};
 use crate::qr;
 
 pub fn routes() -> Vec<Route> {
@@ -17,10 +17,14 @@ pub fn routes() -> Vec<Route> {
             .body::<Start>(),
         Route::new(
             "POST /v1/connect/wait",
-            "Wait for news of a login. Its grant is handed out once.",
+            "Wait for news of a login. Without `resume`, its grant is handed out once.",
             wait,
         )
-        .body::<Wait>(),
+        .body::<Wait>()
+        .finishing(),
+        Route::new("POST /v1/connect/cancel", "Give up a login, and free its place.", cancel)
+            .body::<Cancel>()
+            .finishing(),
     ]
 }
 
@@ -37,6 +41,8 @@ struct Start {
 struct Connecting {
     /// A secret: it collects the login.
     id: String,
+    /// Also a secret. A poll that has it gets the grant again, should an answer be lost.
+    resume: String,
     expires_at: Unix,
     #[serde(skip_serializing_if = "Option::is_none")]
     uri: Option<String>,
@@ -46,8 +52,14 @@ struct Connecting {
 }
 
 #[derive(Deserialize, JsonSchema)]
+struct Cancel {
+    id: String,
+}
+
+#[derive(Deserialize, JsonSchema)]
 struct Wait {
     id: String,
+    resume: Option<String>,
     /// The last `stage` or `auth_url` that was given. The answer comes when that is out of date.
     seen: Option<String>,
 }
@@ -60,7 +72,7 @@ async fn start(request: &Request<'_>) -> Answer<Json<Connecting>> {
         Some(template) => request.page().expect_gateway().map(|()| Goal::Sign(template))?,
         None => Goal::Login(audience(request, app)?),
     };
-    let Started { id, expires_at, uri } =
+    let Started { id, resume, expires_at, uri } =
         request.gateway().remote_logins.start(&request.caller, bunker.as_deref(), goal).await?;
     let qr = match uri.clone() {
         // Choosing a code's mask takes milliseconds, which checks must not wait for.
@@ -73,26 +85,29 @@ async fn start(request: &Request<'_>) -> Answer<Json<Connecting>> {
         }
         None => None,
     };
-    Ok(Json(Connecting { id: id.expose().into(), expires_at, uri, qr }))
+    Ok(Json(Connecting { id: id.expose().into(), resume, expires_at, uri, qr }))
 }
 
 async fn wait(request: &Request<'_>) -> Answer<Json<Status>> {
     request.page().expect_known()?;
     request.charge_address().await?;
-    let Wait { id, seen } = request.json().await?;
-    let status = request
-        .gateway()
-        .remote_logins
-        .follow(
-            request.pipeline(),
-            request.login(LoginMethod::Nip46),
-            &id,
-            seen.as_deref(),
-            request.worker.site.closing(),
-        )
-        .await?;
+    let Wait { id, resume, seen } = request.json().await?;
+    let poll = Poll { id: &id, resume: resume.as_deref(), seen: seen.as_deref() };
+    // A poll whose client has gone must not be the one to collect.
+    let cut_short = async {
+        tokio::select! { () = request.worker.site.closing() => {}, () = request.hung_up() => {} }
+    };
+    let (logins, login) = (&request.gateway().remote_logins, request.login(LoginMethod::Nip46));
+    let status = logins.follow(request.pipeline(), login, poll, cut_short).await?;
     if let Status::Done(grant) = &status {
         request.set_session_cookie(&grant.session);
     }
     Ok(Json(status))
+}
+
+async fn cancel(request: &Request<'_>) -> Answer<Json<Done>> {
+    request.page().expect_known()?;
+    request.charge_address().await?;
+    let Cancel { id } = request.json().await?;
+    request.gateway().remote_logins.cancel(&id).await.and_then(|()| done())
 }

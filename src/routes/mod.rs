@@ -13,6 +13,7 @@ mod ops;
 mod pages;
 mod recovery;
 mod relay;
+pub mod reload;
 mod signer;
 mod sso;
 
@@ -27,7 +28,9 @@ pub fn table(listener: Listener, settings: &Settings) -> Vec<Route> {
     match listener {
         Listener::Admin => {
             routes.extend(
-                [ops::admin_routes, admin::routes, pages::admin_routes].iter().flat_map(|of| of()),
+                [ops::admin_routes, admin::routes, reload::admin_routes, pages::admin_routes]
+                    .iter()
+                    .flat_map(|of| of()),
             );
             if hosts_keys {
                 routes.extend(signer::admin_routes());

@@ -5,11 +5,8 @@ use actix_web::http::header::{self, IF_NONE_MATCH};
 
 use turnstr_protocol::Code;
 
-use crate::http::{Answer, Request, Route, redirect};
+use crate::http::{Answer, Request, Route, page_headers, redirect};
 use crate::web::{File, Page};
-
-const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; \
-    img-src 'self' data: https:; form-action 'self'; frame-ancestors 'none'; base-uri 'none'";
 
 pub fn routes() -> Vec<Route> {
     vec![
@@ -57,7 +54,7 @@ pub fn admin_routes() -> Vec<Route> {
     ]
 }
 
-fn page(line: &'static str, summary: &'static str, page: Page) -> Route {
+fn page(line: &'static str, summary: &'static str, page: Page<'static>) -> Route {
     Route::new(line, summary, async move |request: &Request| send(request, page.render())).closed()
 }
 
@@ -78,12 +75,9 @@ fn send(request: &Request, file: Option<File>) -> Answer {
     let tag = format!("\"{}\"", hex::encode(file.hash));
     let is_cached = request.header(&IF_NONE_MATCH).is_some_and(|tags| tags.contains(&tag));
     let mut response = if is_cached { HttpResponse::NotModified() } else { HttpResponse::Ok() };
-    response
+    page_headers(&mut response)
         .insert_header((header::ETAG, tag))
-        .insert_header((header::CACHE_CONTROL, "no-cache"))
-        .insert_header((header::CONTENT_SECURITY_POLICY, POLICY))
-        .insert_header((header::X_CONTENT_TYPE_OPTIONS, "nosniff"))
-        .insert_header((header::REFERRER_POLICY, "same-origin"));
+        .insert_header((header::CACHE_CONTROL, "no-cache"));
     Ok(if is_cached {
         response.finish()
     } else {

@@ -1,17 +1,25 @@
 //! The built-in relay's WebSocket, and its NIP-11 document.
 
+use std::cell::Cell;
+use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
+use actix_web::dev::Payload;
+use actix_web::error::PayloadError;
 use actix_web::http::header;
 use actix_web::{FromRequest, HttpResponse, web};
-use actix_ws::{CloseCode, Item, Message, MessageStream, Session};
+use actix_ws::{CloseCode, CloseReason, Item, Message, MessageStream, Session};
 use bytes::{Bytes, BytesMut};
+use futures_util::StreamExt;
 use serde_json::json;
 use tokio::time::{Instant, timeout};
+use turnstr_actors::bounds::Claim;
 use turnstr_actors::relay::Client;
 use turnstr_protocol::Code;
-use turnstr_protocol::relay::{MAX_FILTERS, MAX_FRAME, MAX_SUBSCRIPTION_ID, MAX_SUBSCRIPTIONS};
+use turnstr_protocol::relay::{
+    MAX_FILTERS, MAX_FRAME, MAX_SUBSCRIPTION_ID, MAX_SUBSCRIPTIONS, SMALL_FRAME,
+};
 
 use crate::http::{Answer, Request, Route, Site};
 
@@ -34,20 +42,37 @@ async fn relay(request: &Request<'_>) -> Answer {
     request.charge_address().await?;
     let client = request.gateway().relays.connect(request.caller.ip)?;
     let bad_handshake = |_| Code::Malformed.because("that is not a WebSocket handshake");
-    let payload = web::Payload::from_request(&request.http, &mut request.take_payload())
-        .await
-        .map_err(bad_handshake)?;
+    let unread = Rc::new(Cell::new(0));
+    let mut payload = metered(request.take_payload(), client.buffer()?, unread.clone());
+    let payload =
+        web::Payload::from_request(&request.http, &mut payload).await.map_err(bad_handshake)?;
     let (response, socket, messages) =
         actix_ws::handle(&request.http, payload).map_err(bad_handshake)?;
     let messages = messages.max_frame_size(MAX_FRAME);
-    actix::spawn(converse(client, socket, messages, request.worker.site.clone()));
+    actix::spawn(converse(client, socket, messages, unread, request.worker.site.clone()));
     Ok(response)
+}
+
+/// A connection keeps the buffer of its largest message, so `claim` only grows. `unread` counts the
+/// bytes that are no whole message yet.
+fn metered(payload: Payload, mut claim: Claim, unread: Rc<Cell<usize>>) -> Payload {
+    let mut largest = 2 * SMALL_FRAME;
+    let meter = move |bytes: Result<Bytes, PayloadError>| {
+        unread.set(unread.get() + bytes.as_ref().map_or(0, Bytes::len));
+        if unread.get() > largest {
+            largest = unread.get();
+            claim.grow_to(largest).map_err(|_| PayloadError::Overflow)?;
+        }
+        bytes
+    };
+    Payload::Stream { payload: Box::pin(payload.map(meter)) }
 }
 
 async fn converse(
     mut client: Client,
     mut socket: Session,
     mut messages: MessageStream,
+    unread: Rc<Cell<usize>>,
     site: Arc<Site>,
 ) {
     let (mut pings, mut heard_at) =
@@ -56,32 +81,35 @@ async fn converse(
     let mut closing = std::pin::pin!(site.closing());
     let code = loop {
         let sent = tokio::select! {
-            // What is queued goes first, so an event never follows the answer to a later CLOSE.
-            biased;
-            () = &mut closing => break CloseCode::Restart,
-            Some(event) = client.next_event() => timeout(SEND_WITHIN, socket.text(event)).await,
-            _ = pings.tick() => match heard_at.elapsed() {
-                silence if silence > 2 * PING_EVERY => break CloseCode::Away,
-                _ => timeout(SEND_WITHIN, socket.ping(b"")).await,
-            },
-            message = messages.recv() => {
-                heard_at = Instant::now();
-                match read(message, &client, &mut fragments) {
-                    Ok(Heard::Text(text)) => match client.answer(&text).await {
-                        Some(answer) => timeout(SEND_WITHIN, socket.text(answer)).await,
-                        None => continue,
+                    // What is queued goes first, so an event never follows the answer to a later CLOSE.
+                    biased;
+                    () = &mut closing => break CloseCode::Restart,
+                    Some(event) = client.next_event() => timeout(SEND_WITHIN, socket.text(event)).await,
+                    _ = pings.tick() => match heard_at.elapsed() {
+                        silence if silence > 2 * PING_EVERY => break CloseCode::Away,
+                        _ => timeout(SEND_WITHIN, socket.ping(b"")).await,
                     },
-                    Ok(Heard::Ping(data)) => timeout(SEND_WITHIN, socket.pong(&data)).await,
-                    Ok(Heard::Nothing) => continue,
-                    Err(code) => break code,
-                }
-            }
-        };
+                    message = messages.recv() => {
+                        heard_at = Instant::now();
+        unread.set(fragments.len());
+        match read(message, &client, &mut fragments) {
+                            Ok(Heard::Text(text)) => match client.answer(&text).await {
+                                Some(answer) => timeout(SEND_WITHIN, socket.text(answer)).await,
+                                None => continue,
+                            },
+                            Ok(Heard::Ping(data)) => timeout(SEND_WITHIN, socket.pong(&data)).await,
+                            Ok(Heard::Nothing) => continue,
+                            Err(code) => break code,
+                        }
+                    }
+                };
         if !matches!(sent, Ok(Ok(()))) {
             break CloseCode::Away;
         }
     };
-    let _ = timeout(SEND_WITHIN, socket.close(Some(code.into()))).await;
+    let description =
+        (code == CloseCode::Size).then(|| format!("a message has at most {MAX_FRAME} bytes"));
+    let _ = timeout(SEND_WITHIN, socket.close(Some(CloseReason { code, description }))).await;
 }
 
 enum Heard {
@@ -101,7 +129,11 @@ fn read(
         fragments.extend_from_slice(&fragment);
         if fragments.len() > MAX_FRAME { Err(CloseCode::Size) } else { Ok(()) }
     };
-    let heard = match frame.ok_or(CloseCode::Normal)?.map_err(|_| CloseCode::Size)? {
+    let heard = match frame.ok_or(CloseCode::Normal)?.map_err(|fault| match fault {
+        actix_ws::ProtocolError::Overflow => CloseCode::Size,
+        actix_ws::ProtocolError::Io(_) => CloseCode::Again,
+        _ => CloseCode::Protocol,
+    })? {
         Message::Text(text) => return Ok(Heard::Text(text.into_bytes())),
         Message::Continuation(Item::Last(fragment)) => {
             gather(fragment)?;

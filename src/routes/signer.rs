@@ -7,13 +7,12 @@ use turnstr_actors::signer::{Decision, Info, PairingView, Question, Signer};
 use turnstr_protocol::Code;
 use turnstr_protocol::keys::pubkey;
 use turnstr_protocol::proof::event::SignedEvent;
+use turnstr_protocol::relay::MAX_FRAME;
 
 use super::admin::audit;
 use super::login::Signed;
 use crate::guard::{account_session, account_ticket};
 use crate::http::{Answer, Auth, Done, Json, Request, Route, done};
-
-const MAX_REQUEST: usize = 256 * 1024;
 
 pub fn routes() -> Vec<Route> {
     vec![
@@ -118,7 +117,7 @@ fn which(request: &Request) -> Answer<Option<String>> {
 
 async fn call(request: &Request<'_>) -> Answer<Json<SignerAnswer>> {
     request.pipeline().charge_for_proof(&request.caller).await?;
-    let Signed { event: SignedEvent(event) } = request.json_up_to(MAX_REQUEST).await?;
+    let Signed { event: SignedEvent(event) } = request.json_up_to(MAX_FRAME).await?;
     Ok(Json(SignerAnswer {
         event: SignedEvent(signer(request)?.request(&request.caller, event).await?),
     }))

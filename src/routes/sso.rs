@@ -95,6 +95,9 @@ struct Site {
 struct AppName {
     name: String,
     title: String,
+    contact: Option<String>,
+    /// Whether the app admits the key that is signed in to the gateway. Only the gateway's pages are told.
+    admitted: Option<bool>,
 }
 
 async fn site(request: &Request<'_>) -> Answer<Json<Site>> {
@@ -117,10 +120,22 @@ async fn site(request: &Request<'_>) -> Answer<Json<Site>> {
         storage_prefix: ui.storage_prefix.clone(),
         public_url: request.public_url().clone(),
         mail: request.gateway().recovery.is_offered(),
-        app: app.map(|app| AppName { name: app.name.to_string(), title: app.title.clone() }),
+        app: app.map(|app| AppName {
+            name: app.name.to_string(),
+            title: app.title.clone(),
+            contact: app.contact.clone(),
+            admitted: is_admitted(request, &app.name),
+        }),
         continue_url: url
             .map(|url| if app.is_some() { through_app(&url) } else { url.to_string() }),
     }))
+}
+
+fn is_admitted(request: &Request, app: &str) -> Option<bool> {
+    request.page().expect_gateway().ok()?;
+    let key =
+        request.gateway().sessions.holder_of(request.session_cookie(None, request.scheme())?)?;
+    Some(request.rules.policy.permit_login(Some(app), &key).is_ok())
 }
 
 fn app_host(request: &Request) -> Answer<Origin> {
@@ -131,8 +146,18 @@ fn app_host(request: &Request) -> Answer<Origin> {
     })
 }
 
-fn browser_cookie(host: &Origin) -> String {
+fn mark_name(host: &Origin) -> String {
     cookie_name(None, host.scheme()) + ".sso"
+}
+
+/// The cookies that mark this browser. Tabs that start together each set one, under names of their own.
+fn marks<'r>(request: &'r Request, host: &Origin) -> impl Iterator<Item = &'r str> {
+    let name = mark_name(host);
+    request.cookie_pairs().filter_map(move |pair| {
+        let (_, value) =
+            str::from_utf8(pair.strip_prefix(name.as_bytes())?).ok()?.split_once('=')?;
+        (value.len() == 32 && value.bytes().all(|byte| byte.is_ascii_hexdigit())).then_some(value)
+    })
 }
 
 fn fingerprint(cookie: &str) -> String {
@@ -144,19 +169,15 @@ async fn start(request: &Request<'_>) -> Answer {
     if RequestUrl::for_redirect(&return_to)?.origin != host {
         return Err(Code::UnknownApp.because("the return URL is not on this host"));
     }
-    // A second tab keeps the first one's cookie, so that both get in.
-    let is_ours =
-        |cookie: &&str| cookie.len() == 32 && cookie.bytes().all(|byte| byte.is_ascii_hexdigit());
-    let cookie = request
-        .cookie(&browser_cookie(&host))
-        .filter(is_ours)
-        .map_or_else(Secret::random::<16>, Secret::new);
-    request.set_cookie(&browser_cookie(&host), cookie.expose(), BROWSER_COOKIE_TTL);
+    let cookie = marks(request, &host).next().map_or_else(Secret::random::<16>, Secret::new);
+    let browser = fingerprint(cookie.expose());
+    let name = format!("{}-{}", mark_name(&host), browser.get(..8).unwrap_or_default());
+    request.set_cookie(&name, cookie.expose(), BROWSER_COOKIE_TTL);
     Ok(redirect(&format!(
         "{}/v1/sso?return_to={}&browser={}",
         request.public_url(),
         query_value(&return_to),
-        fingerprint(cookie.expose())
+        browser
     )))
 }
 
@@ -186,11 +207,11 @@ async fn authorize(request: &Request<'_>) -> Answer {
 async fn callback(request: &Request<'_>) -> Answer {
     request.charge_address().await?;
     let (Callback { code }, host) = (request.query()?, app_host(request)?);
-    let browser = request.cookie(&browser_cookie(&host)).map(fingerprint);
+    let marks: Vec<_> = marks(request, &host).map(fingerprint).collect();
     let (return_to, session) = request
         .gateway()
         .sign_on
-        .take_over(&request.rules.policy, &request.caller, &code, &host, browser.as_deref())
+        .take_over(&request.rules.policy, &request.caller, &code, &host, &marks)
         .await;
     let return_to = return_to.unwrap_or_else(|| format!("{host}/"));
     Ok(match session {

@@ -1,41 +1,35 @@
 //! The cap on connections from one address.
 
-use std::any::Any;
-use std::net::Shutdown;
+use std::net::IpAddr;
+use std::sync::Arc;
 
-use actix_web::dev::Extensions;
-use socket2::SockRef;
-use tokio::net::TcpStream;
-use turnstr_actors::bounds::{Budget, Holder};
-use turnstr_actors::observe::Metrics;
+use turnstr_actors::bounds::{Budget, Claim, Holder};
+use turnstr_protocol::Refusal;
+use turnstr_protocol::web::forwarded::Networks;
 
-use crate::settings::Server;
+use crate::http::{Listener, Site};
 
-/// What to do with each new connection. Its seat lives as long as it does.
-pub(super) fn cap(
-    server: &Server,
-    metrics: &Metrics,
-) -> Option<impl Fn(&dyn Any, &mut Extensions) + Send + Sync + use<>> {
-    let share = Some(server.max_connections_per_ip).filter(|&share| share > 0)?;
-    let open = metrics.map("connections", server.max_connections);
-    // The listener itself keeps to the total.
-    let seats = Budget::new("connections", usize::MAX, share, open);
-    let proxies = server.trusted_proxies.clone();
-    Some(move |connection: &dyn Any, held: &mut Extensions| {
-        let Some(stream) = connection.downcast_ref::<TcpStream>() else { return };
-        let address = stream.peer_addr().ok().map(|peer| peer.ip());
-        if address.is_some_and(|address| proxies.contains(address)) {
-            return;
-        }
-        match seats.seat(Holder::at(address)) {
-            Ok(seat) => _ = held.insert(seat),
-            Err(_) => {
-                held.insert(TurnedAway);
-                let _ = SockRef::from(stream).shutdown(Shutdown::Both);
-            }
-        }
-    })
+#[derive(Clone)]
+pub(super) struct Cap {
+    seats: Option<Arc<Budget>>,
+    proxies: Networks,
 }
 
-/// Marks a connection that is over the cap. What it had sent by then can still be read.
-pub(super) struct TurnedAway;
+impl Cap {
+    pub fn new(listener: Listener, site: &Site) -> Self {
+        let server = &site.settings.server;
+        let seats =
+            (listener == Listener::Public && server.max_connections_per_ip > 0).then(|| {
+                let open = site.gateway.metrics.map("connections", server.max_connections);
+                // The listener itself keeps to the total.
+                Budget::new("connections", usize::MAX, server.max_connections_per_ip, open)
+            });
+        Self { seats, proxies: server.trusted_proxies.clone() }
+    }
+
+    /// `None` for a connection that is not counted.
+    pub fn seat(&self, peer: IpAddr) -> Result<Option<Claim>, Refusal> {
+        let seats = self.seats.as_ref().filter(|_| !self.proxies.contains(peer));
+        seats.map(|seats| seats.seat(Holder::at(Some(peer)))).transpose()
+    }
+}

@@ -13,11 +13,13 @@ use actix_web::error::ErrorInternalServerError;
 use actix_web::http::ConnectionType;
 use futures_util::FutureExt;
 use futures_util::future::Either;
+use tokio::sync::oneshot;
 use turnstr_protocol::Code;
 
-use super::connections::TurnedAway;
 use crate::doors::proxy::{self, Proxy};
-use crate::http::{Answer, Auth, Listener, Request, Resource, RouteStats, Router, Site, Worker};
+use crate::http::{
+    Auth, HangUp, Listener, Reader, Request, Resource, RouteStats, Router, Site, Turn, Worker,
+};
 use crate::{guard, routes};
 
 pub(super) struct Front {
@@ -46,18 +48,35 @@ impl Front {
         self: Rc<Self>,
         request: ServiceRequest,
     ) -> impl Future<Output = actix_web::Result<ServiceResponse>> {
-        let route = || self.router.find(request.path())?.route(request.method());
-        if request.method().is_safe() || !route().is_some_and(|route| route.finishes) {
-            return Either::Left(self.serve(request));
+        let turn = request.conn_data::<Rc<Turn>>().cloned();
+        if let Some(turn) = &turn {
+            turn.begin(request.request());
         }
-        Either::Right(
-            actix::spawn(Box::pin(self.serve(request)))
-                .map(|joined| joined.map_err(ErrorInternalServerError)?),
-        )
+        let route = || self.router.find(request.path())?.route(request.method());
+        let answer = if request.method().is_safe() || !route().is_some_and(|route| route.finishes) {
+            Either::Left(self.serve(request, None))
+        } else {
+            let (listening, hang_up) = oneshot::channel();
+            Either::Right(actix::spawn(Box::pin(self.serve(request, Some(hang_up)))).map(
+                |joined| {
+                    drop(listening);
+                    joined.map_err(ErrorInternalServerError)?
+                },
+            ))
+        };
+        answer.inspect(move |_| {
+            if let Some(turn) = turn {
+                turn.answered();
+            }
+        })
     }
 
-    async fn serve(self: Rc<Self>, request: ServiceRequest) -> actix_web::Result<ServiceResponse> {
-        let (started, request) = (Instant::now(), Request::new(&self.worker, request));
+    async fn serve(
+        self: Rc<Self>,
+        request: ServiceRequest,
+        hang_up: Option<HangUp>,
+    ) -> actix_web::Result<ServiceResponse> {
+        let (started, request) = (Instant::now(), Request::new(&self.worker, request, hang_up));
         let (mut response, stats) = self.dispatch(&request).await;
         stats.count(response.status(), started);
         // Clients that keep their connections would otherwise stay until the very end.
@@ -68,35 +87,37 @@ impl Front {
     }
 
     async fn dispatch(&self, request: &Request<'_>) -> (HttpResponse, &RouteStats) {
-        if request.http.conn_data::<TurnedAway>().is_some() {
-            let refusal = Code::RateLimited.because("this address has too many connections");
-            return (request.refuse(&refusal), &self.unknown);
-        }
         if self.worker.listener == Listener::Public
             && let Some((app, origin)) = proxy::target(request)
         {
             request.route.set(self.proxied.label);
-            let answer = Box::pin(self.proxy.forward(request, app, origin)).await;
-            return (answer.unwrap_or_else(|refusal| request.refuse(&refusal)), &self.proxied);
+            return (Box::pin(self.proxy.forward(request, app, origin)).await, &self.proxied);
         }
         let Some(resource) = self.router.find(request.http.path()) else {
             let refusal =
                 Code::NotFound.because("there is no such route; /openapi.json lists them");
-            return (request.refuse(&refusal), &self.unknown);
+            return (request.refuse(&refusal, request.own_reader()), &self.unknown);
         };
         request.route.set(resource.stats.label);
-        let mut response = call(resource, request).await.unwrap_or_else(|why| request.refuse(&why));
+        let mut response = call(resource, request).await;
         resource.finish(request, &mut response);
         (response, &resource.stats)
     }
 }
 
-async fn call(resource: &Resource, request: &Request<'_>) -> Answer {
+async fn call(resource: &Resource, request: &Request<'_>) -> HttpResponse {
     let Some(route) = resource.route(request.http.method()) else {
-        return Ok(resource.other_method(request));
+        return resource.other_method(request);
     };
-    if route.auth == Auth::Admin {
-        guard::expect_admin(request).await?;
-    }
-    route.call(request).await
+    let answer = async {
+        if route.auth == Auth::Admin {
+            guard::expect_admin(request).await?;
+        }
+        route.call(request).await
+    };
+    answer.await.unwrap_or_else(|refusal| {
+        // Some HTTP libraries ask for HTML by default, and a route that speaks JSON goes on doing so to them.
+        let is_program = route.speaks_json && !request.is_browsers();
+        request.refuse(&refusal, if is_program { Reader::Program } else { request.own_reader() })
+    })
 }

@@ -1,22 +1,30 @@
 //! A listener, with its workers.
 
+use std::future::ready;
 use std::net::SocketAddr;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
-use actix_web::dev::{ServerHandle, fn_factory, fn_service};
-use actix_web::{App, HttpServer};
+use actix_http::HttpService;
+use actix_http::error::DispatchError;
+use actix_server::{ServerBuilder, ServerHandle};
+use actix_service::{IntoServiceFactory, ServiceFactoryExt, fn_factory, fn_service, map_config};
+use actix_web::App;
+use actix_web::dev::{AppConfig, Extensions};
 use anyhow::{Context, Result, anyhow};
-use tokio::net::TcpSocket;
+use tokio::net::{TcpSocket, TcpStream};
 use tokio::task::JoinHandle;
 
-use super::connections;
+use super::connections::Cap;
 use super::front::Front;
-use crate::http::{Listener, Site};
+
+use crate::http::{Listener, Site, Turns};
 use crate::settings::threads;
 
 const BACKLOG: u32 = 4096;
+/// How long a connection that is closing waits for its client.
+const LINGER: Duration = Duration::from_secs(1);
 
 /// Takes the port, but lets nobody in until the gateway is ready.
 pub(super) fn bind(address: SocketAddr, key: &str) -> Result<TcpSocket> {
@@ -52,30 +60,46 @@ pub(super) fn listen(listener: Listener, site: &Arc<Site>, socket: TcpSocket) ->
     let socket = socket
         .listen(BACKLOG)
         .with_context(|| format!("cannot listen on {address}; set server.{key}"))?;
-    let app = move || {
-        let front = Rc::new(Front::new(listener, shared.clone()));
-        App::new().default_service(fn_factory(move || {
-            let front = front.clone();
-            std::future::ready(Ok::<_, ()>(fn_service(move |request| {
-                front.clone().accept(request)
-            })))
-        }))
-    };
-    let cap =
-        connections::cap(server, &site.gateway.metrics).filter(|_| listener == Listener::Public);
-    let mut server = HttpServer::new(app)
+    let builder = ServerBuilder::default()
         .workers(workers)
-        .max_connections(server.max_connections.div_ceil(workers))
-        .keep_alive(server.idle_timeout.0)
-        .client_request_timeout(server.request_timeout.0)
-        // A client that has hung up must not be handed a login, nor hold an upstream.
-        .h1_allow_half_closed(false)
-        .tcp_nodelay(true)
+        .max_concurrent_connections(server.max_connections.div_ceil(workers))
         .shutdown_timeout(server.shutdown_timeout.secs())
         .disable_signals();
-    if let Some(cap) = cap {
-        server = server.on_connect(cap);
-    }
-    let server = server.listen(socket.into_std()?)?.run();
+    let (stopping, cap) = (builder.graceful_shutdown_signal(), Cap::new(listener, site));
+    let start_worker = move || {
+        let (server, stopping, cap) = (&shared.settings.server, stopping.clone(), cap.clone());
+        let front = Rc::new(Front::new(listener, shared.clone()));
+        let app = App::new().default_service(fn_factory(move || {
+            let front = front.clone();
+            ready(Ok::<_, ()>(fn_service(move |request| front.clone().accept(request))))
+        }));
+        let app = app.into_factory().map_err(|error| error.error_response());
+        let http = HttpService::build()
+            .keep_alive(server.idle_timeout.0)
+            .client_request_timeout(server.request_timeout.0)
+            .client_disconnect_timeout(LINGER)
+            // A client that has hung up must not be handed a login, nor hold an upstream.
+            .h1_allow_half_closed(false)
+            .graceful_shutdown_signal(move || {
+                let stopping = stopping.clone();
+                async move { stopping.notified().await }
+            })
+            .on_connect_ext(|io: &Turns<TcpStream>, held: &mut Extensions| {
+                _ = held.insert(io.turn.clone())
+            })
+            .h1(map_config(app, |()| AppConfig::default()));
+        fn_service(move |stream| ready(take(stream, &cap))).and_then(http)
+    };
+    let server = builder.listen(key, socket.into_std()?, start_worker)?.run();
     Ok(Running { listener, handle: server.handle(), task: actix::spawn(server) })
+}
+
+fn take(
+    stream: TcpStream,
+    cap: &Cap,
+) -> Result<(Turns<TcpStream>, Option<SocketAddr>), DispatchError> {
+    let peer = stream.peer_addr()?;
+    let seat = cap.seat(peer.ip()).map_err(std::io::Error::other)?;
+    stream.set_nodelay(true)?;
+    Ok((Turns::new(stream, seat), Some(peer)))
 }

@@ -4,7 +4,6 @@ mod connections;
 mod front;
 mod listen;
 mod logging;
-mod reload;
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -15,8 +14,9 @@ use turnstr_actors::Gateway;
 use turnstr_actors::observe::Metrics;
 
 use self::listen::{bind, listen};
-use self::reload::{reload, warn_of};
+
 use crate::http::{Listener, Site};
+use crate::routes::reload::{reload, warn_of};
 use crate::settings::{self, Loaded, Settings};
 
 pub async fn serve(file: Option<PathBuf>) -> Result<()> {
@@ -25,10 +25,8 @@ pub async fn serve(file: Option<PathBuf>) -> Result<()> {
         signal(SignalKind::interrupt())?,
         signal(SignalKind::hangup())?,
     );
-    let loaded = settings::load(file.as_deref())?;
-    loaded.check_thoroughly()?;
-    let Loaded { mut settings, policy, .. } = loaded;
-    let warnings = settings.warnings(policy.own_origins());
+    let Loaded { mut settings, policy, warnings } = settings::load_for_serving(file.as_deref())?;
+
     // The policy holds these now.
     (settings.apps, settings.groups) = Default::default();
     let _ = rlimit::increase_nofile_limit(u64::MAX);
@@ -41,7 +39,7 @@ pub async fn serve(file: Option<PathBuf>) -> Result<()> {
     let public = bind(settings.server.listen, "listen")?;
     let admin = bind(settings.server.admin_listen, "admin_listen")?;
     let gateway = Gateway::start(settings.for_actors(public_url), policy, metrics, &log).await?;
-    let site = Arc::new(Site::new(settings, gateway.clone())?);
+    let site = Arc::new(Site::new(settings, file, gateway.clone())?);
     let public = listen(Listener::Public, &site, public)?;
     let admin = listen(Listener::Admin, &site, admin)?;
     announce(&site);
@@ -51,7 +49,7 @@ pub async fn serve(file: Option<PathBuf>) -> Result<()> {
     loop {
         tokio::select! {
             () = stop() => break,
-            _ = hangup.recv() => reload(file.as_deref(), &site).await,
+            _ = hangup.recv() => drop(reload(&site).await),
             part = gateway.halt.death() => {
                 tracing::error!(part, "a part that the gateway cannot do without has ended; exiting");
                 log.settle(None);

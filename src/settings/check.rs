@@ -1,4 +1,4 @@
-//! Settings that parse but cannot work. Each error starts with the key at fault.
+//! Settings that parse but cannot work. Each fault starts with the key at fault.
 
 use turnstr_actors::{mail, signer};
 use turnstr_protocol::keys::master::MasterKey;
@@ -9,66 +9,82 @@ use super::{Logo, Settings};
 
 const MAX_THREADS: usize = 512;
 
-fn require(holds: bool, fault: &str) -> Result<(), String> {
-    if holds { Ok(()) } else { Err(fault.into()) }
+/// Notes a fault unless a condition holds.
+macro_rules! require {
+    ($faults:ident, $holds:expr, $fault:expr $(,)?) => {
+        if !$holds {
+            $faults.push($fault.into());
+        }
+    };
 }
 
 impl Settings {
-    pub(super) fn check(&self) -> Result<(), String> {
-        self.check_amounts()?;
-        self.check_store()?;
+    pub(super) fn check(&self, faults: &mut Vec<String>) {
+        self.check_amounts(faults);
+        self.check_store(faults);
         let Self { server, tokens, admin, ui, signer, relays, .. } = self;
-        require(server.listen.port() != 0, "server.listen: name a port other than 0")?;
-        require(
+        require!(faults, server.listen.port() != 0, "server.listen: name a port other than 0");
+        require!(
+            faults,
             server.listen != server.admin_listen,
             "server.admin_listen: it needs another port than server.listen",
-        )?;
+        );
         let is_long = |secret: &turnstr_protocol::Secret, bytes| secret.expose().len() >= bytes;
-        require(
+        require!(
+            faults,
             tokens.algorithm != Algorithm::HS256 || tokens.secret.is_some(),
             "tokens.secret: HS256 needs one",
-        )?;
-        require(
+        );
+        require!(
+            faults,
             tokens.secret.as_ref().is_none_or(|secret| is_long(secret, 32)),
             "tokens.secret: it needs at least 32 bytes",
-        )?;
-        require(
+        );
+        require!(
+            faults,
             admin.token.as_ref().is_none_or(|token| is_long(token, 16)),
             "admin.token: it needs at least 16 bytes",
-        )?;
-        require(
+        );
+        require!(
+            faults,
             ui.logo_file().is_some()
                 || ui
                     .logo
                     .as_deref()
                     .is_none_or(|url| is_web_url(url) && url.starts_with("https://")),
             "ui.logo: expected a file or an https:// URL",
-        )?;
-        require(
+        );
+        require!(
+            faults,
             !ui.title.contains(char::is_control) && (1..=100).contains(&ui.title.len()),
             "ui.title: expected one line of up to 100 bytes",
-        )?;
-        require(
+        );
+        require!(
+            faults,
             relays.urls.len() < turnstr_protocol::relay::MAX_RELAYS,
             "relays.urls: at most 9 fit into a link beside the built-in relay",
-        )?;
-        require(
+        );
+        require!(
+            faults,
             !signer.is_enabled() || relays.builtin || !relays.urls.is_empty(),
             "relays.urls: the hosted signer needs a relay",
-        )?;
-        Ok(mail::check(&self.mail)?)
+        );
+        faults.extend(mail::check(&self.mail).err().map(String::from));
     }
 
-    pub(super) fn check_for_serving(&self) -> Result<(), String> {
-        self.check_cluster()?;
-        Logo::read(&self.ui)?;
-        signer::check(&self.signer)
+    pub(super) fn check_for_serving(&self) -> Vec<String> {
+        let faults = [
+            self.check_cluster().err(),
+            Logo::read(&self.ui).err(),
+            signer::check(&self.signer).err(),
+        ];
+        faults.into_iter().flatten().collect()
     }
 
-    fn check_amounts(&self) -> Result<(), String> {
+    fn check_amounts(&self, faults: &mut Vec<String>) {
         macro_rules! each {
             ($holds:expr, $fault:literal: $($section:ident.$key:ident)*) => {
-                $(require($holds(self.$section.$key), concat!(stringify!($section), ".", stringify!($key), ": ", $fault))?;)*
+                $(require!(faults, $holds(self.$section.$key), concat!(stringify!($section), ".", stringify!($key), ": ", $fault));)*
             };
         }
         let lasts = |span: turnstr_protocol::units::span::Span| span.secs() > 0;
@@ -76,35 +92,48 @@ impl Settings {
             server.idle_timeout server.request_timeout store.max_staleness login.challenge_ttl login.approval_timeout
             login.wait nip98.window tokens.access_ttl tokens.session_ttl tokens.rotate_every relays.timeout profiles.ttl
             mail.link_ttl signer.approval_timeout compat.token_ttl proxy.connect_timeout proxy.response_timeout);
-        require(self.store.timeout.millis() >= 100, "store.timeout: it must be at least 100ms")?;
+        require!(
+            faults,
+            self.store.timeout.millis() >= 100,
+            "store.timeout: it must be at least 100ms"
+        );
         let is_some = |count: usize| count > 0;
         each!(is_some, "it must be at least 1":
             server.max_connections login.max_pending login.max_pending_per_ip limits.spent_proofs limits.verify_queue
             relays.max_connections relays.max_connections_per_ip);
         let is_few = |count: usize| count <= MAX_THREADS;
         each!(is_few, "it can be at most 512": server.workers server.verifiers);
-        require(self.limits.verify_queue <= 65_536, "limits.verify_queue: it can be at most 65536")
+        require!(
+            faults,
+            self.limits.verify_queue <= 65_536,
+            "limits.verify_queue: it can be at most 65536"
+        );
     }
 
-    fn check_store(&self) -> Result<(), String> {
+    fn check_store(&self, faults: &mut Vec<String>) {
         let store = &self.store;
-        if let Some(key) = &store.master_key {
-            MasterKey::from_hex(key.expose()).map_err(|why| format!("store.master_key: {why}"))?;
+        if let Some(Err(why)) =
+            store.master_key.as_ref().map(|key| MasterKey::from_hex(key.expose()))
+        {
+            faults.push(format!("store.master_key: {why}"));
         }
         let is_plain =
             store.schema.bytes().all(|byte| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'_'));
-        require(
+        require!(
+            faults,
             store.database_url.as_ref().is_none_or(|url| url.expose().starts_with("postgres")),
             "store.database_url: expected postgres://USER:PASSWORD@HOST:PORT/DATABASE",
-        )?;
-        require(
+        );
+        require!(
+            faults,
             is_plain && (1..=63).contains(&store.schema.len()),
             "store.schema: expected 1 to 63 of a-z, 0-9 and _",
-        )?;
-        require(
+        );
+        require!(
+            faults,
             store.schema != "public",
-            "store.schema: `public` is often exposed, as on Supabase; name a schema of its own",
-        )
+            "store.schema: `public` is often exposed, as on Supabase; name a schema of its own"
+        );
     }
 
     /// With only one of the shared stores, replicas would disagree on what the other keeps.

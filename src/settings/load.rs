@@ -3,22 +3,22 @@
 use std::path::Path;
 
 use anyhow::{Result, anyhow};
-use config::{FileFormat, Format};
-use serde_json::{Map, Value};
-use turnstr_actors::data_dir::read_capped;
+use serde_json::Value;
 use turnstr_protocol::policy::Policy;
-use turnstr_protocol::text::{decode_file, quote};
+use turnstr_protocol::text::quote;
 
-use super::Settings;
+use super::environment::{self, overlay_environment, refuse_single_underscores};
+use super::parse::{is_within, key_of, parse};
 use super::shape::Shaper;
+use super::{Settings, file};
 
-const MAX_FILE: u64 = 64 << 20;
-const PREFIX: &str = "TURNSTR_";
+/// The names under which a settings file is likely to lie about unread.
+const USUAL_FILES: [&str; 4] = ["turnstr.toml", "turnstr.yaml", "turnstr.yml", "turnstr.json"];
 
 pub struct Loaded {
     pub settings: Settings,
     pub policy: Policy,
-    sources: Sources,
+    pub warnings: Vec<String>,
 }
 
 struct Sources {
@@ -28,8 +28,13 @@ struct Sources {
 }
 
 impl Sources {
+    /// One line for each fault.
+    fn blame_all(&self, faults: &[String]) -> anyhow::Error {
+        anyhow!(faults.iter().map(|fault| self.blame(fault)).collect::<Vec<_>>().join("\n"))
+    }
+
     /// `fault` starts with the key that it is about.
-    fn blame(&self, fault: &str) -> anyhow::Error {
+    fn blame(&self, fault: &str) -> String {
         let names = |key: &str| {
             fault.strip_prefix(key).is_some_and(|rest| rest.starts_with([':', '.', '[']))
         };
@@ -39,7 +44,7 @@ impl Sources {
         let variable = self.variables.iter().find(|(key, _)| {
             names(key) || (self.file.is_none() || !fault.contains("missing")) && is_below(key)
         });
-        anyhow!(
+        format!(
             "{}: {}",
             variable
                 .map(|(_, name)| name)
@@ -50,117 +55,60 @@ impl Sources {
     }
 }
 
-impl Loaded {
-    /// The checks that only a gateway needs, some of which open files and keys.
-    pub fn check_thoroughly(&self) -> Result<()> {
-        self.settings.check_for_serving().map_err(|fault| self.sources.blame(&fault))
-    }
+/// Settings as a command needs them, which may be half of a cluster's or name keys that it cannot open.
+pub fn load(file: Option<&Path>) -> Result<Loaded> {
+    load_checking(file, |_| Vec::new())
 }
 
-pub fn load(file: Option<&Path>) -> Result<Loaded> {
+/// Also makes the checks that only a gateway needs, some of which open files and keys.
+pub fn load_for_serving(file: Option<&Path>) -> Result<Loaded> {
+    load_checking(file, Settings::check_for_serving)
+}
+
+fn load_checking(file: Option<&Path>, check: fn(&Settings) -> Vec<String>) -> Result<Loaded> {
     refuse_single_underscores()?;
     let name = file.map(|file| quote(&file.display().to_string()));
-    let tree = file.map(read).transpose();
+    let tree = file.map(file::read).transpose();
     let mut tree = tree
         .map_err(|why| anyhow!("{}: {why}", name.as_deref().unwrap_or_default()))?
         .unwrap_or_default();
     let sources = Sources { file: name, variables: overlay_environment(&mut tree) };
     let folder = file.and_then(Path::parent).unwrap_or(Path::new(""));
-    let (settings, policy) = build(tree.into(), folder).map_err(|fault| sources.blame(&fault))?;
-    Ok(Loaded { settings, policy, sources })
+    let (settings, policy) =
+        build(tree.into(), folder, check).map_err(|faults| sources.blame_all(&faults))?;
+    let mut warnings = [environment::warnings(), settings.warnings(&policy)].concat();
+    if let Some(unread) =
+        USUAL_FILES.iter().find(|name| file.is_none() && Path::new(name).is_file())
+    {
+        warnings.push(format!(
+            "{unread}: this file is not read; pass `--config {unread}`, or set TURNSTR_CONFIG"
+        ));
+    }
+    Ok(Loaded { settings, policy, warnings })
 }
 
-fn build(mut tree: Value, folder: &Path) -> Result<(Settings, Policy), String> {
-    Shaper { folder }.shape(&mut tree)?;
-    let mut settings: Settings = serde_path_to_error::deserialize(tree).map_err(|error| {
-        format!("{}: {}", error.path(), error.inner()).replace(
-            "invalid socket address syntax",
-            "expected an IP address and a port, such as 127.0.0.1:8700",
-        )
-    })?;
+fn build(
+    mut tree: Value,
+    folder: &Path,
+    check: fn(&Settings) -> Vec<String>,
+) -> Result<(Settings, Policy), Vec<String>> {
+    let mut faults = Shaper::shape(&mut tree, folder);
+    let Some(mut settings) = parse(tree, &mut faults) else { return Err(faults) };
     settings.server.data_dir = folder.join(&settings.server.data_dir);
     settings.audit.file = settings.audit.file.map(|file| folder.join(file));
     if let Some(logo) = settings.ui.logo_file() {
         settings.ui.logo = Some(folder.join(logo).display().to_string());
     }
-    settings.check()?;
-    let policy = settings.policy(settings.own_origins()?)?;
-    Ok((settings, policy))
-}
-
-fn read(file: &Path) -> Result<Map<String, Value>, String> {
-    let bytes = read_capped(file, MAX_FILE).map_err(|error| error.to_string())?;
-    let format = match file
-        .extension()
-        .unwrap_or_default()
-        .to_string_lossy()
-        .to_ascii_lowercase()
-        .as_str()
-    {
-        "toml" => FileFormat::Toml,
-        "yaml" | "yml" => FileFormat::Yaml,
-        "json" => FileFormat::Json,
-        _ => return Err("a settings file's name ends in .toml, .yaml or .json".into()),
-    };
-    // A parser's message can show the line at fault, and that may hold a secret.
-    let without_source = |error: String| {
-        quote(&error.lines().filter(|line| !line.contains(" |")).collect::<Vec<_>>().join(": "))
-    };
-    let table = format
-        .parse(None, &decode_file(&bytes)?)
-        .map_err(|error| without_source(error.to_string()))?;
-    config::Value::from(table).try_deserialize().map_err(|error| without_source(error.to_string()))
-}
-
-/// Other `TURNSTR_*` names are left alone, as Kubernetes makes some, but this slip would fail open.
-fn refuse_single_underscores() -> Result<()> {
-    for key in super::keys().into_iter().flat_map(|key| [format!("{key}_file"), key]) {
-        let [wrong, right] = ["_", "__"]
-            .map(|gap| format!("{PREFIX}{}", key.replace('.', gap).to_ascii_uppercase()));
-        anyhow::ensure!(
-            std::env::var_os(&wrong).is_none(),
-            "{wrong}: unknown variable; did you mean `{right}`?"
-        );
-    }
-    Ok(())
-}
-
-/// Variables have no case and no `-`, so a name that is in the file is matched loosely.
-fn overlay_environment(tree: &mut Map<String, Value>) -> Vec<(String, String)> {
-    let variables = std::env::vars_os().map(|(name, value)| {
-        (name.to_string_lossy().into_owned(), value.to_string_lossy().into_owned())
+    let mut later = Vec::new();
+    settings.check(&mut later);
+    let policy =
+        settings.own_origins().map_err(|why| vec![why]).and_then(|own| settings.policy(own));
+    later.extend(policy.as_ref().err().into_iter().flatten().cloned());
+    later.extend(check(&settings));
+    // What was left out for one fault must not be blamed for being absent.
+    later.retain(|fault| {
+        !faults.iter().any(|told| is_within(key_of(told).trim_end_matches("_file"), key_of(fault)))
     });
-    let mut variables: Vec<_> =
-        variables.filter(|(name, _)| name.starts_with(PREFIX) && name.contains("__")).collect();
-    variables.sort();
-    let mut set = Vec::new();
-    for (name, value) in variables {
-        let parts: Vec<_> =
-            name.trim_start_matches(PREFIX).split("__").map(str::to_ascii_lowercase).collect();
-        set.push((overlay(tree, &parts, value).join("."), name));
-    }
-    set
-}
-
-/// Returns the key that was set.
-fn overlay(table: &mut Map<String, Value>, parts: &[String], value: String) -> Vec<String> {
-    let Some((part, rest)) = parts.split_first() else { return Vec::new() };
-    let name = table
-        .keys()
-        .find(|name| name.replace('-', "_").eq_ignore_ascii_case(part))
-        .unwrap_or(part)
-        .clone();
-    if rest.is_empty() {
-        // A secret and its file are one setting.
-        table.remove(
-            &name.strip_suffix("_file").map_or_else(|| format!("{name}_file"), str::to_owned),
-        );
-        table.insert(name.clone(), value.into());
-        return vec![name];
-    }
-    let mut inner =
-        if let Some(Value::Object(inner)) = table.remove(&name) { inner } else { Map::new() };
-    let key = [vec![name.clone()], overlay(&mut inner, rest, value)].concat();
-    table.insert(name, inner.into());
-    key
+    faults.extend(later);
+    policy.ok().filter(|_| faults.is_empty()).map(|policy| (settings, policy)).ok_or(faults)
 }

@@ -1,8 +1,11 @@
 //! The settings: defaults, then a file, then the environment.
 
 mod check;
+mod environment;
+mod file;
 mod load;
 mod logo;
+mod parse;
 mod shape;
 mod warnings;
 
@@ -20,7 +23,7 @@ use turnstr_protocol::units::span::Span;
 use turnstr_protocol::web::forwarded::Networks;
 use turnstr_protocol::web::origin::Origin;
 
-pub use self::load::{Loaded, load};
+pub use self::load::{Loaded, load, load_for_serving};
 pub use self::logo::Logo;
 pub use self::shape::keys;
 
@@ -126,7 +129,7 @@ impl Settings {
         Ok([public].into_iter().chain(other_urls.iter().cloned()).chain(alias).collect())
     }
 
-    pub fn policy(&self, own: Vec<Origin>) -> Result<Policy, String> {
+    pub fn policy(&self, own: Vec<Origin>) -> Result<Policy, Vec<String>> {
         let stance = Stance {
             is_registration_open: self.login.registration == Registration::Open,
             isolates_apps: self.server.isolate_apps,

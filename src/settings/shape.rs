@@ -55,61 +55,64 @@ pub fn keys() -> Vec<String> {
 
 pub(super) struct Shaper<'a> {
     /// What relative paths start from.
-    pub folder: &'a Path,
+    folder: &'a Path,
+    faults: Vec<String>,
 }
 
 impl Shaper<'_> {
-    /// Errors start with the key at fault, and repeat no value.
-    pub fn shape(&self, tree: &mut Value) -> Result<(), String> {
-        self.value(tree, &schema(), "")
+    /// Returns the faults. Each starts with its key, and repeats no value.
+    pub fn shape(tree: &mut Value, folder: &Path) -> Vec<String> {
+        let mut shaper = Shaper { folder, faults: Vec::new() };
+        shaper.value(tree, &schema(), "");
+        shaper.faults
     }
 
-    fn value(&self, value: &mut Value, schema: &Value, key: &str) -> Result<(), String> {
-        if let Some(converted) = convert(value, schema) {
-            *value = converted.ok_or_else(|| format!("{key}: expected {}", expectation(schema)))?;
+    fn value(&mut self, value: &mut Value, schema: &Value, key: &str) {
+        match convert(value, schema) {
+            Some(Some(converted)) => *value = converted,
+            Some(None) => {
+                return self.faults.push(format!("{key}: expected {}", expectation(schema)));
+            }
+            None => {}
         }
         match value {
             Value::Object(table) if is(schema, "object") => self.table(table, schema, key),
             Value::Array(items) if is(schema, "array") => {
                 let item = schema.get("items").unwrap_or(&Value::Null);
-                items.iter_mut().enumerate().try_for_each(|(index, value)| {
-                    self.value(value, item, &format!("{key}[{index}]"))
-                })
+                for (index, value) in items.iter_mut().enumerate() {
+                    self.value(value, item, &format!("{key}[{index}]"));
+                }
             }
-            _ if is(schema, "object") => Err(format!("{key}: expected a table")),
-            _ => Ok(()),
+            _ if is(schema, "object") => self.faults.push(format!("{key}: expected a table")),
+            _ => {}
         }
     }
 
-    fn table(
-        &self,
-        table: &mut Map<String, Value>,
-        schema: &Value,
-        key: &str,
-    ) -> Result<(), String> {
+    fn table(&mut self, table: &mut Map<String, Value>, schema: &Value, key: &str) {
         let Some(fields) = schema.get("properties").and_then(Value::as_object) else {
-            let entry = schema.get("additionalProperties").filter(|entry| entry.is_object());
-            return entry.map_or(Ok(()), |entry| {
-                table
-                    .iter_mut()
-                    .try_for_each(|(name, value)| self.value(value, entry, &join(key, name)))
-            });
+            if let Some(entry) =
+                schema.get("additionalProperties").filter(|entry| entry.is_object())
+            {
+                for (name, value) in table {
+                    self.value(value, entry, &join(key, name));
+                }
+            }
+            return;
         };
         // In YAML, a section with nothing in it is null.
         table.retain(|name, value| {
             !value.is_null() || !fields.get(name).is_some_and(|field| is(field, "object"))
         });
-        for name in fields.iter().filter(|(_, field)| is_secret(field)).map(|(name, _)| name) {
-            self.read_secret(table, name, key)?;
+        for (name, _) in fields.iter().filter(|(_, field)| is_secret(field)) {
+            self.faults.extend(self.read_secret(table, name, key).err());
         }
-        table.iter_mut().try_for_each(|(name, value)| match fields.get(name) {
-            Some(field) => self.value(value, field, &join(key, name)),
-            None => Err(format!(
-                "{}: unknown setting; did you mean `{}`?",
-                join(key, name),
-                elsewhere(name).filter(|_| key.is_empty()).unwrap_or_else(|| nearest(name, fields))
-            )),
-        })
+        table.retain(|name, value| {
+            match fields.get(name) {
+                Some(field) => self.value(value, field, &join(key, name)),
+                None => self.faults.push(unknown(name, key, fields)),
+            }
+            fields.contains_key(name)
+        });
     }
 
     fn read_secret(
@@ -162,6 +165,15 @@ fn expectation(schema: &Value) -> &'static str {
     kinds.into_iter().find(|(kind, _)| is(schema, kind)).map_or("a table", |(_, words)| words)
 }
 
+fn unknown(name: &str, table: &str, fields: &Map<String, Value>) -> String {
+    let key = join(table, name);
+    let meant = if table.is_empty() { elsewhere(name) } else { None };
+    match meant.or_else(|| nearest(name, fields)).or_else(|| elsewhere(name)) {
+        Some(meant) => format!("{key}: unknown setting; did you mean `{meant}`?"),
+        None => format!("{key}: unknown setting"),
+    }
+}
+
 /// The whole name of a key that stands outside its section.
 fn elsewhere(name: &str) -> Option<String> {
     keys()
@@ -169,16 +181,17 @@ fn elsewhere(name: &str) -> Option<String> {
         .find(|key| key.rsplit('.').next() == Some(name) && !matches!(name, "token" | "key"))
 }
 
-fn nearest(name: &str, fields: &Map<String, Value>) -> String {
+fn nearest(name: &str, fields: &Map<String, Value>) -> Option<String> {
     let files = fields
         .iter()
         .filter(|(_, field)| is_secret(field))
         .map(|(known, _)| format!("{known}_file"));
-    let likeness = |known: &String| strsim::jaro_winkler(&name.to_ascii_lowercase(), known);
-    fields
-        .keys()
-        .cloned()
-        .chain(files)
-        .max_by(|a, b| likeness(a).total_cmp(&likeness(b)))
-        .unwrap_or_default()
+    let name = name.to_ascii_lowercase().replace('-', "_");
+    let distance = |known: &String| strsim::damerau_levenshtein(&name, known);
+    let is_near = |known: &String| {
+        let is_part = name.len().min(known.len()) >= 4
+            && (known.starts_with(&name) || name.starts_with(known));
+        distance(known) <= (known.len() / 3).clamp(1, 3) || is_part
+    };
+    fields.keys().cloned().chain(files).filter(is_near).min_by_key(distance)
 }

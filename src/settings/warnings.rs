@@ -1,12 +1,13 @@
 //! Settings that work, but probably not as they were meant. Each warning starts with its key.
 
+use turnstr_protocol::policy::Policy;
 use turnstr_protocol::web::origin::Origin;
 
 use super::Settings;
 
 impl Settings {
-    /// `own` are the gateway's origins.
-    pub fn warnings(&self, own: &[Origin]) -> Vec<String> {
+    pub(super) fn warnings(&self, policy: &Policy) -> Vec<String> {
+        let own = policy.own_origins();
         let mut warnings = Vec::new();
         if self.apps.len() > 1 && !self.server.isolate_apps {
             warnings.push(
@@ -16,6 +17,7 @@ impl Settings {
             );
         }
         for (name, app) in &self.apps {
+            warnings.extend(policy.app_named(name).into_iter().flat_map(|app| app.warnings()));
             let shares_host =
                 |origin: &&Origin| own.iter().any(|ours| ours.host() == origin.host());
             if let Some(origin) = app.origins.iter().find(shares_host) {

@@ -52,7 +52,7 @@ impl Early {
     }
 
     /// Whether `key` was used before the loss that set `floor`. The database is read once for each floor.
-    /// That is enough: this is asked only after that second is over, so another loss sets another floor.
+    /// That is enough: this is asked only of a proof above the floor that is not early, so another loss sets another floor.
     pub async fn was_used(&self, key: Key, floor: Unix) -> Result<bool, Refusal> {
         if let Some(answer) = self.recall(key, floor) {
             return Ok(answer);

@@ -12,7 +12,7 @@ use prometheus::IntGauge;
 use turnstr_protocol::Unix;
 
 use super::spent::Spent;
-use super::{Answer, Backend, Key, Notice, Notices, Proof, Spend};
+use super::{Answer, Backend, Key, Notice, Notices, Proof, Spend, latest_date};
 use crate::clock;
 use crate::data_dir::Life;
 use crate::observe::Metrics;
@@ -38,7 +38,7 @@ impl Memory {
             if life == Life::Later {
                 tracing::warn!("the last stop was not clean, so proofs and challenges dated before now are refused");
             }
-            Spent::new(capacity, window, if life == Life::First { 0 } else { clock::now() })
+            Spent::new(capacity, window, if life == Life::First { 0 } else { latest_date() })
         });
         let spent_gauge = metrics.map("spent_proofs", capacity);
         Ok(Self { spent, file, values: Mutex::default(), notices, spent_gauge })

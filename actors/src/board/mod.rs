@@ -170,7 +170,11 @@ impl Board {
         if self.is_known_spent(proof.key) {
             return Ok(Spend::Spent);
         }
-        let outcome = if proof.dated > clock::now() {
+        let outcome = if proof.dated > latest_date() {
+            // It is not wasted on a Redis that is known to be down.
+            if !self.backend.is_up() {
+                return Err(redis::down());
+            }
             let is_new = Box::pin(self.early.record(proof)).await?;
             if is_new { self.backend.spend(proof).await? } else { Spend::Spent }
         } else {
@@ -198,17 +202,17 @@ impl Board {
         }
     }
 
-    /// Stores a new value, which counts against the share of `holder` until it is taken or expires.
+    /// Stores a new value, which counts against the shares of `holders` until it is taken or expires.
     pub async fn add(
         &self,
         key: Key,
         value: &impl Serialize,
         ttl: Duration,
         budget: &Arc<Budget>,
-        holder: Holder,
+        holders: &[Holder],
     ) -> Result<(), Refusal> {
         let sealed = self.vault.wrap(value, &key.0)?.into_bytes();
-        let claim = budget.claim(&[holder], sealed.len() + OVERHEAD)?;
+        let claim = budget.claim(holders, sealed.len() + OVERHEAD)?;
         self.notices.ledger.enter(key, claim, ttl);
         self.backend.put(key, sealed, ttl).await
     }
@@ -261,6 +265,12 @@ impl Board {
     fn open<T: DeserializeOwned>(&self, key: Key, sealed: Option<Vec<u8>>) -> Option<T> {
         self.vault.unwrap(str::from_utf8(&sealed?).ok()?, &key.0)
     }
+}
+
+/// The latest date of a proof that needs no durable record, and so the floor after a loss. Clients
+/// round the time, so half of theirs are dated a second ahead.
+fn latest_date() -> Unix {
+    clock::now() + 1
 }
 
 fn replayed(what: &str) -> Refusal {

@@ -12,7 +12,7 @@ use redis::{Cmd, FromRedisValue, RedisResult, Script, cmd};
 use turnstr_protocol::{Code, Refusal, Unix};
 
 use super::redis_link::{Link, Target, fault};
-use super::{Answer, Backend, Key, Notice, Notices, Proof, Spend};
+use super::{Answer, Backend, Key, Notice, Notices, Proof, Spend, latest_date};
 use crate::error::StartError;
 use crate::observe::{Metrics, StoreStats};
 use crate::vital::Halt;
@@ -32,7 +32,7 @@ const SPEND: &str = r"
 local run, floor = unpack(redis.call('HMGET', KEYS[1], 'run', 'floor'))
 floor = tonumber(floor) or 0
 if run ~= ARGV[1] then
-  floor = math.max(floor, math.max(tonumber(ARGV[2]), tonumber(redis.call('TIME')[1])) + (run and 2 or 0))
+  floor = math.max(floor, math.max(tonumber(ARGV[2]), tonumber(redis.call('TIME')[1]) + 1) + (run and 2 or 0))
   redis.call('HSET', KEYS[1], 'run', ARGV[1], 'floor', floor)
 end
 if not KEYS[2] then redis.call('HSET', KEYS[1], 'run', ARGV[1]) return {floor, 2} end
@@ -145,7 +145,7 @@ impl Redis {
 
     async fn run_script(&self, link: &Link, proof: Option<Proof>) -> RedisResult<Spend> {
         let (mut call, now) = (self.script.prepare_invoke(), clock::now());
-        call.key(format!("{}epoch", self.prefix)).arg(&link.run_id).arg(now);
+        call.key(format!("{}epoch", self.prefix)).arg(&link.run_id).arg(latest_date());
         if let Some(proof) = proof {
             call.key(self.name("spent", proof.key))
                 .arg(proof.dated)
@@ -179,7 +179,7 @@ impl Redis {
     }
 }
 
-fn down() -> Refusal {
+pub(super) fn down() -> Refusal {
     Code::Unavailable.because("Redis is not answering; try again shortly")
 }
 

@@ -1,13 +1,16 @@
 //! A bound on how much of something is held at once: in all, and by each holder, so that no one
 //! client can take what everybody needs.
 
+use std::hash::BuildHasher;
 use std::net::IpAddr;
 use std::sync::Arc;
 
 use foldhash::HashMap;
+use foldhash::quality::FixedState;
 use nostr::prelude::PublicKey;
 use parking_lot::Mutex;
 use prometheus::IntGauge;
+use turnstr_protocol::relay::RelayUrl;
 use turnstr_protocol::web::forwarded::subscriber;
 use turnstr_protocol::{Code, Refusal};
 
@@ -17,6 +20,8 @@ pub enum Holder {
     /// `None` is the gateway's own work.
     Address(Option<IpAddr>),
     Key(PublicKey),
+    /// All the clients of another relay, by a hash of its URL.
+    Relay(u64),
 }
 
 impl Holder {
@@ -24,10 +29,15 @@ impl Holder {
         Self::Address(address.map(subscriber))
     }
 
+    pub(crate) fn relay(url: &RelayUrl) -> Self {
+        Self::Relay(FixedState::default().hash_one(url))
+    }
+
     fn noun(self) -> &'static str {
         match self {
             Self::Address(_) => "address",
             Self::Key(_) => "key",
+            Self::Relay(_) => "relay",
         }
     }
 }

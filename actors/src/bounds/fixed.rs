@@ -34,6 +34,7 @@ bounds! {
     OLD_SESSIONS "old_sessions" 100_000,
     PAIRINGS "pairings" 10_000,
     QUOTA_KEYS "quota_keys" 1 << 20,
+    RELAY_BYTES "relay_bytes" 256 * MIB,
     RELAY_LINKS "relay_links" 2048,
     RELAY_LOGINS "relay_logins" 6400,
     RELAY_OUTBOX "relay_outbox" 1024,

@@ -10,27 +10,27 @@ use turnstr_protocol::nip46::handshake::{Handshake, Step};
 use turnstr_protocol::nip46::{Message as Rpc, Outcome, Request};
 use turnstr_protocol::proof::challenge::Purpose;
 use turnstr_protocol::proof::event::VerifiedEvent;
-use turnstr_protocol::relay::RelayUrl;
+use turnstr_protocol::relay::{MAX_RELAYS, RelayUrl};
 use turnstr_protocol::{Code, Refusal};
 
+use super::asking::Asking;
 use super::{Goal, Progress, RemoteLogins, Stage};
 use crate::board::Key;
 use crate::bounds::{Claim, Holder};
 use crate::challenge::{Issued, Wanted};
-use crate::clock;
+
 use crate::relay::{Heard, Listening, Role};
 
 /// How long a QR code waits for slow relays, once one is ready.
 const STRAGGLERS: Duration = Duration::from_millis(1500);
 /// How long the key is listened for after the end, so that the signer's last answer is carried.
 const LINGER: Duration = Duration::from_secs(3);
-/// Each wait is twice the last. A signature may need the user's eye, so it is repeated later.
-const FIRST_RETRY: Duration = Duration::from_secs(2);
-const FIRST_SIGNING_RETRY: Duration = Duration::from_secs(5);
 
 pub(super) struct Setup {
     pub logins: Arc<RemoteLogins>,
     pub progress: Key,
+    /// A notice under this key cancels the login.
+    pub cancel: Key,
     /// Made for this login alone.
     pub keys: Keys,
     pub relays: Vec<RelayUrl>,
@@ -42,15 +42,15 @@ pub(super) struct Setup {
 }
 
 pub(super) struct Connect {
-    setup: Setup,
-    handshake: Handshake,
+    pub setup: Setup,
+    pub handshake: Handshake,
+    pub asking: Asking,
     /// How each relay stands, once it has said.
     states: Vec<Option<Result<(), Refusal>>>,
     listening: Option<Listening>,
     /// Tells the request that started this to show its QR code.
     shown: Option<oneshot::Sender<Result<(), Refusal>>>,
-    attempt: u32,
-    retry: SpawnHandle,
+
     deadline: SpawnHandle,
     auth_url: Option<String>,
     is_paired: bool,
@@ -71,7 +71,10 @@ impl Actor for Connect {
         context.run_later(logins.config.relays.timeout.0, Self::check_relays);
         self.count("started");
         self.restart_deadline(context);
-        self.ask(context);
+        self.next_request(context);
+        let mut cancellation = self.setup.logins.board.notices.watch(self.setup.cancel);
+        let cancelled = async move { cancellation.changed().await };
+        context.spawn(cancelled.into_actor(self).map(|(), login, context| login.abandon(context)));
     }
 }
 
@@ -102,8 +105,7 @@ impl Connect {
             handshake,
             listening: None,
             shown,
-            attempt: 0,
-            retry: SpawnHandle::default(),
+            asking: Asking::new(),
             deadline: SpawnHandle::default(),
             auth_url: None,
             is_paired: false,
@@ -123,7 +125,7 @@ impl Connect {
             && is_ready
             && self.handshake.has_heard_signer()
         {
-            self.send_request();
+            self.ask_again(context);
         }
         if self
             .states
@@ -132,9 +134,9 @@ impl Connect {
         {
             self.check_relays(context);
         } else if self.is_reachable() && self.states.iter().all(Option::is_some) {
-            self.show();
+            self.show(context);
         } else if is_ready && self.shown.is_some() {
-            context.run_later(STRAGGLERS, |login, _| login.show());
+            context.run_later(STRAGGLERS, Self::show);
         }
     }
 
@@ -142,15 +144,15 @@ impl Connect {
         self.states.iter().any(|state| matches!(state, Some(Ok(()))))
     }
 
-    fn show(&mut self) {
-        if let Some(shown) = self.shown.take() {
-            let _ = shown.send(Ok(()));
+    fn show(&mut self, context: &mut Context<Self>) {
+        if self.shown.take().is_some_and(|shown| shown.send(Ok(())).is_err()) {
+            self.abandon(context);
         }
     }
 
     fn check_relays(&mut self, context: &mut Context<Self>) {
         if self.is_over || self.is_reachable() || self.handshake.has_heard_signer() {
-            return self.show();
+            return self.show(context);
         }
         self.fail(self.unreachable(), context);
     }
@@ -179,11 +181,13 @@ impl Connect {
             Step::Nothing => {}
             Step::AuthUrl(url) => {
                 // Asking again would open another prompt.
-                context.cancel_future(self.retry);
+                self.stop_asking(context);
                 if self.auth_url.replace(url.clone()).as_ref() != Some(&url) {
                     self.post(Progress::AuthUrl(url), context);
                 }
             }
+            Step::Listening(probe) => self.hear_probe(probe, context),
+            Step::Relays(urls) => self.add_relays(urls),
             Step::Paired(to_ack) => {
                 self.is_paired = true;
                 if let Some(id) = to_ack {
@@ -192,12 +196,14 @@ impl Connect {
                 self.count("paired");
                 self.restart_deadline(context);
                 self.post(Progress::Pending(Stage::Signing), context);
-                self.ask(context);
+                let switch = self.handshake.switch_relays();
+                self.send(&Rpc::Request(switch));
+                self.next_request(context);
             }
             Step::Identified(user) => {
                 self.count("identified");
                 self.handshake.ask_to_sign(self.template(user), &user);
-                self.ask(context);
+                self.next_request(context);
             }
             Step::Signed(event) => {
                 self.count("signed");
@@ -222,42 +228,39 @@ impl Connect {
         Issued::new(wanted, challenges).template(config, &rulebook.current().policy)
     }
 
-    fn ask(&mut self, context: &mut Context<Self>) {
-        context.cancel_future(self.retry);
-        (self.attempt, self.auth_url) = (0, None);
+    fn next_request(&mut self, context: &mut Context<Self>) {
+        self.auth_url = None;
         if let Some(listening) = &self.listening {
             listening.expect_authors(self.handshake.signers());
         }
-        self.repeat(context);
+        self.ask(context);
     }
 
-    fn repeat(&mut self, context: &mut Context<Self>) {
-        let Some(request) = self.handshake.request() else { return };
-        let first = if request.method == "sign_event" { FIRST_SIGNING_RETRY } else { FIRST_RETRY };
-        self.send_request();
-        self.retry = context.run_later(first * (1 << self.attempt.min(4)), |login, context| {
-            login.attempt += 1;
-            login.repeat(context);
-        });
-    }
-
-    fn send_request(&self) {
-        if let Some(request) = self.handshake.request() {
-            self.send(&Rpc::Request(request.clone()));
+    /// The old relays stay while there is room, as an answer may be on its way there.
+    fn add_relays(&mut self, urls: Vec<RelayUrl>) {
+        let Setup { logins, keys, relays, life, .. } = &mut self.setup;
+        let mut fresh = logins.relays.dialable(urls).unwrap_or_default();
+        fresh.retain(|url| !relays.contains(url));
+        if fresh.is_empty() {
+            return;
         }
+        self.states.splice(..0, vec![None; fresh.len()]);
+        self.states.truncate(MAX_RELAYS);
+        relays.splice(..0, fresh.clone());
+        relays.truncate(MAX_RELAYS);
+        if let Some(listening) = &mut self.listening {
+            listening.move_to(relays.clone());
+        }
+        let (logins, key, life) = (logins.clone(), keys.public_key(), *life);
+        actix::spawn(async move { logins.relays.announce(&key, &fresh, life).await });
+        self.repeat();
     }
 
-    fn send(&self, message: &Rpc) {
-        let (Setup { logins, keys, relays, .. }, cipher) =
-            (&self.setup, self.handshake.cipher(self.attempt));
-        for event in self
-            .handshake
-            .signers()
-            .iter()
-            .flat_map(|signer| message.seal(keys, signer, cipher, clock::now()))
-        {
-            logins.relays.publish(relays, event);
-        }
+    /// Ends a login that nobody waits for any more, and leaves nothing on the board.
+    fn abandon(&mut self, context: &mut Context<Self>) {
+        let (board, key) = (self.setup.logins.board.clone(), self.setup.progress);
+        context.wait(async move { _ = board.take::<Progress>(key).await }.into_actor(self));
+        self.leave(context);
     }
 
     fn restart_deadline(&mut self, context: &mut Context<Self>) {
@@ -286,14 +289,22 @@ impl Connect {
     }
 
     fn finish(&mut self, outcome: Progress, context: &mut Context<Self>) {
-        self.is_over = true;
-        context.cancel_future(self.retry);
-        context.cancel_future(self.deadline);
         self.post(outcome, context);
+        self.leave(context);
+    }
+
+    fn leave(&mut self, context: &mut Context<Self>) {
+        self.is_over = true;
+        self.stop_asking(context);
+        context.cancel_future(self.deadline);
         if self.is_paired {
             self.send(&Rpc::Request(Request::new("logout", &[])));
         }
-        let listening = self.listening.take();
+        // The seat is free now, so links to strangers' relays must not be held any longer.
+        let mut listening = self.listening.take();
+        if let Some(listening) = &mut listening {
+            listening.leave_strangers();
+        }
         actix::spawn(async move {
             tokio::time::sleep(LINGER).await;
             drop(listening);

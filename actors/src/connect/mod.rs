@@ -2,31 +2,36 @@
 //! the board, where a request to any replica can follow it.
 
 mod actor;
+mod asking;
 mod discovery;
 mod wait;
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use actix::Actor;
 use nostr::prelude::Keys;
 use serde::{Deserialize, Serialize};
 use tokio::sync::oneshot;
+use turnstr_protocol::keys::master::Stamp;
 use turnstr_protocol::nip46::handshake::{Handshake, PERMISSION};
 use turnstr_protocol::nip46::{ClientLink, SignerLink};
 use turnstr_protocol::proof::challenge::Challenges;
 use turnstr_protocol::proof::event::Template;
 use turnstr_protocol::proof::login::Prompt;
+use turnstr_protocol::token::session::Session;
 use turnstr_protocol::{Code, Refusal, Secret, Unix};
 
 use self::actor::{Connect, Setup};
-pub use self::wait::Status;
-use crate::board::{Board, Key};
+pub use self::wait::{Poll, Status};
+use crate::board::{Board, Key, Notice};
 use crate::bounds::{BOARD_BYTES, Budget};
 use crate::clock;
 use crate::ground::Ground;
 use crate::limiter::Rulebook;
 use crate::observe::{Caller, Metrics};
 use crate::relay::Relays;
+use crate::session::Sessions;
 use crate::settings::Config;
 
 /// What the signer is asked to sign.
@@ -40,6 +45,8 @@ pub enum Goal {
 pub struct Started {
     /// Whoever knows this collects the login, so it is in no link or QR code.
     pub id: Secret,
+    /// With the `id`, this collects the login again, in case the answer was lost.
+    pub resume: String,
     pub expires_at: Unix,
     /// For the signer to scan, unless it was named.
     pub uri: Option<String>,
@@ -59,10 +66,15 @@ enum Progress {
     AuthUrl(String),
     Failed(Code, String),
     Signed { event: Box<nostr::prelude::Event>, is_login: bool },
+    Collected { session: Session, new_account: bool },
 }
 
 fn progress_key(id: &str) -> Key {
     Key::new("connect", id.as_bytes())
+}
+
+fn cancel_key(id: &str) -> Key {
+    Key::new("cancel", id.as_bytes())
 }
 
 pub struct RemoteLogins {
@@ -70,7 +82,9 @@ pub struct RemoteLogins {
     rulebook: Arc<Rulebook>,
     board: Arc<Board>,
     relays: Arc<Relays>,
+    sessions: Arc<Sessions>,
     challenges: Challenges,
+    resumes: Stamp,
     seats: Arc<Budget>,
     /// What logins hold on the board, which outlasts their seats.
     bytes: Arc<Budget>,
@@ -83,6 +97,7 @@ impl RemoteLogins {
         rulebook: &Arc<Rulebook>,
         board: &Arc<Board>,
         relays: &Arc<Relays>,
+        sessions: &Arc<Sessions>,
     ) -> Self {
         let Ground { config, master, metrics, .. } = ground;
         let (total, share) = (config.login.max_pending, config.login.max_pending_per_ip);
@@ -91,7 +106,9 @@ impl RemoteLogins {
             rulebook: rulebook.clone(),
             board: board.clone(),
             relays: relays.clone(),
+            sessions: sessions.clone(),
             challenges: Challenges::new(master),
+            resumes: master.stamp("resume"),
             seats: Budget::new(
                 "logins under way",
                 total,
@@ -147,21 +164,43 @@ impl RemoteLogins {
                 (Handshake::offered(secret), link.relays.clone(), Some(link.uri(site)))
             }
         };
-        // Pairing and signing each have the whole approval time.
+
         let approval = self.config.login.approval_timeout.0;
-        let (progress, life) =
-            (progress_key(id.expose()), 2 * approval + self.config.relays.timeout.0);
+        let (progress, life) = (progress_key(id.expose()), self.life());
         let (pending, holder) = (Progress::Pending(Stage::Pairing), caller.holder());
-        self.board.add(progress, &pending, life, &self.bytes, holder).await?;
+        self.board.add(progress, &pending, life, &self.bytes, &[holder]).await?;
         self.relays.announce(&keys.public_key(), &relays, life).await?;
         let (shown, subscribed) = oneshot::channel();
-        let setup =
-            Setup { logins: self.clone(), progress, keys, relays, goal, life, holder, _seat: seat };
+        let setup = Setup {
+            logins: self.clone(),
+            progress,
+            cancel: cancel_key(id.expose()),
+            keys,
+            relays,
+            goal,
+            life,
+            holder,
+            _seat: seat,
+        };
         Connect::new(setup, handshake, uri.is_some().then_some(shown)).start();
         if uri.is_some() {
             subscribed.await.map_err(crate::vital::stopping)??;
         }
-        Ok(Started { id, expires_at: clock::now() + approval.as_secs(), uri })
+        let resume = self.resumes.issue(Vec::new(), id.expose().as_bytes());
+        Ok(Started { id, resume, expires_at: clock::now() + approval.as_secs(), uri })
+    }
+
+    /// Pairing and signing each have the whole approval time.
+    fn life(&self) -> Duration {
+        2 * self.config.login.approval_timeout.0 + self.config.relays.timeout.0
+    }
+
+    /// Ends a login on whichever replica runs it, which frees its seat. An unknown `id` is no error.
+    pub async fn cancel(&self, id: &str) -> Result<(), Refusal> {
+        if self.board.take::<Progress>(progress_key(id)).await?.is_some() {
+            self.board.publish(Notice::Changed(cancel_key(id))).await?;
+        }
+        Ok(())
     }
 }
 

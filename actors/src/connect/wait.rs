@@ -1,4 +1,4 @@
-//! Following a login, and collecting it once.
+//! Following a login, and collecting it: once with its `id` alone, and again with its `resume`.
 
 use std::time::Duration;
 
@@ -12,12 +12,29 @@ use turnstr_protocol::proof::login::{LOGIN_PATH, challenge_in};
 use turnstr_protocol::{Code, Refusal};
 
 use super::{Progress, RemoteLogins, Stage, progress_key};
-use crate::board::Key;
+use crate::board::{Key, Proof};
+use crate::clock;
 use crate::pipeline::{Login, Pipeline};
 use crate::session::Grant;
 
 /// Notices can be lost, and an expiry sends none.
 const LOOK_AGAIN: Duration = Duration::from_secs(5);
+
+/// One request for news of a login.
+#[derive(Clone, Copy)]
+pub struct Poll<'a> {
+    pub id: &'a str,
+    pub resume: Option<&'a str>,
+    /// The stage or `auth_url` that its sender knows of.
+    pub seen: Option<&'a str>,
+}
+
+/// How often a poll may be handed the outcome.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Right {
+    Once,
+    Again,
+}
 
 #[derive(Serialize, JsonSchema)]
 #[serde(tag = "status", rename_all = "snake_case")]
@@ -41,87 +58,124 @@ pub enum Status {
 }
 
 impl RemoteLogins {
-    /// Waits until the login is past `seen`, which is a stage or an `auth_url`, or until `login.wait`
-    /// is up or `cut_short` resolves.
+    /// Waits until the login is past what the poll has seen, or until `login.wait` is up or `cut_short` resolves.
     pub async fn follow(
         &self,
         pipeline: &Pipeline,
         login: Login<'_>,
-        id: &str,
-        seen: Option<&str>,
+        poll: Poll<'_>,
         cut_short: impl Future<Output = ()>,
     ) -> Result<Status, Refusal> {
-        let (board, key) = (&self.board, progress_key(id));
-        let (mut watcher, mut cut_short) = (board.notices.watch(key), std::pin::pin!(cut_short));
-        let until = Instant::now() + self.config.login.wait.0;
+        let (key, right) = (progress_key(poll.id), self.right_of(poll)?);
+        let (mut watcher, mut cut_short) =
+            (self.board.notices.watch(key), std::pin::pin!(cut_short));
+        let (until, mut has_lost_race) = (Instant::now() + self.config.login.wait.0, false);
         loop {
-            let (status, is_news) = match board.get(key).await?.ok_or_else(unknown)? {
+            let status = match self.board.get(key).await?.ok_or_else(unknown)? {
+                Progress::Signed { is_login: true, .. } if has_lost_race => return Err(unknown()),
                 Progress::Signed { event, is_login: true } => {
-                    return Box::pin(self.collect(pipeline, login, key, *event)).await;
+                    match Box::pin(self.collect(pipeline, login, key, *event, right)).await? {
+                        Some(status) => return Ok(status),
+                        None if right == Right::Once => return Err(unknown()),
+                        // An earlier poll of the same page is collecting it, and will post the session.
+                        None => has_lost_race = true,
+                    }
+                    let _ = tokio::time::timeout(LOOK_AGAIN, watcher.changed()).await;
+                    continue;
                 }
-                Progress::Signed { event, .. } => {
-                    return self.take(key).await.map(|()| Status::Signed { event });
+                Progress::Signed { event, .. } => return self.hand_out(key, event, right).await,
+                Progress::Collected { session, new_account } if right == Right::Again => {
+                    let policy = &self.rulebook.current().policy;
+                    policy.expect_may_log_in(login.page, session.app.as_deref())?;
+                    let grant =
+                        Box::pin(self.sessions.grant_again(login.caller, session, policy)).await?;
+                    return Ok(Status::Done(Grant { new_account, ..grant }.into()));
                 }
+                Progress::Collected { .. } => return Err(unknown()),
                 Progress::Failed(code, message) => return Ok(Status::Failed { code, message }),
-                Progress::AuthUrl(auth_url) => {
-                    (Status::AuthUrl { auth_url: auth_url.clone() }, seen != Some(&auth_url))
-                }
-                Progress::Pending(stage) => (
-                    Status::Pending { stage },
-                    seen.is_some_and(|seen| {
-                        (seen == "signing") != (stage == Stage::Signing) || seen.contains(':')
-                    }),
-                ),
+                Progress::AuthUrl(auth_url) => Status::AuthUrl { auth_url },
+                Progress::Pending(stage) => Status::Pending { stage },
             };
-            if is_news || Instant::now() >= until {
+            if status.is_news(poll.seen) || Instant::now() >= until {
                 return Ok(status);
             }
             tokio::select! {
-                _ = tokio::time::timeout_at(until.min(Instant::now() + LOOK_AGAIN), watcher.changed()) => {}
+                biased;
                 () = &mut cut_short => return Ok(status),
+                _ = tokio::time::timeout_at(until.min(Instant::now() + LOOK_AGAIN), watcher.changed()) => {}
             }
         }
     }
 
-    /// The challenge is spent once, and that decides among racing requests.
+    fn right_of(&self, poll: Poll) -> Result<Right, Refusal> {
+        let Some(resume) = poll.resume else { return Ok(Right::Once) };
+        self.resumes.open(resume, poll.id.as_bytes()).map(|_| Right::Again).ok_or_else(unknown)
+    }
+
+    /// The challenge is spent once, and that decides among racing requests. The others get `None`.
     async fn collect(
         &self,
         pipeline: &Pipeline,
         login: Login<'_>,
         key: Key,
         event: Event,
-    ) -> Result<Status, Refusal> {
+        right: Right,
+    ) -> Result<Option<Status>, Refusal> {
         // The wrong page must not be able to make the login fail for the right one.
         if let Some(challenge) = challenge_in(&event) {
             self.rulebook.current().policy.expect_may_log_in(login.page, named_app(challenge))?;
         }
+        let life = self.config.login.approval_timeout.0;
         match pipeline
             .log_in(login, pipeline.verify_native(event, Purpose::Login, LOGIN_PATH))
             .await
         {
             Ok(grant) => {
-                let _ = self.take(key).await;
+                let collected = Progress::Collected {
+                    session: grant.session.clone(),
+                    new_account: grant.new_account,
+                };
+                let _ = match right {
+                    Right::Once => self.board.take::<Progress>(key).await.map(drop),
+                    Right::Again => self.board.post(key, &collected, life).await,
+                };
                 self.metrics.connect_stages.with_label_values(&["collected"]).inc();
-                Ok(Status::Done(grant.into()))
+                Ok(Some(Status::Done(grant.into())))
             }
             Err(refusal) if refusal.is_transient() => Err(refusal),
-            Err(refusal) if refusal.code == Code::Replayed => Err(unknown()),
+            Err(refusal) if refusal.code == Code::Replayed => Ok(None),
             Err(Refusal { code, message, .. }) => {
                 self.metrics.connect_failures.with_label_values(&[code.name()]).inc();
-                self.board
-                    .post(
-                        key,
-                        &Progress::Failed(code, message.to_string()),
-                        self.config.login.approval_timeout.0,
-                    )
-                    .await?;
-                Ok(Status::Failed { code, message: message.into() })
+                self.board.post(key, &Progress::Failed(code, message.to_string()), life).await?;
+                Ok(Some(Status::Failed { code, message: message.into() }))
             }
         }
     }
 
-    async fn take(&self, key: Key) -> Result<(), Refusal> {
-        self.board.take::<Progress>(key).await?.map(drop).ok_or_else(unknown)
+    /// Hands out an event that the page will redeem itself.
+    async fn hand_out(&self, key: Key, event: Box<Event>, right: Right) -> Result<Status, Refusal> {
+        let now = clock::now();
+        let mark = Proof { key, dated: now, good_until: now + self.life().as_secs() };
+        let is_first = self.board.is_first_use(mark).await?;
+        if right == Right::Once {
+            if !is_first {
+                return Err(unknown());
+            }
+            let _ = self.board.take::<Progress>(key).await;
+        }
+        Ok(Status::Signed { event })
+    }
+}
+
+impl Status {
+    fn is_news(&self, seen: Option<&str>) -> bool {
+        match self {
+            Self::Pending { stage } => seen.is_some_and(|seen| {
+                (seen == "signing") != (*stage == Stage::Signing) || seen.contains(':')
+            }),
+            Self::AuthUrl { auth_url } => seen != Some(auth_url),
+            _ => true,
+        }
     }
 }
 

@@ -116,7 +116,7 @@ impl Mailer {
         token: &str,
         key: &PublicKey,
     ) -> Result<(), Refusal> {
-        let _seat = self.under_way.seat(asker)?;
+        let _seat = self.under_way.seat(asker).inspect_err(|why| drop(failed(&why.message)))?;
         self.send(to, &letter.wording(&self.site, token, key, self.link_ttl)).await
     }
 

@@ -76,7 +76,9 @@ pub(crate) fn tls_config(mut roots: RootCertStore) -> ClientConfig {
 pub async fn dial(url: &Url, reach: Reach) -> Result<Box<dyn Io>, DialError> {
     reach.check(url)?;
     let host = url.host_str().unwrap_or_default().trim_matches(['[', ']']);
-    let addresses = lookup_host((host, url.port_or_known_default().unwrap_or_default())).await?;
+    // Browsers take every name under `localhost` for this machine, and not every resolver does.
+    let name = if host.ends_with(".localhost") { "localhost" } else { host };
+    let addresses = lookup_host((name, url.port_or_known_default().unwrap_or_default())).await?;
     let stream = connect(addresses.take(MAX_ADDRESSES).collect(), reach).await?;
     if !matches!(url.scheme(), "https" | "wss") {
         return Ok(Box::new(stream));

@@ -17,7 +17,7 @@ use super::inbox::Sender;
 use super::{Arrival, Listeners};
 use crate::board::{Board, Carried, Carrier, Key, Notice};
 use crate::bounds::Budget;
-use crate::bounds::RELAY_SUBSCRIBED_KEYS;
+use crate::bounds::{RELAY_BYTES, RELAY_SUBSCRIBED_KEYS};
 use crate::observe::Metrics;
 use crate::settings;
 
@@ -31,6 +31,8 @@ pub(super) struct Builtin {
     watched: IntGauge,
     events_out: IntCounter,
     pub seats: Arc<Budget>,
+    /// The buffers of connections that have sent large messages.
+    pub bytes: Arc<Budget>,
     pub rate: Rate,
     pub limited: IntCounter,
 }
@@ -63,6 +65,7 @@ impl Builtin {
                 settings.max_connections_per_ip,
                 connections,
             ),
+            bytes: metrics.budget("large messages", RELAY_BYTES, 8),
             rate: settings.per_connection,
             limited: metrics.limited("relay"),
         });

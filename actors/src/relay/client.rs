@@ -2,16 +2,18 @@
 
 use std::net::IpAddr;
 use std::sync::Arc;
+use std::time::Duration;
 
 use governor::DefaultDirectRateLimiter;
 use serde_json::json;
 use turnstr_protocol::Refusal;
-use turnstr_protocol::relay::{Frame, Interest, MAX_FILTER_KEYS, MAX_SUBSCRIPTIONS};
+use turnstr_protocol::relay::{Frame, Interest, MAX_FILTER_KEYS, MAX_SUBSCRIPTIONS, SMALL_FRAME};
 
 use super::builtin::{Builtin, Subscription};
 use super::inbox::Inbox;
 use crate::bounds::{self, Claim, Holder};
 
+const PAUSE: Duration = Duration::from_millis(1);
 const SLOW_DOWN: &str = "rate-limited: too many messages on this connection";
 
 pub struct Client {
@@ -35,6 +37,11 @@ impl Client {
         })
     }
 
+    /// An empty claim on the memory for large messages.
+    pub fn buffer(&self) -> Result<Claim, Refusal> {
+        self.relay.bytes.claim(&[Holder::at(self.address)], 0)
+    }
+
     /// The next event for one of its subscriptions. Safe to cancel.
     pub async fn next_event(&mut self) -> Option<String> {
         self.inbox.next().await
@@ -49,6 +56,14 @@ impl Client {
 
     pub async fn answer(&mut self, text: &[u8]) -> Option<String> {
         let is_limited = self.is_too_fast();
+        for _ in 0..text.len() / SMALL_FRAME {
+            self.is_too_fast();
+        }
+        // A client that ignores refusals is read slowly, and none keeps the thread.
+        if is_limited {
+            tokio::time::sleep(PAUSE).await;
+        }
+        tokio::task::consume_budget().await;
         let answer = match Frame::parse(text) {
             Err(fault) => json!([
                 "NOTICE",

@@ -13,7 +13,7 @@ use prometheus::{IntCounter, IntGauge};
 use tokio::sync::oneshot;
 use turnstr_protocol::proof::event::{CLIENT_AUTH, Template, expect_few_tags};
 
-use turnstr_protocol::relay::{RelayUrl, recipient};
+use turnstr_protocol::relay::{RelayUrl, SMALL_FRAME, recipient};
 use turnstr_protocol::text::plain_line;
 use turnstr_protocol::{Code, Refusal};
 
@@ -22,13 +22,14 @@ use super::outbox::Outbox;
 use super::pace::Pace;
 use super::pool::{Connection, Pool};
 use super::shards::Shards;
-use super::{Arrival, Heard, Listeners};
+use super::{Arrival, Heard, Listeners, weight};
 use crate::clock;
 use crate::net::{DialError, Reach};
 
 /// The least time between two rounds of subscribing, so that a burst of logins shares one REQ.
 const BEAT: Duration = Duration::from_millis(50);
 
+const MAX_SKIPPED: usize = 4 << 20;
 const MAX_PROFILE_EVENTS: usize = 300;
 
 #[derive(Message)]
@@ -82,7 +83,8 @@ impl Actor for Link {
     type Context = Context<Self>;
 
     fn started(&mut self, context: &mut Context<Self>) {
-        self.dial(context);
+        // The first commands come before this, and tell whose relay it is.
+        context.run_later(Duration::ZERO, Self::dial);
     }
 }
 
@@ -158,9 +160,16 @@ impl Link {
     fn dial(&mut self, context: &mut Context<Self>) {
         let (pool, url, reach) =
             (self.setup.pool.clone(), self.setup.url.clone(), self.setup.reach);
-        let pace = if self.setup.up.is_some() { Pace::Free } else { Pace::limited() };
+        // Anyone can put a huge event on a configured relay, and that must not end everyone's connection.
+        let (pace, largest) = match () {
+            () if self.setup.up.is_some() => (Pace::Free, MAX_SKIPPED),
+            () if self.shards.keys().any(|key| self.setup.listeners.is_hosted(key)) => {
+                (Pace::limited(), MAX_SKIPPED)
+            }
+            () => (Pace::limited(), SMALL_FRAME),
+        };
         let attempt = tokio::time::timeout(self.setup.timeout, async move {
-            pool.connect(&url, reach, pace).await
+            pool.connect(&url, reach, pace, largest).await
         });
         context.spawn(attempt.into_actor(self).map(|outcome, link, context| match outcome {
             Ok(Ok((connection, messages))) => {
@@ -252,7 +261,9 @@ impl Link {
     fn take_event(&mut self, id: &SubscriptionId, event: Event) {
         match self.query.as_mut().filter(|query| query.id.as_ref() == Some(id)) {
             _ if expect_few_tags(&event).is_err() => {}
-            Some(query) if query.found.len() < MAX_PROFILE_EVENTS => query.found.push(event),
+            Some(query) if query.found.len() < MAX_PROFILE_EVENTS && weight(&event) == 1 => {
+                query.found.push(event)
+            }
             Some(_) => {}
             None if recipient(&event).is_some_and(|key| self.shards.has(&key)) => {
                 let arrival = Arrival { relay: self.setup.url.clone(), from: None };

@@ -10,7 +10,7 @@ use nostr::prelude::{Event, PublicKey};
 use prometheus::IntCounter;
 use tokio::sync::Semaphore;
 use turnstr_protocol::proof::event::VerifiedEvent;
-use turnstr_protocol::relay::{RelayUrl, recipient};
+use turnstr_protocol::relay::{RelayUrl, SMALL_FRAME, recipient};
 use turnstr_protocol::units::rate::Rate;
 use turnstr_protocol::{Refusal, nip46};
 
@@ -45,6 +45,13 @@ pub(crate) struct Arrival {
     pub from: Option<IpAddr>,
 }
 
+impl Arrival {
+    /// Keys cost nothing, so senders are told apart by this.
+    pub fn holder(&self) -> Holder {
+        if self.from.is_some() { Holder::at(self.from) } else { Holder::relay(&self.relay) }
+    }
+}
+
 #[derive(Clone, Copy)]
 pub(crate) enum Role {
     /// A login that this address has started.
@@ -57,6 +64,11 @@ struct Listener {
     role: Role,
     /// Whose events are wanted; anyone's while this is empty.
     authors: Vec<PublicKey>,
+}
+
+/// How many places an event takes in a queue.
+pub(crate) fn weight(event: &Event) -> usize {
+    1 + event.content.len() / SMALL_FRAME
 }
 
 pub(super) struct Listeners {
@@ -115,6 +127,10 @@ impl Listeners {
         self.by_key.contains_key(key)
     }
 
+    pub fn is_hosted(&self, key: &PublicKey) -> bool {
+        self.by_key.get(key).is_some_and(|listener| matches!(listener.role, Role::HostedKey))
+    }
+
     pub fn tell(&self, key: &PublicKey, news: Heard) {
         if let Some(listener) = self.by_key.get(key) {
             listener.actor.do_send(news);
@@ -125,7 +141,9 @@ impl Listeners {
     pub fn deliver(&self, arrival: Arrival, event: &Event) {
         let Some((key, role, actor)) = self.listener_for(event) else { return };
         let Ok(holder) = self.charge(&arrival.relay, key, role) else { return };
-        let Ok(seat) = self.arriving.seat(holder) else { return self.mailbox.shed.inc() };
+        let Ok(seat) = self.arriving.claim(&[holder], weight(event)) else {
+            return self.mailbox.shed.inc();
+        };
         self.events_in.inc();
         let (event, verifier, verifying) =
             (event.clone(), self.verifier.clone(), self.verifying.clone());
@@ -142,7 +160,8 @@ impl Listeners {
     fn listener_for(&self, event: &Event) -> Option<(PublicKey, Role, Recipient<Heard>)> {
         let key = recipient(event).filter(|_| event.kind.as_u16() == nip46::KIND)?;
         let listener = self.by_key.get(&key)?;
-        let is_wanted = listener.authors.is_empty() || listener.authors.contains(&event.pubkey);
+        let is_wanted = (listener.authors.is_empty() || listener.authors.contains(&event.pubkey))
+            && (weight(event) == 1 || matches!(listener.role, Role::HostedKey));
         is_wanted.then(|| (key, listener.role, listener.actor.clone()))
     }
 

@@ -28,7 +28,7 @@ use self::builtin::Builtin;
 pub use self::client::Client;
 use self::link::Command;
 use self::listeners::Listeners;
-pub(crate) use self::listeners::{Arrival, Heard, Role};
+pub(crate) use self::listeners::{Arrival, Heard, Role, weight};
 use crate::board::Board;
 use crate::net::Reach;
 use crate::observe::Mailbox;
@@ -91,6 +91,11 @@ impl Relays {
         self.settings.urls.iter().filter(|url| !self.own.contains(url))
     }
 
+    /// Whether the operator has chosen this relay.
+    fn is_chosen(&self, url: &RelayUrl) -> bool {
+        self.own.contains(url) || self.settings.urls.contains(url)
+    }
+
     /// How far a stranger's address may lead.
     pub(crate) fn reach(&self) -> Reach {
         Reach::for_strangers(&self.settings)
@@ -101,8 +106,7 @@ impl Relays {
     pub(crate) fn dialable(&self, mut urls: Vec<RelayUrl>) -> Result<Vec<RelayUrl>, Refusal> {
         let mut refusal = Code::RelayRefused.because("there is no relay to use");
         urls.retain(|url| {
-            self.own.contains(url)
-                || self.settings.urls.contains(url)
+            self.is_chosen(url)
                 || self.reach().check(url.url()).map_err(|why| refusal = why).is_ok()
         });
         if urls.is_empty() { Err(refusal) } else { Ok(urls) }
@@ -200,6 +204,10 @@ impl Listening {
     /// From now on, events from other keys than these are dropped unverified.
     pub fn expect_authors(&self, authors: &[PublicKey]) {
         self.relays.listeners.expect_authors(&self.key, authors);
+    }
+
+    pub fn leave_strangers(&mut self) {
+        self.move_to(self.urls.iter().filter(|url| self.relays.is_chosen(url)).cloned().collect());
     }
 
     pub fn move_to(&mut self, urls: Vec<RelayUrl>) {

@@ -26,12 +26,11 @@ use tokio_tungstenite::{WebSocketStream as Socket, client_async_with_config, tun
 use turnstr_protocol::relay::{MAX_FRAME, RelayUrl};
 use url::Url;
 
-use super::pace::Pace;
+use super::pace::{Pace, Paced};
 use crate::net::{DialError, Io, Reach, dial};
 
 /// Messages that may wait for their link.
 const BACKLOG: usize = 4;
-const MAX_SKIPPED: usize = 4 << 20;
 
 #[derive(Clone)]
 pub(super) struct Pool {
@@ -47,24 +46,26 @@ impl Default for Pool {
 }
 
 impl Pool {
-    /// The stream ends with the connection. The caller sets the deadline.
+    /// The stream ends with the connection, and a message over `largest` ends that.
+    /// The caller sets the deadline.
     pub async fn connect(
         &self,
         url: &RelayUrl,
         reach: Reach,
         pace: Pace,
+        largest: usize,
     ) -> Result<(Connection, impl Stream<Item = RelayMessage<'static>> + use<>), DialError> {
-        // Anyone can put a huge event on a configured relay, and that must not end everyone's connection.
-        let limit = Some(if reach == Reach::Anywhere { MAX_SKIPPED } else { MAX_FRAME });
+        let limit = Some(largest);
         let config = WebSocketConfig::default()
             .read_buffer_size(8192)
             .max_message_size(limit)
-            .max_frame_size(limit);
-        let handshake = client_async_with_config(
-            url.url().as_str(),
-            dial(url.url(), reach).await?,
-            Some(config),
-        );
+            .max_frame_size(limit)
+            // A relay that pings and never reads would otherwise pile up pongs.
+            .write_buffer_size(0)
+            .max_write_buffer_size(largest);
+        let (reader, writer) = tokio::io::split(dial(url.url(), reach).await?);
+        let io: Box<dyn Io> = Box::new(tokio::io::join(Paced::new(reader, pace), writer));
+        let handshake = client_async_with_config(url.url().as_str(), io, Some(config));
         let (socket, _) =
             handshake.await.map_err(|_| io::Error::other("it did not accept a WebSocket"))?;
 
@@ -164,7 +165,7 @@ impl Open {
         let (pong, mut pongs) = mpsc::channel(1);
         let read = async move {
             while let Some(Ok(frame)) = frames.next().await {
-                pace.after(frame.len()).await;
+                pace.after_message().await;
                 match frame {
                     tungstenite::Message::Text(text) if text.len() <= MAX_FRAME => {
                         let Ok(message) = RelayMessage::from_json(text.as_str()) else { continue };

@@ -88,6 +88,20 @@ impl Sessions {
         })
     }
 
+    /// The first grant of a session once more, for a client that never got it.
+    pub(crate) async fn grant_again(
+        &self,
+        caller: &Caller,
+        session: Session,
+        policy: &Policy,
+    ) -> Result<Grant, Refusal> {
+        caller.pubkey.set(Some(session.pubkey));
+        self.expect_live(caller, &session).await?;
+        policy.permit_login(session.app.as_deref(), &session.pubkey)?;
+        let key = self.key(session.pubkey).await?;
+        self.grant(Opened { session, new_account: false, key }, 0, None, policy)
+    }
+
     /// Trades a refresh token for a new grant. One that was used before ends its session.
     pub async fn refresh(
         &self,

@@ -102,6 +102,12 @@ impl Sessions {
         self.store.mirror.keyring.load().named_by(token).is_some_and(is_signer)
     }
 
+    /// Whose cookie this is, for showing and not for deciding.
+    pub fn holder_of(&self, cookie: &str) -> Option<PublicKey> {
+        let session = self.read_cookie(cookie, clock::now()).ok()?;
+        (self.store.mirror.is_live(&session.id) != Some(false)).then_some(session.pubkey)
+    }
+
     pub(crate) fn read_cookie(&self, text: &str, now: Unix) -> Result<Session, Refusal> {
         self.tickets.read_cookie(text, now)
     }

@@ -98,6 +98,16 @@ impl Sessions {
         token.expires_at.max(token.began_at() + self.settings.session_ttl.secs())
     }
 
+    /// Refuses a token whose key was withdrawn, as it may be forged. A key that retires in due course ends nothing.
+    pub fn expect_key_kept(&self, token: &str) -> Result<(), Refusal> {
+        if self.store.mirror.keyring.load().has_withdrawn_key_of(token) {
+            return Err(
+                Code::BadToken.because("the key that signed this access token has been withdrawn")
+            );
+        }
+        Ok(())
+    }
+
     /// Judges from memory alone. An app's lists are the caller's to apply.
     pub fn standing(&self, identity: &Identity, policy: &Policy) -> Result<Standing, Refusal> {
         let (mirror, now) = (&self.store.mirror, clock::now());

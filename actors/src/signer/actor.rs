@@ -11,9 +11,9 @@ use turnstr_protocol::Refusal;
 
 use super::Bunker;
 use super::pairing::relays_of;
-use crate::bounds::Holder;
+
 use crate::clock;
-use crate::relay::{Heard, Listening, Role};
+use crate::relay::{Heard, Listening, Role, weight};
 use crate::vital::Vital;
 
 const SWEEP_EVERY: Duration = Duration::from_secs(60);
@@ -88,8 +88,11 @@ impl Handler<Heard> for SignerActor {
 
     fn handle(&mut self, heard: Heard, _: &mut Context<Self>) {
         let Heard::Event(arrival, event) = heard else { return };
-        let holder = arrival.from.map_or(Holder::Key(event.pubkey), |from| Holder::at(Some(from)));
-        let (Ok(place), bunker) = (self.bunker.enter(holder), self.bunker.clone()) else { return };
+        let holder = arrival.holder();
+        let (Ok(place), bunker) = (self.bunker.enter(holder, weight(&event)), self.bunker.clone())
+        else {
+            return;
+        };
         actix::spawn(async move {
             let _held = bunker.take_up(place);
             // A stale, repeated or unreadable event has nobody waiting for its answer.

@@ -154,7 +154,7 @@ impl Bunker {
             if serde_json::json!(call.request).to_string().len() > MAX_STRANGERS_REQUEST {
                 return Err(Code::TooLarge.because("the request is longer than 4096 bytes"));
             }
-            self.strangers_questions.charge(&call.source)?;
+            self.strangers_questions.charge(call.source)?;
         }
         let (id, life) = (Secret::random::<16>(), self.settings.approval_timeout);
         let client_name =
@@ -163,12 +163,15 @@ impl Bunker {
             Approval { call: call.clone(), client_name, expires_at: clock::now() + life.secs() };
         let outcome =
             Outcome::AuthUrl(format!("{}/nip46/approve/{}", self.public_url, id.expose()));
-        let (budget, client) = (&self.kept_bytes, Holder::Key(call.client));
-        self.board.add(approval_key(id.expose()), &approval, life.0, budget, client).await?;
-        self.board
-            .add(call.key("question"), &outcome, life.0, budget, client)
-            .await
-            .map(|()| outcome)
+        let key = approval_key(id.expose());
+        match pairing {
+            Some(_) => {
+                self.board.add(key, &approval, life.0, &self.kept_bytes, &call.holders()).await?
+            }
+            // Its size and rate are capped, so paired clients need not be able to crowd it out.
+            None => self.board.put(key, &approval, life.0).await?,
+        }
+        self.board.put(call.key("question"), &outcome, life.0).await.map(|()| outcome)
     }
 
     /// For a call that was put to an owner: the same link while it is open, and then, once, the answer.

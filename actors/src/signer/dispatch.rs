@@ -36,21 +36,18 @@ pub(super) struct Call {
     pub cipher: Cipher,
     /// Empty over HTTP.
     pub relays: Vec<RelayUrl>,
+    /// The address or relay that it came from. Unpaired clients are told apart by this.
     #[serde(skip)]
-    pub source: Source,
-}
-
-/// Keys cost nothing, so unpaired clients are told apart by this.
-#[derive(Clone, Default, Hash)]
-pub(super) enum Source {
-    Address(Holder),
-    /// Another relay hides its clients' addresses.
-    Relay(RelayUrl),
-    #[default]
-    Forgotten,
+    pub source: Option<Holder>,
 }
 
 impl Call {
+    /// Whose shares it takes. One address could otherwise pair many keys.
+    pub fn holders(&self) -> Vec<Holder> {
+        let address = self.source.filter(|source| matches!(source, Holder::Address(_)));
+        [Holder::Key(self.client)].into_iter().chain(address).collect()
+    }
+
     /// Clients choose their ids, so only the whole request tells one call from another.
     pub fn key(&self, kind: &str) -> Key {
         Key::new(kind, json!([self.signer, self.client, self.request]).to_string().as_bytes())
@@ -76,7 +73,7 @@ impl Bunker {
         caller: &Caller,
         event: &VerifiedEvent,
     ) -> Result<Event, Refusal> {
-        let (key, mut call) = self.open(event, Source::Address(caller.holder()))?;
+        let (key, mut call) = self.open(event, caller.holder())?;
         let outcome = match self.take_once(event, &call).await {
             Ok(pairing) => self.dispatch(caller, &key, &mut call, pairing).await?,
             // The same event may come again to collect what an owner has decided.
@@ -89,14 +86,10 @@ impl Bunker {
     pub async fn answer_on_relay(
         &self,
         event: &VerifiedEvent,
-        Arrival { relay, from }: Arrival,
+        arrival: Arrival,
     ) -> Result<(), Refusal> {
-        let source = match from {
-            Some(_) => Source::Address(Holder::at(from)),
-            None => Source::Relay(relay.clone()),
-        };
-        let (key, mut call) = self.open(event, source)?;
-        call.relays.push(relay);
+        let (key, mut call) = self.open(event, arrival.holder())?;
+        call.relays.push(arrival.relay);
         // A replica that cannot take the event stays silent, and leaves it to the others.
         let pairing = self.take_once(event, &call).await?;
         let outcome = match self.dispatch(&Caller::default(), &key, &mut call, pairing).await {
@@ -109,7 +102,7 @@ impl Bunker {
         Ok(())
     }
 
-    fn open(&self, event: &VerifiedEvent, source: Source) -> Result<(Arc<Hosted>, Call), Refusal> {
+    fn open(&self, event: &VerifiedEvent, source: Holder) -> Result<(Arc<Hosted>, Call), Refusal> {
         expect_kind(event, KIND)?;
         let signer = recipient(event).ok_or_else(|| {
             Code::Malformed.because("the event needs one `p` tag, with the signer's pubkey")
@@ -118,7 +111,14 @@ impl Bunker {
         match Message::open(event, &key.keys)? {
             (Message::Request(request), cipher) => Ok((
                 key,
-                Call { signer, client: event.pubkey, request, cipher, relays: Vec::new(), source },
+                Call {
+                    signer,
+                    client: event.pubkey,
+                    request,
+                    cipher,
+                    relays: Vec::new(),
+                    source: Some(source),
+                },
             )),
             _ => Err(Code::Malformed.because("the message has no `method`")),
         }
@@ -143,7 +143,7 @@ impl Bunker {
         let pairing = self.store.read(move |tx| tx.pairing(signer, client)).await?;
 
         if pairing.is_none() {
-            self.strangers.charge(&call.source)?;
+            self.strangers.charge(call.source)?;
         }
         self.board.spend(proof, "request").await.map(|()| pairing)
     }
@@ -245,7 +245,9 @@ impl Bunker {
         }
         // A retry gets the first answer again. That is kept for longer than the mark that leads to it.
         let (now, answer) = (clock::now(), call.key("answer"));
-        let mark = Proof { key: call.key("call"), dated: now, good_until: now + RETRIES_WITHIN };
+        // Any request that has come this far is dated above the floor, and its mark must be too.
+        let mark =
+            Proof { key: call.key("call"), dated: now + 1, good_until: now + RETRIES_WITHIN };
         if !self.board.is_first_use(mark).await? {
             let kept: Option<Option<Outcome>> = self.board.get(answer).await?;
             let under_way = || Code::Replayed.because("this request has been carried out already");
@@ -256,15 +258,14 @@ impl Bunker {
         let outcome = operation
             .perform(&key.keys)
             .map_or_else(|why| Outcome::Error(why.message.into()), Outcome::Result);
-        self.keep_answer(answer, &outcome, call.client).await;
+        self.keep_answer(answer, &outcome, call).await;
         Ok(self.record(caller, key, call, outcome))
     }
 
     /// An answer for which its client has no room leaves a mark, and a retry is carried out again.
-    async fn keep_answer(&self, key: Key, outcome: &Outcome, client: PublicKey) {
+    async fn keep_answer(&self, key: Key, outcome: &Outcome, call: &Call) {
         let life = Duration::from_secs(2 * RETRIES_WITHIN);
-        if self.board.add(key, outcome, life, &self.kept_bytes, Holder::Key(client)).await.is_err()
-        {
+        if self.board.add(key, outcome, life, &self.kept_bytes, &call.holders()).await.is_err() {
             let _ = self.board.put(key, &None::<Outcome>, life).await;
         }
     }

@@ -168,7 +168,7 @@ impl Signer {
         work: impl AsyncFnOnce(Arc<Bunker>) -> Result<T, Refusal> + Send + 'static,
     ) -> Result<T, Refusal> {
         let (place, (reply, outcome)) =
-            (self.bunker.enter(holder)?, tokio::sync::oneshot::channel());
+            (self.bunker.enter(holder, 1)?, tokio::sync::oneshot::channel());
         self.actor.do_send(Run(Box::new(move |bunker| {
             Box::pin(async move {
                 let _held = bunker.take_up(place);
@@ -186,8 +186,9 @@ struct Place {
 }
 
 impl Bunker {
-    fn enter(&self, holder: Holder) -> Result<Place, Refusal> {
-        let seat = self.under_way.seat(holder).inspect_err(|_| self.mailbox.shed.inc())?;
+    fn enter(&self, holder: Holder, weight: usize) -> Result<Place, Refusal> {
+        let seat =
+            self.under_way.claim(&[holder], weight).inspect_err(|_| self.mailbox.shed.inc())?;
         Ok(Place { seat, waiting: self.mailbox.enter() })
     }
 

@@ -12,14 +12,22 @@ use uuid::Uuid;
 use super::StoredKey;
 use crate::settings;
 
-/// In the order in which they sign.
+/// How many withdrawn keys are remembered.
+const MAX_WITHDRAWN: usize = 100;
+
 #[derive(Default)]
-pub(crate) struct Keyring(Vec<Loaded>);
+pub(crate) struct Keyring {
+    /// In the order in which they sign.
+    keys: Vec<Loaded>,
+    /// Keys that went while their tokens could still be good, newest first.
+    withdrawn: Vec<Arc<SigningKey>>,
+}
 
 struct Loaded {
     id: Uuid,
-    key: SigningKey,
+    key: Arc<SigningKey>,
     signs_from_ms: u64,
+    longest_ttl: u64,
 }
 
 #[derive(Debug, Serialize, schemars::JsonSchema)]
@@ -34,12 +42,12 @@ pub struct KeyStatus {
 impl Keyring {
     /// The first key also signs for a replica whose clock is behind its maker's.
     fn signing(&self, now_ms: u64) -> Option<&Loaded> {
-        self.0.iter().rfind(|key| key.signs_from_ms <= now_ms).or(self.0.first())
+        self.keys.iter().rfind(|key| key.signs_from_ms <= now_ms).or(self.keys.first())
     }
 
     pub fn signer(&self, now_ms: u64) -> Result<&SigningKey, Refusal> {
         self.signing(now_ms)
-            .map(|loaded| &loaded.key)
+            .map(|loaded| &*loaded.key)
             .ok_or_else(|| Code::Unavailable.because("there is no key to sign tokens with"))
     }
 
@@ -48,16 +56,35 @@ impl Keyring {
     }
 
     pub fn named_by(&self, token: &str) -> Option<&SigningKey> {
-        self.0.iter().rev().map(|loaded| &loaded.key).find(|key| key.is_named_by(token))
+        self.keys.iter().rev().map(|loaded| &*loaded.key).find(|key| key.is_named_by(token))
+    }
+
+    pub fn has_withdrawn_key_of(&self, token: &str) -> bool {
+        self.withdrawn.iter().any(|key| key.is_named_by(token)) && self.named_by(token).is_none()
+    }
+
+    /// Notes which keys of `old` are gone before their time.
+    pub(super) fn succeeding(mut self, old: &Self, now_ms: u64) -> Self {
+        /// For the clock of the replica that retires a key.
+        const SKEW_MS: u64 = 1000;
+        let retirements =
+            old.keys.iter().skip(1).map(|next| Some(next.signs_from_ms)).chain([None]);
+        let gone_early = old.keys.iter().zip(retirements).filter(|(key, retired)| {
+            self.keys.iter().all(|kept| kept.id != key.id)
+                && retired.is_none_or(|retired| now_ms + SKEW_MS < retired + key.longest_ttl * 1000)
+        });
+        let withdrawn = gone_early.map(|(loaded, _)| &loaded.key).chain(&old.withdrawn);
+        self.withdrawn = withdrawn.take(MAX_WITHDRAWN).cloned().collect();
+        self
     }
 
     pub fn jwks(&self) -> Value {
-        json!({"keys": self.0.iter().rev().filter_map(|loaded| loaded.key.jwk()).collect::<Vec<_>>()})
+        json!({"keys": self.keys.iter().rev().filter_map(|loaded| loaded.key.jwk()).collect::<Vec<_>>()})
     }
 
     pub fn statuses(&self, now_ms: u64) -> Vec<KeyStatus> {
         let signing = self.signing(now_ms).map(|key| key.id);
-        let status = |&Loaded { id, ref key, signs_from_ms }| {
+        let status = |&Loaded { id, ref key, signs_from_ms, .. }| {
             let state = match () {
                 () if Some(id) == signing => "signing",
                 () if signs_from_ms > now_ms => "next",
@@ -70,7 +97,7 @@ impl Keyring {
                 signs_from: signs_from_ms / 1000,
             }
         };
-        self.0.iter().rev().map(status).collect()
+        self.keys.iter().rev().map(status).collect()
     }
 }
 
@@ -102,14 +129,14 @@ impl KeyLoader {
     }
 
     pub fn load(&self, stored: Vec<StoredKey>) -> Keyring {
-        let load = |StoredKey { id, sealed, signs_from_ms, .. }| {
+        let load = |StoredKey { id, sealed, signs_from_ms, longest_ttl, .. }| {
             let key = if sealed.is_empty() {
                 SigningKey::shared(self.settings.key_id.clone(), self.settings.secret.as_ref()?)
             } else {
                 SigningKey::from_pkcs8(id, &self.vault.open(&sealed, id.as_bytes())?).ok()?
             };
-            Some(Loaded { id, key, signs_from_ms })
+            Some(Loaded { id, key: Arc::new(key), signs_from_ms, longest_ttl })
         };
-        Keyring(stored.into_iter().filter_map(load).collect())
+        Keyring { keys: stored.into_iter().filter_map(load).collect(), withdrawn: Vec::new() }
     }
 }

@@ -138,7 +138,9 @@ impl Mirror {
             self.drop_older_half();
         }
         if let Some(keys) = news.signing_keys {
-            self.keyring.store(Arc::new(self.loader.load(keys)));
+            self.keyring.store(Arc::new(
+                self.loader.load(keys).succeeding(&self.keyring.load(), clock::now_ms()),
+            ));
         }
         self.revision.fetch_add(has_changes.into(), SeqCst);
         self.synced_at.store(clock::now(), Relaxed);

@@ -6,6 +6,7 @@ use serde_json::{Value, json};
 use super::{Bunker, Cipher, Message, Outcome, Request};
 use crate::keys::pubkey;
 use crate::proof::event::{Template, single_tag};
+use crate::relay::RelayUrl;
 use crate::text::{json, quote};
 use crate::web::origin::is_web_url;
 use crate::{Code, Refusal, Secret};
@@ -27,6 +28,19 @@ pub struct Handshake {
     /// The one that the signer was asked to sign.
     challenge: Option<String>,
     saw_wrong_secret: bool,
+    /// The ids of the probes since the request last went in a new event.
+    probes: Vec<(Value, Probe)>,
+    /// The id of our `switch_relays`, until it is answered.
+    switch: Option<Value>,
+}
+
+/// A question that needs no person. Its answer shows that the signer was listening when it went.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Probe {
+    /// It followed the request, so the signer has that too.
+    Behind,
+    /// It went by itself. If it is the first to be answered, the signer was away when the request went.
+    Alone,
 }
 
 /// What a message has brought about.
@@ -34,6 +48,10 @@ pub struct Handshake {
 pub enum Step {
     Nothing,
     AuthUrl(String),
+    /// The first answer to any probe.
+    Listening(Probe),
+    /// The relays that the signer would rather use.
+    Relays(Vec<RelayUrl>),
     /// With the id of the signer's `connect` request, if it sent one, which wants an `ack`.
     Paired(Option<Value>),
     /// A claim only: nothing but a signature proves it.
@@ -53,6 +71,8 @@ impl Handshake {
             request: None,
             challenge: None,
             saw_wrong_secret: false,
+            probes: Vec::new(),
+            switch: None,
         }
     }
 
@@ -72,6 +92,8 @@ impl Handshake {
             request: Some(request),
             challenge: None,
             saw_wrong_secret: false,
+            probes: Vec::new(),
+            switch: None,
         }
     }
 
@@ -91,6 +113,27 @@ impl Handshake {
     /// The signer's own cipher or, while it is silent, each in turn.
     pub fn cipher(&self, attempt: u32) -> Cipher {
         self.cipher.unwrap_or(if attempt.is_multiple_of(2) { Cipher::Nip44 } else { Cipher::Nip04 })
+    }
+
+    /// Whether the request may be waiting for a person, who would be asked again by a second copy.
+    pub fn may_prompt(&self) -> bool {
+        self.request.as_ref().is_some_and(|request| request.method != "get_public_key")
+    }
+
+    pub fn probe(&mut self, probe: Probe) -> Request {
+        let request = Request::new("get_public_key", &[]);
+        self.probes.push((request.id.clone(), probe));
+        request
+    }
+
+    pub fn forget_probes(&mut self) {
+        self.probes.clear();
+    }
+
+    pub fn switch_relays(&mut self) -> Request {
+        let request = Request::new("switch_relays", &[]);
+        self.switch = Some(request.id.clone());
+        request
     }
 
     pub fn ask_to_sign(&mut self, mut template: Template, user: &PublicKey) {
@@ -115,8 +158,11 @@ impl Handshake {
         let (Message::Response(id, outcome), Some(request)) = (message, &self.request) else {
             return Ok(Step::Nothing);
         };
-        if id != request.id || !self.signers.contains(&from) {
+        if !self.signers.contains(&from) {
             return Ok(Step::Nothing);
+        }
+        if id != request.id {
+            return Ok(self.hear_aside(&id, cipher, outcome));
         }
         (self.signers, self.cipher) = (vec![from], Some(cipher));
         match (request.method.as_str(), outcome) {
@@ -151,6 +197,22 @@ impl Handshake {
             );
         }
         Code::TimedOut.because("the signer did not answer in time; open it and try again")
+    }
+
+    /// An answer to something other than the request. An error there fails nothing.
+    fn hear_aside(&mut self, id: &Value, cipher: Cipher, outcome: Outcome) -> Step {
+        if let Some(&(_, probe)) = self.probes.iter().find(|(asked, _)| asked == id) {
+            self.probes.clear();
+            self.cipher.get_or_insert(cipher);
+            return Step::Listening(probe);
+        }
+        match (self.switch.take_if(|asked| asked == id), outcome) {
+            (Some(_), Outcome::Result(list)) => serde_json::from_str::<Vec<String>>(&list)
+                .ok()
+                .and_then(|urls| RelayUrl::list(urls).ok())
+                .map_or(Step::Nothing, Step::Relays),
+            _ => Step::Nothing,
+        }
     }
 
     /// Anyone can see our key on a relay, so only the secret shows who scanned the code.

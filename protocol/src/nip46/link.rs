@@ -55,6 +55,22 @@ impl SignerLink {
         let (head, query) = split_query(bare.unwrap_or(text));
         let (name, fragment) =
             head.split_once('#').map_or((head, None), |(name, secret)| (name, Some(secret)));
+        if bare.is_some()
+            && name.split_once('@').is_some_and(|(user, _)| pubkey::parse(user).is_ok())
+        {
+            return Err(Code::Malformed.because(
+                "that is an old form of bunker link; copy a new one from your signer, or write it as bunker://KEY?relay=wss://RELAY",
+            ));
+        }
+        let lower = name.to_ascii_lowercase();
+        let is_public_key = ["npub1", "nprofile1"]
+            .iter()
+            .any(|start| lower.trim_start_matches("nostr:").starts_with(start));
+        if bare.is_none() && is_public_key && query.is_empty() && !name.contains('@') {
+            return Err(Code::Malformed.because(
+                "that is a public key, which cannot sign you in; use your extension or signer app, or paste the signer's bunker:// link",
+            ));
+        }
         if name.contains(['@', '.']) {
             return Address::parse(name).map(Self::Address);
         }

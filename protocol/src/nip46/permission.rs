@@ -27,6 +27,9 @@ pub const KEY_METHODS: [&str; 6] = [
 /// Whoever can sign these can log in as the key, or speak as its signer.
 const NAMED_ONLY: [u16; 3] = [CLIENT_AUTH, HTTP_AUTH, KIND];
 
+/// Enough for 5,000 follows, each with a relay and a name.
+const MAX_PARAMS: usize = 768 * 1024;
+
 /// A method, or `sign_event:KIND`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, Serialize)]
 #[serde(try_from = "String", into = "String")]
@@ -118,6 +121,13 @@ impl<'a> Operation<'a> {
     pub fn parse(request: &'a Request, key: &PublicKey) -> Result<Self, Refusal> {
         let unknown =
             || Code::Malformed.because(format!("unknown method `{}`", quote(&request.method)));
+        let size: usize =
+            request.params.iter().filter_map(|param| param.as_str()).map(str::len).sum();
+        if size > MAX_PARAMS {
+            return Err(Code::TooLarge.because(format!(
+                "the request has {size} bytes, and this signer takes at most {MAX_PARAMS}"
+            )));
+        }
         let peer = || pubkey::parse(request.required(0)?);
         let action = match request.method.as_str() {
             "sign_event" => Action::Sign(template(request.required(0)?, key)?),

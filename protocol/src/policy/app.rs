@@ -26,6 +26,8 @@ pub enum Exchange {
 pub struct App {
     pub name: Arc<str>,
     pub title: String,
+    /// Shown to those who are refused.
+    pub contact: Option<String>,
     pub origins: Vec<Origin>,
     pub upstream: Option<Origin>,
     pub per_pubkey: Rate,
@@ -92,7 +94,7 @@ pub(super) struct Rule {
 }
 
 impl Rule {
-    fn takes(&self, method: &str) -> bool {
+    pub(super) fn takes(&self, method: &str) -> bool {
         self.methods
             .as_ref()
             .is_none_or(|methods| methods.iter().any(|listed| listed.eq_ignore_ascii_case(method)))
@@ -118,8 +120,12 @@ pub struct Verdict {
 impl App {
     /// A key may sign in if any part of the app is open to it.
     pub(super) fn permit_anywhere(&self, member: Member) -> Result<(), Refusal> {
-        let mut lists =
-            self.rules.iter().filter_map(|rule| rule.allow.as_ref()).chain([&self.allow]);
+        // A rule for sockets alone only narrows.
+        let opening = self
+            .rules
+            .iter()
+            .filter(|rule| rule.methods.as_ref().is_none_or(|methods| !methods.is_empty()));
+        let mut lists = opening.filter_map(|rule| rule.allow.as_ref()).chain([&self.allow]);
         if !self.deny.has(member) && lists.any(|list| list.has(member)) {
             return Ok(());
         }
@@ -153,6 +159,10 @@ impl App {
                 if method.eq_ignore_ascii_case("HEAD")
                     && matched.is_none_or(|(_, rule)| rule.methods.is_none())
                 {
+                    access.require(first("GET").map(|(index, _)| index));
+                }
+                // Some apps take a handshake by any method.
+                if exchange == Exchange::Socket {
                     access.require(first("GET").map(|(index, _)| index));
                 }
                 // An app may answer a handshake as a plain read, so a rule for sockets only narrows.

@@ -15,16 +15,17 @@ use crate::web::origin::Origin;
 type Groups = BTreeMap<String, Vec<Pubkey>>;
 
 impl Policy {
-    /// Errors start with the key of the setting at fault.
+    /// Finds all faults. Each starts with the key of its setting.
     pub fn new(
         own: Vec<Origin>,
         groups: &Groups,
         apps: &BTreeMap<String, AppSpec>,
         stance: Stance,
-    ) -> Result<Self, String> {
+    ) -> Result<Self, Vec<String>> {
+        let mut builder = Builder { groups, apps, own: &own, faults: Vec::new() };
         let mut memberships = HashMap::<_, Vec<Arc<str>>>::default();
         for (name, members) in groups {
-            check_name(name).map_err(|why| format!("groups.{name}: {why}"))?;
+            builder.check_name("groups", name);
             let name = Arc::<str>::from(name.as_str());
             for member in members.iter().map(|member| member.0).collect::<HashSet<_>>() {
                 memberships.entry(member).or_default().push(name.clone());
@@ -32,27 +33,22 @@ impl Policy {
         }
         let (mut by_name, mut by_origin) = (HashMap::default(), HashMap::<_, Arc<App>>::default());
         for (name, spec) in apps {
-            check_name(name).map_err(|why| format!("apps.{name}: {why}"))?;
-            if let Some(other) = spec.trusted_apps.iter().find(|other| !apps.contains_key(*other)) {
-                return Err(format!(
-                    "apps.{name}.trusted_apps: there is no app `{other}` in [apps]"
-                ));
-            }
-            let app = Arc::new(
-                build_app(name, spec, groups, &own).map_err(|why| format!("apps.{name}.{why}"))?,
-            );
+            let app = Arc::new(builder.app(name, spec));
             for origin in &app.origins {
                 if let Some(other) = by_origin
                     .insert(origin.clone(), app.clone())
                     .filter(|other| other.name != app.name)
                 {
-                    return Err(format!(
+                    builder.faults.push(format!(
                         "apps.{name}.origins: {origin} already belongs to apps.{}",
                         other.name
                     ));
                 }
             }
             by_name.insert(app.name.clone(), app);
+        }
+        if !builder.faults.is_empty() {
+            return Err(builder.faults);
         }
         let has_upstreams = by_name.values().any(|app| app.upstream.is_some());
         let invited = (!stance.is_registration_open).then(|| invited(&by_name, groups));
@@ -86,92 +82,116 @@ fn invited(apps: &HashMap<Arc<str>, Arc<App>>, groups: &Groups) -> HashSet<Publi
     members.chain(allow_lists().flat_map(|list| &list.keys).copied()).collect()
 }
 
-/// Names go into cookies, headers and metric labels as they are.
-fn check_name(name: &str) -> Result<(), &'static str> {
-    let plain = name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte));
-    if plain && (1..=64).contains(&name.len()) {
-        Ok(())
-    } else {
-        Err("a name is 1 to 64 letters, digits, - or _")
-    }
+struct Builder<'a> {
+    groups: &'a Groups,
+    apps: &'a BTreeMap<String, AppSpec>,
+    own: &'a [Origin],
+    faults: Vec<String>,
 }
 
-fn build_app(name: &str, spec: &AppSpec, groups: &Groups, own: &[Origin]) -> Result<App, String> {
-    if spec.origins.is_empty() {
-        return Err("origins: list at least one".into());
+impl Builder<'_> {
+    fn blame(&mut self, key: &str, why: impl std::fmt::Display) {
+        self.faults.push(format!("{key}: {why}"));
     }
-    if let Some(origin) = spec.origins.iter().find(|origin| own.contains(origin)) {
-        return Err(format!(
-            "origins: {origin} is the gateway's own; an app needs another host or port"
-        ));
-    }
-    if let Some(claim) = RESERVED_CLAIMS.iter().find(|claim| spec.claims.contains_key(**claim)) {
-        return Err(format!(
-            "claims.{claim}: the gateway sets this claim (for `aud`, use `audience`)"
-        ));
-    }
-    if own.iter().any(|origin| spec.audience.as_deref() == Some(origin.as_str())) {
-        return Err("audience: that is the gateway's own audience".into());
-    }
-    let rule =
-        |(index, rule)| build_rule(rule, groups).map_err(|why| format!("rules[{index}]{why}"));
-    Ok(App {
-        name: name.into(),
-        title: spec.title.clone().unwrap_or_else(|| name.into()),
-        origins: spec.origins.clone(),
-        upstream: spec.upstream.clone(),
-        per_pubkey: spec.per_pubkey,
-        replay: spec.replay,
-        require_payload: spec.require_payload,
-        audience: spec.audience.clone().unwrap_or_else(|| name.into()),
-        claims: spec.claims.clone(),
-        trusted_apps: spec.trusted_apps.iter().cloned().collect(),
-        allow: build_list(&spec.allow, groups).map_err(|why| format!("allow: {why}"))?,
-        deny: build_list(&spec.deny, groups).map_err(|why| format!("deny: {why}"))?,
-        rules: spec.rules.iter().enumerate().map(rule).collect::<Result<_, _>>()?,
-    })
-}
 
-fn build_rule(spec: &RuleSpec, groups: &Groups) -> Result<Rule, String> {
-    if spec.public == spec.allow.is_some() {
-        return Err(": a rule has either `public = true` or its own `allow`".into());
-    }
-    let mut methods = spec
-        .methods
-        .as_ref()
-        .map(|methods| methods.iter().map(|method| method.trim().to_owned()).collect::<Vec<_>>());
-    let is_method = |method: &String| {
-        !method.is_empty() && method.bytes().all(|byte| byte.is_ascii_alphabetic() || byte == b'-')
-    };
-    if methods.as_ref().is_some_and(|methods| methods.is_empty() || !methods.iter().all(is_method))
-    {
-        return Err(
-            r#".methods: list methods such as ["GET", "HEAD"], or leave it out for all"#.into()
-        );
-    }
-    let is_socket = |method: &mut String| method.eq_ignore_ascii_case(WEBSOCKET);
-    let names_sockets =
-        methods.as_mut().is_some_and(|all| all.extract_if(.., is_socket).count() > 0);
-    let allow = spec.allow.as_ref().map(|allow| build_list(allow, groups)).transpose();
-    Ok(Rule {
-        path: spec.path.clone(),
-        methods,
-        names_sockets,
-        allow: allow.map_err(|why| format!(".allow: {why}"))?,
-    })
-}
-
-fn build_list(entries: &[Who], groups: &Groups) -> Result<List, String> {
-    let mut list = List::default();
-    for entry in entries {
-        match entry {
-            Who::Anyone => list.anyone = true,
-            Who::Key(key) => _ = list.keys.insert(*key),
-            Who::Group(name) if groups.contains_key(name) => {
-                _ = list.groups.insert(name.as_str().into())
-            }
-            Who::Group(name) => return Err(format!("there is no group `{name}` in [groups]")),
+    /// Names go into cookies, headers and metric labels as they are.
+    fn check_name(&mut self, table: &str, name: &str) {
+        let is_plain =
+            name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte));
+        if !is_plain || !(1..=64).contains(&name.len()) {
+            self.blame(&format!("{table}.{name}"), "a name is 1 to 64 letters, digits, - or _");
         }
     }
-    Ok(list)
+
+    fn app(&mut self, name: &str, spec: &AppSpec) -> App {
+        let key = |field: &str| format!("apps.{name}.{field}");
+        self.check_name("apps", name);
+        if spec.origins.is_empty() {
+            self.blame(&key("origins"), "list at least one");
+        }
+        for origin in spec.origins.iter().filter(|origin| self.own.contains(origin)) {
+            self.blame(
+                &key("origins"),
+                format!("{origin} is the gateway's own; an app needs another host or port"),
+            );
+        }
+        for claim in RESERVED_CLAIMS.iter().filter(|claim| spec.claims.contains_key(**claim)) {
+            self.blame(
+                &key(&format!("claims.{claim}")),
+                "the gateway sets this claim (for `aud`, use `audience`)",
+            );
+        }
+        if self.own.iter().any(|origin| spec.audience.as_deref() == Some(origin.as_str())) {
+            self.blame(&key("audience"), "that is the gateway's own audience");
+        }
+        for other in spec.trusted_apps.iter().filter(|other| !self.apps.contains_key(*other)) {
+            self.blame(&key("trusted_apps"), format!("there is no app `{other}` in [apps]"));
+        }
+        if spec.contact.as_ref().is_some_and(|contact| contact.len() > 500) {
+            self.blame(&key("contact"), "it can be at most 500 bytes");
+        }
+        App {
+            name: name.into(),
+            title: spec.title.clone().unwrap_or_else(|| name.into()),
+            contact: spec.contact.clone(),
+            origins: spec.origins.clone(),
+            upstream: spec.upstream.clone(),
+            per_pubkey: spec.per_pubkey,
+            replay: spec.replay,
+            require_payload: spec.require_payload,
+            audience: spec.audience.clone().unwrap_or_else(|| name.into()),
+            claims: spec.claims.clone(),
+            trusted_apps: spec.trusted_apps.iter().cloned().collect(),
+            allow: self.list(&key("allow"), &spec.allow),
+            deny: self.list(&key("deny"), &spec.deny),
+            rules: (0..)
+                .zip(&spec.rules)
+                .map(|(index, rule)| self.rule(&key(&format!("rules[{index}]")), rule))
+                .collect(),
+        }
+    }
+
+    fn rule(&mut self, key: &str, spec: &RuleSpec) -> Rule {
+        if spec.public == spec.allow.is_some() {
+            self.blame(key, "a rule has either `public = true` or its own `allow`");
+        }
+        let trimmed =
+            |methods: &Vec<String>| methods.iter().map(|method| method.trim().to_owned()).collect();
+        let mut methods: Option<Vec<_>> = spec.methods.as_ref().map(trimmed);
+        let is_method = |method: &String| {
+            !method.is_empty()
+                && method.bytes().all(|byte| byte.is_ascii_alphabetic() || byte == b'-')
+        };
+        if methods
+            .as_ref()
+            .is_some_and(|methods| methods.is_empty() || !methods.iter().all(is_method))
+        {
+            self.blame(
+                &format!("{key}.methods"),
+                r#"list methods such as ["GET", "HEAD"], or leave it out for all"#,
+            );
+        }
+        let is_socket = |method: &mut String| method.eq_ignore_ascii_case(WEBSOCKET);
+        let names_sockets =
+            methods.as_mut().is_some_and(|all| all.extract_if(.., is_socket).count() > 0);
+        let allow = spec.allow.as_ref().map(|allow| self.list(&format!("{key}.allow"), allow));
+        Rule { path: spec.path.clone(), methods, names_sockets, allow }
+    }
+
+    fn list(&mut self, key: &str, entries: &[Who]) -> List {
+        let mut list = List::default();
+        for entry in entries {
+            match entry {
+                Who::Anyone => list.anyone = true,
+                Who::Key(pubkey) => _ = list.keys.insert(*pubkey),
+                Who::Group(name) if self.groups.contains_key(name) => {
+                    _ = list.groups.insert(name.as_str().into())
+                }
+                Who::Group(name) => {
+                    self.blame(key, format!("there is no group `{name}` in [groups]"))
+                }
+            }
+        }
+        list
+    }
 }

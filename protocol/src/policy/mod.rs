@@ -2,6 +2,7 @@
 
 mod app;
 mod build;
+mod lint;
 mod page;
 mod spec;
 #[cfg(test)]

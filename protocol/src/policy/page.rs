@@ -12,6 +12,8 @@ pub enum Page<'a> {
     Gateway,
     App(&'a App),
     Foreign,
+    /// The browser does not say.
+    Hidden,
 }
 
 impl Page<'_> {
@@ -21,14 +23,18 @@ impl Page<'_> {
             Self::Foreign => Err(Code::Forbidden.because(
                 "this request comes from a page whose origin is not configured; add it to an app's `origins`",
             )),
-            _ => Ok(()),
-        }
+            Self::Hidden => Err(Code::Forbidden.because(
+                "the browser hid which page sent this (`Origin: null`), as it does on plain http under \
+                `Referrer-Policy: no-referrer`; serve the page over https, or with the policy `same-origin`",
+            )),
+            _ => Ok(()), }
     }
 
     /// Refuses every page but the gateway's.
     pub fn expect_gateway(self) -> Result<(), Refusal> {
         match self {
             Self::None | Self::Gateway => Ok(()),
+            Self::Hidden => self.expect_known(),
             _ => Err(Code::Forbidden.because("only the gateway's own pages may do this")),
         }
     }

@@ -15,6 +15,7 @@ use crate::web::path::Prefix;
 #[serde(deny_unknown_fields)]
 pub struct AppSpec {
     pub title: Option<String>,
+    pub contact: Option<String>,
     pub origins: Vec<Origin>,
     pub allow: Vec<Who>,
     #[serde(default)]

@@ -88,6 +88,13 @@ pub fn signed_origin(event: &Event) -> Option<Origin> {
     Some(RequestUrl::parse(single_tag(event, "u").ok()??)?.origin)
 }
 
+/// Whether what follows `Nostr ` in a header is a NIP-98 event for a URL at `origin`.
+pub fn is_for(value: &str, origin: &Origin) -> bool {
+    decode(value).is_ok_and(|event| {
+        event.kind.as_u16() == HTTP_AUTH && signed_origin(&event).as_ref() == Some(origin)
+    })
+}
+
 /// Whether an event names the hash of a body.
 pub fn names_payload(event: &Event) -> bool {
     tags(event, "payload").next().is_some()

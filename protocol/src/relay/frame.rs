@@ -10,7 +10,10 @@ use crate::proof::event::{NOSTR_CONNECT, single_tag};
 use crate::text::json;
 use crate::{Code, Refusal};
 
-pub const MAX_FRAME: usize = 128 * 1024;
+/// Room for the largest request to a hosted key, padded, encrypted and in base64.
+pub const MAX_FRAME: usize = 1536 * 1024;
+/// Nothing else is larger than this. A message counts against budgets once for each of these.
+pub const SMALL_FRAME: usize = 128 * 1024;
 pub const MAX_SUBSCRIPTIONS: usize = 20;
 pub const MAX_FILTERS: usize = 10;
 pub const MAX_FILTER_KEYS: usize = 500;
@@ -31,6 +34,15 @@ pub enum Frame {
 
 impl Frame {
     pub fn parse(text: &[u8]) -> Result<Self, Refusal> {
+        if text.len() > SMALL_FRAME
+            && !text
+                .trim_ascii_start()
+                .strip_prefix(b"[")
+                .is_some_and(|rest| rest.trim_ascii_start().starts_with(br#""EVENT""#))
+        {
+            return Err(Code::TooLarge
+                .because(format!("only an EVENT may have more than {SMALL_FRAME} bytes")));
+        }
         let parts: Vec<Box<RawValue>> = json("the message", text)?;
         let id =
             |part: &RawValue| match json::<String>("the subscription id", part.get().as_bytes())? {

@@ -5,6 +5,6 @@ mod url;
 
 pub use self::frame::{
     Frame, Interest, MAX_FILTER_KEYS, MAX_FILTERS, MAX_FRAME, MAX_SUBSCRIPTION_ID,
-    MAX_SUBSCRIPTIONS, recipient,
+    MAX_SUBSCRIPTIONS, SMALL_FRAME, recipient,
 };
 pub use self::url::{MAX_RELAYS, RelayUrl};

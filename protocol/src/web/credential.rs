@@ -14,19 +14,19 @@ pub enum Authorization<'a> {
 
 impl<'a> Authorization<'a> {
     pub fn parse(header: &'a [u8]) -> Result<Self, Refusal> {
+        let trimmed = header.trim_ascii();
+        let (scheme, value) =
+            trimmed.split_at(memchr::memchr(b' ', trimmed).unwrap_or(trimmed.len()));
+        let kind = match () {
+            () if scheme.eq_ignore_ascii_case(b"bearer") => Self::Bearer,
+            () if scheme.eq_ignore_ascii_case(b"nostr") => Self::Nostr,
+            () => return Ok(Self::Foreign),
+        };
         if header.len() > MAX_AUTHORIZATION {
             return Err(Code::TooLarge.because("the Authorization header is longer than 16 KiB"));
         }
-        let text = str::from_utf8(header.trim_ascii()).map_err(|_| {
+        str::from_utf8(value.trim_ascii()).map(kind).map_err(|_| {
             Code::Malformed.because("the Authorization header is not text").in_credential()
-        })?;
-        let (scheme, value) = text.split_once(' ').unwrap_or((text, ""));
-        Ok(if scheme.eq_ignore_ascii_case("bearer") {
-            Self::Bearer(value.trim_ascii())
-        } else if scheme.eq_ignore_ascii_case("nostr") {
-            Self::Nostr(value.trim_ascii())
-        } else {
-            Self::Foreign
         })
     }
 }

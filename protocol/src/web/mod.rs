@@ -2,6 +2,7 @@
 
 pub mod credential;
 pub mod forwarded;
+pub mod framing;
 pub mod headers;
 pub mod origin;
 pub mod outbound;

@@ -163,9 +163,10 @@ pub fn is_web_url(text: &str) -> bool {
         && url::Url::parse(text).is_ok_and(|url| matches!(url.scheme(), "http" | "https"))
 }
 
-/// `text` with spaces and non-ASCII characters percent-encoded.
+/// `text` with spaces, quotes, angle brackets and non-ASCII characters percent-encoded.
 pub fn ascii_url(text: &str) -> String {
-    const UNSENDABLE: &percent_encoding::AsciiSet = &percent_encoding::CONTROLS.add(b' ');
+    const UNSENDABLE: &percent_encoding::AsciiSet =
+        &percent_encoding::CONTROLS.add(b' ').add(b'"').add(b'<').add(b'>').add(b'`');
     percent_encoding::utf8_percent_encode(text, UNSENDABLE).collect()
 }
 

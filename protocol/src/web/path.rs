@@ -168,6 +168,10 @@ pub(crate) enum Case {
 }
 
 impl Prefix {
+    pub(crate) fn includes(&self, other: &Self) -> bool {
+        self.covers(&other.exact, Case::Exact)
+    }
+
     pub(crate) fn covers(&self, path: &[u8], case: Case) -> bool {
         let rest = path.strip_prefix(match case {
             Case::Exact => self.exact.as_slice(),

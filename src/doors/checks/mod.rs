@@ -7,11 +7,13 @@ use actix_web::HttpResponse;
 use actix_web::http::StatusCode;
 use actix_web::http::header::{HOST, HeaderName, HeaderValue, X_FORWARDED_HOST, X_FORWARDED_PROTO};
 use turnstr_protocol::Code;
+use turnstr_protocol::text::quote;
 use turnstr_protocol::web::headers::{Told, is_identity_alias};
 use turnstr_protocol::web::origin::Origin;
 
+use super::refusal::{refuse, turn_away};
 use crate::guard::{self, Body, Pass, Visit, exchange_of, told};
-use crate::http::{Answer, Auth, Request, Route};
+use crate::http::{Answer, Auth, Request, Route, let_configured_read};
 
 const X_FORWARDED_METHOD: HeaderName = HeaderName::from_static("x-forwarded-method");
 const X_FORWARDED_URI: HeaderName = HeaderName::from_static("x-forwarded-uri");
@@ -36,7 +38,17 @@ pub fn routes() -> Vec<Route> {
             envoy,
         ),
     ];
-    routes.map(|route| route.needs(Auth::Any).closed()).into()
+    let failure = Route::new(
+        "* /v1/check/error/{status}",
+        "For a proxy whose app has failed: the page or the JSON for 502, 503 or 504, with that status.",
+        failure,
+    );
+    routes
+        .into_iter()
+        .map(|route| route.needs(Auth::Any))
+        .chain([failure])
+        .map(Route::closed)
+        .collect()
 }
 
 /// The request that a proxy asks about.
@@ -47,15 +59,18 @@ struct Original<'a> {
 }
 
 impl<'a> Original<'a> {
-    fn new(method: &'a str, origin: Option<Origin>, target: &'a str) -> Answer<Self> {
-        let origin = origin.filter(|_| target.starts_with('/') && !method.is_empty());
-        Ok(Self {
-            method,
-            target,
-            origin: origin.ok_or_else(|| {
-                Code::Malformed.because("the proxy's headers do not spell one method and URL")
-            })?,
-        })
+    fn new(method: &'a str, scheme: &str, host: &str, target: &'a str) -> Answer<Self> {
+        match Origin::new(scheme, host) {
+            Some(origin) if target.starts_with('/') && !method.is_empty() => Ok(Self { method, origin, target }),
+            // The query can hold secrets.
+            _ => Err(Code::Malformed.because(format!(
+                "the proxy's headers do not spell one method and URL: the method is `{}`, the scheme `{}`, the host `{}` and the path `{}`",
+                quote(method),
+                quote(scheme),
+                quote(host),
+                quote(target.split('?').next().unwrap_or_default()),
+            ))),
+        }
     }
 
     fn visit(&'a self, request: &'a Request) -> Answer<Visit<'a>> {
@@ -89,7 +104,8 @@ async fn forwarded(request: &Request<'_>) -> Answer {
     let read = || {
         Original::new(
             header(X_FORWARDED_METHOD)?,
-            Origin::new(header(X_FORWARDED_PROTO)?, header(X_FORWARDED_HOST)?),
+            header(X_FORWARDED_PROTO)?,
+            header(X_FORWARDED_HOST)?,
             header(X_FORWARDED_URI)?,
         )
     };
@@ -101,7 +117,8 @@ async fn envoy(request: &Request<'_>) -> Answer {
     let read = || {
         Original::new(
             request.http.method().as_str(),
-            Origin::new(request.sole_header(&X_FORWARDED_PROTO)?, request.sole_header(&HOST)?),
+            request.sole_header(&X_FORWARDED_PROTO)?,
+            request.sole_header(&HOST)?,
             target,
         )
     };
@@ -116,11 +133,32 @@ fn visit<'a>(request: &'a Request, original: &'a Answer<Original>) -> Answer<Vis
 }
 
 async fn check(request: &Request<'_>, original: Answer<Original<'_>>) -> Answer {
-    let visit = visit(request, &original)?;
-    match visit.decide(request, visit.credential(request)).await {
-        Ok(pass) => Ok(allow(request, &pass)),
-        Err(refusal) => visit.turn_away(request, refusal),
-    }
+    let visit = match visit(request, &original) {
+        Ok(visit) => visit,
+        Err(refusal) => return Ok(refuse(request, method_of(&original), &refusal)),
+    };
+    Ok(match visit.decide(request, visit.credential(request)).await {
+        Ok(pass) => allow(request, &pass),
+        Err(refusal) => turn_away(request, &visit, &refusal),
+    })
+}
+
+fn method_of<'a>(original: &Answer<Original<'a>>) -> &'a str {
+    original.as_ref().map_or("GET", |original| original.method)
+}
+
+/// The gateway has refused nothing here, so nothing is recorded.
+async fn failure(request: &Request<'_>) -> Answer {
+    expect_proxy(request)?;
+    let refusal = match request.param().as_str() {
+        "502" => super::bad_gateway(),
+        "503" => Code::Unavailable.because("the app cannot take requests now; try again shortly"),
+        "504" => super::gateway_timeout(),
+        _ => return Err(Code::NotFound.because("the statuses are 502, 503 and 504")),
+    };
+    let mut response = request.render(&refusal, request.own_reader());
+    let_configured_read(request, &mut response);
+    Ok(response)
 }
 
 /// All six headers are always there: Envoy lets a client's own through for any that is left out.

@@ -9,32 +9,37 @@ use serde_json::json;
 use turnstr_actors::clock;
 use turnstr_actors::observe::Via;
 use turnstr_actors::session::Identity;
+use turnstr_protocol::policy::Exchange;
 use turnstr_protocol::units::rate::Rate;
-use turnstr_protocol::web::origin::RequestUrl;
+
 use turnstr_protocol::{Refusal, Unix};
 
-use super::{Original, allow, expect_proxy, visit};
+use super::{Original, allow, expect_proxy, method_of, visit};
+use crate::doors::refusal::login_url;
 use crate::guard::{Credential, Pass, Visit};
-use crate::http::{Answer, ErrorBody, Request, refusal_headers};
+use crate::http::{Answer, ErrorBody, Reader, Request, let_configured_read, refusal_headers};
 
 const METHOD: HeaderName = HeaderName::from_static("x-original-method");
 const URL: HeaderName = HeaderName::from_static("x-original-url");
 const RECEIPT: HeaderName = HeaderName::from_static("x-turnstr-receipt");
 const STATUS: HeaderName = HeaderName::from_static("x-turnstr-status");
+/// Says that the configuration sends `TYPE` on, and so can take a page for a body.
+const PAGES: HeaderName = HeaderName::from_static("x-turnstr-pages");
+const TYPE: HeaderName = HeaderName::from_static("x-turnstr-type");
 const BODY: HeaderName = HeaderName::from_static("x-turnstr-body");
 /// An `error_page` can follow nginx's default upstream time-out of a minute.
 const RECEIPT_TTL: u64 = 90;
 
 pub(super) async fn check(request: &Request<'_>) -> Answer {
     let original = expect_proxy(request).and_then(|()| {
-        let (origin, target) = RequestUrl::parse(request.sole_header(&URL)?)
-            .map(|url| (url.origin, url.target))
-            .unzip();
-        Original::new(request.sole_header(&METHOD)?, origin, target.unwrap_or_default())
+        let url = request.sole_header(&URL)?;
+        let (scheme, rest) = url.split_once("://").unwrap_or(("", url));
+        let (host, target) = rest.split_at(rest.find(['/', '?', '#']).unwrap_or(rest.len()));
+        Original::new(request.sole_header(&METHOD)?, scheme, host, target)
     });
     let visit = match visit(request, &original) {
         Ok(visit) => visit,
-        Err(refusal) => return Ok(refuse(request, &refusal, None)),
+        Err(refusal) => return Ok(refuse(request, method_of(&original), &refusal, None)),
     };
     let credential = visit.credential(request);
     let subject = credential.as_ref().ok().and_then(|credential| Subject::of(*credential, &visit));
@@ -43,7 +48,9 @@ pub(super) async fn check(request: &Request<'_>) -> Answer {
     }
     Ok(match visit.decide(request, credential).await {
         Ok(pass) => with_receipt(request, &pass, subject),
-        Err(refusal) => refuse(request, &refusal, visit.login_url(request, &refusal)),
+        Err(refusal) => {
+            refuse(request, visit.method, &refusal, login_url(request, &visit, &refusal))
+        }
     })
 }
 
@@ -58,7 +65,9 @@ impl Subject {
     fn of(credential: Credential, visit: &Visit) -> Option<Self> {
         let (via, text) = credential.parts();
         (via == Via::Nip98 || visit.app.per_pubkey != Rate::Off).then(|| {
-            let binding = [via.name(), text, visit.origin.as_str(), visit.target].join("\n");
+            let exchange = if visit.exchange == Exchange::Socket { "socket" } else { "" };
+            let binding =
+                [via.name(), exchange, text, visit.origin.as_str(), visit.target].join("\n");
             Self { via, binding: binding.into_bytes() }
         })
     }
@@ -82,23 +91,38 @@ fn honour_receipt(request: &Request, subject: &Subject) -> Option<HttpResponse> 
         .ok()
         .filter(|(until, _)| clock::now() <= *until)?;
     request.caller.via.set(subject.via);
-    let mut response = allow(request, &Pass { identity: Some(identity) });
+    let mut response = allow(request, &Pass { identity: Some(identity), later_rules: None });
     response.headers_mut().insert(RECEIPT, receipt.clone());
     Some(response)
 }
 
 /// The body stays empty, or nginx would close the connection rather than read it.
-fn refuse(request: &Request, refusal: &Refusal, login: Option<String>) -> HttpResponse {
+fn refuse(
+    request: &Request,
+    method: &str,
+    refusal: &Refusal,
+    login: Option<String>,
+) -> HttpResponse {
     request.record(refusal);
     let mut response = HttpResponse::new(if refusal.status == 401 {
         StatusCode::UNAUTHORIZED
     } else {
         StatusCode::FORBIDDEN
     });
+    let takes_page = login.is_none() && request.http.headers().contains_key(PAGES);
+    let reader = if takes_page { request.reader(method) } else { Reader::Program };
+    let (media_type, body) = match request.page_about(refusal, reader) {
+        Some(html) => ("text/html; charset=utf-8", html.replace('\n', " ")),
+        None => {
+            let_configured_read(request, &mut response);
+            ("application/json", ascii_json(refusal))
+        }
+    };
     let headers = response.headers_mut();
+    headers.insert(TYPE, HeaderValue::from_static(media_type));
     refusal_headers(refusal, headers);
     headers.insert(STATUS, refusal.status.into());
-    for (name, value) in [(BODY, Some(ascii_json(refusal))), (LOCATION, login)] {
+    for (name, value) in [(BODY, Some(body)), (LOCATION, login)] {
         if let Some(Ok(value)) = value.map(HeaderValue::try_from) {
             headers.insert(name, value);
         }

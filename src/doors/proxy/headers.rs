@@ -121,16 +121,29 @@ fn unsendable<E>(_: E) -> turnstr_protocol::Refusal {
     Code::Malformed.because("the request has a target or header that cannot be passed on")
 }
 
+/// Refuses an answer that cannot be passed on. The app was offered no transfer coding, and the client
+/// could not be told of one.
 pub(super) fn status(head: &Parts) -> Answer<StatusCode> {
+    let is_coded =
+        |coding: &HeaderValue| !coding.as_bytes().trim_ascii().eq_ignore_ascii_case(b"chunked");
+    if head.headers.get_all(header::TRANSFER_ENCODING).iter().any(is_coded) {
+        return Err(Code::BadGateway.because("the app used a Transfer-Encoding other than chunked; it should compress with Content-Encoding"));
+    }
+    if head.status.is_informational() {
+        return Err(bad_gateway());
+    }
     StatusCode::from_u16(head.status.as_u16()).map_err(|_| bad_gateway())
 }
 
-pub(super) fn copy_back(from: &HeaderMap, to: &mut ours::HeaderMap) {
+pub(super) fn copy_back(head: &Parts, to: &mut ours::HeaderMap) {
+    let from = &head.headers;
+    // A 426 must say what to upgrade to.
+    let is_demand = |name: &HeaderName| head.status == 426 && name == header::UPGRADE;
     let connection: Vec<_> =
         from.get_all(header::CONNECTION).iter().map(HeaderValue::as_bytes).collect();
-    for (name, value) in
-        from.iter().filter(|(name, _)| !is_hop_by_hop(name.as_str(), connection.iter().copied()))
-    {
+    for (name, value) in from.iter().filter(|(name, _)| {
+        is_demand(name) || !is_hop_by_hop(name.as_str(), connection.iter().copied())
+    }) {
         if let (Ok(name), Ok(value)) = (
             ours::HeaderName::from_bytes(name.as_ref()),
             ours::HeaderValue::from_bytes(value.as_bytes()),

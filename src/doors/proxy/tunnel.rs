@@ -44,7 +44,7 @@ pub(super) async fn open(
     });
     let mut response = HttpResponse::SwitchingProtocols().upgrade("websocket").streaming(pieces);
     response.headers_mut().remove(actix_web::http::header::CONTENT_TYPE);
-    headers::copy_back(answer.headers(), response.headers_mut());
+    headers::copy_back(&answer.into_parts().0, response.headers_mut());
     Ok(response)
 }
 

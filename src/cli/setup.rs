@@ -1,0 +1,83 @@
+//! The commands that make, reload and copy an installation.
+
+use std::io::Write;
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::Path;
+
+use anyhow::{Context, Result, ensure};
+use serde::Deserialize;
+use turnstr_actors::store;
+
+use super::admin_client::Call;
+use super::report::Format;
+use crate::settings;
+use crate::terminal::{print, warn_of};
+
+pub fn init(file: Option<&Path>) -> Result<()> {
+    let file = file.unwrap_or(Path::new("turnstr.toml"));
+    let name = file.display();
+    ensure!(
+        file.extension().is_some_and(|ending| ending == "toml"),
+        "the starting file is TOML, so its name must end in .toml"
+    );
+    ensure!(!file.exists(), "{name} exists already, and was left as it is");
+    let made = std::fs::OpenOptions::new().write(true).create_new(true).mode(0o600).open(file);
+    made.and_then(|mut made| made.write_all(include_bytes!("starter.toml")))
+        .with_context(|| format!("cannot make {name}"))?;
+    print(format_args!(
+        "Wrote {name}. Add your npub and your app to it, and then run:\n\n  turnstr serve --config {name}"
+    ));
+    Ok(())
+}
+
+#[derive(Deserialize)]
+struct Reloaded {
+    apps: usize,
+    groups: usize,
+    needs_restart: Vec<String>,
+    warnings: Vec<String>,
+}
+
+pub fn reload(file: Option<&Path>, format: Format) -> Result<()> {
+    let answer = Call::new("POST", "/admin/reload").send(file)?;
+    if format.json {
+        print(format_args!("{answer:#}"));
+        return Ok(());
+    }
+    let Reloaded { apps, groups, needs_restart, warnings } = serde_json::from_value(answer)?;
+    warn_of(&warnings);
+    print(format_args!("Reloaded the settings: {apps} app(s) and {groups} group(s)."));
+    if !needs_restart.is_empty() {
+        print(format_args!(
+            "Changes in these sections need a restart: {}.",
+            needs_restart.join(", ")
+        ));
+    }
+    Ok(())
+}
+
+pub fn migrate(file: Option<&Path>) -> Result<()> {
+    let settings = settings::load(file)?.settings;
+    ensure!(
+        settings.store.database_url.is_some(),
+        "set store.database_url to the PostgreSQL to copy into"
+    );
+    for (table, rows) in store::migrate(&settings.server.data_dir, &settings.store)? {
+        print(format_args!("{rows:>9}  {table}"));
+    }
+    print(
+        "Copied. Give every replica store.database_url, store.redis_url, and this installation's\nmaster key as store.master_key.",
+    );
+    Ok(())
+}
+
+pub fn backup(file: Option<&Path>, folder: &Path) -> Result<()> {
+    let settings = settings::load(file)?.settings;
+    ensure!(
+        settings.store.database_url.is_none(),
+        "this gateway's data is in PostgreSQL; back it up with pg_dump"
+    );
+    store::backup(&settings.server.data_dir, folder)?;
+    print(format_args!("Copied to {}. To restore, use it as server.data_dir.", folder.display()));
+    Ok(())
+}

@@ -1,0 +1,147 @@
+//! Refusals: JSON for a program, and a page for a person.
+
+use actix_web::HttpResponse;
+use actix_web::http::StatusCode;
+use actix_web::http::header::{self, HeaderMap, HeaderName, HeaderValue};
+use schemars::JsonSchema;
+use serde::Serialize;
+use serde_json::json;
+use turnstr_actors::observe::Topic;
+use turnstr_protocol::keys::pubkey;
+use turnstr_protocol::policy::App;
+use turnstr_protocol::{Code, Refusal};
+
+use super::reply::json_response;
+use super::{Listener, Reader, Request, page_headers};
+use crate::web::Page;
+
+const ERROR: HeaderName = HeaderName::from_static("x-turnstr-error");
+
+#[derive(Serialize, JsonSchema)]
+#[schemars(rename = "Error")]
+pub struct ErrorBody<'a> {
+    success: bool,
+    code: Code,
+    /// The cause, and the remedy if there is one.
+    message: &'a str,
+    /// The same text as `message`.
+    error: &'a str,
+}
+
+impl<'a> From<&'a Refusal> for ErrorBody<'a> {
+    fn from(refusal: &'a Refusal) -> Self {
+        Self {
+            success: false,
+            code: refusal.code,
+            message: &refusal.message,
+            error: &refusal.message,
+        }
+    }
+}
+
+pub fn refusal_headers(refusal: &Refusal, headers: &mut HeaderMap) {
+    headers.insert(ERROR, HeaderValue::from_static(refusal.code.name()));
+    if refusal.status == 401 {
+        headers.insert(
+            header::WWW_AUTHENTICATE,
+            HeaderValue::from_static(r#"Nostr, Bearer realm="turnstr""#),
+        );
+    }
+    if let Some(seconds) = refusal.retry_after {
+        headers.insert(header::RETRY_AFTER, seconds.into());
+    }
+}
+
+impl Request<'_> {
+    /// Counts, audits and renders a refusal.
+    pub fn refuse(&self, refusal: &Refusal, reader: Reader) -> HttpResponse {
+        self.record(refusal);
+        self.render(refusal, reader)
+    }
+
+    pub fn render(&self, refusal: &Refusal, reader: Reader) -> HttpResponse {
+        let status = StatusCode::from_u16(refusal.status).unwrap_or(StatusCode::FORBIDDEN);
+        let mut response = match self.page_about(refusal, reader) {
+            Some(html) => page_headers(&mut HttpResponse::build(status))
+                .insert_header((header::CACHE_CONTROL, "no-store"))
+                .content_type("text/html; charset=utf-8")
+                .body(html),
+            None => json_response(status, &ErrorBody::from(refusal)),
+        };
+        refusal_headers(refusal, response.headers_mut());
+        response
+    }
+
+    /// The page that explains a refusal, if `reader` is a person.
+    pub fn page_about(&self, refusal: &Refusal, reader: Reader) -> Option<String> {
+        if reader == Reader::Program {
+            return None;
+        }
+        let (app, site) = (self.app_in_question(), &self.settings().ui.title);
+        let (heading, explanation) = in_words(refusal, app.map_or(site, |app| &app.title));
+        let signed_in = self.caller.pubkey.get().or_else(|| {
+            let cookie = self.session_cookie(app.map(|app| &*app.name), self.scheme())?;
+            self.gateway().sessions.holder_of(cookie)
+        });
+        Page::new("refused", &heading).on_app_host().fill(&[
+            ("heading", &heading),
+            ("explanation", &explanation),
+            ("site", site),
+            ("npub", &signed_in.as_ref().map(pubkey::npub).unwrap_or_default()),
+            ("contact", app.and_then(|app| app.contact.as_deref()).unwrap_or_default()),
+            ("status", &refusal.status.to_string()),
+            ("code", refusal.code.name()),
+            ("request_id", &String::from_utf8_lossy(&self.caller.request_id)),
+        ])
+    }
+
+    fn app_in_question(&self) -> Option<&App> {
+        let policy = &self.rules.policy;
+        let named =
+            self.caller.app.borrow().as_deref().and_then(|name| policy.app_named(name).ok());
+        named.or_else(|| policy.owner(&self.host()?)).map(AsRef::as_ref)
+    }
+
+    /// Counts and audits a refusal that is answered in another form.
+    pub fn record(&self, refusal: &Refusal) {
+        let gateway = self.gateway();
+        if self.worker.listener == Listener::Public {
+            gateway.metrics.count_refusal(refusal.code);
+        }
+        if refusal.code != Code::NotFound {
+            gateway.audit.record(Topic::Refusal, &self.caller, || {
+                json!({"code": refusal.code, "route": self.route.get(), "app": *self.caller.app.borrow(), "method": self.caller.via.get().name()})
+            });
+        }
+    }
+}
+
+/// The heading of a refusal's page, and what it says beneath.
+fn in_words(refusal: &Refusal, place: &str) -> (String, String) {
+    let mut cause = refusal.message.trim_end_matches('.').to_owned() + ".";
+    if let Some(first) = cause.get_mut(..1) {
+        first.make_ascii_uppercase();
+    }
+    let wait = humantime::format_duration(std::time::Duration::from_secs(
+        refusal.retry_after.unwrap_or(1),
+    ));
+    match refusal.status {
+        401 => ("You are not signed in".into(), cause),
+        403 => (format!("No access to {place}"), cause),
+        404 => ("Page not found".into(), "There is no page at this address.".into()),
+        429 => (
+            "Too many requests".into(),
+            format!("You are going faster than {place} allows. Try again in {wait}."),
+        ),
+        502 => (
+            format!("{place} is not answering"),
+            "It may be restarting. Try again in a moment.".into(),
+        ),
+        503 => (format!("{place} is unavailable"), cause),
+        504 => (
+            format!("{place} took too long"),
+            "It did not answer in time. Try again in a moment.".into(),
+        ),
+        _ => ("That did not work".into(), cause),
+    }
+}
