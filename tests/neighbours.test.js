@@ -343,6 +343,15 @@ describe("under isolation", () => {
   }
 });
 
+test("under isolation, a page cannot clear the visitor's cookies by ending a session of its own making", async () => {
+  const endings = [[undefined, "POST", "/v1/logout"], [undefined, "DELETE", "/v1/me"], ["shop", "POST", "/v1/logout"]];
+  for (const [name, method, target] of endings) {
+    const { access_token } = await login(isolated, newKey(), { app: name });
+    const page = from(WIKI, { ...bearer(access_token), cookie: await cookieOf(isolated, name) });
+    assert.deepEqual((await isolated.request(target, { method, ...page })).cookies, [], `${method} ${target}`);
+  }
+});
+
 describe("the settings", () => {
   const warnings = (gateway, start) =>
     gateway.logs().filter(({ level, message }) => level === "WARN" && message.startsWith(start));
