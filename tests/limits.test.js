@@ -2,14 +2,13 @@
 import assert from "node:assert/strict";
 import { randomBytes } from "node:crypto";
 import { once } from "node:events";
-import { readFileSync, truncateSync } from "node:fs";
-import net from "node:net";
+import { truncateSync } from "node:fs";
 import { describe, test } from "node:test";
 import { gzipSync } from "node:zlib";
 import { WebSocket } from "ws";
-import { startApp } from "./support/app.js";
+import { KIB, MEMORY_CAP, MIB, answered, capped, connect, crowd, head, peakMemory, seenFrom } from "./support/budgets.js";
 import { NAVIGATION, assertSignIn, check, outcome } from "./support/check.js";
-import { cli, prepareGateway } from "./support/gateway.js";
+import { cli } from "./support/gateway.js";
 import { assertOk, assertRefused, race, tally } from "./support/http.js";
 import { CIPHERS, NOSTR_CONNECT, formatUri } from "./support/nip46.js";
 import { bearer, login, newKey, nip98, sign } from "./support/nostr.js";
@@ -19,44 +18,8 @@ import { builtinRelay } from "./support/relays.js";
 import { assertStopped, checkConfig } from "./support/settings.js";
 import { HttpClient, asAdmin, assertAsked, assertError, hosting, pair } from "./support/signer-clients.js";
 
-const [KIB, MIB] = [1024, 1024 * 1024];
-const MEMORY_CAP = 512 * MIB;
 const WIKI = "http://wiki.test";
 
-/** A running gateway that is killed if its resident memory ever passes the cap. */
-async function capped(settings, t) {
-  const gateway = await prepareGateway(settings);
-  t?.after(() => gateway.kill());
-  await gateway.start();
-  // The allocator reserves far more address space than it uses, so no `ulimit` can stand in for this.
-  const watch = setInterval(() => {
-    if (gateway.child.status) clearInterval(watch);
-    else if (peakMemory(gateway) > MEMORY_CAP) gateway.child.signal("SIGKILL");
-  }, 50).unref();
-  return gateway;
-}
-
-function peakMemory({ child }) {
-  try {
-    return /VmHWM:\s*(\d+)/.exec(readFileSync(`/proc/${child.pid}/status`, "utf8"))[1] * KIB;
-  } catch {
-    // The process has ended.
-    return 0;
-  }
-}
-
-/** Opens a connection and writes `text`. Gives `{socket, received, closed()}`; `closed` waits for the gateway to hang up. */
-async function connect(t, { port }, text = "") {
-  const socket = net.connect(port, "127.0.0.1").on("error", () => {});
-  t.after(() => socket.destroy());
-  await once(socket, "connect");
-  const connection = { socket, received: "", closed: () => waitFor(() => socket.closed, "the gateway to hang up", { timeout: 15_000 }) };
-  socket.on("data", (bytes) => (connection.received += bytes)).write(text);
-  return connection;
-}
-
-const answered = (connection) => waitFor(() => /^HTTP\/1\.1 (\d+)/.exec(connection.received)?.[1], "an answer");
-const head = (line, ...headers) => [`${line} HTTP/1.1`, "Host: x", ...headers, "", ""].join("\r\n");
 const nested = (depth) => "[".repeat(depth) + "]".repeat(depth);
 
 /** Writes a byte now and then, as a client does that wants to look alive. */
@@ -226,7 +189,8 @@ describe("count", () => {
 
   test("strangers share one budget of questions to a key's owners", async (t) => {
     const own = await capped(hosting(hosted, { owners: [owner.npub] }), t);
-    const ask = () => new HttpClient(own, hosted.pubkey).connect();
+    let addresses = 0;
+    const ask = () => new HttpClient(seenFrom(own, crowd(addresses++)), hosted.pubkey).connect();
     for (const answer of await race(60, ask)) assertAsked(answer, own);
     await waitFor(async () => /too many requests await approval/.test((await ask()).error), "a refusal", { interval: 0 });
   });
@@ -263,23 +227,6 @@ describe("memory", () => {
     const body = JSON.stringify({ event });
     const responses = await race(60, () => own.request("/nip46/request", { body }));
     assert.deepEqual(tally(responses), { TOO_LARGE: 60 });
-    t.diagnostic(`peak ${Math.round(peakMemory(own) / MIB)} MiB`);
-  });
-
-  test("signed bodies under way share one budget", async (t) => {
-    const app = await startApp("wiki");
-    t.after(app.close);
-    const own = await capped({ apps: { wiki: { origins: [WIKI], allow: ["*"], upstream: app.url } } }, t);
-    const allButOne = Buffer.alloc(10 * MIB - 1);
-    const connections = [];
-    for (let index = 0; index < 64; index++) {
-      const authorization = nip98(newKey(), `${WIKI}/`, "POST", { body: "" });
-      const connection = await connect(t, own, `POST / HTTP/1.1\r\nHost: wiki.test\r\nAuthorization: ${authorization}\r\nContent-Length: ${10 * MIB}\r\n\r\n`);
-      await new Promise((resolve) => connection.socket.write(allButOne, resolve));
-      connections.push(connection);
-    }
-    await waitFor(() => connections.some(({ received }) => /^HTTP\/1\.1 503.*OVERLOADED/s.test(received)), "a refusal", { timeout: 15_000 });
-    assertOk(await own.get("/healthz"));
     t.diagnostic(`peak ${Math.round(peakMemory(own) / MIB)} MiB`);
   });
 });

@@ -61,9 +61,15 @@ describe("an error, never silence, answers", () => {
     "a peer that is no key": ["nip44_encrypt", ["f".repeat(64), "text"]],
     "a broken NIP-44 text": ["nip44_decrypt", [friend.pubkey, "AAAA"]],
     "a broken NIP-04 text": ["nip04_decrypt", [friend.pubkey, "AAAA?iv=AAAA"]],
-    "a request whose result NIP-44 cannot carry": ["nip44_encrypt", [friend.pubkey, "x".repeat(60_000)]],
   };
   for (const [name, request] of Object.entries(cases)) test(name, async () => assertError(await client.call(...request)));
+});
+
+test("NIP-44 carries a result of more than 64 KiB", async () => {
+  const text = "x".repeat(60_000);
+  const sealed = await (await paired()).result("nip44_encrypt", [friend.pubkey, text]);
+  assert.ok(sealed.length > 65_536);
+  assert.equal(CIPHERS.nip44.decrypt(friend, key.pubkey, sealed), text);
 });
 
 test("/nip46/info lists only the methods that are enabled", async (t) => {
