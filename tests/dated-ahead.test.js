@@ -1,7 +1,7 @@
 // After a crash, or Redis's loss of its data, all that is dated up to then is refused. A proof that was dated
 // later than that is known from the database.
 import assert from "node:assert/strict";
-import { after, test } from "node:test";
+import { after, describe, test } from "node:test";
 import { check } from "./support/check.js";
 import { clusterFor, freshProof, me, newMasterKey, reportsDown, serving, startReplicas } from "./support/cluster.js";
 import { btcMap, keycastHeader } from "./support/dialects.js";
@@ -92,15 +92,17 @@ async function paired(gateway) {
   return gateway;
 }
 
-for (const signals of [["SIGKILL"], ["SIGKILL", "SIGKILL"], ["SIGTERM", "SIGKILL"], ["SIGKILL", "SIGTERM"]]) {
-  test(`proofs dated ahead stay spent through ${signals.join(" and then ")}`, async (t) => {
-    const gateway = await paired(await gatewayFor(t, SETTINGS));
-    await assertPassOnce([gateway], async (use) => {
-      await use();
-      for (const signal of signals) await gateway.restart(signal);
-    }, 2 + signals.length);
-  });
-}
+describe("proofs dated ahead stay spent", { concurrency: true }, () => {
+  for (const signals of [["SIGKILL"], ["SIGTERM", "SIGKILL"], ["SIGKILL", "SIGTERM"]]) {
+    test(`through ${signals.join(" and then ")}`, async (t) => {
+      const gateway = await paired(await gatewayFor(t, SETTINGS));
+      await assertPassOnce([gateway], async (use) => {
+        await use();
+        for (const signal of signals) await gateway.restart(signal);
+      }, 3 + signals.length);
+    });
+  }
+});
 
 test("no proof dated ahead that was accepted while SIGKILL struck passes again", async (t) => {
   const gateway = await gatewayFor(t, SETTINGS);

@@ -35,9 +35,10 @@ const byProof = (key) => ({ base: `${WIKI}/private`, headers: (...to) => ({ auth
 const ANONYMOUS = { base: `${WIKI}/public`, headers: () => ({}) };
 
 /** Sends a request's head. Gives the client's `request` and `response`, and the app's `incoming` and `outgoing`. */
-async function begin(gateway, holder, method) {
+async function begin(gateway, holder, method, moreHeaders) {
   const url = new URL(`${holder.base}/${randomUUID()}`);
-  const ends = { request: open(url, { port: gateway.port, method, headers: holder.headers(url.href, method) }) };
+  const headers = { ...holder.headers(url.href, method), ...moreHeaders };
+  const ends = { request: open(url, { port: gateway.port, method, headers }) };
   app.routes[url.pathname] = (incoming, outgoing) => Object.assign(ends, { incoming, outgoing });
   ends.request.on("response", (response) => (ends.response = response.on("error", () => {})));
   ends.request.on("error", () => {});
@@ -100,7 +101,7 @@ const KINDS = {
   download: (gateway, holder) => answering(gateway, holder, { "content-length": 2 ** 40 }),
 
   async upload(gateway, holder) {
-    const { request, incoming } = await begin(gateway, holder, "PUT");
+    const { request, incoming } = await begin(gateway, holder, "PUT", { "content-length": 2 ** 40 });
     const appEnd = incoming.resume().socket;
     return {
       assertOpen: () => assertCarries(request, incoming),
@@ -276,15 +277,17 @@ const CAUSES = {
   },
 };
 
-for (const [name, { settings, first, act, ends, code }] of Object.entries(CAUSES)) {
-  test(name, async (t) => {
-    const scene = await signIn(await gatewayFor(t, { ...SETTINGS, ...settings }));
-    await first?.(scene);
-    const opened = await openAll(scene.gateway, scene.holders);
-    await act(scene);
-    await assertEnded(opened, ends, code);
-  });
-}
+describe("on one gateway", { concurrency: 3 }, () => {
+  for (const [name, { settings, first, act, ends, code }] of Object.entries(CAUSES)) {
+    test(name, async (t) => {
+      const scene = await signIn(await gatewayFor(t, { ...SETTINGS, ...settings }));
+      await first?.(scene);
+      const opened = await openAll(scene.gateway, scene.holders);
+      await act(scene);
+      await assertEnded(opened, ends, code);
+    });
+  }
+});
 
 test("closing registration ends the streams of a key that has no account", async (t) => {
   const gateway = await gatewayFor(t, SETTINGS);
@@ -308,6 +311,16 @@ test("a new WEBSOCKET rule ends sockets, and leaves reads open", async (t) => {
   await reloadWiki(gateway, { rules: [{ path: "/", methods: ["WEBSOCKET"], allow: [] }] });
   await socket.assertCut();
   await events.assertOpen();
+});
+
+test("isolating apps ends the sockets that a neighbour's page opened with the cookie", async (t) => {
+  const gateway = await gatewayFor(t, SETTINGS);
+  const { cookie } = await login(gateway, newKey(), { app: "wiki" });
+  const from = (origin) => KINDS.WebSocket(gateway, { base: `${WIKI}/private`, headers: () => ({ cookie, origin }) });
+  const [own, neighbours] = [await from(WIKI), await from(BLOG)];
+  await reload(gateway, { server: { isolate_apps: true } });
+  await neighbours.assertCut();
+  await own.assertOpen();
 });
 
 test("a session's expiry ends its streams", async (t) => {
@@ -378,17 +391,29 @@ test("the app's side is closed while the client reads nothing", async (t) => {
   await Promise.all([download.assertCut(), live.assertCut()]);
 });
 
-test("an upload is cut while the app reads nothing", async (t) => {
-  const gateway = await gatewayFor(t, SETTINGS);
-  const grant = await login(gateway, newKey(), { app: "wiki" });
-  const { request, incoming } = await begin(gateway, byCookie(grant), "PUT");
-  await fill((...args) => request.write(...args));
+for (const [state, meanwhile] of Object.entries({
+  "reads it": ({ incoming }) => incoming.resume(),
+  "reads nothing": ({ request }) => fill((...args) => request.write(...args)),
+  "has answered already": async ({ request, incoming, outgoing }) => {
+    incoming.resume();
+    outgoing.end();
+    await once(request, "response");
+  },
+})) {
+  test(`a chunked upload is cut while the app ${state}`, async (t) => {
+    const gateway = await gatewayFor(t, SETTINGS);
+    const grant = await login(gateway, newKey(), { app: "wiki" });
+    const ends = await begin(gateway, byCookie(grant), "PUT", { connection: "keep-alive" });
+    const appEnd = ends.incoming.socket;
+    await meanwhile(ends);
 
-  assertOk(await logout(gateway, grant));
-  await closes(request.socket, "client's");
-  await closes(incoming.resume().socket, "app's");
-  assert.equal(incoming.complete, false);
-});
+    assertOk(await logout(gateway, grant));
+    await closes(ends.request.socket, "client's");
+    ends.incoming.resume();
+    await closes(appEnd, "app's");
+    assert.equal(ends.incoming.complete, false);
+  });
+}
 
 describe("on two replicas", () => {
   const starting = startPostgres();

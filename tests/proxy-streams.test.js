@@ -79,9 +79,12 @@ test("an upload waits for the app, and passes intact", async () => {
 
 test("signed bodies that wait for their last byte cannot fill the memory", async (t) => {
   const [url, body] = [`${wiki.origin}/signed`, Buffer.concat(Array(10).fill(BLOCK))];
-  const headers = { authorization: nip98(newKey(), url, "PUT", { body }), "content-length": body.length };
   const outcomes = [];
-  const uploads = Array.from({ length: 40 }, () => open(url, { method: "PUT", headers }));
+  // Each has its own key and address, and so stays within its share.
+  const uploads = Array.from({ length: 40 }, (_, index) => {
+    const headers = { authorization: nip98(newKey(), url, "PUT", { body }), "content-length": body.length };
+    return open(url, { method: "PUT", headers, localAddress: `127.0.1.${index + 1}` });
+  });
   t.after(() => uploads.forEach((upload) => upload.destroy()));
   for (const upload of uploads) {
     // A refusal may be lost in the reset that follows it.

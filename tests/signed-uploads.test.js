@@ -142,6 +142,17 @@ for (const [change, act, expected, folder] of [
   });
 }
 
+test("an upload whose key is revoked does not pass as anonymous on a path that has stopped being public", async (t) => {
+  const gateway = await start(t);
+  const { key } = await login(gateway);
+  const put = signedPut(key, "/public");
+  const upload = await begin(t, gateway, put);
+  await reloadWiki(gateway, { rules: [] });
+  await deleteAccount(gateway, key);
+  assert.match(await upload.finish(), /^401/);
+  assert.equal(arrivals(put), 0);
+});
+
 test("the app is told the groups that the key has when the body ends", async (t) => {
   const key = newKey();
   const gateway = await start(t, { groups: { admins: [key.npub], staff: [key.npub] } });

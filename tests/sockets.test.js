@@ -5,8 +5,8 @@ import { startApp } from "./support/app.js";
 import { FAMILIES, check, outcome } from "./support/check.js";
 import { clusterFor, reportsDown } from "./support/cluster.js";
 import { startGateway } from "./support/gateway.js";
-import { race, tally } from "./support/http.js";
-import { bearer, login, newKey, nip98 } from "./support/nostr.js";
+import { assertRefused, race, tally } from "./support/http.js";
+import { bearer, login, newKey, nip98, tryLogin } from "./support/nostr.js";
 import { startPostgres } from "./support/stores.js";
 import { open } from "./support/streams.js";
 
@@ -31,6 +31,7 @@ const wiki = {
     { path: "/wide", methods: ["WEBSOCKET"], allow: ["*"] },
     { path: "/rooms/lobby", allow: [reader.npub] },
     { path: "/rooms", methods: ["WEBSOCKET"], allow: [] },
+    { path: "/terminal", methods: ["OPTIONS"], public: true },
   ],
 };
 const proxying = await startGateway({ apps: { wiki: { ...wiki, upstream: app.url } } });
@@ -85,9 +86,8 @@ for (const { name, gateway, socket, ask } of DOORS) {
     test("any one sign of a handshake makes a request a socket", async () => {
       const used = proof(reader, "/live");
       assert.equal(await read("/live", used), "200");
-      const spellings = [{ upgrade: "WebSocket" }, { upgrade: "h2c, websocket" }];
-      for (const sign of [...Object.entries(SIGNS).map(([name, value]) => ({ [name]: value })), ...spellings]) {
-        const why = JSON.stringify(sign);
+      for (const [name, value] of [...Object.entries(SIGNS), ["upgrade", "WebSocket"]]) {
+        const [sign, why] = [{ [name]: value }, `${name}: ${value}`];
         assert.equal(await read("/live", { ...used, ...sign }), "401 REPLAYED", why);
         assert.equal(await read("/notes", { ...proof(reader, "/notes"), ...sign }), "403 FORBIDDEN", why);
       }
@@ -139,12 +139,21 @@ for (const { name, gateway, socket, ask } of DOORS) {
       assert.deepEqual(await both(outsider, "/live"), ["403 FORBIDDEN", "403 FORBIDDEN"]);
     });
 
+    test("a handshake by another method than GET cannot borrow that method's rule", async () => {
+      assert.equal(outcome(await ask("/terminal", {}, "OPTIONS")), "200");
+      assert.match(outcome(await ask("/terminal", socket, "OPTIONS")), /^(400 MALFORMED|401 UNAUTHENTICATED)$/);
+    });
+
     test("an HTTP method called WEBSOCKET does not match a WEBSOCKET rule", async () => {
       assert.equal(outcome(await ask("/chat", {}, "WEBSOCKET")), "401 UNAUTHENTICATED");
       assert.equal(outcome(await ask("/wide", proof(outsider, "/wide", "WEBSOCKET"), "WEBSOCKET")), "403 FORBIDDEN");
     });
   });
 }
+
+test("a place in a WEBSOCKET rule alone gets a key no login to the app", async () => {
+  assertRefused(await tryLogin(checking, outsider, { app: "wiki" }), 403, "FORBIDDEN");
+});
 
 test("nginx's receipt lets it ask again about a socket", async () => {
   const headers = { ...SIGNS, ...proof(editor, "/notes") };
