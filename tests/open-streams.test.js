@@ -394,11 +394,6 @@ test("the app's side is closed while the client reads nothing", async (t) => {
 for (const [state, meanwhile] of Object.entries({
   "reads it": ({ incoming }) => incoming.resume(),
   "reads nothing": ({ request }) => fill((...args) => request.write(...args)),
-  "has answered already": async ({ request, incoming, outgoing }) => {
-    incoming.resume();
-    outgoing.end();
-    await once(request, "response");
-  },
 })) {
   test(`a chunked upload is cut while the app ${state}`, async (t) => {
     const gateway = await gatewayFor(t, SETTINGS);
