@@ -10,17 +10,18 @@ use lettre::message::header::ContentType;
 use lettre::{Address, AsyncSmtpTransport, AsyncTransport, Message, Tokio1Executor};
 use nostr::prelude::PublicKey;
 use tokio::sync::Semaphore;
-use turnstr_protocol::rate::Rate;
+use turnstr_protocol::units::rate::Rate;
 use turnstr_protocol::{Code, Refusal};
 
 use self::letters::Wording;
 pub(crate) use self::letters::{Letter, Notice};
 use crate::bounds::MAILS;
-use crate::limiter::{Budget, Holder, Quota};
+use crate::bounds::{Budget, Claim, Holder, Quota};
+use crate::net;
 use crate::observe::{Caller, Metrics};
+use crate::settings::Config;
 use crate::settings::Mail;
 use crate::store::Account;
-use crate::{Config, net};
 
 const MAX_SENDING: usize = 64;
 const TIMEOUT: Duration = Duration::from_secs(15);
@@ -33,28 +34,27 @@ const NOTICE_TRIES: [Duration; 3] =
 
 type Transport = AsyncSmtpTransport<Tokio1Executor>;
 
-impl Mail {
-    /// Errors never repeat the URL, which can hold a password.
-    fn parse(&self) -> Result<Option<(Transport, Mailbox)>, &'static str> {
-        let (url, from) = match (&self.smtp_url, &self.from) {
-            (None, None) => return Ok(None),
-            (Some(url), Some(from)) => (url, from),
-            (Some(_), None) => return Err("mail.from: mail needs a sender's address"),
-            (None, Some(_)) => return Err("mail.smtp_url: mail needs a server to send through"),
-        };
-        net::init_tls();
-        let transport = Transport::from_url(url.expose())
+/// Errors never repeat the URL, which can hold a password.
+fn parse(settings: &Mail) -> Result<Option<(Transport, Mailbox)>, &'static str> {
+    let (url, from) = match (&settings.smtp_url, &settings.from) {
+        (None, None) => return Ok(None),
+        (Some(url), Some(from)) => (url, from),
+        (Some(_), None) => return Err("mail.from: mail needs a sender's address"),
+        (None, Some(_)) => return Err("mail.smtp_url: mail needs a server to send through"),
+    };
+    net::init_tls();
+    let transport = Transport::from_url(url.expose())
             .map_err(|_| "mail.smtp_url: expected smtps://USER:PASSWORD@HOST, or smtp://HOST:PORT with ?tls=required for STARTTLS")?;
-        let from = from
-            .trim()
-            .parse()
-            .map_err(|_| "mail.from: expected an address such as `Sign-in <auth@example.com>`")?;
-        Ok(Some((transport.build(), from)))
-    }
+    let from = from
+        .trim()
+        .parse()
+        .map_err(|_| "mail.from: expected an address such as `Sign-in <auth@example.com>`")?;
+    Ok(Some((transport.build(), from)))
+}
 
-    pub fn check(&self) -> Result<(), &'static str> {
-        self.parse().map(drop)
-    }
+/// Finds what would stop a start.
+pub fn check(settings: &Mail) -> Result<(), &'static str> {
+    parse(settings).map(drop)
 }
 
 pub(crate) struct Mailer {
@@ -73,13 +73,13 @@ pub(crate) struct Mailer {
 impl Mailer {
     pub fn new(config: &Config, metrics: &Metrics) -> Result<Option<Self>, &'static str> {
         let quota = |rate, message| Quota::new(rate, message, metrics.limited("mail"));
-        Ok(config.mail.parse()?.map(|(transport, from)| Self {
+        Ok(parse(&config.mail)?.map(|(transport, from)| Self {
             transport,
             from,
             title: config.title.clone(),
             site: config.public_url.to_string(),
             link_ttl: config.mail.link_ttl.0,
-            under_way: Budget::divided("mails under way", MAILS, 16, metrics),
+            under_way: metrics.budget("mails under way", MAILS, 16),
             sending: Semaphore::new(MAX_SENDING),
             notices: quota(NOTICE_RATE, "too many notices have gone to that address"),
             per_ip: quota(
@@ -95,7 +95,7 @@ impl Mailer {
 
     /// Reads an address, and charges a mail to it. Each letter has its own quota, so that confirmations
     /// cannot use up a recovery.
-    pub fn admit(&self, caller: &Caller, email: &str, letter: Letter) -> Result<Address, Refusal> {
+    pub fn charge(&self, caller: &Caller, email: &str, letter: Letter) -> Result<Address, Refusal> {
         let email = email.trim().to_lowercase();
         let is_plain = email.len() <= 254
             && !email.contains(|c: char| c.is_control() || " \"<>[],".contains(c));
@@ -120,22 +120,9 @@ impl Mailer {
         self.send(to, &letter.wording(&self.site, token, key, self.link_ttl)).await
     }
 
-    /// Tells the account's confirmed address, if it has one. The change waits for nothing.
-    pub fn notify(self: &Arc<Self>, account: &Account, notice: Notice, key: &PublicKey) {
-        let Some(Ok(to)) = account.email.as_deref().map(str::parse::<Address>) else { return };
-        let within_quota = self.notices.charge((&account.email, notice));
-        let seat = within_quota.and_then(|()| self.under_way.seat(Holder::Account(account.id)));
-        let Ok(seat) = seat.map_err(|why| failed(&why.message)) else { return };
-        let (mailer, wording) = (self.clone(), notice.wording(&self.site, key));
-        actix::spawn(async move {
-            let _seat = seat;
-            for pause in NOTICE_TRIES {
-                tokio::time::sleep(pause).await;
-                if mailer.send(to.clone(), &wording).await.is_ok() {
-                    return;
-                }
-            }
-        });
+    /// Makes room for a notice. This comes before the change, so that none goes untold for want of it.
+    pub fn reserve(self: &Arc<Self>, asker: Holder) -> Result<Envelope, Refusal> {
+        Ok(Envelope { _seat: self.under_way.seat(asker)?, mailer: self.clone() })
     }
 
     async fn send(&self, to: Address, wording: &Wording) -> Result<(), Refusal> {
@@ -165,6 +152,33 @@ impl Mailer {
     /// Returns the fill of the fullest quota.
     pub fn sweep(&self) -> usize {
         self.per_ip.sweep().max(self.per_address.sweep()).max(self.notices.sweep())
+    }
+}
+
+/// Room for one notice.
+pub(crate) struct Envelope {
+    mailer: Arc<Mailer>,
+    _seat: Claim,
+}
+
+impl Envelope {
+    /// Tells the account's confirmed address, if it has one. The change waits for nothing.
+    pub fn send(self, account: &Account, notice: Notice, key: &PublicKey) {
+        let Some(Ok(to)) = account.email.as_deref().map(str::parse::<Address>) else { return };
+        if let Err(why) = self.mailer.notices.charge((&account.email, notice)) {
+            return drop(failed(&why.message));
+        }
+        actix::spawn(self.deliver(to, notice, *key));
+    }
+
+    async fn deliver(self, to: Address, notice: Notice, key: PublicKey) {
+        let wording = notice.wording(&self.mailer.site, &key);
+        for pause in NOTICE_TRIES {
+            tokio::time::sleep(pause).await;
+            if self.mailer.send(to.clone(), &wording).await.is_ok() {
+                return;
+            }
+        }
     }
 }
 
