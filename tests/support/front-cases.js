@@ -1,6 +1,6 @@
 // The one table of cases that every front must pass.
 //
-// A case gets the world that tests/fronts.test.js builds, and gives a request: `to` (an app, default wiki),
+// A case gets the world that tests/doors/fronts.test.js builds, and gives a request: `to` (an app, default wiki),
 // `path`, and request options. It expects either `sees`, the identity that the app is told, or `refused`.
 import { ANONYMOUS, FAMILIES, IDENTITY, NAVIGATION } from "./check.js";
 import { bearer, forge, newKey, nip98, nip98Event, nostrHeader, sha256 } from "./nostr.js";

@@ -1,4 +1,4 @@
-"""Hooks for tests/openapi.test.js, which writes the plan that PLAN names."""
+"""Hooks for tests/project/openapi.test.js, which writes the plan that PLAN names."""
 
 import json
 import os

@@ -1,0 +1,69 @@
+// A real Prometheus scrapes a gateway under `turnstr bench`, and runs every query that grafana/ holds.
+import assert from "node:assert/strict";
+import { test } from "node:test";
+import { startApp } from "../support/app.js";
+import { SCENARIOS, bench, openApp } from "../support/bench.js";
+import { gatewayFor } from "../support/gateway.js";
+import { DASHBOARDS, panelsOf, rulesIn, startPrometheus } from "../support/grafana.js";
+import { waitFor } from "../support/process.js";
+import { deadRelay } from "../support/relays.js";
+
+/** Each variable's "All", found as Grafana finds it. */
+async function variablesOf(dashboard, prometheus) {
+  const values = { __rate_interval: "10m", __range: "1h" };
+  for (const { name, query, allValue } of dashboard.templating.list.filter(({ type }) => type === "query")) {
+    const [, selector, label] = /^label_values\((.*), (\w+)\)$/.exec(query);
+    const offered = await prometheus.api(`label/${label}/values`, { "match[]": fillIn(selector, values) });
+    assert.ok(offered.length, `$${name} offers nothing`);
+    values[name] = allValue ?? offered.join("|");
+  }
+  return values;
+}
+
+const fillIn = (expression, values) => expression.replace(/\$(\w+)/g, (_, name) => values[name]);
+
+test("Prometheus, after a run of every scenario", async (t) => {
+  const upstream = await startApp("app");
+  const gateway = await gatewayFor(t, (self) => ({ apps: { app: openApp(self, upstream) } }));
+  const prometheus = await startPrometheus(t, [gateway]);
+  const [appUrl] = gateway.settings.apps.app.origins;
+  // A rate needs two samples of a series, so each scenario runs for several scrapes.
+  for (const scenario of SCENARIOS) await bench(gateway.url, { scenario, "app-url": appUrl, rate: scenario === "nip46" ? 5 : 40 });
+  const hasData = (expression) => waitFor(async () => (await prometheus.query(expression)).length, `data from ${expression}`, { interval: 250 });
+
+  for (const dashboard of DASHBOARDS) {
+    await t.test(`has data for every panel of ${dashboard.title}, with the labels of its legend`, async () => {
+      const values = await variablesOf(dashboard, prometheus);
+      for (const { expr, legendFormat } of panelsOf(dashboard).flatMap(({ targets }) => targets)) {
+        await hasData(fillIn(expr, values));
+        const [{ metric }] = await prometheus.query(fillIn(expr, values));
+        for (const [, label] of legendFormat.matchAll(/\{\{(\w+)\}\}/g)) assert.ok(label in metric, `${expr} has no ${label}`);
+      }
+    });
+  }
+
+  await t.test("has data for every recording rule, for both objectives", async () => {
+    for (const { record } of rulesIn("recording.yml")) {
+      for (const labels of record.startsWith("job_slo:") ? ['{slo="requests"}', '{slo="logins"}'] : [""]) await hasData(record + labels);
+    }
+  });
+
+  await t.test("finds every series that a rule or a panel selects", async () => {
+    const panels = DASHBOARDS.flatMap(panelsOf).flatMap(({ targets }) => targets);
+    const text = [...rulesIn("recording.yml"), ...rulesIn("alerts.yml"), ...panels].map(({ expr }) => expr).join("\n");
+    // The next test covers configured relays, of which this gateway has none.
+    const selectors = new Set(text.replace('relay!="builtin"', "").match(/(?<![\w:])turnstr_\w+(\{[^}]*\})?/g));
+    for (const selector of selectors) await hasData(selector.replace(/\$\w+/g, ".+"));
+  });
+});
+
+test("real faults raise their alerts", async (t) => {
+  const gateway = await gatewayFor(t, { relays: { urls: [await deadRelay()] } });
+  assert.equal(await gateway.reload({ login: { registration: "maybe" } }), false);
+  const prometheus = await startPrometheus(t, [gateway]);
+  const raised = async () => (await prometheus.api("alerts")).alerts.map(({ labels }) => labels.alertname).sort();
+  const expect = (...names) => waitFor(async () => String(await raised()) === String(names), `the alerts ${names}`, { interval: 250 });
+  await expect("TurnstrRelaysDown", "TurnstrReloadFailed");
+  await gateway.kill();
+  await expect("TurnstrDown");
+});

@@ -1,0 +1,140 @@
+// The manual and the example settings, held against the binary.
+import assert from "node:assert/strict";
+import { existsSync, readFileSync, readdirSync, symlinkSync, writeFileSync } from "node:fs";
+import path from "node:path";
+import { test } from "node:test";
+import { BINARY, cli, gatewayFor } from "../support/gateway.js";
+import { assertOk } from "../support/http.js";
+import { newKey } from "../support/nostr.js";
+import { ROOT, freePort, portIsOpen, run, spawnProcess, tempDir } from "../support/process.js";
+import { checkConfig } from "../support/settings.js";
+
+const read = (file) => readFileSync(path.resolve(ROOT, file), "utf8");
+const FENCED = /^( *)```(\w*)\n([^]*?)^\1```$/gm;
+const prose = (markdown) => markdown.replace(FENCED, "");
+const codeSpans = (markdown) => [...prose(markdown).matchAll(/`([^`]+)`/g)].map(([, span]) => span);
+const blocks = (markdown, language) => [...markdown.matchAll(FENCED)].filter((match) => match[2] === language).map((match) => match[3]);
+const missing = (wanted, found) => wanted.filter((item) => !found.includes(item));
+
+const { keys } = JSON.parse((await cli(["check-config", "--json"])).stdout);
+/** `[key, default]` for each row of the settings page. The default is undefined where it is given in words. */
+const rows = [...read("docs/settings.md").matchAll(/^\| `([\w.]+)` \|(?: `([^`]+)` \|)?/gm)].map(([, key, value]) => [key, value && JSON.parse(value)]);
+
+function markdownFiles(folder = ROOT) {
+  return readdirSync(folder, { withFileTypes: true }).flatMap((entry) => {
+    const file = path.join(folder, entry.name);
+    if (entry.isDirectory()) return /^(\.|node_modules$|target$)/.test(entry.name) ? [] : markdownFiles(file);
+    return entry.name.endsWith(".md") ? [file] : [];
+  });
+}
+
+/** Starts shell lines as a reader would type them, with the binary under test as `turnstr`. */
+function shell(script, cwd, env) {
+  const bin = tempDir();
+  symlinkSync(BINARY, path.join(bin, "turnstr"));
+  return spawnProcess("bash", ["-ec", script], { cwd, env: { PATH: `${bin}:${process.env.PATH}`, no_proxy: "*", ...env } });
+}
+
+async function outputOf(child) {
+  assert.equal((await child.exited()).code, 0, child.output);
+  return child.stdout;
+}
+
+test("the settings page has one row for each setting, and no others", () => {
+  assert.deepEqual(rows.map(([key]) => key).sort(), keys.toSorted());
+});
+
+test("the settings page gives the real defaults", async (t) => {
+  const server = { workers: undefined, verifiers: undefined, data_dir: undefined };
+  const gateway = await gatewayFor(t, { server, limits: undefined, signer: { keys: { team: { secret: newKey().hex } } } });
+  const defaults = {};
+  for (const [key, value] of rows.filter(([key, value]) => value !== undefined && !/^apps\.|listen$/.test(key))) {
+    const parts = key.replace("NAME", "team").split(".");
+    parts.slice(0, -1).reduce((table, part) => (table[part] ??= {}), defaults)[parts.at(-1)] = value;
+  }
+  // A reload names each section that has changed and needs a restart.
+  assert.equal(await gateway.reload(defaults), true, gateway.output);
+  const record = await gateway.child.until(() => gateway.logs().find(({ message }) => message?.startsWith("reloaded")));
+  assert.equal(record.sections, undefined);
+});
+
+test("every setting that a page names exists", () => {
+  const sections = [...new Set(keys.map((key) => key.split(".")[0]))];
+  const looksLikeKey = new RegExp(`^(${sections.join("|")})(\\.[\\w-]+)+$`);
+  const general = (span) => span.replace(/^(apps|groups|signer\.keys)\.[\w-]+/, "$1.NAME").replace(/_file$/, "");
+  const isKnown = (span) => keys.some((key) => `${key}.`.startsWith(`${general(span)}.`));
+  for (const file of markdownFiles()) {
+    const named = codeSpans(read(file)).filter((span) => looksLikeKey.test(span) && !/\.(js|rs|html)$/.test(span));
+    assert.deepEqual(named.filter((span) => !isKnown(span)), [], file);
+  }
+});
+
+test("the settings page's variables make an app", async () => {
+  const script = blocks(read("docs/settings.md"), "sh").find((block) => block.includes("export"));
+  assert.match(await outputOf(shell(script, tempDir())), /1 app.*https:\/\/auth\.example\.com/);
+});
+
+test("the example settings pass as they are, and with every line switched on", async () => {
+  const example = read("config/turnstr.toml");
+  const asItIs = await checkConfig(example);
+  assert.equal(asItIs.code, 0, asItIs.output);
+
+  const [cwd, switchedOn] = [tempDir(), example.replace(/^#(?=[a-z[])/gm, "")];
+  for (const [, file] of switchedOn.matchAll(/_file = "(.+)"/g)) writeFileSync(path.join(cwd, file), newKey().hex, { mode: 0o600 });
+  writeFileSync(path.join(cwd, "turnstr.toml"), switchedOn);
+  const { output } = await cli(["check-config", "--config", "turnstr.toml"], { cwd });
+  assert.match(output, /valid: 1 app.*1 group/);
+});
+
+test("the API page names every path and error code in /openapi.json", async (t) => {
+  const gateway = await gatewayFor(t, { signer: { create_account: true } });
+  const { paths, components } = assertOk(await gateway.get("/openapi.json"));
+  const words = codeSpans(read("docs/api.md")).flatMap((span) => span.split(" "));
+  assert.deepEqual(missing(Object.keys(paths), words), []);
+  assert.deepEqual(missing(words.filter((word) => word.startsWith("/")), Object.keys(paths)), []);
+  const { code } = components.schemas.Error.properties;
+  assert.deepEqual(missing(code.enum ?? components.schemas[path.basename(code.$ref)].enum, words), []);
+});
+
+test("the API page's examples work", async (t) => {
+  const gateway = await gatewayFor(t);
+  const page = read("docs/api.md").replaceAll(":8700", `:${gateway.port}`).replaceAll(":8701", `:${gateway.adminPort}`);
+  const { stdout, output } = await run(process.execPath, ["--input-type=module"], { cwd: ROOT, input: blocks(page, "js")[0] });
+  assert.match(stdout, /^[0-9a-f]{64}\n$/, output);
+  const [me, signingKeys] = await Promise.all(blocks(page, "sh").map((script) => outputOf(shell(script, gateway.dir))));
+  assert.equal(JSON.parse(me).method, "nip98");
+  assert.equal(JSON.parse(signingKeys).keys[0].state, "signing");
+});
+
+test("the README's steps protect an app", async (t) => {
+  const [cwd, port, appPort] = [tempDir(), await freePort(), await freePort()];
+  const section = /^## Protect an app[^]*?^## /m.exec(read("README.md"))[0];
+  const steps = section.replace(/\b(8700|3000)\b/g, (shown) => (shown === "8700" ? port : appPort));
+  const [startApp, startGateway, call] = blocks(steps, "sh");
+  writeFileSync(path.join(cwd, "turnstr.toml"), blocks(steps, "toml")[0]);
+  const listeners = { TURNSTR_SERVER__LISTEN: `127.0.0.1:${port}`, TURNSTR_SERVER__ADMIN_LISTEN: `127.0.0.1:${await freePort()}` };
+  const servers = shell(`${startApp}${startGateway}wait`, cwd, listeners);
+  t.after(() => servers.kill());
+  await servers.until(async () => (await portIsOpen(port)) && portIsOpen(appPort));
+  assert.match(await outputOf(shell(call, cwd)), /UNAUTHENTICATED.*Hello, Nostr/);
+});
+
+test("the README lists every page of the manual", () => {
+  const pages = readdirSync(path.join(ROOT, "docs")).filter((name) => name.endsWith(".md"));
+  assert.deepEqual(missing(pages, [...read("README.md").matchAll(/^\| \[.+\]\(docs\/(.+)\) \|/gm)].map(([, page]) => page)), []);
+});
+
+test("every relative link in Markdown leads to a file, and to a heading if it names one", () => {
+  const slug = (heading) => heading.toLowerCase().replace(/[^\p{L}\p{N} _-]/gu, "").replaceAll(" ", "-");
+  const anchors = (file) => [...prose(read(file)).matchAll(/^#+ (.+)$/gm)].map(([, heading]) => slug(heading));
+  const broken = markdownFiles().flatMap((file) => {
+    const links = [...prose(read(file)).replace(/`[^`]*`/g, "").matchAll(/\]\((?![a-z]+:)([^)\s]+)\)/g)].map(([, link]) => link);
+    const resolves = (link) => {
+      const [name, anchor] = link.split("#");
+      const target = name ? path.resolve(path.dirname(file), name) : file;
+      return existsSync(target) && (!anchor || anchors(target).includes(anchor));
+    };
+    return links.filter((link) => !resolves(link)).map((link) => `${path.relative(ROOT, file)}: ${link}`);
+  });
+  assert.deepEqual(broken, []);
+});
