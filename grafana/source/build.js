@@ -4,5 +4,8 @@ import internals from "./internals.js";
 import overview from "./overview.js";
 
 for (const dashboard of [overview, internals]) {
-  writeFileSync(new URL(`../dashboards/${dashboard.uid}.json`, import.meta.url), `${JSON.stringify(dashboard, null, 2)}\n`);
+  writeFileSync(
+    new URL(`../dashboards/${dashboard.uid}.json`, import.meta.url),
+    `${JSON.stringify(dashboard, null, 2)}\n`,
+  );
 }

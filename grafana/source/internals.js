@@ -8,10 +8,13 @@ const actors = [
   [
     graph({
       title: "Verifier saturation",
-      description: "The share of time that the signature workers are busy. Near 100% their queue fills and proofs are shed.",
+      description:
+        "The share of time that the signature workers are busy. Near 100% their queue fills and proofs are shed.",
       unit: "percentunit",
       max: 1,
-      queries: { "{{instance}}": `${rate("verifier_busy_seconds_total", { by: "instance" })} / sum by (instance) (${series("verifier_workers")})` },
+      queries: {
+        "{{instance}}": `${rate("verifier_busy_seconds_total", { by: "instance" })} / sum by (instance) (${series("verifier_workers")})`,
+      },
     }),
     graph({
       title: "Queue depth",
@@ -41,7 +44,8 @@ const actors = [
     }),
     graph({
       title: "Restarts",
-      description: "Actors that failed and were started again, since the process began. Anything above zero is a fault.",
+      description:
+        "Actors that failed and were started again, since the process began. Anything above zero is a fault.",
       unit: "short",
       queries: { "{{actor}}": `sum by (actor) (${series("actor_restarts_total")})` },
     }),
@@ -75,13 +79,17 @@ const stores = [
       title: "Writes per commit",
       description: "Writes that arrive together share a commit, so this grows with load and with a slow disk.",
       unit: "short",
-      queries: { mean: `${rate("store_batch_size_sum")} / ${rate("store_batch_size_count")}`, p99: quantile(0.99, "store_batch_size") },
+      queries: {
+        mean: `${rate("store_batch_size_sum")} / ${rate("store_batch_size_count")}`,
+        p99: quantile(0.99, "store_batch_size"),
+      },
     }),
   ],
   [
     graph({
       title: "Fill of bounded maps",
-      description: "Entries over capacity, on the fullest replica. A full cache only misses more often; other full maps refuse new work.",
+      description:
+        "Entries over capacity, on the fullest replica. A full cache only misses more often; other full maps refuse new work.",
       unit: "percentunit",
       queries: { "{{map}}": `max by (map) (${series("map_entries")} / (${series("map_capacity")} > 0))` },
     }),
@@ -122,7 +130,8 @@ const relays = [
   [
     graph({
       title: "Remote signer login funnel",
-      description: "NIP-46 logins reaching each stage: started, paired, identified, signed, collected. The widest gap is where users are lost.",
+      description:
+        "NIP-46 logins reaching each stage: started, paired, identified, signed, collected. The widest gap is where users are lost.",
       unit: "ops",
       queries: { "{{stage}}": rate("connect_stages_total", { by: "stage" }) },
     }),
@@ -184,7 +193,8 @@ const processes = [
     }),
     graph({
       title: "Dropped log lines",
-      description: "`sampled`: logins and refusals above `audit.sample_above`. `overflow`: the log's reader is too slow, and any line may be lost.",
+      description:
+        "`sampled`: logins and refusals above `audit.sample_above`. `overflow`: the log's reader is too slow, and any line may be lost.",
       unit: "ops",
       queries: { "{{reason}}": rate("log_dropped_total", { by: "reason" }) },
     }),

@@ -13,7 +13,8 @@ const APP = 'app=~"$app"';
 const failedRequests = (over) =>
   `${rate("refusals_total", { filter: 'code=~"OVERLOADED|UNAVAILABLE"', over })} / (${rate("http_requests_total", { filter: TRAFFIC, over })} > 0)`;
 /** @param {string} [over] */
-const failedLogins = (over) => `${rate("logins_total", { filter: 'result="error"', over })} / (${rate("logins_total", { over })} > 0)`;
+const failedLogins = (over) =>
+  `${rate("logins_total", { filter: 'result="error"', over })} / (${rate("logins_total", { over })} > 0)`;
 
 /**
  * @param {string} title
@@ -37,7 +38,8 @@ const objectives = [
     objective("Logins served", "Logins that got a verdict, yes or no, instead of failing on our side.", failedLogins),
     stat({
       title: "Check time, p99",
-      description: "What the gateway adds to a request that a proxy asks it about, or to /v1/me. The objective is 10 ms.",
+      description:
+        "What the gateway adds to a request that a proxy asks it about, or to /v1/me. The objective is 10 ms.",
       unit: "s",
       noValue: "idle",
       colours: ["green", [0.01, "orange"], [0.1, "red"]],
@@ -52,7 +54,8 @@ const objectives = [
     }),
     stat({
       title: "Stores",
-      description: "Whether every replica reaches its database and Redis. The internals dashboard says which one is down.",
+      description:
+        "Whether every replica reaches its database and Redis. The internals dashboard says which one is down.",
       unit: "none",
       words: ["down", "up"],
       colours: ["red", [1, "green"]],
@@ -70,20 +73,23 @@ const objectives = [
   [
     graph({
       title: "Error budget burn rate",
-      description: "The share of failures over the share that the objective allows. At 1 the budget lasts exactly; an hour above 14.4 pages.",
+      description:
+        "The share of failures over the share that the objective allows. At 1 the budget lasts exactly; an hour above 14.4 pages.",
       unit: "none",
       queries: { requests: `${failedRequests()} / ${BUDGET}`, logins: `${failedLogins()} / ${BUDGET}` },
     }),
     graph({
       title: "Logins by result",
-      description: "`refused` is a bad proof, a limit or the policy. `error` is our side: overload, or a store that does not answer.",
+      description:
+        "`refused` is a bad proof, a limit or the policy. `error` is our side: overload, or a store that does not answer.",
       unit: "ops",
       stacked: true,
       queries: { "{{result}}": rate("logins_total", { by: "result" }) },
     }),
     graph({
       title: "Logins by method",
-      description: "Successful logins, by the way they came in. A line that falls to nothing points at one kind of client.",
+      description:
+        "Successful logins, by the way they came in. A line that falls to nothing points at one kind of client.",
       unit: "ops",
       stacked: true,
       queries: { "{{method}}": `${rate("logins_total", { by: "method", filter: 'result="ok"' })} > 0` },
@@ -106,7 +112,9 @@ const refusals = [
       description: "4xx and 5xx answers. Checks for nginx refuse with 401 or 403 only, whatever the reason.",
       unit: "reqps",
       noValue: "No errors",
-      queries: { "{{route}} {{status}}": `${rate("http_requests_total", { by: "route, status", filter: 'status=~"4xx|5xx"' })} > 0` },
+      queries: {
+        "{{route}} {{status}}": `${rate("http_requests_total", { by: "route, status", filter: 'status=~"4xx|5xx"' })} > 0`,
+      },
     }),
   ],
 ];
@@ -125,14 +133,19 @@ const traffic = [
       description: "All routes but the long poll, the relay and the built-in proxy, which wait for someone else.",
       unit: "s",
       queries: Object.fromEntries(
-        Object.entries({ p50: 0.5, p99: 0.99, "p99.9": 0.999 }).map(([name, rank]) => [name, quantile(rank, "http_request_duration_seconds", { filter: OWN_TIME })]),
+        Object.entries({ p50: 0.5, p99: 0.99, "p99.9": 0.999 }).map(([name, rank]) => [
+          name,
+          quantile(rank, "http_request_duration_seconds", { filter: OWN_TIME }),
+        ]),
       ),
     }),
     graph({
       title: "Response time by route, p99",
       description: "A login waits for its commit, so it follows the disk. `proxy` includes the app's own time.",
       unit: "s",
-      queries: { "{{route}}": `${quantile(0.99, "http_request_duration_seconds", { by: "route", filter: 'route!~"/healthz|/relay|/v1/connect/wait"' })} >= 0` },
+      queries: {
+        "{{route}}": `${quantile(0.99, "http_request_duration_seconds", { by: "route", filter: 'route!~"/healthz|/relay|/v1/connect/wait"' })} >= 0`,
+      },
     }),
   ],
 ];
@@ -144,15 +157,20 @@ const apps = [
       description: "Requests let through, by the credential they carried. `(gateway)` is the gateway's own routes.",
       unit: "reqps",
       stacked: true,
-      queries: { "{{app}} {{method}}": `${rate("decisions_total", { by: "app, method", filter: `${APP}, reason="ALLOWED"` })} > 0` },
+      queries: {
+        "{{app}} {{method}}": `${rate("decisions_total", { by: "app, method", filter: `${APP}, reason="ALLOWED"` })} > 0`,
+      },
     }),
     graph({
       title: "Refused, by app and reason",
-      description: "UNAUTHENTICATED is normal: visitors who are sent to sign in. Hosts that no app owns count under `(gateway)`.",
+      description:
+        "UNAUTHENTICATED is normal: visitors who are sent to sign in. Hosts that no app owns count under `(gateway)`.",
       unit: "reqps",
       stacked: true,
       noValue: "No refusals",
-      queries: { "{{app}} {{reason}}": `${rate("decisions_total", { by: "app, reason", filter: `${APP}, reason!="ALLOWED"` })} > 0` },
+      queries: {
+        "{{app}} {{reason}}": `${rate("decisions_total", { by: "app, reason", filter: `${APP}, reason!="ALLOWED"` })} > 0`,
+      },
     }),
     graph({
       title: "Share allowed, by app",

@@ -13,7 +13,8 @@ const GRID_WIDTH = 24;
  * @param {string} name without `turnstr_`
  * @param {string} [filter] further label matchers
  */
-export const series = (name, filter) => `turnstr_${name}{job=~"$job", instance=~"$instance"${filter ? `, ${filter}` : ""}}`;
+export const series = (name, filter) =>
+  `turnstr_${name}{job=~"$job", instance=~"$instance"${filter ? `, ${filter}` : ""}}`;
 
 /**
  * A counter's rate, summed over everything but the labels `by`.
@@ -79,10 +80,16 @@ export function graph({ stacked = false, max, noValue, ...spec }) {
 export function stat({ colours = ["blue"], words, decimals, noValue, textMode = "auto", ...spec }) {
   const [lowest, ...bounds] = colours;
   const steps = [{ value: null, color: lowest }, ...bounds.map(([value, color]) => ({ value, color }))];
-  const mappings = words && [{ type: "value", options: Object.fromEntries(words.map((text, value) => [value, { text }])) }];
+  const mappings = words && [
+    { type: "value", options: Object.fromEntries(words.map((text, value) => [value, { text }])) },
+  ];
   return {
     type: "stat",
-    ...common(spec, { decimals, noValue, mappings, color: { mode: "thresholds" }, thresholds: { mode: "absolute", steps } }, true),
+    ...common(
+      spec,
+      { decimals, noValue, mappings, color: { mode: "thresholds" }, thresholds: { mode: "absolute", steps } },
+      true,
+    ),
     options: {
       reduceOptions: { calcs: ["lastNotNull"] },
       colorMode: bounds.length ? "background" : "value",
@@ -136,7 +143,13 @@ function layOut(sections) {
 
 /** @param {{name: string, description: string, variables?: object[], sections: Section[]}} spec */
 export function dashboard({ name, description, variables = [], sections }) {
-  const otherDashboards = { type: "dashboards", title: "turnstr", tags: ["turnstr"], includeVars: true, keepTime: true };
+  const otherDashboards = {
+    type: "dashboards",
+    title: "turnstr",
+    tags: ["turnstr"],
+    includeVars: true,
+    keepTime: true,
+  };
   return {
     uid: `turnstr-${name}`,
     title: `turnstr ${name}`,

@@ -29,7 +29,9 @@ start(async () => {
 function showProfile(user, profile) {
   byId("avatar").replaceChildren(avatar(user.pubkey, profile));
   byId("name").textContent = profile?.name || "Your account";
-  byId("nip05").replaceChildren(...(profile?.nip05 ? [icon("check"), el("bdi", {}, profile.nip05.replace(/^_@/, ""))] : []));
+  byId("nip05").replaceChildren(
+    ...(profile?.nip05 ? [icon("check"), el("bdi", {}, profile.nip05.replace(/^_@/, ""))] : []),
+  );
   byId("about").textContent = profile?.about ?? "";
   byId("npub").textContent = user.npub;
   byId("copy").replaceChildren(copyButton("Copy", user.npub, byId("npub")));
@@ -60,7 +62,11 @@ async function setUpEmail() {
     byId("email-row").hidden = !email;
     byId("email-confirmed").textContent = email;
     byId("email-label").textContent = email ? "Change the address" : "Email address";
-    notify(byId("email-pending"), pending && `A link was sent to ${pending}. The address counts once you open it.`, "warning");
+    notify(
+      byId("email-pending"),
+      pending && `A link was sent to ${pending}. The address counts once you open it.`,
+      "warning",
+    );
   }
   /** @param {string | null} email */
   async function change(email) {

@@ -39,7 +39,13 @@ export async function call(method, url, { body, token, signal } = {}) {
   const headers = new Headers();
   if (body) headers.set("Content-Type", "application/json");
   if (token) headers.set("Authorization", `Bearer ${token}`);
-  const response = await fetch(url, { method, headers, body: body && JSON.stringify(body), signal, cache: "no-store" }).catch(() => null);
+  const response = await fetch(url, {
+    method,
+    headers,
+    body: body && JSON.stringify(body),
+    signal,
+    cache: "no-store",
+  }).catch(() => null);
   const answer = await response?.json().catch(() => null);
   signal?.throwIfAborted();
   if (response?.ok && answer) return answer;

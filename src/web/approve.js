@@ -11,7 +11,8 @@ import { webUrl } from "./signers.js";
 
 const endpoint = `/nip46/approvals/${location.pathname.split("/").pop()}`;
 const signIn = () => location.replace(`/login?${new URLSearchParams({ return_to: location.href })}`);
-const showGone = () => showProblem("This request is over", "It has expired, or it was answered already. The app can ask again.");
+const showGone = () =>
+  showProblem("This request is over", "It has expired, or it was answered already. The app can ask again.");
 
 start(async () => {
   const site = await loadSite();
@@ -28,15 +29,23 @@ start(async () => {
 /** @param {Turnstr} client */
 function showNotOwner(client) {
   const region = el("div", { role: "alert" });
-  const other = act(el("button", { type: "button", class: "primary" }, "Sign out and use another key"), region, () => client.logout().then(signIn));
-  showProblem("Only an owner can answer this", "The key that you signed in with is not an owner of the key in this request.", region, other);
+  const other = act(el("button", { type: "button", class: "primary" }, "Sign out and use another key"), region, () =>
+    client.logout().then(signIn),
+  );
+  showProblem(
+    "Only an owner can answer this",
+    "The key that you signed in with is not an owner of the key in this request.",
+    region,
+    other,
+  );
 }
 
 /** @param {Approval} approval */
 function showRequest(approval) {
   const { heading, warning, rows, always } = describe(approval);
   /** @type {(name: string | null, npub: string) => Node} */
-  const party = (name, npub) => el("span", {}, el("bdi", { class: "name" }, visible(name ?? "")), el("code", { class: "detail" }, npub));
+  const party = (name, npub) =>
+    el("span", {}, el("bdi", { class: "name" }, visible(name ?? "")), el("code", { class: "detail" }, npub));
   /** @type {[string, Node | string][]} */
   const facts = [["App", party(approval.client_name || "Unnamed app", toNpub(approval.client))], ...rows];
   if (approval.method !== "create_account") facts.splice(1, 0, ["Key", party(approval.key, approval.npub)]);
@@ -44,10 +53,13 @@ function showRequest(approval) {
   byId("heading").textContent = heading;
   byId("warning").replaceChildren(warning ? notice(warning, "warning") : "");
   byId("facts").replaceChildren(...facts.flatMap(([term, value]) => [el("dt", {}, term), el("dd", {}, value)]));
-  byId("raw").textContent = visible(JSON.stringify(approval.event ?? { method: approval.method, params: approval.params }, null, 2));
+  byId("raw").textContent = visible(
+    JSON.stringify(approval.event ?? { method: approval.method, params: approval.params }, null, 2),
+  );
   byId("always").hidden = !always;
   if (!always) byId("once").textContent = "Allow";
-  byId("terms").textContent = `${always ? `“Always allow” lets this app ${always} without asking. ` : ""}This request expires ${formatTime(approval.expires_at)}.`;
+  byId("terms").textContent =
+    `${always ? `“Always allow” lets this app ${always} without asking. ` : ""}This request expires ${formatTime(approval.expires_at)}.`;
   for (const decision of ["once", "always", "deny"]) act(byId(decision), byId("alert"), () => decide(decision));
   showView("request");
 }

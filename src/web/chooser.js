@@ -45,7 +45,11 @@ export class Chooser {
       el("p", { class: "divider", "aria-hidden": "true" }, "or"),
       this.#form(),
     );
-    this.#progress.append(this.#detail, this.#status, button({ class: "quiet" }, () => this.reset(), "Cancel"));
+    this.#progress.append(
+      this.#detail,
+      this.#status,
+      button({ class: "quiet" }, () => this.reset(), "Cancel"),
+    );
     root.replaceChildren(this.#alert, this.#menu, this.#progress);
   }
 
@@ -115,11 +119,15 @@ export class Chooser {
       this.#status.textContent = "Waiting for your signer app…";
     } else if (progress.stage === "auth_url") {
       const url = new URL(progress.url);
-      this.#detail.replaceChildren(el("p", { class: "muted" }, "Your signer asks you to approve this on its own page."), outsideLink(url, `Approve at ${url.host}`));
+      this.#detail.replaceChildren(
+        el("p", { class: "muted" }, "Your signer asks you to approve this on its own page."),
+        outsideLink(url, `Approve at ${url.host}`),
+      );
       this.#status.textContent = "Waiting for your approval…";
     } else {
       this.#detail.replaceChildren();
-      this.#status.textContent = progress.stage === "signing" ? "Approve the request in your signer…" : "Reaching your signer…";
+      this.#status.textContent =
+        progress.stage === "signing" ? "Approve the request in your signer…" : "Reaching your signer…";
     }
   }
 }
@@ -127,14 +135,26 @@ export class Chooser {
 /** @param {{uri: string, qr: string}} code */
 function codeToScan({ uri, qr }) {
   const relays = new URLSearchParams(uri.slice(uri.indexOf("?"))).getAll("relay");
-  const local = relays.every((relay) => /^wss?:\/\/(127(\.\d+){3}|0\.0\.0\.0|\[::1?\]|([^/:]+\.)?localhost)(:|\/|$)/i.test(relay));
+  const local = relays.every((relay) =>
+    /^wss?:\/\/(127(\.\d+){3}|0\.0\.0\.0|\[::1?\]|([^/:]+\.)?localhost)(:|\/|$)/i.test(relay),
+  );
   const text = el("code", { class: "block", hidden: "" }, uri);
   return [
     el("img", { class: "qr", alt: "QR code for your signer app", src: `data:image/svg+xml,${encodeURIComponent(qr)}` }),
     el("p", { class: "muted" }, "Scan this with a signer app, such as Amber or Primal."),
-    el("div", { class: "inline even" }, el("a", { class: "button small", href: uri }, icon("out"), "Open signer app"), copyButton("Copy link", uri, text)),
+    el(
+      "div",
+      { class: "inline even" },
+      el("a", { class: "button small", href: uri }, icon("out"), "Open signer app"),
+      copyButton("Copy link", uri, text),
+    ),
     text,
-    local ? notice(`A phone cannot reach the relay in this code (${relays[0]}). Only a signer on this computer can use it.`, "warning") : "",
+    local
+      ? notice(
+          `A phone cannot reach the relay in this code (${relays[0]}). Only a signer on this computer can use it.`,
+          "warning",
+        )
+      : "",
   ];
 }
 

@@ -49,7 +49,8 @@ export class Turnstr extends EventTarget {
    */
   async loginWithExtension({ pubkey: wanted, signal } = {}) {
     const pubkey = await extensionKey(signal);
-    if (wanted && toHex(wanted) !== toHex(pubkey)) throw new TurnstrError("OTHER_KEY", "The extension is set to another key.");
+    if (wanted && toHex(wanted) !== toHex(pubkey))
+      throw new TurnstrError("OTHER_KEY", "The extension is set to another key.");
     const challenge = await this.#call("POST", "v1/challenge", { body: { pubkey, app: this.#app }, signal });
     const event = await signWithExtension(challenge.event, signal);
     return this.adopt(await this.#call("POST", "v1/login", { body: { event } }), "nip07");
@@ -141,7 +142,10 @@ export class Turnstr extends EventTarget {
    */
   async nip98Fetch(input, { sign = signWithExtension, ...init } = {}) {
     const request = new Request(input, init);
-    const tags = [["u", request.url.split("#")[0]], ["method", request.method]];
+    const tags = [
+      ["u", request.url.split("#")[0]],
+      ["method", request.method],
+    ];
     const body = await request.clone().arrayBuffer();
     if (body.byteLength) tags.push(["payload", await sha256(body)]);
     // Without this, a signer with deterministic signatures would make a second request within a second a replay.
@@ -170,7 +174,12 @@ export class Turnstr extends EventTarget {
   /** @param {Grant} grant */
   #keep({ pubkey, access_token, refresh_token, expires_in }) {
     /** @type {Tokens} */
-    const tokens = { pubkey, access_token, refresh_token, refreshAt: Date.now() + 1000 * Math.max(expires_in - 30, expires_in / 2) };
+    const tokens = {
+      pubkey,
+      access_token,
+      refresh_token,
+      refreshAt: Date.now() + 1000 * Math.max(expires_in - 30, expires_in / 2),
+    };
     // If the write fails, no spent refresh token may stay behind: using it again would end the session.
     this.#tokens.remove();
     this.#tokens.write(tokens);
@@ -216,6 +225,7 @@ const hex = (bytes) => Array.from(bytes, (byte) => byte.toString(16).padStart(2,
 
 /** @param {ArrayBuffer} bytes */
 async function sha256(bytes) {
-  if (!crypto.subtle) throw new TurnstrError("INSECURE_PAGE", "Browsers hash a request body only on https pages and on localhost.");
+  if (!crypto.subtle)
+    throw new TurnstrError("INSECURE_PAGE", "Browsers hash a request body only on https pages and on localhost.");
   return hex(new Uint8Array(await crypto.subtle.digest("SHA-256", bytes)));
 }

@@ -11,7 +11,11 @@ start(async () => {
     } catch (error) {
       if (!(error instanceof TurnstrError) || error.passing) throw error;
       const account = el("a", { class: "button primary", href: "/account" }, "Go to your account");
-      return showProblem("This link has expired", "A link works once, and only for a short time. You can send a new one from your account page.", account);
+      return showProblem(
+        "This link has expired",
+        "A link works once, and only for a short time. You can send a new one from your account page.",
+        account,
+      );
     }
     history.replaceState(null, "", location.pathname);
     showView("done");

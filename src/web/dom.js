@@ -35,7 +35,8 @@ export function button(attributes, action, ...children) {
  * @param {URL} url
  * @param {string} text
  */
-export const outsideLink = (url, text) => el("a", { class: "button primary", href: url.href, target: "_blank", rel: "noopener noreferrer" }, text, icon("out"));
+export const outsideLink = (url, text) =>
+  el("a", { class: "button primary", href: url.href, target: "_blank", rel: "noopener noreferrer" }, text, icon("out"));
 
 /**
  * Shows one of the page's `data-view` sections. When it replaces another, its heading takes the focus, for screen readers.
@@ -66,7 +67,8 @@ export function notify(region, text, tone = "error") {
  * @param {string} text
  * @param {"error" | "warning" | "success"} tone
  */
-export const notice = (text, tone) => el("div", { class: `notice ${tone}` }, icon(tone === "success" ? "check" : "alert"), el("p", {}, text));
+export const notice = (text, tone) =>
+  el("div", { class: `notice ${tone}` }, icon(tone === "success" ? "check" : "alert"), el("p", {}, text));
 
 /**
  * A button that copies `text`. Browsers have no clipboard API on plain http, so there it selects `source` instead.
@@ -76,21 +78,27 @@ export const notice = (text, tone) => el("div", { class: `notice ${tone}` }, ico
  */
 export function copyButton(label, text, source) {
   const caption = el("span", { "aria-live": "polite" }, label);
-  return button({ class: "small" }, async () => {
-    try {
-      await navigator.clipboard.writeText(text);
-      caption.textContent = "Copied";
-    } catch {
-      source.hidden = false;
-      getSelection()?.selectAllChildren(source);
-      caption.textContent = "Selected";
-    }
-    setTimeout(() => (caption.textContent = label), 2000);
-  }, icon("copy"), caption);
+  return button(
+    { class: "small" },
+    async () => {
+      try {
+        await navigator.clipboard.writeText(text);
+        caption.textContent = "Copied";
+      } catch {
+        source.hidden = false;
+        getSelection()?.selectAllChildren(source);
+        caption.textContent = "Selected";
+      }
+      setTimeout(() => (caption.textContent = label), 2000);
+    },
+    icon("copy"),
+    caption,
+  );
 }
 
 /** @param {number} seconds Unix time */
 export const formatDate = (seconds) => new Date(seconds * 1000).toLocaleDateString(undefined, { dateStyle: "medium" });
 
 /** @param {number} seconds Unix time */
-export const formatTime = (seconds) => new Date(seconds * 1000).toLocaleString(undefined, { dateStyle: "medium", timeStyle: "short" });
+export const formatTime = (seconds) =>
+  new Date(seconds * 1000).toLocaleString(undefined, { dateStyle: "medium", timeStyle: "short" });

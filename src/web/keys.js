@@ -23,15 +23,28 @@ export async function showKeys(client, onUnlink) {
 
   /** @param {Key} key */
   function row({ pubkey, linked_at, current }) {
-    const owner = person(pubkey, client.profileCache.get(pubkey), `Linked ${formatDate(linked_at)}`.replaceAll(" ", "\u00a0"));
+    const owner = person(
+      pubkey,
+      client.profileCache.get(pubkey),
+      `Linked ${formatDate(linked_at)}`.replaceAll(" ", "\u00a0"),
+    );
     if (current) return el("li", {}, owner, el("span", { class: "tag" }, "In use"));
-    const unlink = el("button", { type: "button", class: "small", "aria-label": `Unlink ${shortNpub(pubkey)}` }, "Unlink");
-    return el("li", {}, owner, act(unlink, region, async () => {
-      await call("DELETE", `/v1/me/keys/${pubkey}`);
-      await Promise.all([refresh(), onUnlink()]);
-      byId("keys-heading").focus();
-      notify(region, "That key no longer opens this account.", "success");
-    }));
+    const unlink = el(
+      "button",
+      { type: "button", class: "small", "aria-label": `Unlink ${shortNpub(pubkey)}` },
+      "Unlink",
+    );
+    return el(
+      "li",
+      {},
+      owner,
+      act(unlink, region, async () => {
+        await call("DELETE", `/v1/me/keys/${pubkey}`);
+        await Promise.all([refresh(), onUnlink()]);
+        byId("keys-heading").focus();
+        notify(region, "That key no longer opens this account.", "success");
+      }),
+    );
   }
 
   async function refresh() {
@@ -42,7 +55,11 @@ export async function showKeys(client, onUnlink) {
   /** @param {Attempt} attempt */
   async function run(attempt) {
     const event = await signChallenge(attempt, () => call("POST", "/v1/me/keys/challenge", { body: {} }));
-    if (keys.some((key) => key.pubkey === event.pubkey)) throw new TurnstrError("LINKED", "That key is linked already. Switch your signer to the new key, then try again.");
+    if (keys.some((key) => key.pubkey === event.pubkey))
+      throw new TurnstrError(
+        "LINKED",
+        "That key is linked already. Switch your signer to the new key, then try again.",
+      );
     await call("POST", "/v1/me/keys", { body: { event } });
     await refresh();
     dialog.close();

@@ -81,7 +81,8 @@ const handOverError = (code) => new TurnstrError(code, "Signing in to the app di
  */
 function offerSignIn(site, client, failure) {
   if (site.app) byId("heading").append(" to ", el("bdi", {}, site.app.title));
-  if (site.app && returnTo) byId("subheading").textContent = `Use your Nostr key to continue to ${new URL(returnTo).host}.`;
+  if (site.app && returnTo)
+    byId("subheading").textContent = `Use your Nostr key to continue to ${new URL(returnTo).host}.`;
   byId("recover").hidden = !site.mail;
 
   /** @param {Attempt} attempt */
@@ -93,7 +94,9 @@ function offerSignIn(site, client, failure) {
     else proceed(site);
   }
 
-  const lead = switcher(client, ({ authType, pubkey }) => chooser.begin(authType === "nip46" ? { type: "nip46" } : { type: "nip07", pubkey }));
+  const lead = switcher(client, ({ authType, pubkey }) =>
+    chooser.begin(authType === "nip46" ? { type: "nip46" } : { type: "nip07", pubkey }),
+  );
   const chooser = new Chooser(byId("chooser"), { verb: "Sign in", run, lead });
   showView("choose");
   if (failure) chooser.fail(handOverError(failure));
@@ -102,7 +105,9 @@ function offerSignIn(site, client, failure) {
 /** @param {Site} site */
 function whyForbidden(site) {
   const refused = `This key is not allowed into ${appName(site)}. Try another key, or ask whoever runs the site for access.`;
-  return new URL(site.public_url).origin === location.origin ? refused : `Signing in was refused. This service expects to be opened at ${site.public_url}: please try there.`;
+  return new URL(site.public_url).origin === location.origin
+    ? refused
+    : `Signing in was refused. This service expects to be opened at ${site.public_url}: please try there.`;
 }
 
 /** @param {Site} site */
@@ -136,5 +141,10 @@ function showRefusal(site, client, user, code) {
     location.reload();
   });
   showView("refused");
-  notify(byId("refused-alert"), forbidden ? "This key is not allowed into this app. Ask whoever runs it for access, or use another key." : explain(handOverError(code)));
+  notify(
+    byId("refused-alert"),
+    forbidden
+      ? "This key is not allowed into this app. Ask whoever runs it for access, or use another key."
+      : explain(handOverError(code)),
+  );
 }

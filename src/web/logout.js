@@ -24,6 +24,12 @@ start(async () => {
  * @param {Site | null} site
  */
 function showNothingEnded(site) {
-  const links = site ? [el("a", { class: "button primary", href: `${site.public_url}/account` }, "Go to your account")] : [];
-  showProblem("You are not signed in to this app", "You may still be signed in to others. To be sure, sign out on your account page.", ...links);
+  const links = site
+    ? [el("a", { class: "button primary", href: `${site.public_url}/account` }, "Go to your account")]
+    : [];
+  showProblem(
+    "You are not signed in to this app",
+    "You may still be signed in to others. To be sure, sign out on your account page.",
+    ...links,
+  );
 }

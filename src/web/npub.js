@@ -10,7 +10,10 @@ function checksum(words) {
   let sum = 1;
   for (const word of [...PREFIX, ...words, 0, 0, 0, 0, 0, 0]) {
     const top = sum >> 25;
-    sum = GENERATOR.reduce((mixed, term, bit) => ((top >> bit) & 1 ? mixed ^ term : mixed), ((sum & 0x1ffffff) << 5) ^ word);
+    sum = GENERATOR.reduce(
+      (mixed, term, bit) => ((top >> bit) & 1 ? mixed ^ term : mixed),
+      ((sum & 0x1ffffff) << 5) ^ word,
+    );
   }
   return [25, 20, 15, 10, 5, 0].map((shift) => ((sum ^ 1) >> shift) & 31);
 }

@@ -36,6 +36,11 @@ export function avatar(pubkey, hints) {
  */
 export function person(pubkey, hints, detail) {
   const second = [hints?.name && shortNpub(pubkey), detail].filter(Boolean).join(" · ");
-  const lines = el("span", { class: "lines" }, el("bdi", { class: "name" }, hints?.name || shortNpub(pubkey)), el("span", { class: "detail" }, second));
+  const lines = el(
+    "span",
+    { class: "lines" },
+    el("bdi", { class: "name" }, hints?.name || shortNpub(pubkey)),
+    el("span", { class: "detail" }, second),
+  );
   return el("span", { class: "person" }, avatar(pubkey, hints), lines);
 }

@@ -26,7 +26,13 @@ function normalise(stored, active) {
     const pubkey = toHex(entry?.pubkey);
     if (!pubkey || entries.has(pubkey)) continue;
     const authType = ["nip46", "nsec"].includes(entry.authType) ? entry.authType : "nip07";
-    entries.set(pubkey, { pubkey, npub: toNpub(pubkey), name: hint(entry.name), picture: hint(entry.picture), authType });
+    entries.set(pubkey, {
+      pubkey,
+      npub: toNpub(pubkey),
+      name: hint(entry.name),
+      picture: hint(entry.picture),
+      authType,
+    });
   }
   return { version: 1, entries: [...entries.values()], activePubkey: entries.get(toHex(active) ?? "")?.pubkey ?? null };
 }
@@ -80,13 +86,23 @@ export class SavedProfiles {
     if (!name && !picture) return;
     const { entries, activePubkey } = this.read();
     if (!entries.some((entry) => entry.pubkey === pubkey)) return;
-    this.#slot.write(normalise(entries.map((entry) => (entry.pubkey === pubkey ? { ...entry, name, picture } : entry)), activePubkey));
+    this.#slot.write(
+      normalise(
+        entries.map((entry) => (entry.pubkey === pubkey ? { ...entry, name, picture } : entry)),
+        activePubkey,
+      ),
+    );
   }
 
   /** @param {string} pubkey */
   forget(pubkey) {
     const { entries, activePubkey } = this.read();
-    this.#slot.write(normalise(entries.filter((entry) => entry.pubkey !== toHex(pubkey)), activePubkey));
+    this.#slot.write(
+      normalise(
+        entries.filter((entry) => entry.pubkey !== toHex(pubkey)),
+        activePubkey,
+      ),
+    );
   }
 
   clear() {

@@ -15,7 +15,11 @@ const fetchChallenge = () => call("POST", "/v1/recover/challenge", { body: { tok
 start(async () => {
   const site = await loadSite();
   if (!site.mail) {
-    showProblem("Recovery is not available", "This service sends no email. Sign in with another linked key, or ask whoever runs the site.", el("a", { class: "button", href: "/login" }, "Back to sign-in"));
+    showProblem(
+      "Recovery is not available",
+      "This service sends no email. Sign in with another linked key, or ask whoever runs the site.",
+      el("a", { class: "button", href: "/login" }, "Back to sign-in"),
+    );
   } else if (token) {
     await offerNewKey(new Turnstr({ storagePrefix: site.storage_prefix }));
   } else {
@@ -36,7 +40,11 @@ async function offerNewKey(client) {
     await fetchChallenge();
   } catch (error) {
     if (!(error instanceof TurnstrError) || error.passing) throw error;
-    return showProblem("This link has expired", spent, el("a", { class: "button primary", href: "/recover" }, "Get a new link"));
+    return showProblem(
+      "This link has expired",
+      spent,
+      el("a", { class: "button primary", href: "/recover" }, "Get a new link"),
+    );
   }
 
   /** @param {Attempt} attempt */

@@ -37,7 +37,11 @@ const LOGIN_KINDS = [22242, 27235];
  * Spells out the characters that would hide or reorder what the owner reads.
  * @param {string} text
  */
-export const visible = (text) => text.replace(/(?![\n\t])[\p{Cc}\p{Cf}\p{Zl}\p{Zp}]/gu, (character) => `\\u{${character.codePointAt(0)?.toString(16)}}`);
+export const visible = (text) =>
+  text.replace(
+    /(?![\n\t])[\p{Cc}\p{Cf}\p{Zl}\p{Zp}]/gu,
+    (character) => `\\u{${character.codePointAt(0)?.toString(16)}}`,
+  );
 
 /** @param {string | undefined} text */
 const block = (text) => (text ? el("pre", { class: "block" }, visible(text)) : el("span", { class: "muted" }, "None"));
@@ -46,7 +50,10 @@ const block = (text) => (text ? el("pre", { class: "block" }, visible(text)) : e
  * @param {string | undefined} permissions
  * @returns {[string, Node | string]}
  */
-const asksFor = (permissions) => ["Asks for", permissions ? block(permissions.replaceAll(",", "\n")) : "The key’s usual permissions"];
+const asksFor = (permissions) => [
+  "Asks for",
+  permissions ? block(permissions.replaceAll(",", "\n")) : "The key’s usual permissions",
+];
 
 /**
  * @param {Template} event
@@ -62,7 +69,9 @@ function describeEvent({ kind, created_at, tags, content }) {
       ["Tags", block(tags.map((tag) => JSON.stringify(tag)).join("\n"))],
     ],
     always: `sign any event of kind ${kind}`,
-    warning: LOGIN_KINDS.includes(kind) ? "This signature logs in. With it, the app can act as this key at the address in the tags." : undefined,
+    warning: LOGIN_KINDS.includes(kind)
+      ? "This signature logs in. With it, the app can act as this key at the address in the tags."
+      : undefined,
   };
 }
 
@@ -84,18 +93,40 @@ export function describe({ method, params, event }) {
       };
     case "nip04_encrypt":
     case "nip44_encrypt":
-      return { heading: "Encrypt this message?", rows: [["To", block(first)], ["Message", block(second)]], always: `encrypt any message (${method})` };
+      return {
+        heading: "Encrypt this message?",
+        rows: [
+          ["To", block(first)],
+          ["Message", block(second)],
+        ],
+        always: `encrypt any message (${method})`,
+      };
     case "nip04_decrypt":
     case "nip44_decrypt":
-      return { heading: "Decrypt this message?", rows: [["From", block(first)], ["Ciphertext", block(second)]], always: `read any message to or from this key (${method})` };
+      return {
+        heading: "Decrypt this message?",
+        rows: [
+          ["From", block(first)],
+          ["Ciphertext", block(second)],
+        ],
+        always: `read any message to or from this key (${method})`,
+      };
     case "nip44_get_key":
       return {
         heading: "Reveal a conversation key?",
         rows: [["With", block(first)]],
         always: "have the key of any conversation",
-        warning: "With it, the app can read and write every past and future message between these two keys. That cannot be taken back.",
+        warning:
+          "With it, the app can read and write every past and future message between these two keys. That cannot be taken back.",
       };
     default:
-      return { heading: "Allow this request?", rows: [["Method", block(method)], ["Parameters", block(params.join("\n"))]], always: `call ${visible(method)}` };
+      return {
+        heading: "Allow this request?",
+        rows: [
+          ["Method", block(method)],
+          ["Parameters", block(params.join("\n"))],
+        ],
+        always: `call ${visible(method)}`,
+      };
   }
 }

@@ -6,12 +6,28 @@ import { act } from "./page.js";
 /** @typedef {{id: string, app: string | null, user_agent: string | null, created_at: number, current: boolean}} Session */
 
 // In order: a browser's user agent also names those that it descends from.
-const BROWSERS = { Edge: /Edg(e|A|iOS)?\//, Opera: /OPR\//, Firefox: /Firefox\/|FxiOS\//, Chrome: /Chrom(e|ium)\/|CriOS\//, Safari: /Safari\// };
-const SYSTEMS = { iPhone: /iPhone/, iPad: /iPad/, Android: /Android/, Windows: /Windows/, macOS: /Macintosh/, ChromeOS: /CrOS/, Linux: /Linux/ };
+const BROWSERS = {
+  Edge: /Edg(e|A|iOS)?\//,
+  Opera: /OPR\//,
+  Firefox: /Firefox\/|FxiOS\//,
+  Chrome: /Chrom(e|ium)\/|CriOS\//,
+  Safari: /Safari\//,
+};
+const SYSTEMS = {
+  iPhone: /iPhone/,
+  iPad: /iPad/,
+  Android: /Android/,
+  Windows: /Windows/,
+  macOS: /Macintosh/,
+  ChromeOS: /CrOS/,
+  Linux: /Linux/,
+};
 
 /** @param {string} agent */
 function deviceName(agent) {
-  const [browser, system] = [BROWSERS, SYSTEMS].map((names) => Object.entries(names).find(([, pattern]) => pattern.test(agent))?.[0]);
+  const [browser, system] = [BROWSERS, SYSTEMS].map(
+    (names) => Object.entries(names).find(([, pattern]) => pattern.test(agent))?.[0],
+  );
   if (!browser) return agent || "Unknown device";
   return system ? `${browser} on ${system}` : browser;
 }
@@ -21,18 +37,33 @@ function row({ id, app, user_agent, created_at, current }) {
   const agent = user_agent ?? "";
   const name = deviceName(agent);
   const since = `Since ${formatTime(created_at)}${app ? ` · ${app}` : ""}`;
-  const lines = el("span", { class: "lines" }, el("bdi", { class: "name" }, name), el("span", { class: "detail" }, since));
-  const device = el("span", { class: "person" }, el("span", { class: "avatar plain" }, icon(/Mobile/.test(agent) ? "phone" : "screen")), lines);
+  const lines = el(
+    "span",
+    { class: "lines" },
+    el("bdi", { class: "name" }, name),
+    el("span", { class: "detail" }, since),
+  );
+  const device = el(
+    "span",
+    { class: "person" },
+    el("span", { class: "avatar plain" }, icon(/Mobile/.test(agent) ? "phone" : "screen")),
+    lines,
+  );
   if (current) return el("li", {}, device, el("span", { class: "tag" }, "This browser"));
 
   const region = byId("sessions-alert");
   const revoke = el("button", { type: "button", class: "small", "aria-label": `Revoke ${name}, ${since}` }, "Revoke");
-  return el("li", {}, device, act(revoke, region, async () => {
-    await call("DELETE", `/v1/me/sessions/${encodeURIComponent(id)}`);
-    await showSessions();
-    byId("sessions-heading").focus();
-    notify(region, "That session has ended.", "success");
-  }));
+  return el(
+    "li",
+    {},
+    device,
+    act(revoke, region, async () => {
+      await call("DELETE", `/v1/me/sessions/${encodeURIComponent(id)}`);
+      await showSessions();
+      byId("sessions-heading").focus();
+      notify(region, "That session has ended.", "success");
+    }),
+  );
 }
 
 export async function showSessions() {

@@ -34,26 +34,39 @@ async function findExtension() {
  */
 async function ask(question, agreed, signal) {
   const extension = await findExtension();
-  const answer = await Promise.resolve(extension).then(question).catch(() => null);
+  const answer = await Promise.resolve(extension)
+    .then(question)
+    .catch(() => null);
   signal?.throwIfAborted();
   if (!answer || !agreed(answer)) throw new TurnstrError("DECLINED", "The extension declined.");
   return answer;
 }
 
 /** @param {AbortSignal} [signal] */
-export const extensionKey = (signal) => ask((extension) => extension.getPublicKey(), (key) => typeof key === "string", signal);
+export const extensionKey = (signal) =>
+  ask(
+    (extension) => extension.getPublicKey(),
+    (key) => typeof key === "string",
+    signal,
+  );
 
 /**
  * @param {Template} template
  * @param {AbortSignal} [signal]
  */
-export const signWithExtension = (template, signal) => ask((extension) => extension.signEvent(template), (event) => Boolean(event.sig), signal);
+export const signWithExtension = (template, signal) =>
+  ask(
+    (extension) => extension.signEvent(template),
+    (event) => Boolean(event.sig),
+    signal,
+  );
 
 /**
  * Whether a text may be a secret key: an nsec or ncryptsec, bare hex, or a seed phrase.
  * @param {string} text
  */
-export const looksSecret = (text) => /(nsec|ncryptsec)1[a-z0-9]{16}|^[0-9a-f]{64}$|^([a-z]+\s+){11,}[a-z]+$/i.test(text.trim());
+export const looksSecret = (text) =>
+  /(nsec|ncryptsec)1[a-z0-9]{16}|^[0-9a-f]{64}$|^([a-z]+\s+){11,}[a-z]+$/i.test(text.trim());
 
 /**
  * `text` as a URL that is safe to link to, or null.
@@ -76,10 +89,14 @@ export function webUrl(text) {
  * @returns {Promise<any>}
  */
 export async function askRemoteSigner(gateway, request, { bunker, onProgress, signal }) {
-  if (bunker && looksSecret(bunker)) throw new TurnstrError("SECRET_KEY", "That looks like a secret key. It was not sent.");
-  const { id, uri, qr } = await call("POST", new URL("v1/connect", gateway), { body: { ...request, bunker: bunker?.trim() }, signal });
+  if (bunker && looksSecret(bunker))
+    throw new TurnstrError("SECRET_KEY", "That looks like a secret key. It was not sent.");
+  const { id, uri, qr } = await call("POST", new URL("v1/connect", gateway), {
+    body: { ...request, bunker: bunker?.trim() },
+    signal,
+  });
   onProgress?.(uri ? { stage: "scan", uri, qr } : { stage: "pairing" });
-  for (let seen = "pairing"; ; ) {
+  for (let seen = "pairing"; ;) {
     const { status, ...answer } = await poll(gateway, { id, seen }, signal);
     if (status === "failed") throw new TurnstrError(answer.code, answer.message);
     if (status !== "pending" && status !== "auth_url") return answer;

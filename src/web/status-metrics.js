@@ -33,7 +33,9 @@ export class Samples {
     const before = new Map(earlier.all.map(({ id, value }) => [id, value]));
     const growth = this.all.map((sample) => ({ ...sample, value: sample.value - (before.get(sample.id) ?? 0) }));
     // Empty buckets stay, since a quantile needs their bounds.
-    return new Samples(growth.filter(({ name, value }) => name.endsWith("_bucket") || (name.endsWith("_total") && value > 0)));
+    return new Samples(
+      growth.filter(({ name, value }) => name.endsWith("_bucket") || (name.endsWith("_total") && value > 0)),
+    );
   }
 
   /**
@@ -61,7 +63,8 @@ export class Samples {
   sumBy(name, label, filter) {
     /** @type {Map<string, number>} */
     const sums = new Map();
-    for (const { labels, value } of this.select(name, filter)) sums.set(labels[label], (sums.get(labels[label]) ?? 0) + value);
+    for (const { labels, value } of this.select(name, filter))
+      sums.set(labels[label], (sums.get(labels[label]) ?? 0) + value);
     return sums;
   }
 

@@ -51,9 +51,17 @@ export class Plot {
     this.#points = [...this.#points.filter((point) => point.time >= time - 1000 * LONGEST_SPAN), { time, values }];
     const top = roundUp(Math.max(lowestTop, ...this.#points.flatMap((point) => point.values).filter(Number.isFinite)));
     const span = SPANS.find((seconds) => 1000 * seconds >= time - this.#points[0].time) ?? LONGEST_SPAN;
-    this.#canvas.replaceChildren(...this.#axes(span, top), ...lines.map((_, line) => this.#path(line, time, span, top)));
+    this.#canvas.replaceChildren(
+      ...this.#axes(span, top),
+      ...lines.map((_, line) => this.#path(line, time, span, top)),
+    );
     this.#legend.replaceChildren(
-      ...lines.map((name, line) => Object.assign(document.createElement("span"), { className: `line-${line}`, textContent: `${name} ${format(values[line] ?? NaN)}` })),
+      ...lines.map((name, line) =>
+        Object.assign(document.createElement("span"), {
+          className: `line-${line}`,
+          textContent: `${name} ${format(values[line] ?? NaN)}`,
+        }),
+      ),
     );
   }
 
@@ -66,12 +74,20 @@ export class Plot {
       const y = BOX.bottom - share * (BOX.bottom - BOX.top);
       return [
         svg("line", { x1: BOX.left, x2: BOX.right, y1: y, y2: y }),
-        svg("text", { x: BOX.left - 6, y: y + 4, "text-anchor": "end" }, share ? this.options.format(share * top) : "0"),
+        svg(
+          "text",
+          { x: BOX.left - 6, y: y + 4, "text-anchor": "end" },
+          share ? this.options.format(share * top) : "0",
+        ),
       ];
     });
     const y = BOX.height - 4;
     const start = span < 60 ? `${span} s ago` : `${span / 60} min ago`;
-    return [...levels, svg("text", { x: BOX.left, y }, start), svg("text", { x: BOX.right, y, "text-anchor": "end" }, "now")];
+    return [
+      ...levels,
+      svg("text", { x: BOX.left, y }, start),
+      svg("text", { x: BOX.right, y, "text-anchor": "end" }, "now"),
+    ];
   }
 
   /**

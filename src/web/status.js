@@ -31,7 +31,13 @@ const amount = (value) => (Number.isFinite(value) ? threeDigits.format(value) : 
 function duration(seconds) {
   if (!Number.isFinite(seconds)) return "–";
   /** @type {[number, string][]} */
-  const units = [[86_400, "d"], [3600, "h"], [60, "min"], [1, "s"], [1e-3, "ms"]];
+  const units = [
+    [86_400, "d"],
+    [3600, "h"],
+    [60, "min"],
+    [1, "s"],
+    [1e-3, "ms"],
+  ];
   const [size, unit] = units.find(([size]) => seconds >= size) ?? [1e-6, "µs"];
   return `${amount(seconds / size)} ${unit}`;
 }
@@ -63,8 +69,14 @@ function plot(latest, previous) {
   const growth = latest.samples.since(previous.samples);
   /** @type {(name: string, filter?: Filter) => number} */
   const rate = (name, filter) => (1000 * growth.sum(name, filter)) / (latest.time - previous.time);
-  plots.traffic.add(latest.time, [rate("http_requests_total", isTraffic), rate("logins_total", ({ result }) => result === "ok")]);
-  plots.latency.add(latest.time, [0.5, 0.99].map((rank) => growth.quantile(rank, "http_request_duration_seconds", isOwnTime)));
+  plots.traffic.add(latest.time, [
+    rate("http_requests_total", isTraffic),
+    rate("logins_total", ({ result }) => result === "ok"),
+  ]);
+  plots.latency.add(
+    latest.time,
+    [0.5, 0.99].map((rank) => growth.quantile(rank, "http_request_duration_seconds", isOwnTime)),
+  );
   plots.refusals.add(latest.time, [rate("refusals_total"), rate("refusals_total", isOurFailure)]);
 }
 
@@ -75,8 +87,12 @@ function plot(latest, previous) {
  */
 function fillTable(id, rows, isBad = () => false) {
   /** @param {string[]} cells */
-  const row = (cells) => Object.assign(element("tr", ...cells.map((text) => element("td", text))), { className: isBad(cells) ? "bad" : "" });
-  const none = element("tr", Object.assign(element("td", "None"), { colSpan: find(`#${id} thead tr`).children.length }));
+  const row = (cells) =>
+    Object.assign(element("tr", ...cells.map((text) => element("td", text))), { className: isBad(cells) ? "bad" : "" });
+  const none = element(
+    "tr",
+    Object.assign(element("td", "None"), { colSpan: find(`#${id} thead tr`).children.length }),
+  );
   find(`#${id} tbody`).replaceChildren(...(rows.length ? rows.map(row) : [none]));
 }
 
@@ -86,7 +102,9 @@ function fillTable(id, rows, isBad = () => false) {
  */
 function fillOfMaps(now) {
   const capacities = now.sumBy("map_capacity", "map");
-  return new Map([...now.sumBy("map_entries", "map")].map(([map, entries]) => [map, entries / (capacities.get(map) || 1)]));
+  return new Map(
+    [...now.sumBy("map_entries", "map")].map(([map, entries]) => [map, entries / (capacities.get(map) || 1)]),
+  );
 }
 
 /**
@@ -98,23 +116,61 @@ function fillTables(now, recent) {
   const largest = (sums) => [...sums].sort(([, a], [, b]) => b - a).slice(0, TABLE_ROWS);
   /** @type {(name: string, label: string) => (value: string) => string} */
   const p99 = (name, label) => (value) => duration(recent.quantile(0.99, name, (labels) => labels[label] === value));
-  const [routeTime, storeTime, actorWait] = [p99("http_request_duration_seconds", "route"), p99("store_duration_seconds", "store"), p99("actor_wait_seconds", "actor")];
+  const [routeTime, storeTime, actorWait] = [
+    p99("http_request_duration_seconds", "route"),
+    p99("store_duration_seconds", "store"),
+    p99("actor_wait_seconds", "actor"),
+  ];
   const allowed = recent.sumBy("decisions_total", "app", ({ reason }) => reason === "ALLOWED");
   const shed = recent.sumBy("actor_shed_total", "actor");
   const entries = now.sumBy("map_entries", "map");
   /** @type {(sums: Map<string, number>, key: string) => number} */
   const of = (sums, key) => sums.get(key) ?? 0;
 
-  fillTable("reasons", largest(recent.sumBy("refusals_total", "code")).map(([code, count]) => [code, amount(count)]), ([code]) => isOurFailure({ code }));
-  fillTable("apps", largest(recent.sumBy("decisions_total", "app")).map(([app, all]) => [app, amount(of(allowed, app)), amount(all - of(allowed, app))]));
-  fillTable("routes", largest(recent.sumBy("http_requests_total", "route", isTraffic)).map(([route, count]) => [route, amount(count), routeTime(route)]));
+  fillTable(
+    "reasons",
+    largest(recent.sumBy("refusals_total", "code")).map(([code, count]) => [code, amount(count)]),
+    ([code]) => isOurFailure({ code }),
+  );
+  fillTable(
+    "apps",
+    largest(recent.sumBy("decisions_total", "app")).map(([app, all]) => [
+      app,
+      amount(of(allowed, app)),
+      amount(all - of(allowed, app)),
+    ]),
+  );
+  fillTable(
+    "routes",
+    largest(recent.sumBy("http_requests_total", "route", isTraffic)).map(([route, count]) => [
+      route,
+      amount(count),
+      routeTime(route),
+    ]),
+  );
   const links = [
     ...[...now.sumBy("store_up", "store")].map(([store, up]) => [store, up ? "up" : "down", storeTime(store)]),
-    ...[...now.sumBy("relay_up", "relay")].map(([relay, up]) => [relay === "builtin" ? "built-in relay" : relay, up ? "up" : "down", ""]),
+    ...[...now.sumBy("relay_up", "relay")].map(([relay, up]) => [
+      relay === "builtin" ? "built-in relay" : relay,
+      up ? "up" : "down",
+      "",
+    ]),
   ];
   fillTable("links", links, ([, state]) => state === "down");
-  fillTable("actors", [...now.sumBy("actor_queue_depth", "actor")].map(([actor, depth]) => [actor, amount(depth), actorWait(actor), amount(of(shed, actor))]), ([actor]) => shed.has(actor));
-  fillTable("maps", largest(fillOfMaps(now)).map(([map, fill]) => [map, amount(of(entries, map)), `${Math.floor(100 * fill)}%`]));
+  fillTable(
+    "actors",
+    [...now.sumBy("actor_queue_depth", "actor")].map(([actor, depth]) => [
+      actor,
+      amount(depth),
+      actorWait(actor),
+      amount(of(shed, actor)),
+    ]),
+    ([actor]) => shed.has(actor),
+  );
+  fillTable(
+    "maps",
+    largest(fillOfMaps(now)).map(([map, fill]) => [map, amount(of(entries, map)), `${Math.floor(100 * fill)}%`]),
+  );
 }
 
 /**
@@ -126,14 +182,24 @@ function fillTables(now, recent) {
 function problems(readiness, now, recent) {
   const failures = recent.sum("refusals_total", isOurFailure);
   return [
-    ...Object.entries(readiness.stores).flatMap(([store, state]) => (state === "up" ? [] : `The ${store} store does not answer.`)),
+    ...Object.entries(readiness.stores).flatMap(([store, state]) =>
+      state === "up" ? [] : `The ${store} store does not answer.`,
+    ),
     ...(failures ? [`Requests failed on our side in the last minute: ${amount(failures)}.`] : []),
     ...[...recent.sumBy("actor_shed_total", "actor").keys()].map((actor) => `The ${actor} actor is shedding work.`),
-    ...[...recent.sumBy("actor_restarts_total", "actor").keys()].map((actor) => `The ${actor} actor failed and was restarted.`),
+    ...[...recent.sumBy("actor_restarts_total", "actor").keys()].map(
+      (actor) => `The ${actor} actor failed and was restarted.`,
+    ),
     ...[...now.sumBy("relay_up", "relay")].flatMap(([relay, up]) => (up ? [] : `The relay ${relay} is not connected.`)),
-    ...((fillOfMaps(now).get("spent_proofs") ?? 0) > NEARLY_FULL ? ["The set of used proofs is nearly full; raise limits.spent_proofs."] : []),
-    ...(recent.sum("log_dropped_total", ({ reason }) => reason === "overflow") ? ["Log lines are being lost: their reader or disk is too slow."] : []),
-    ...(now.sum("reload_ok") ? [] : ["The last reload failed, so the earlier settings still apply. The log gives the cause."]),
+    ...((fillOfMaps(now).get("spent_proofs") ?? 0) > NEARLY_FULL
+      ? ["The set of used proofs is nearly full; raise limits.spent_proofs."]
+      : []),
+    ...(recent.sum("log_dropped_total", ({ reason }) => reason === "overflow")
+      ? ["Log lines are being lost: their reader or disk is too slow."]
+      : []),
+    ...(now.sum("reload_ok")
+      ? []
+      : ["The last reload failed, so the earlier settings still apply. The log gives the cause."]),
   ];
 }
 
@@ -158,7 +224,8 @@ function announce(state, verdict, reasons) {
  */
 function show(readiness, now, recent) {
   const reasons = problems(readiness, now, recent);
-  if (readiness.draining) announce("warn", "Draining", ["It is finishing its requests and will then exit.", ...reasons]);
+  if (readiness.draining)
+    announce("warn", "Draining", ["It is finishing its requests and will then exit.", ...reasons]);
   else if (!readiness.ready) announce("bad", "Not ready", reasons);
   else if (reasons.length) announce("warn", "Degraded", reasons);
   else announce("good", "Healthy", []);
@@ -166,7 +233,8 @@ function show(readiness, now, recent) {
   const [version] = now.sumBy("build_info", "version").keys();
   const started = new Date(1000 * now.sum("process_start_time_seconds")).toLocaleString();
   const megabytes = amount(now.sum("process_resident_memory_bytes") / 1e6);
-  find("#process").textContent = `${version} · started ${started} · ${megabytes} MB · signing key ${duration(now.sum("signing_key_age_seconds"))} old`;
+  find("#process").textContent =
+    `${version} · started ${started} · ${megabytes} MB · signing key ${duration(now.sum("signing_key_age_seconds"))} old`;
   fillTables(now, recent);
 }
 
@@ -177,12 +245,17 @@ const get = (path) => fetch(path, { cache: "no-store", signal: AbortSignal.timeo
 let readings = [];
 
 async function poll() {
-  const [text, readiness] = await Promise.all([get("metrics").then((answer) => answer.text()), get("readyz").then((answer) => answer.json())]);
+  const [text, readiness] = await Promise.all([
+    get("metrics").then((answer) => answer.text()),
+    get("readyz").then((answer) => answer.json()),
+  ]);
   const latest = { time: performance.now(), samples: Samples.parse(text) };
   /** @param {Reading} reading */
   const startOf = (reading) => reading.samples.sum("process_start_time_seconds");
   // Counters begin again after a restart.
-  readings = readings.filter((reading) => startOf(reading) === startOf(latest) && reading.time >= latest.time - RECENT_MS);
+  readings = readings.filter(
+    (reading) => startOf(reading) === startOf(latest) && reading.time >= latest.time - RECENT_MS,
+  );
   const previous = readings.at(-1);
   if (previous) plot(latest, previous);
   readings.push(latest);
@@ -195,7 +268,9 @@ async function keepPolling() {
     document.body.classList.remove("stale");
   } catch (error) {
     document.body.classList.add("stale");
-    announce("bad", "Not answering", [`The gateway cannot be read (${error instanceof Error ? error.message : error}). Trying again.`]);
+    announce("bad", "Not answering", [
+      `The gateway cannot be read (${error instanceof Error ? error.message : error}). Trying again.`,
+    ]);
     readings = [];
     for (const each of Object.values(plots)) each.add(performance.now(), []);
   }

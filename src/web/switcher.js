@@ -21,19 +21,30 @@ export function switcher(client, choose) {
   function row(entry) {
     const describe = () => person(entry.pubkey, entry, entry.authType === "nip46" ? "Signer app" : "Extension");
     const pick = button({ class: "pick" }, () => choose(entry), describe());
-    const forget = button({ class: "quiet square", "aria-label": `Forget ${entry.name || shortNpub(entry.pubkey)}`, title: "Forget on this device" }, () => {
-      client.savedProfiles.forget(entry.pubkey);
-      client.profileCache.forget(entry.pubkey);
-      item.remove();
-      root.hidden = !list.children.length;
-      (list.querySelector("button") ?? /** @type {HTMLElement | null} */ (root.nextElementSibling))?.focus();
-    }, icon("close"));
+    const forget = button(
+      {
+        class: "quiet square",
+        "aria-label": `Forget ${entry.name || shortNpub(entry.pubkey)}`,
+        title: "Forget on this device",
+      },
+      () => {
+        client.savedProfiles.forget(entry.pubkey);
+        client.profileCache.forget(entry.pubkey);
+        item.remove();
+        root.hidden = !list.children.length;
+        (list.querySelector("button") ?? /** @type {HTMLElement | null} */ (root.nextElementSibling))?.focus();
+      },
+      icon("close"),
+    );
     const item = el("li", {}, pick, forget);
-    client.profile(entry.pubkey).then((profile) => {
-      if (!profile?.name && !profile?.picture) return;
-      Object.assign(entry, { name: profile.name, picture: profile.picture });
-      pick.replaceChildren(describe());
-    }, () => {}); // The saved hints will do.
+    client.profile(entry.pubkey).then(
+      (profile) => {
+        if (!profile?.name && !profile?.picture) return;
+        Object.assign(entry, { name: profile.name, picture: profile.picture });
+        pick.replaceChildren(describe());
+      },
+      () => {},
+    ); // The saved hints will do.
     return item;
   }
 

@@ -45,7 +45,9 @@ class User {
   }
 
   async keys() {
-    return assertOk(await this.call("GET", "/v1/me/keys")).keys.map(({ pubkey }) => pubkey).sort();
+    return assertOk(await this.call("GET", "/v1/me/keys"))
+      .keys.map(({ pubkey }) => pubkey)
+      .sort();
   }
 
   async recoveryToken() {

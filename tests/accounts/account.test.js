@@ -8,13 +8,19 @@ import { assertSignedIn, assertSignedOut } from "../support/sessions.js";
 
 const member = newKey();
 const WIKI = "http://wiki.test";
-const gateway = await startGateway({ apps: { wiki: { origins: [WIKI], allow: ["*"] }, vault: { origins: ["http://vault.test"], allow: [member.pubkey] } } });
+const gateway = await startGateway({
+  apps: { wiki: { origins: [WIKI], allow: ["*"] }, vault: { origins: ["http://vault.test"], allow: [member.pubkey] } },
+});
 
-const as = (grant, method, target, json) => gateway.request(target, { method, json, headers: bearer(grant.access_token) });
+const as = (grant, method, target, json) =>
+  gateway.request(target, { method, json, headers: bearer(grant.access_token) });
 const linkTemplate = async (grant) => assertOk(await as(grant, "POST", "/v1/me/keys/challenge", {})).event;
 const submit = (grant, event) => as(grant, "POST", "/v1/me/keys", { event });
 const link = async (grant, key) => submit(grant, sign(key, await linkTemplate(grant)));
-const keysOf = async (grant) => assertOk(await as(grant, "GET", "/v1/me/keys")).keys.map((key) => key.pubkey).sort();
+const keysOf = async (grant) =>
+  assertOk(await as(grant, "GET", "/v1/me/keys"))
+    .keys.map((key) => key.pubkey)
+    .sort();
 const sessionsOf = async (grant) => assertOk(await as(grant, "GET", "/v1/me/sessions")).sessions;
 
 test("users list and revoke their own sessions, and nobody else's", async () => {
@@ -22,7 +28,10 @@ test("users list and revoke their own sessions, and nobody else's", async () => 
   const there = await login(gateway, here.key, { app: "wiki", headers: { "user-agent": "phone" } });
   const stranger = await login(gateway);
   const sessions = await sessionsOf(here);
-  assert.deepEqual(sessions.map(({ current, app }) => [current, app]).sort(), [[false, "wiki"], [true, null]]);
+  assert.deepEqual(sessions.map(({ current, app }) => [current, app]).sort(), [
+    [false, "wiki"],
+    [true, null],
+  ]);
   const { id, user_agent } = sessions.find((session) => !session.current);
   assert.equal(user_agent, "phone");
 
@@ -45,17 +54,29 @@ test("an account is out of reach of strangers, an app's token, and other sites",
     ["POST", "/v1/me/keys", { event: sign(newKey(), await linkTemplate(grant)) }],
     ["DELETE", `/v1/me/keys/${grant.pubkey}`],
   ];
-  for (const [method, target, json] of [...changes, ["GET", "/v1/me/sessions"], ["GET", "/v1/me/keys"], ["GET", "/v1/me/email"]]) {
+  for (const [method, target, json] of [
+    ...changes,
+    ["GET", "/v1/me/sessions"],
+    ["GET", "/v1/me/keys"],
+    ["GET", "/v1/me/email"],
+  ]) {
     assertRefused(await gateway.request(target, { method, json }), 401, "UNAUTHENTICATED");
     assertRefused(await as(app, method, target, json), 401, "BAD_TOKEN");
   }
   for (const [method, target, json] of changes) {
     for (const origin of ["http://evil.test", WIKI]) {
-      assertRefused(await gateway.request(target, { method, json, headers: { cookie: grant.cookie, origin } }), 403, "FORBIDDEN");
+      assertRefused(
+        await gateway.request(target, { method, json, headers: { cookie: grant.cookie, origin } }),
+        403,
+        "FORBIDDEN",
+      );
     }
   }
   // Any app can get a NIP-98 event signed, and signers show little of it.
-  const signed = await gateway.request("/v1/me", { method: "DELETE", headers: { authorization: nip98(grant.key, `${gateway.url}/v1/me`, "DELETE") } });
+  const signed = await gateway.request("/v1/me", {
+    method: "DELETE",
+    headers: { authorization: nip98(grant.key, `${gateway.url}/v1/me`, "DELETE") },
+  });
   assert.ok([401, 403].includes(signed.status), signed.text);
   await assertSignedIn(gateway, grant);
 });
@@ -76,7 +97,10 @@ test("linking takes the new key's own signature, on a fresh challenge of this ac
 
   // A challenge of the other purpose is refused even when the tags around it are right.
   const [linking, loggingIn] = [await linkTemplate(grant), await signedChallenge(gateway, key)];
-  const swap = (into, from) => sign(key, { tags: into.tags.map((tag) => (tag[0] === "challenge" ? from.tags.find(([name]) => name === "challenge") : tag)) });
+  const swap = (into, from) =>
+    sign(key, {
+      tags: into.tags.map((tag) => (tag[0] === "challenge" ? from.tags.find(([name]) => name === "challenge") : tag)),
+    });
   assertRefused(await submit(grant, swap(linking, loggingIn)), 401, "BAD_CHALLENGE");
   assertRefused(await gateway.post("/v1/login", { event: swap(loggingIn, linking) }), 401, "BAD_CHALLENGE");
   assert.deepEqual(await keysOf(grant), [grant.pubkey]);

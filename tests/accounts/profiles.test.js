@@ -11,17 +11,25 @@ import { openLink } from "../support/relay-link.js";
 
 const ca = await loopbackCertificate();
 const metadata = (fields, age = 0) => ({ kind: 0, created_at: now() - age, content: JSON.stringify(fields) });
-const lookUps = (relay, key) => relay.sent("REQ").filter((request) => JSON.stringify(request).includes(key.pubkey)).length;
+const lookUps = (relay, key) =>
+  relay.sent("REQ").filter((request) => JSON.stringify(request).includes(key.pubkey)).length;
 
 async function setUp(t, { relays, ...settings } = {}) {
   const relay = await nodeRelay();
-  const gateway = await gatewayFor(t, { ...settings, relays: { urls: [relay.url], ...relays } }, { SSL_CERT_FILE: ca.file });
+  const gateway = await gatewayFor(
+    t,
+    { ...settings, relays: { urls: [relay.url], ...relays } },
+    { SSL_CERT_FILE: ca.file },
+  );
   return { relay, gateway, key: newKey() };
 }
 
 /** Waits until the key's profile has this field, and gives it. */
 function profileWith(gateway, key, field = "name") {
-  return waitFor(() => gateway.get(`/v1/profiles/${key.pubkey}`).then(({ json }) => json[field] && json), `a profile with ${field}`);
+  return waitFor(
+    () => gateway.get(`/v1/profiles/${key.pubkey}`).then(({ json }) => json[field] && json),
+    `a profile with ${field}`,
+  );
 }
 
 test("a profile is fetched after a login, shown everywhere and kept with the account", async (t) => {
@@ -66,7 +74,9 @@ test("the newest event counts, and only if the key signed it as kind 0", async (
 
 test("fields are capped, and a picture must be a web address", async (t) => {
   const { relay, gateway, key } = await setUp(t);
-  relay.events.push(sign(key, metadata({ name: "n".repeat(5000), about: "a".repeat(20_000), picture: "javascript:alert(1)" })));
+  relay.events.push(
+    sign(key, metadata({ name: "n".repeat(5000), about: "a".repeat(20_000), picture: "javascript:alert(1)" })),
+  );
   await login(gateway, key);
   const { name, about, picture } = await profileWith(gateway, key);
   assert.deepEqual([name.length, about.length, picture], [100, 1000, null]);
@@ -104,11 +114,15 @@ test("strangers' questions reach no relay, and repeated logins ask once", async 
   assert.equal((await gateway.get(`/auth/nostr/profile/${stranger.pubkey}`)).status, 404);
   for (const user of [nameless, key]) await race(5, () => login(gateway, user));
   await profileWith(gateway, key);
-  for (const user of [nameless, key]) await race(5, () => login(gateway, user).then(() => gateway.get(`/v1/profiles/${user.pubkey}`)));
+  for (const user of [nameless, key])
+    await race(5, () => login(gateway, user).then(() => gateway.get(`/v1/profiles/${user.pubkey}`)));
 
   await login(gateway, last);
   await waitFor(() => lookUps(relay, last));
-  assert.deepEqual([stranger, nameless, key].map((user) => lookUps(relay, user)), [0, 1, 1]);
+  assert.deepEqual(
+    [stranger, nameless, key].map((user) => lookUps(relay, user)),
+    [0, 1, 1],
+  );
 });
 
 test("a crowd of new keys is looked up in a few requests", async (t) => {

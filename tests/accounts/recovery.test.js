@@ -92,10 +92,15 @@ test("an address counts only once confirmed, by its own latest link, used once",
 });
 
 test("known, unconfirmed and unknown addresses get the same answer, and only the first gets mail", async () => {
-  const [known, pending, unknown] = [await confirmEmail(gateway, mailbox, await login(gateway)), newAddress(), newAddress()];
+  const [known, pending, unknown] = [
+    await confirmEmail(gateway, mailbox, await login(gateway)),
+    newAddress(),
+    newAddress(),
+  ];
   assertOk(await setEmail(gateway, await login(gateway), pending));
   await mailbox.link(pending);
-  for (const email of [unknown, pending, known.toUpperCase()]) assert.deepEqual(assertOk(await gateway.post("/v1/recover", { email })), { success: true });
+  for (const email of [unknown, pending, known.toUpperCase()])
+    assert.deepEqual(assertOk(await gateway.post("/v1/recover", { email })), { success: true });
   await mailbox.link(known, 2);
   assert.deepEqual([mailbox.to(pending).length, mailbox.to(unknown).length], [1, 0]);
   assertOk(await setEmail(gateway, await login(gateway), known));
@@ -110,11 +115,17 @@ test("the limits treat known and unknown addresses alike, and so does a dead mai
     for (const email of emails) seen.push((await limited.post("/v1/recover", { email }, { from })).status);
     return seen;
   };
-  assert.deepEqual(await statuses(Array(5).fill(known), "127.0.0.2"), await statuses(Array(5).fill(newAddress()), "127.0.0.3"));
+  assert.deepEqual(
+    await statuses(Array(5).fill(known), "127.0.0.2"),
+    await statuses(Array(5).fill(newAddress()), "127.0.0.3"),
+  );
   const last = await confirmEmail(limited, own, await login(limited));
   await own.link(known, 3);
   assert.ok(own.to(known).length <= 4, "one confirmation, and three links at most");
-  assert.deepEqual(await statuses(Array.from({ length: 7 }, newAddress), "127.0.0.4"), [200, 200, 200, 200, 200, 200, 429]);
+  assert.deepEqual(
+    await statuses(Array.from({ length: 7 }, newAddress), "127.0.0.4"),
+    [200, 200, 200, 200, 200, 200, 429],
+  );
 
   own.close();
   assert.deepEqual(await statuses([last, newAddress()], "127.0.0.5"), [200, 200]);
@@ -141,14 +152,21 @@ test("a mail names the account that it is for, since several may share an addres
 test("an account with as many keys as it may link can still be recovered", async () => {
   const { grant, token } = await lockedOut();
   const post = (target, json) => gateway.post(target, json, { headers: bearer(grant.access_token) });
-  const link = async () => post("/v1/me/keys", { event: sign(newKey(), assertOk(await post("/v1/me/keys/challenge", {})).event) });
+  const link = async () =>
+    post("/v1/me/keys", { event: sign(newKey(), assertOk(await post("/v1/me/keys/challenge", {})).event) });
   assert.deepEqual(tally(await race(20, link)), { 200: 19, CONFLICT: 1 });
   assertOk(await complete(token, sign(newKey(), await templateFor(token))));
 });
 
 test("an address cannot carry a header or a second recipient", async () => {
   const grant = await login(gateway);
-  for (const email of ["a@example.test\r\nBcc: b@example.test", "a@example.test, b@example.test", "A <a@example.test>", "nobody", `${"a".repeat(300)}@example.test`]) {
+  for (const email of [
+    "a@example.test\r\nBcc: b@example.test",
+    "a@example.test, b@example.test",
+    "A <a@example.test>",
+    "nobody",
+    `${"a".repeat(300)}@example.test`,
+  ]) {
     assertRefused(await setEmail(gateway, grant, email), 400, "MALFORMED");
   }
 });

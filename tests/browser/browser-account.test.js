@@ -1,7 +1,16 @@
 // The account page and email recovery, in Chromium.
 import assert from "node:assert/strict";
 import { test } from "node:test";
-import { addExtension, enterAddress, hear, openPage, press, seeAccount, seeHeading, signIn } from "../support/browser.js";
+import {
+  addExtension,
+  enterAddress,
+  hear,
+  openPage,
+  press,
+  seeAccount,
+  seeHeading,
+  signIn,
+} from "../support/browser.js";
 import { gatewayFor, startGateway } from "../support/gateway.js";
 import { assertOk } from "../support/http.js";
 import { confirmEmail, newAddress, startMailbox } from "../support/mail.js";

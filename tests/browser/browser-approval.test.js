@@ -6,10 +6,24 @@ import { startGateway } from "../support/gateway.js";
 import { parseUri } from "../support/nip46.js";
 import { newKey } from "../support/nostr.js";
 import { builtinRelay } from "../support/relays.js";
-import { assertAsked, assertError, assertResult, assertSigned, bunkerUri, pair, relayClient, template } from "../support/signer-clients.js";
+import {
+  assertAsked,
+  assertError,
+  assertResult,
+  assertSigned,
+  bunkerUri,
+  pair,
+  relayClient,
+  template,
+} from "../support/signer-clients.js";
 
 const [team, owner] = [newKey(), newKey()];
-const gateway = await startGateway({ signer: { create_account: true, keys: { team: { secret: team.hex, permissions: ["sign_event:7"], owners: [owner.npub] } } } });
+const gateway = await startGateway({
+  signer: {
+    create_account: true,
+    keys: { team: { secret: team.hex, permissions: ["sign_event:7"], owners: [owner.npub] } },
+  },
+});
 const { pubkey: signer } = parseUri(await bunkerUri(gateway, "team"));
 
 const newClient = (t, to = signer) => relayClient(t, [builtinRelay(gateway)], to);
@@ -46,7 +60,10 @@ test("only an owner's login shows the client and the exact event, and Allow once
   await seeHeading(page, "Sign this event?");
   const facts = await page.getByRole("definition").allTextContents();
   assert.ok(facts[0].includes(client.key.npub) && facts[1].includes(team.npub), facts.join("|"));
-  assert.deepEqual([facts[2], ...facts.slice(4)], ["1 (note)", "<img src=x onerror=alert(1)>\npay \\u{202e}001", '["t","<b>"]']);
+  assert.deepEqual(
+    [facts[2], ...facts.slice(4)],
+    ["1 (note)", "<img src=x onerror=alert(1)>\npay \\u{202e}001", '["t","<b>"]'],
+  );
 
   await press(page, "Allow once");
   await seeHeading(page, "Request allowed");
@@ -77,19 +94,30 @@ test("callbackUrl is a link that nothing follows, and only when it is http(s)", 
   const client = await paired(t);
   const page = await ownerAt(t, `${gateway.url}/account`);
   const requests = recordRequests(page);
-  for (const [callbackUrl, links] of [["https://app.test/back?x=1", ["https://app.test/back?x=1"]], ["javascript:alert(1)", []]]) {
+  for (const [callbackUrl, links] of [
+    ["https://app.test/back?x=1", ["https://app.test/back?x=1"]],
+    ["javascript:alert(1)", []],
+  ]) {
     const { url } = await ask(client, "nip44_encrypt", [owner.pubkey, "hello"]);
     await page.goto(`${url}?${new URLSearchParams({ callbackUrl })}`);
     await press(page, "Allow once");
     await seeHeading(page, "Request allowed");
     assert.deepEqual(await page.getByRole("link").evaluateAll((all) => all.map((link) => link.href)), links);
   }
-  assert.deepEqual(requests.filter((request) => !request.url().startsWith(gateway.url)), []);
+  assert.deepEqual(
+    requests.filter((request) => !request.url().startsWith(gateway.url)),
+    [],
+  );
 });
 
 test("an owner lets in a client that has no secret, whose name stays text", async (t) => {
   const client = await newClient(t);
-  const { url, answer } = await ask(client, "connect", [signer, "", "sign_event:7", JSON.stringify({ name: "<b>Bot</b>" })]);
+  const { url, answer } = await ask(client, "connect", [
+    signer,
+    "",
+    "sign_event:7",
+    JSON.stringify({ name: "<b>Bot</b>" }),
+  ]);
   const page = await ownerAt(t, url);
   await seeHeading(page, "Connect this app?");
   await page.getByText("<b>Bot</b>", { exact: true }).waitFor();

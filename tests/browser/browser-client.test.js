@@ -9,16 +9,23 @@ import { bearer, newKey, sha256 } from "../support/nostr.js";
 import { builtinRelay } from "../support/relays.js";
 import { applesauceSigner } from "../support/signers.js";
 
-const blank = (_incoming, outgoing) => outgoing.setHeader("content-type", "text/html").end("<!doctype html><title>app</title>");
+const blank = (_incoming, outgoing) =>
+  outgoing.setHeader("content-type", "text/html").end("<!doctype html><title>app</title>");
 const site = await startSite("builtin", { notes: { rules: [{ path: "/home", public: true }] } }, { host: "127.0.0.1" });
-const { gateway, apps: { notes } } = site;
+const {
+  gateway,
+  apps: { notes },
+} = site;
 notes.routes["/home"] = blank;
 after(site.stop);
 
 /** Opens the app, and gives a handle on a client made there. */
 async function openClient(page, options = {}, origin = notes.origin) {
   await page.goto(`${origin}/home`);
-  return page.evaluateHandle(async ([url, given]) => new (await import(`${url}/v1/client.js`)).Turnstr(given), [site.url, options]);
+  return page.evaluateHandle(
+    async ([url, given]) => new (await import(`${url}/v1/client.js`)).Turnstr(given),
+    [site.url, options],
+  );
 }
 
 async function signedIn(t, options) {
@@ -28,8 +35,10 @@ async function signedIn(t, options) {
   return { page, key, client, grant: await client.evaluate((turnstr) => turnstr.loginWithExtension()) };
 }
 
-const callApp = (client) => client.evaluate(async (turnstr) => (await turnstr.fetch("/api", { method: "POST", body: "hello" })).json());
-const refreshes = (requests) => requests.filter((request) => request.method() === "POST" && request.url().endsWith("/v1/refresh")).length;
+const callApp = (client) =>
+  client.evaluate(async (turnstr) => (await turnstr.fetch("/api", { method: "POST", body: "hello" })).json());
+const refreshes = (requests) =>
+  requests.filter((request) => request.method() === "POST" && request.url().endsWith("/v1/refresh")).length;
 
 test("an extension login gives tokens for the app, fetch sends them, and logout ends them", async (t) => {
   const { client, key, grant } = await signedIn(t);
@@ -53,7 +62,9 @@ test("a remote signer logs in through the code that onProgress is given", async 
   const page = await openPage(t);
   await page.exposeFunction("scan", (uri) => signer.scan(uri));
   const client = await openClient(page);
-  await client.evaluate((turnstr) => turnstr.loginWithSigner({ onProgress: ({ stage, uri }) => stage === "scan" && globalThis.scan(uri) }));
+  await client.evaluate((turnstr) =>
+    turnstr.loginWithSigner({ onProgress: ({ stage, uri }) => stage === "scan" && globalThis.scan(uri) }),
+  );
   assert.equal((await callApp(client)).headers["x-nostr-pubkey"], signer.user.pubkey);
 });
 
@@ -61,8 +72,17 @@ test("a secret key given as the bunker link is refused before any request", asyn
   const page = await openPage(t);
   const client = await openClient(page);
   const requests = recordRequests(page);
-  assert.equal(await client.evaluate((turnstr, bunker) => turnstr.loginWithSigner({ bunker }).catch((error) => error.code), newKey().nsec), "SECRET_KEY");
-  assert.deepEqual(requests.filter((request) => request.url().includes("/v1/")), []);
+  assert.equal(
+    await client.evaluate(
+      (turnstr, bunker) => turnstr.loginWithSigner({ bunker }).catch((error) => error.code),
+      newKey().nsec,
+    ),
+    "SECRET_KEY",
+  );
+  assert.deepEqual(
+    requests.filter((request) => request.url().includes("/v1/")),
+    [],
+  );
 });
 
 test("a token near its end is refreshed once, however many requests wait", async (t) => {
@@ -87,7 +107,8 @@ test("a failed connection keeps the session, and a revoked one signs the client 
   const { page, client, key, grant } = await signedIn(t);
   await page.clock.setFixedTime(Date.now() + grant.expires_in * 1000);
   await page.route("**/v1/refresh", (route) => route.abort(), { times: 1 });
-  const attempt = () => client.evaluate(async (turnstr) => [await turnstr.accessToken().catch((error) => error.code), turnstr.pubkey]);
+  const attempt = () =>
+    client.evaluate(async (turnstr) => [await turnstr.accessToken().catch((error) => error.code), turnstr.pubkey]);
   assert.deepEqual(await attempt(), ["NETWORK", key.pubkey]);
   assertOk(await gateway.post("/v1/logout", {}, { headers: bearer(grant.access_token) }));
   assert.deepEqual(await attempt(), [null, null]);
@@ -97,7 +118,10 @@ test("tokens outlive a reload only with `persist`", async (t) => {
   for (const persist of [false, true]) {
     const { page, key } = await signedIn(t, { persist });
     const reloaded = await openClient(page, { persist: true });
-    assert.equal(await reloaded.evaluate(async (turnstr) => (await turnstr.me())?.pubkey), persist ? key.pubkey : undefined);
+    assert.equal(
+      await reloaded.evaluate(async (turnstr) => (await turnstr.me())?.pubkey),
+      persist ? key.pubkey : undefined,
+    );
   }
 });
 
@@ -106,9 +130,13 @@ test("nip98Fetch signs the URL, the method and the body's bytes, with no login",
   const { key } = await addExtension(page);
   const client = await openClient(page);
   const body = '{"text": "naïve ✓"}';
-  const send = (init) => client.evaluate(async (turnstr, given) => (await turnstr.nip98Fetch("/api/é?q=a b#frag", given)).json(), init);
+  const send = (init) =>
+    client.evaluate(async (turnstr, given) => (await turnstr.nip98Fetch("/api/é?q=a b#frag", given)).json(), init);
   const [put, get] = [await send({ method: "PUT", body }), await send({})];
-  assert.deepEqual([put.body, put.headers["x-nostr-payload"], put.headers["x-nostr-method"]], [body, sha256(body), "nip98"]);
+  assert.deepEqual(
+    [put.body, put.headers["x-nostr-payload"], put.headers["x-nostr-method"]],
+    [body, sha256(body), "nip98"],
+  );
   assert.equal(get.headers["x-nostr-pubkey"], key.pubkey);
 });
 
@@ -118,6 +146,14 @@ test("a page on an origin that is not configured cannot log anyone in", async (t
   const page = await openPage(t);
   const extension = await addExtension(page);
   const client = await openClient(page, { app: "notes" }, stranger.url);
-  assert.equal(await client.evaluate((turnstr) => turnstr.loginWithExtension().then(() => "in", () => "refused")), "refused");
+  assert.equal(
+    await client.evaluate((turnstr) =>
+      turnstr.loginWithExtension().then(
+        () => "in",
+        () => "refused",
+      ),
+    ),
+    "refused",
+  );
   assert.equal(extension.signed.length, 0);
 });

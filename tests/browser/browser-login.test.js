@@ -1,7 +1,19 @@
 // The sign-in page in Chromium: each way in, and each way that can fail.
 import assert from "node:assert/strict";
 import { test } from "node:test";
-import { addExtension, enterAddress, hear, openPage, press, recordRequests, scanCode, seeAccount, seeHeading, signIn, stored } from "../support/browser.js";
+import {
+  addExtension,
+  enterAddress,
+  hear,
+  openPage,
+  press,
+  recordRequests,
+  scanCode,
+  seeAccount,
+  seeHeading,
+  signIn,
+  stored,
+} from "../support/browser.js";
 import { gatewayFor, startGateway } from "../support/gateway.js";
 import { newKey, sign } from "../support/nostr.js";
 import { builtinRelay, deadRelay, nodeRelay } from "../support/relays.js";
@@ -53,7 +65,10 @@ test("a signature that arrives after Cancel signs nobody in", async (t) => {
   const page = await openLogin(t);
   const requests = recordRequests(page);
   await page.evaluate((pubkey) => {
-    globalThis.nostr = { getPublicKey: async () => pubkey, signEvent: () => new Promise((resolve) => (globalThis.approve = resolve)) };
+    globalThis.nostr = {
+      getPublicKey: async () => pubkey,
+      signEvent: () => new Promise((resolve) => (globalThis.approve = resolve)),
+    };
   }, newKey().pubkey);
   await press(page, "Sign in with extension");
   await page.waitForFunction(() => globalThis.approve);
@@ -61,12 +76,19 @@ test("a signature that arrives after Cancel signs nobody in", async (t) => {
   await page.evaluate((event) => globalThis.approve(event), sign(newKey(), {}));
   await press(page, "Use a signer app");
   await hear(page, /Waiting for your signer/, "status");
-  assert.deepEqual(requests.filter((request) => request.url().endsWith("/v1/login")), []);
+  assert.deepEqual(
+    requests.filter((request) => request.url().endsWith("/v1/login")),
+    [],
+  );
 });
 
 for (const [name, startSigner, options] of [
   ["NDK's signer, on a desktop", ndkSigner, {}],
-  ["applesauce's signer, on a dark phone screen", applesauceSigner, { colorScheme: "dark", viewport: { width: 360, height: 740 }, deviceScaleFactor: 2 }],
+  [
+    "applesauce's signer, on a dark phone screen",
+    applesauceSigner,
+    { colorScheme: "dark", viewport: { width: 360, height: 740 }, deviceScaleFactor: 2 },
+  ],
 ]) {
   test(`the pictured QR code signs in ${name}`, async (t) => {
     const signer = await startSigner(t, [builtinRelay(gateway)]);
@@ -90,7 +112,9 @@ test("a relay with a public name gets no warning", async (t) => {
 });
 
 test("a bunker link signs in, with progress, and its auth_url is a link that nothing follows", async (t) => {
-  const signer = await scriptedSigner(t, [relay.url], { script: { connect: () => ({ result: "auth_url", error: "https://signer.test/approve?id=1" }), sign_event: silence } });
+  const signer = await scriptedSigner(t, [relay.url], {
+    script: { connect: () => ({ result: "auth_url", error: "https://signer.test/approve?id=1" }), sign_event: silence },
+  });
   const page = await openLogin(t);
   await enterAddress(page, signer.bunker);
   const link = page.getByRole("link", { name: "Approve at signer.test" });
@@ -136,7 +160,13 @@ test("a secret key in the field gets a warning, is wiped, and is sent nowhere", 
   const requests = recordRequests(page);
   const field = page.getByLabel("Bunker link or Nostr address");
   const { nsec, hex } = newKey();
-  for (const secret of [nsec, ` nostr:${nsec.toUpperCase()}`, hex, `ncryptsec1${"q".repeat(152)}`, "abandon ".repeat(11) + "about"]) {
+  for (const secret of [
+    nsec,
+    ` nostr:${nsec.toUpperCase()}`,
+    hex,
+    `ncryptsec1${"q".repeat(152)}`,
+    "abandon ".repeat(11) + "about",
+  ]) {
     await field.fill("x");
     await field.fill(secret);
     await hear(page, /looks like a secret key/);
@@ -146,7 +176,10 @@ test("a secret key in the field gets a warning, is wiped, and is sent nowhere", 
   await field.press("Enter");
   await hear(page, /not sent anywhere/);
   assert.equal(await field.inputValue(), "");
-  assert.deepEqual(requests.filter((request) => request.method() !== "GET" || request.isNavigationRequest()), []);
+  assert.deepEqual(
+    requests.filter((request) => request.method() !== "GET" || request.isNavigationRequest()),
+    [],
+  );
 });
 
 test("a key that closed registration keeps out is told so", async (t) => {
@@ -159,7 +192,10 @@ test("a key that closed registration keeps out is told so", async (t) => {
 test("the title and logo are settings, and the title stays text", async (t) => {
   const title = "<i>Acme</i> & Co";
   const logo = '<svg xmlns="http://www.w3.org/2000/svg" width="40" height="20"><rect width="40" height="20"/></svg>';
-  const page = await openLogin(t, await gatewayFor(t, (own) => ({ ui: { title, logo: own.writeFile("logo.svg", logo) } })));
+  const page = await openLogin(
+    t,
+    await gatewayFor(t, (own) => ({ ui: { title, logo: own.writeFile("logo.svg", logo) } })),
+  );
   assert.equal(await page.getByRole("banner").textContent(), title);
   assert.equal(await page.title(), `Sign in · ${title}`);
   await page.waitForFunction(() => globalThis.document.querySelector("header img")?.naturalWidth === 40);

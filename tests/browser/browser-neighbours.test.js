@@ -67,7 +67,11 @@ async function strangersEvent(site, { begin }, options) {
 
 test("a form on an app's page cannot replace the gateway's cookie, in any dialect", async (t) => {
   const { page, key } = await visitor(t, trusting);
-  const forms = [[native, "event", 403], [keycastChallenge, "signed_event", 403], [btcMap, "event", 200]];
+  const forms = [
+    [native, "event", 403],
+    [keycastChallenge, "signed_event", 403],
+    [btcMap, "event", 200],
+  ];
   for (const [dialect, field, status] of forms) {
     await visit(page, trusting.apps.blog);
     const json = { [field]: await strangersEvent(trusting, dialect) };
@@ -81,7 +85,10 @@ test("under isolation, a form on an app's page cannot plant another app's cookie
   const { page } = await visitor(t, isolated, "blog");
   const event = await strangersEvent(isolated, native, { headers: { origin: isolated.apps.shop.origin } });
   assert.equal(await submitForm(page, isolated.url + native.path, { event }), 403);
-  assert.deepEqual((await page.context().cookies(isolated.url)).map(({ name }) => name), ["turnstr"]);
+  assert.deepEqual(
+    (await page.context().cookies(isolated.url)).map(({ name }) => name),
+    ["turnstr"],
+  );
 });
 
 test("without isolation, an app's page opens its neighbour's WebSocket as the visitor", async (t) => {
@@ -103,6 +110,9 @@ test("under isolation, a page neither writes to its neighbour nor uses the gatew
   assert.equal((await fetchJson(page, `${isolated.url}/v1/me`)).code, "UNAUTHENTICATED");
   assert.equal((await fetchJson(page, `${isolated.url}/v1/logout`, { method: "POST" })).code, "UNAUTHENTICATED");
   assert.equal(await submitForm(page, `${shop.origin}/orders`, { item: 1 }), 403);
-  assert.deepEqual(shop.requests.filter(({ method }) => method === "POST"), []);
+  assert.deepEqual(
+    shop.requests.filter(({ method }) => method === "POST"),
+    [],
+  );
   assert.equal(await visit(page, shop), key.pubkey);
 });

@@ -4,7 +4,19 @@ import { writeFileSync, mkdirSync } from "node:fs";
 import path from "node:path";
 import { after, test } from "node:test";
 import { chromium } from "playwright-core";
-import { LAUNCH, addExtension, hear, openPage, press, recordRequests, seeAccount, seeApp, seeHeading, signIn, stored } from "../support/browser.js";
+import {
+  LAUNCH,
+  addExtension,
+  hear,
+  openPage,
+  press,
+  recordRequests,
+  seeAccount,
+  seeApp,
+  seeHeading,
+  signIn,
+  stored,
+} from "../support/browser.js";
 import { FRONTS, startSite } from "../support/fronts.js";
 import { login, newKey } from "../support/nostr.js";
 import { tempDir } from "../support/process.js";
@@ -45,7 +57,11 @@ for (const front of FRONTS) {
     await page.goto(`${apps.shop.origin}/.turnstr/logout`);
     await press(page, "Sign out");
     await seeHeading(page, "You are signed out");
-    for (const [address, heading] of [[apps.wiki.origin, "Sign in to Team <Wiki>"], [apps.shop.origin, "Sign in to shop"], [`${url}/account`, "Sign in"]]) {
+    for (const [address, heading] of [
+      [apps.wiki.origin, "Sign in to Team <Wiki>"],
+      [apps.shop.origin, "Sign in to shop"],
+      [`${url}/account`, "Sign in"],
+    ]) {
       await page.goto(address);
       await seeHeading(page, heading);
     }
@@ -105,7 +121,10 @@ async function blockingCookies(t, hostname) {
   const dir = tempDir();
   mkdirSync(path.join(dir, "Default"));
   const cookies = { [`${hostname},*`]: { setting: 2 } };
-  writeFileSync(path.join(dir, "Default/Preferences"), JSON.stringify({ profile: { content_settings: { exceptions: { cookies } } } }));
+  writeFileSync(
+    path.join(dir, "Default/Preferences"),
+    JSON.stringify({ profile: { content_settings: { exceptions: { cookies } } } }),
+  );
   const context = await chromium.launchPersistentContext(dir, LAUNCH);
   t.after(() => context.close());
   context.setDefaultTimeout(60_000);

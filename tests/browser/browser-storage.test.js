@@ -53,7 +53,11 @@ test("logins fill the list, logout keeps it, and an entry signs in only its own 
   extension.key = first;
   await saved(page).nth(1).getByRole("button").first().click();
   await seeAccount(page, first);
-  assert.deepEqual(await stored(page, LIST), { version: 1, entries: [entry(first), entry(second)], activePubkey: first.pubkey });
+  assert.deepEqual(await stored(page, LIST), {
+    version: 1,
+    entries: [entry(first), entry(second)],
+    activePubkey: first.pubkey,
+  });
 });
 
 test("a stored list is repaired, an nsec entry is kept but not offered, and an entry can be forgotten", async (t) => {
@@ -66,9 +70,15 @@ test("a stored list is repaired, an nsec entry is kept but not offered, and an e
     { pubkey: "nonsense" },
     null,
   ];
-  const page = await openWith(t, { [LIST]: JSON.stringify({ version: 1, entries, activePubkey: a.pubkey.toUpperCase() }) });
+  const page = await openWith(t, {
+    [LIST]: JSON.stringify({ version: 1, entries, activePubkey: a.pubkey.toUpperCase() }),
+  });
   const kept = [entry(b, { authType: "nip46" }), entry(c, { authType: "nsec" })];
-  assert.deepEqual(await stored(page, LIST), { version: 1, entries: [entry(a, { name: "Ada" }), ...kept], activePubkey: a.pubkey });
+  assert.deepEqual(await stored(page, LIST), {
+    version: 1,
+    entries: [entry(a, { name: "Ada" }), ...kept],
+    activePubkey: a.pubkey,
+  });
   assert.equal(await saved(page).count(), 2);
 
   await press(page, "Forget Ada");
@@ -77,7 +87,11 @@ test("a stored list is repaired, an nsec entry is kept but not offered, and an e
   await page.getByRole("img", { name: "QR code" }).waitFor();
 });
 
-for (const [state, list, form] of [["missing", {}, "pubkey"], ["not JSON", { [LIST]: "{" }, "npub"], ["of the wrong shape", { [LIST]: '{"version":1,"entries":3}' }, "pubkey"]]) {
+for (const [state, list, form] of [
+  ["missing", {}, "pubkey"],
+  ["not JSON", { [LIST]: "{" }, "npub"],
+  ["of the wrong shape", { [LIST]: '{"version":1,"entries":3}' }, "pubkey"],
+]) {
   test(`a legacy userPubKey seeds a list that is ${state}, and is then removed`, async (t) => {
     const key = newKey();
     const page = await openWith(t, { ...list, userPubKey: key[form] });
@@ -96,7 +110,10 @@ test("the legacy key stays when the list cannot be written, and is ignored when 
   assert.deepEqual([await legacyKey(listed), await saved(listed).count()], [pubkey, 0]);
 });
 
-for (const [state, script] of [["full", fillStorage], ["blocked", blockStorage]]) {
+for (const [state, script] of [
+  ["full", fillStorage],
+  ["blocked", blockStorage],
+]) {
   test(`${state} storage stops neither login nor logout`, async (t) => {
     const page = await openWith(t, {}, script);
     const extension = await addExtension(page, newKey(), { late: true });
@@ -112,17 +129,22 @@ test("the prefix is a setting, and the pages store no token", async (t) => {
   const page = await openPage(t);
   await signIn(page, (await gatewayFor(t, { ui: { storage_prefix: "bitvid" } })).url);
   const names = await page.evaluate(() => Object.keys(globalThis.localStorage));
-  assert.deepEqual(names.filter((name) => name !== "bitvid:profileCache:v1"), ["bitvid:savedProfiles:v1"]);
+  assert.deepEqual(
+    names.filter((name) => name !== "bitvid:profileCache:v1"),
+    ["bitvid:savedProfiles:v1"],
+  );
 });
 
 test("the profile cache evicts the oldest, expires, and is cleared apart from the list", async (t) => {
   const key = newKey();
   const page = await openWith(t, { userPubKey: key.pubkey });
   const client = await page.evaluateHandle(async () => new (await import("/v1/client.js")).Turnstr());
-  const cached = (pubkey) => client.evaluate(({ profileCache }, wanted) => profileCache.get(wanted)?.name ?? null, pubkey);
-  const fill = () => client.evaluate(({ profileCache }) => {
-    for (let index = 0; index <= 50; index++) profileCache.put({ pubkey: `key${index}`, name: `name${index}` });
-  });
+  const cached = (pubkey) =>
+    client.evaluate(({ profileCache }, wanted) => profileCache.get(wanted)?.name ?? null, pubkey);
+  const fill = () =>
+    client.evaluate(({ profileCache }) => {
+      for (let index = 0; index <= 50; index++) profileCache.put({ pubkey: `key${index}`, name: `name${index}` });
+    });
 
   await fill();
   assert.deepEqual([await cached("key0"), await cached("key1"), await cached("key50")], [null, "name1", "name50"]);

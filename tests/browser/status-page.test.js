@@ -18,16 +18,26 @@ async function openStatus(t, gateway) {
 }
 
 /** Waits for a row of this table that begins with these cells. */
-const seeRow = (page, table, ...cells) => page.locator(table).getByRole("row", { name: new RegExp(`^${cells.join(" ")}( |$)`) }).waitFor();
+const seeRow = (page, table, ...cells) =>
+  page
+    .locator(table)
+    .getByRole("row", { name: new RegExp(`^${cells.join(" ")}( |$)`) })
+    .waitFor();
 
 test("growth and quantiles are worked out as Prometheus does", () => {
   const reading = (requests, ...counts) =>
     Samples.parse(
-      [`turnstr_requests_total{route="/a/{id}",app="a \\"b\\""} ${requests}`, ...["0.001", "0.002", "0.01", "+Inf"].map((le, index) => `turnstr_time_bucket{le="${le}"} ${counts[index]}`)].join("\n"),
+      [
+        `turnstr_requests_total{route="/a/{id}",app="a \\"b\\""} ${requests}`,
+        ...["0.001", "0.002", "0.01", "+Inf"].map((le, index) => `turnstr_time_bucket{le="${le}"} ${counts[index]}`),
+      ].join("\n"),
     );
   const growth = reading(30, 5, 55, 95, 105).since(reading(10, 5, 5, 5, 5));
   assert.deepEqual([...growth.sumBy("requests_total", "route")], [["/a/{id}", 20]]);
-  assert.deepEqual([0.25, 0.7, 0.99].map((rank) => growth.quantile(rank, "time").toFixed(4)), ["0.0015", "0.0060", "0.0100"]);
+  assert.deepEqual(
+    [0.25, 0.7, 0.99].map((rank) => growth.quantile(rank, "time").toFixed(4)),
+    ["0.0015", "0.0060", "0.0100"],
+  );
   assert.equal(growth.since(growth).quantile(0.5, "time"), NaN);
 });
 
@@ -40,9 +50,16 @@ test("under load it plots traffic and latency, and counts refusals by reason", a
 
   const load = spawnProcess(BINARY, benchArgs(gateway.url, { scenario: "login", rate: 20, duration: "2m" }));
   t.after(() => load.kill());
-  await page.locator("#traffic").getByText(/^logins [1-9]/).waitFor();
-  await page.locator("#latency").getByText(/^p99 [\d.]+ (µs|ms|s)$/).waitFor();
-  for (const plot of ["#traffic", "#latency", "#refusals"]) await page.locator(`${plot} path.line-0[d*="L"]`).waitFor({ state: "attached" });
+  await page
+    .locator("#traffic")
+    .getByText(/^logins [1-9]/)
+    .waitFor();
+  await page
+    .locator("#latency")
+    .getByText(/^p99 [\d.]+ (µs|ms|s)$/)
+    .waitFor();
+  for (const plot of ["#traffic", "#latency", "#refusals"])
+    await page.locator(`${plot} path.line-0[d*="L"]`).waitFor({ state: "attached" });
   await seeRow(page, "#routes", "/v1/login", "\\d+", "[\\d.]+");
   await seeRow(page, "#links", "database", "up", "[\\d.]+");
   await seeHeading(page, "Healthy");
@@ -67,7 +84,10 @@ test("it names what is wrong, follows a stop, and picks up after a restart", asy
 test("it names the store that is down, and counts the requests that this fails", async (t) => {
   const postgres = await startPostgres();
   t.after(() => postgres.stop());
-  const { redis, replicas: [gateway] } = await clusterFor(t, postgres, 1);
+  const {
+    redis,
+    replicas: [gateway],
+  } = await clusterFor(t, postgres, 1);
   const page = await openStatus(t, gateway);
   await seeRow(page, "#links", "redis", "up");
   await redis.stop();

@@ -63,7 +63,16 @@ describe("TURNSTR_TEST_BOUNDS", () => {
   });
 
   test("it raises none", async (t) => {
-    assert.deepEqual(await capacities(await capped(EVERYTHING, t, mapValues((size) => size * 2))), DEFAULTS);
+    assert.deepEqual(
+      await capacities(
+        await capped(
+          EVERYTHING,
+          t,
+          mapValues((size) => size * 2),
+        ),
+      ),
+      DEFAULTS,
+    );
   });
 
   test("an unknown name, or a value that is no count, stops the start", async () => {

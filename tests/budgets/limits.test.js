@@ -6,7 +6,18 @@ import { truncateSync } from "node:fs";
 import { describe, test } from "node:test";
 import { gzipSync } from "node:zlib";
 import { WebSocket } from "ws";
-import { KIB, MEMORY_CAP, MIB, answered, capped, connect, crowd, head, peakMemory, seenFrom } from "../support/budgets.js";
+import {
+  KIB,
+  MEMORY_CAP,
+  MIB,
+  answered,
+  capped,
+  connect,
+  crowd,
+  head,
+  peakMemory,
+  seenFrom,
+} from "../support/budgets.js";
 import { NAVIGATION, assertSignIn, check, outcome } from "../support/check.js";
 import { cli } from "../support/gateway.js";
 import { assertOk, assertRefused, race, tally } from "../support/http.js";
@@ -46,19 +57,32 @@ describe("size", () => {
   test("every route that takes a body refuses a huge one before it is sent", async (t) => {
     const { paths } = assertOk(await gateway.get("/openapi.json"));
     const tokens = { public: (await login(gateway)).access_token, admin: gateway.adminToken };
-    const operations = Object.entries(paths).flatMap(([path, item]) => Object.entries(item).map(([method, operation]) => ({ path, method, ...operation })));
+    const operations = Object.entries(paths).flatMap(([path, item]) =>
+      Object.entries(item).map(([method, operation]) => ({ path, method, ...operation })),
+    );
     const withBody = operations.filter(({ requestBody }) => requestBody);
     assert.ok(withBody.length > 15);
-    for (const { path, method, tags: [listener] } of withBody) {
+    for (const {
+      path,
+      method,
+      tags: [listener],
+    } of withBody) {
       const line = `${method.toUpperCase()} ${path.replace(/\{\w+\}/, owner.pubkey)}`;
       const port = listener === "admin" ? gateway.adminPort : gateway.port;
-      const connection = await connect(t, { port }, head(line, `Authorization: Bearer ${tokens[listener]}`, `Content-Length: ${2 ** 40}`));
+      const connection = await connect(
+        t,
+        { port },
+        head(line, `Authorization: Bearer ${tokens[listener]}`, `Content-Length: ${2 ** 40}`),
+      );
       assert.equal(await answered(connection), "413", line);
     }
   });
 
   test("a body is not inflated", async () => {
-    const response = await gateway.request("/v1/challenge", { headers: { "content-encoding": "gzip" }, body: gzipSync("{}".padEnd(32 * MIB)) });
+    const response = await gateway.request("/v1/challenge", {
+      headers: { "content-encoding": "gzip" },
+      body: gzipSync("{}".padEnd(32 * MIB)),
+    });
     assertRefused(response, 400, "MALFORMED");
   });
 
@@ -81,7 +105,10 @@ describe("size", () => {
 
   test("a path whose readings pass 64 KiB is refused", async () => {
     assert.equal(outcome(await check(gateway, `${WIKI}/public/${"x".repeat(40 * KIB)}`)), "200");
-    assert.match(assertRefused(await check(gateway, `${WIKI}/public//${"x".repeat(40 * KIB)}`), 403, "FORBIDDEN"), /too many ways/);
+    assert.match(
+      assertRefused(await check(gateway, `${WIKI}/public//${"x".repeat(40 * KIB)}`), 403, "FORBIDDEN"),
+      /too many ways/,
+    );
   });
 
   test("a return URL may have 4096 bytes, and a longer one is cut to its origin on the way to sign in", async () => {
@@ -94,7 +121,10 @@ describe("size", () => {
 
   test("a signer's link may have 4096 bytes, and a relay's address 512", async () => {
     const relay = builtinRelay(gateway);
-    const start = (fields) => gateway.post("/v1/connect", { bunker: formatUri("bunker", { pubkey: owner.pubkey, relays: [relay], ...fields }) });
+    const start = (fields) =>
+      gateway.post("/v1/connect", {
+        bunker: formatUri("bunker", { pubkey: owner.pubkey, relays: [relay], ...fields }),
+      });
     assert.match(assertRefused(await start({ secret: "x".repeat(4096) }), 400, "MALFORMED"), /4096 bytes/);
     assertRefused(await start({ relays: [`${relay}?`.padEnd(513, "x")] }), 400, "RELAY_REFUSED");
   });
@@ -102,7 +132,10 @@ describe("size", () => {
   test("a user agent, a ban's reason and what an error quotes are cut short", async () => {
     const long = "x".repeat(10_000);
     const { access_token } = await login(gateway, newKey(), { headers: { "user-agent": long } });
-    assert.equal(assertOk(await gateway.get("/v1/me/sessions", bearer(access_token))).sessions[0].user_agent.length, 200);
+    assert.equal(
+      assertOk(await gateway.get("/v1/me/sessions", bearer(access_token))).sessions[0].user_agent.length,
+      200,
+    );
     assertOk(await asAdmin(gateway, `/admin/bans/${newKey().pubkey}`, { method: "PUT", json: { reason: long } }));
     assert.equal(assertOk(await asAdmin(gateway, "/admin/bans")).bans[0].reason.length, 500);
     assert.ok(assertRefused(await gateway.post("/v1/challenge", { app: long }), 403, "UNKNOWN_APP").length < 500);
@@ -110,7 +143,10 @@ describe("size", () => {
 
   test("a request to the hosted signer has a short id and, from a stranger, 4096 bytes", async () => {
     const stranger = new HttpClient(gateway, hosted.pubkey);
-    assert.match(assertRefused(await stranger.post(stranger.request("ping", [], { id: "x".repeat(257) })), 400, "MALFORMED"), /256 bytes/);
+    assert.match(
+      assertRefused(await stranger.post(stranger.request("ping", [], { id: "x".repeat(257) })), 400, "MALFORMED"),
+      /256 bytes/,
+    );
     assertError(await stranger.connect("", "", "x".repeat(4096)), /4096 bytes/);
     assertAsked(await stranger.connect("", "", "x".repeat(3000)), gateway);
   });
@@ -122,7 +158,11 @@ describe("size", () => {
       return file;
     };
     assertStopped(await cli(["check-config", "--config", huge("huge.toml")]), /larger than 65536 KiB/);
-    assertStopped(await checkConfig(`admin.token_file = "${huge("huge.token")}"`), /admin\.token_file/, /larger than 64 KiB/);
+    assertStopped(
+      await checkConfig(`admin.token_file = "${huge("huge.token")}"`),
+      /admin\.token_file/,
+      /larger than 64 KiB/,
+    );
     assertStopped(await checkConfig(`ui.logo = "${huge("huge.png")}"`), /ui\.logo/, /larger than 1024 KiB/);
   });
 });
@@ -138,7 +178,11 @@ describe("nesting", () => {
     const socket = new WebSocket(builtinRelay(gateway));
     t.after(() => socket.terminate());
     await once(socket, "open");
-    for (const [frame, type] of [[nested(60_000), "NOTICE"], [`["EVENT",${event}]`, "NOTICE"], [`["REQ","a",{"#p":${nested(60_000)}}]`, "CLOSED"]]) {
+    for (const [frame, type] of [
+      [nested(60_000), "NOTICE"],
+      [`["EVENT",${event}]`, "NOTICE"],
+      [`["REQ","a",{"#p":${nested(60_000)}}]`, "CLOSED"],
+    ]) {
       socket.send(frame);
       assert.equal(JSON.parse((await once(socket, "message"))[0])[0], type);
     }
@@ -146,15 +190,24 @@ describe("nesting", () => {
 
   test("deep JSON is refused inside a signer's encrypted request", async () => {
     const client = await pair(gateway, new HttpClient(gateway, hosted.pubkey));
-    const content = CIPHERS.nip44.encrypt(client.key, hosted.pubkey, `{"id":"1","method":"ping","params":${nested(20_000)}}`);
-    assertRefused(await client.post({ event: sign(client.key, { kind: NOSTR_CONNECT, tags: [["p", hosted.pubkey]], content }) }), 400, "MALFORMED");
+    const content = CIPHERS.nip44.encrypt(
+      client.key,
+      hosted.pubkey,
+      `{"id":"1","method":"ping","params":${nested(20_000)}}`,
+    );
+    assertRefused(
+      await client.post({ event: sign(client.key, { kind: NOSTR_CONNECT, tags: [["p", hosted.pubkey]], content }) }),
+      400,
+      "MALFORMED",
+    );
     assertError(await client.call("sign_event", [`{"kind":1,"created_at":1,"tags":${nested(20_000)}}`]), /not valid/);
   });
 
   test("a deep settings file is refused in each format", async () => {
     const deep = nested(100_000);
     const files = { "a.json": `{"groups":${deep}}`, "a.toml": `groups = ${deep}`, "a.yaml": `groups: ${deep}` };
-    for (const [name, content] of Object.entries(files)) assertStopped(await checkConfig(content, { name }), new RegExp(name));
+    for (const [name, content] of Object.entries(files))
+      assertStopped(await checkConfig(content, { name }), new RegExp(name));
   });
 });
 
@@ -170,7 +223,10 @@ describe("count", () => {
   });
 
   test("an event may have 100 tags, with 1000 values", async () => {
-    const send = (tags, tag = ["a"]) => gateway.get("/v1/me", { authorization: nip98(owner, `${gateway.url}/v1/me`, "GET", { tags: Array(tags - 2).fill(tag) }) });
+    const send = (tags, tag = ["a"]) =>
+      gateway.get("/v1/me", {
+        authorization: nip98(owner, `${gateway.url}/v1/me`, "GET", { tags: Array(tags - 2).fill(tag) }),
+      });
     assertOk(await send(100));
     assert.match(assertRefused(await send(101), 413, "TOO_LARGE"), /100 tags/);
     assert.match(assertRefused(await send(3, Array(1000).fill("a")), 413, "TOO_LARGE"), /1000 values/);
@@ -192,7 +248,9 @@ describe("count", () => {
     let addresses = 0;
     const ask = () => new HttpClient(seenFrom(own, crowd(addresses++)), hosted.pubkey).connect();
     for (const answer of await race(60, ask)) assertAsked(answer, own);
-    await waitFor(async () => /too many requests await approval/.test((await ask()).error), "a refusal", { interval: 0 });
+    await waitFor(async () => /too many requests await approval/.test((await ask()).error), "a refusal", {
+      interval: 0,
+    });
   });
 
   test("settings past their bounds are refused, naming the bound", async () => {
@@ -253,8 +311,14 @@ describe("time", { concurrency: true }, () => {
     await connection.closed();
   });
 
-  for (const [framing, piece] of [["Content-Length: 60000", " "], ["Transfer-Encoding: chunked", "1\r\n \r\n"]]) {
-    for (const [line, status] of [["POST /v1/challenge", "408"], ["POST /nowhere", "404"]]) {
+  for (const [framing, piece] of [
+    ["Content-Length: 60000", " "],
+    ["Transfer-Encoding: chunked", "1\r\n \r\n"],
+  ]) {
+    for (const [line, status] of [
+      ["POST /v1/challenge", "408"],
+      ["POST /nowhere", "404"],
+    ]) {
       test(`a body that drips is cut off (${line}, ${framing})`, async (t) => {
         const connection = await connect(t, hasty, head(line, framing));
         drip(t, connection, piece);

@@ -10,7 +10,8 @@ import { assertSignedIn } from "../support/sessions.js";
 const perAddress = await startGateway({ limits: { per_ip: "3/h" } });
 const perKey = await startGateway({ limits: { per_pubkey: "3/h" } });
 
-const ask = (from, forwardedFor) => perAddress.post("/v1/challenge", {}, { from, headers: { "x-forwarded-for": forwardedFor } });
+const ask = (from, forwardedFor) =>
+  perAddress.post("/v1/challenge", {}, { from, headers: { "x-forwarded-for": forwardedFor } });
 const headerFor = (gateway, key) => ({ authorization: nip98(key, `${gateway.url}/v1/me`) });
 const me = (gateway, key, options) => gateway.get("/v1/me", headerFor(gateway, key), options);
 const THREE_OF_TEN = { 200: 3, RATE_LIMITED: 7 };
@@ -27,14 +28,21 @@ test("every kind of challenge, and NIP-98, draw on the address's one quota", asy
   const [from, key] = ["127.0.1.3", newKey()];
   await race(3, () => ask(from));
   const paths = ["/auth/nostr/challenge", `/auth/nostr/challenge/${key.pubkey}`, "/api/auth/nip07/challenge"];
-  for (const path of paths) assertRefused(await perAddress.post(path, { pubkey: key.pubkey }, { from }), 429, "RATE_LIMITED");
+  for (const path of paths)
+    assertRefused(await perAddress.post(path, { pubkey: key.pubkey }, { from }), 429, "RATE_LIMITED");
   assertRefused(await me(perAddress, key, { from }), 429, "RATE_LIMITED");
 });
 
 test("the address's limit comes before parsing, so junk counts", async () => {
-  const junk = [(options) => perAddress.request("/v1/login", { body: "{", ...options }), (options) => perAddress.get("/v1/me", { authorization: "Nostr !" }, options)];
+  const junk = [
+    (options) => perAddress.request("/v1/login", { body: "{", ...options }),
+    (options) => perAddress.get("/v1/me", { authorization: "Nostr !" }, options),
+  ];
   for (const [index, send] of junk.entries()) {
-    assert.deepEqual(tally(await race(5, () => send({ from: `127.0.2.${index + 1}` }))), { MALFORMED: 3, RATE_LIMITED: 2 });
+    assert.deepEqual(tally(await race(5, () => send({ from: `127.0.2.${index + 1}` }))), {
+      MALFORMED: 3,
+      RATE_LIMITED: 2,
+    });
   }
 });
 
@@ -50,7 +58,10 @@ test("X-Forwarded-For from an untrusted peer buys nothing", async () => {
 });
 
 test("behind a trusted proxy, the right-most untrusted hop is the one counted", async () => {
-  assert.deepEqual(tally(await race(10, (i) => ask("127.0.0.1", `198.51.100.${i}, 203.0.113.1, 127.0.0.1`))), THREE_OF_TEN);
+  assert.deepEqual(
+    tally(await race(10, (i) => ask("127.0.0.1", `198.51.100.${i}, 203.0.113.1, 127.0.0.1`))),
+    THREE_OF_TEN,
+  );
   assertOk(await ask("127.0.0.1", "203.0.113.1, 203.0.113.2"));
 });
 
@@ -98,7 +109,8 @@ test("a full set of spent proofs refuses new ones and forgets none", async (t) =
   const spent = [1, 2, 3].map(() => headerFor(gateway, grant.key));
   for (const headers of spent) assertOk(await gateway.get("/v1/me", headers));
   assertRefused(await me(gateway, newKey()), 503, "OVERLOADED");
-  for (const headers of spent) assert.match((await gateway.get("/v1/me", headers)).json.code, /^(REPLAYED|OVERLOADED)$/);
+  for (const headers of spent)
+    assert.match((await gateway.get("/v1/me", headers)).json.code, /^(REPLAYED|OVERLOADED)$/);
   await assertSignedIn(gateway, grant);
 });
 
@@ -113,7 +125,9 @@ test("a full verifier queue sheds requests without spending their proofs", async
   const gateway = await gatewayFor(t, { server: { workers: 4, verifiers: 1 }, limits: { verify_queue: 1 } });
   const key = newKey();
   // The long content makes each verification slow enough for the next request to find the queue full.
-  const slowHeader = () => ({ authorization: nip98(key, `${gateway.url}/v1/me`, "GET", { content: "\n".repeat(5000) }) });
+  const slowHeader = () => ({
+    authorization: nip98(key, `${gateway.url}/v1/me`, "GET", { content: "\n".repeat(5000) }),
+  });
   const shed = await waitFor(async () => {
     const all = Array.from({ length: 40 }, slowHeader);
     const responses = await Promise.all(all.map((headers) => gateway.get("/v1/me", headers)));

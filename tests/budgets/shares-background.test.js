@@ -18,7 +18,12 @@ describe("mail", () => {
       const onward = net.connect(new URL(mailbox.settings.smtp_url).port, "127.0.0.1").on("error", () => {});
       socket.pipe(onward.unref()).pipe(socket);
     };
-    t.after(await listen(net.createServer((socket) => (isReleased ? pass(socket) : held.push(socket))), port));
+    t.after(
+      await listen(
+        net.createServer((socket) => (isReleased ? pass(socket) : held.push(socket))),
+        port,
+      ),
+    );
     t.after(mailbox.close);
     const gateway = await capped({ mail: { ...mailbox.settings, smtp_url: `smtp://127.0.0.1:${port}` } }, t, bounds);
     const release = () => ((isReleased = true), held.forEach(pass));

@@ -41,7 +41,11 @@ test("12 MB of empty continuation frames end their connection, and are not kept"
 
 test("fragments, pings and pongs over the rate close the connection with 1008", async (t) => {
   const gateway = await capped({ relays: { per_connection: "20/h" } }, t);
-  for (const [first, rest] of [[OPENING, CONTINUATION], [PING, PING], [PONG, PONG]]) {
+  for (const [first, rest] of [
+    [OPENING, CONTINUATION],
+    [PING, PING],
+    [PONG, PONG],
+  ]) {
     const link = await dial(t, gateway, GREEDY);
     link.tcp.write(Buffer.concat([first, ...Array(20).fill(rest)]));
     assert.equal(await waitFor(() => link.closed, "the gateway to hang up"), POLICY_VIOLATION);

@@ -201,7 +201,11 @@ describe("a configured relay", () => {
       const last = await newClient();
       await last.call("ping");
       await relay.start();
-      const eventsFor = (client) => relay.sent("EVENT").flat().filter(({ id }) => client.events.has(id));
+      const eventsFor = (client) =>
+        relay
+          .sent("EVENT")
+          .flat()
+          .filter(({ id }) => client.events.has(id));
       await waitFor(() => eventsFor(last).length, "the last answer");
       return clients.map((client) => eventsFor(client).map((event) => client.read(event).id));
     };
@@ -221,6 +225,9 @@ describe("a configured relay", () => {
     const clients = [];
     while (clients.length < 9) clients.push(await newClient());
     for (const client of clients) await client.call("ping");
-    assert.deepEqual((await delivered(...clients)).map((ids) => ids.length), [0, 0, 1, 1, 1, 1, 1, 1, 1]);
+    assert.deepEqual(
+      (await delivered(...clients)).map((ids) => ids.length),
+      [0, 0, 1, 1, 1, 1, 1, 1, 1],
+    );
   });
 });

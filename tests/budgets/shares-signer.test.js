@@ -135,7 +135,10 @@ describe("new accounts", () => {
     return decide(seenFrom(gateway, from), grant ?? (await login(gateway)), assertAsked(asked, gateway), "once");
   }
 
-  for (const [rate, share] of [["10/h", 5], ["4/h", 3]]) {
+  for (const [rate, share] of [
+    ["10/h", 5],
+    ["4/h", 3],
+  ]) {
     test(`at ${rate} an address makes ${share}, and another is served`, async (t) => {
       const gateway = await open(t, rate);
       for (let count = 0; count < share; count++) assertOk(await create(gateway, GREEDY));

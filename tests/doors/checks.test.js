@@ -54,15 +54,23 @@ for (const family of Object.keys(FAMILIES)) {
     });
 
     test("it refuses when one of its own headers is missing or repeated", async () => {
-      const own = Object.entries(FAMILIES[family]("GET", "https", "wiki.example", "/public").headers).filter(([name]) => name !== "host");
+      const own = Object.entries(FAMILIES[family]("GET", "https", "wiki.example", "/public").headers).filter(
+        ([name]) => name !== "host",
+      );
       for (const [name, value] of own) {
-        for (const changed of [undefined, [value, value]]) await expect(ask(`${WIKI}/public`, { [name]: changed }), "400 MALFORMED", name);
+        for (const changed of [undefined, [value, value]])
+          await expect(ask(`${WIKI}/public`, { [name]: changed }), "400 MALFORMED", name);
       }
     });
 
     test("an origin matches whatever its case and default port, and nothing else does", async () => {
       await expect(ask("https://WIKI.Example:443/public"), "200");
-      for (const origin of ["http://wiki.example", "https://wiki.example:8443", "https://wiki.example.evil", "https://a.wiki.example"]) {
+      for (const origin of [
+        "http://wiki.example",
+        "https://wiki.example:8443",
+        "https://wiki.example.evil",
+        "https://a.wiki.example",
+      ]) {
         await expect(ask(`${origin}/public`, { cookie: alice.cookie }), "403 UNKNOWN_APP", origin);
       }
     });
@@ -78,11 +86,20 @@ for (const family of Object.keys(FAMILIES)) {
     });
 
     test("a navigation is known by Accept where the browser sends no Sec-Fetch-Mode", async () => {
-      assertSignIn((await ask(`${WIKI}/`, { accept: NAVIGATION.accept })).headers.location, gateway.publicUrl, `${WIKI}/`);
+      assertSignIn(
+        (await ask(`${WIKI}/`, { accept: NAVIGATION.accept })).headers.location,
+        gateway.publicUrl,
+        `${WIKI}/`,
+      );
     });
 
     test("any other request gets 401 and no redirect", async () => {
-      for (const headers of [{}, { accept: "*/*" }, { accept: "text/html", "sec-fetch-mode": "cors" }, { ...NAVIGATION, ...bearer("junk") }]) {
+      for (const headers of [
+        {},
+        { accept: "*/*" },
+        { accept: "text/html", "sec-fetch-mode": "cors" },
+        { ...NAVIGATION, ...bearer("junk") },
+      ]) {
         const answer = await ask(`${WIKI}/`, headers);
         assert.deepEqual([answer.status, answer.headers.location], [401, undefined], JSON.stringify(headers));
         assert.ok(answer.headers["www-authenticate"]);
@@ -90,7 +107,8 @@ for (const family of Object.keys(FAMILIES)) {
     });
 
     test("an alias of an identity header is refused", async () => {
-      for (const name of IDENTITY) await expect(ask(`${WIKI}/public`, { [`X_Nostr_${name}`]: "a" }), "403 FORBIDDEN", name);
+      for (const name of IDENTITY)
+        await expect(ask(`${WIKI}/public`, { [`X_Nostr_${name}`]: "a" }), "403 FORBIDDEN", name);
       await expect(ask(`${WIKI}/public`, { "X.NOSTR-pubkey": "a" }), "403 FORBIDDEN");
       await expect(ask(`${WIKI}/public`, { "X-Nostr-Pubkey": "a", X_Other: "b" }), "200");
     });
@@ -100,8 +118,14 @@ for (const family of Object.keys(FAMILIES)) {
       await expect(ask(`${WIKI}/`, foreign), "200");
       await expect(ask(`${WIKI}/`, foreign, { method: "POST" }), "403 FORBIDDEN");
       await expect(ask(`${WIKI}/`, { ...foreign, origin: "null" }, { method: "DELETE" }), "403 FORBIDDEN");
-      await expect(ask(`${WIKI}/`, { ...foreign, "sec-websocket-key": "a2V5", "sec-websocket-version": "13" }), "403 FORBIDDEN");
-      await expect(ask(`${WIKI}/`, { origin: foreign.origin, ...bearer(alice.access_token) }, { method: "POST" }), "200");
+      await expect(
+        ask(`${WIKI}/`, { ...foreign, "sec-websocket-key": "a2V5", "sec-websocket-version": "13" }),
+        "403 FORBIDDEN",
+      );
+      await expect(
+        ask(`${WIKI}/`, { origin: foreign.origin, ...bearer(alice.access_token) }, { method: "POST" }),
+        "200",
+      );
     });
 
     test("the gateway's own token opens no app", async () => {
@@ -109,9 +133,11 @@ for (const family of Object.keys(FAMILIES)) {
     });
 
     test("NIP-98 is held to the URL as sent, and to its time", async () => {
-      const prove = (signedUrl, fields) => ask(`${WIKI}/a/./b?c=1`, { authorization: nip98(alice.key, signedUrl, "GET", fields) });
+      const prove = (signedUrl, fields) =>
+        ask(`${WIKI}/a/./b?c=1`, { authorization: nip98(alice.key, signedUrl, "GET", fields) });
       await expect(prove(`${WIKI}/a/./b?c=1`), "200");
-      for (const url of [`${WIKI}/a/b?c=1`, `${WIKI}/a/./b`, `${BLOG}/a/./b?c=1`]) await expect(prove(url), "401 URL_MISMATCH", url);
+      for (const url of [`${WIKI}/a/b?c=1`, `${WIKI}/a/./b`, `${BLOG}/a/./b?c=1`])
+        await expect(prove(url), "401 URL_MISMATCH", url);
       await expect(prove(`${WIKI}/a/./b?c=1`, { created_at: now() - 600 }), "401 STALE_EVENT");
     });
 
@@ -140,7 +166,11 @@ test("a check takes nothing from its own query", async () => {
 });
 
 test("forwarded parts cannot run into each other", async () => {
-  for (const headers of [{ "x-forwarded-host": "wiki.example/public" }, { "x-forwarded-host": "wiki.example, blog.example" }, { "x-forwarded-uri": "public" }]) {
+  for (const headers of [
+    { "x-forwarded-host": "wiki.example/public" },
+    { "x-forwarded-host": "wiki.example, blog.example" },
+    { "x-forwarded-uri": "public" },
+  ]) {
     assertRefused(await check(gateway, `${WIKI}/public`, { headers }), 400, "MALFORMED");
   }
 });
@@ -157,12 +187,16 @@ describe("a receipt", () => {
     const { authorization, receipt } = await spend();
     const second = await ask(`${WIKI}/`, authorization, receipt);
     const third = await ask(`${WIKI}/`, authorization, second.headers["x-turnstr-receipt"]);
-    assert.deepEqual([second, third].map(({ headers }) => headers["x-nostr-pubkey"]), [alice.pubkey, alice.pubkey]);
+    assert.deepEqual(
+      [second, third].map(({ headers }) => headers["x-nostr-pubkey"]),
+      [alice.pubkey, alice.pubkey],
+    );
   });
 
   test("serves only its own proof, and only at the nginx check", async () => {
     const [mine, other] = [await spend(), await spend()];
-    for (const receipt of [other.receipt, "", "junk"]) assert.equal(outcome(await ask(`${WIKI}/`, mine.authorization, receipt)), "401 REPLAYED");
+    for (const receipt of [other.receipt, "", "junk"])
+      assert.equal(outcome(await ask(`${WIKI}/`, mine.authorization, receipt)), "401 REPLAYED");
     for (const family of ["forwarded", "envoy"]) {
       assert.equal(outcome(await ask(`${WIKI}/`, mine.authorization, mine.receipt, { family })), "401 REPLAYED");
     }
@@ -172,6 +206,9 @@ describe("a receipt", () => {
     const { authorization, receipt } = await spend();
     const { sig } = JSON.parse(atob(authorization.slice(6)));
     const borrowed = { ...JSON.parse(atob(nip98(newKey(), `${WIKI}/`).slice(6))), sig };
-    assert.equal(outcome(await ask(`${WIKI}/`, `Nostr ${btoa(JSON.stringify(borrowed))}`, receipt)), "401 BAD_SIGNATURE");
+    assert.equal(
+      outcome(await ask(`${WIKI}/`, `Nostr ${btoa(JSON.stringify(borrowed))}`, receipt)),
+      "401 BAD_SIGNATURE",
+    );
   });
 });

@@ -22,7 +22,11 @@ const APPS = {
   eager: { rules: RULES },
 };
 // An app that is open to all, on the wiki's host name and another port.
-const TWIN = { origins: ["http://wiki.localhost:81", "http://wiki.localhost"], allow: ["*"], rules: [{ path: "/", public: true }] };
+const TWIN = {
+  origins: ["http://wiki.localhost:81", "http://wiki.localhost"],
+  allow: ["*"],
+  rules: [{ path: "/", public: true }],
+};
 const SETTINGS = { groups: { staff: [root.npub], ops: [root.pubkey] }, apps: { twin: TWIN } };
 // The fronts are trusted and connect from 127.0.0.1, so a client needs another address.
 const CLIENT = "127.0.0.2";
@@ -30,7 +34,8 @@ const CLIENT = "127.0.0.2";
 for (const front of FRONTS) {
   describe(`behind ${front}`, () => {
     let site, world, wiki;
-    const send = (path, { to = "wiki", ...options } = {}) => request(site.apps[to].origin + path, { from: CLIENT, ...options });
+    const send = (path, { to = "wiki", ...options } = {}) =>
+      request(site.apps[to].origin + path, { from: CLIENT, ...options });
     const asAlice = (headers) => ({ headers: { cookie: world.alice.cookie, ...headers } });
 
     /** Gives what `action` gives, and fails if any request reached an app meanwhile. */
@@ -102,7 +107,11 @@ for (const front of FRONTS) {
           // Traefik cleans a path before it asks. The app then gets, and the gateway judged, the clean one.
           const urls = wiki.requests.slice(earlier).map(({ url }) => url);
           const cleaned = front === "traefik" ? ["/public", "/public/admin"] : [];
-          assert.deepEqual(urls.filter((url) => !cleaned.includes(url)), [], path);
+          assert.deepEqual(
+            urls.filter((url) => !cleaned.includes(url)),
+            [],
+            path,
+          );
         }
       }
     });
@@ -113,7 +122,8 @@ for (const front of FRONTS) {
     });
 
     test("a path that only looks public needs a credential", async () => {
-      for (const path of NOT_PUBLIC) assert.equal(outcome(await unseen(() => send(path), path)), "401 UNAUTHENTICATED", path);
+      for (const path of NOT_PUBLIC)
+        assert.equal(outcome(await unseen(() => send(path), path)), "401 UNAUTHENTICATED", path);
     });
 
     test("honest public paths reach the app as they were sent", async () => {
@@ -129,7 +139,8 @@ for (const front of FRONTS) {
     });
 
     test("a Host with another app's port does not borrow that app's policy", async () => {
-      for (const origin of TWIN.origins) await unseen(() => send("/admin", { headers: { host: new URL(origin).host } }), origin);
+      for (const origin of TWIN.origins)
+        await unseen(() => send("/admin", { headers: { host: new URL(origin).host } }), origin);
     });
 
     test("an unknown host reaches no app", async () => {
@@ -138,7 +149,11 @@ for (const front of FRONTS) {
     });
 
     test("the app learns the original host and the client's real address", async () => {
-      const claimed = { "x-forwarded-for": "192.0.2.1", "x-forwarded-host": "evil.localhost", "x-forwarded-proto": "https" };
+      const claimed = {
+        "x-forwarded-for": "192.0.2.1",
+        "x-forwarded-host": "evil.localhost",
+        "x-forwarded-proto": "https",
+      };
       const { headers } = assertOk(await send("/", asAlice(claimed)));
       const { host } = new URL(wiki.origin);
       assert.deepEqual([headers.host, headers["x-forwarded-host"], headers["x-forwarded-proto"]], [host, host, "http"]);
@@ -147,7 +162,9 @@ for (const front of FRONTS) {
 
     test("/.turnstr/ goes to the gateway, which knows the app and ends its session", async () => {
       const { cookie } = await login(site.gateway, newKey(), { app: "wiki" });
-      const response = await unseen(() => send("/.turnstr/logout", { method: "POST", body: "", headers: { cookie, origin: wiki.origin } }));
+      const response = await unseen(() =>
+        send("/.turnstr/logout", { method: "POST", body: "", headers: { cookie, origin: wiki.origin } }),
+      );
       assert.ok(response.status < 400, response.text);
       assertRefused(await send("/", { headers: { cookie } }), 401, "REVOKED");
     });
@@ -163,14 +180,16 @@ for (const front of FRONTS) {
     test("connections to the app are reused", async () => {
       const ports = new Set();
       const { cookie } = world.aliceAtBlog;
-      site.apps.blog.routes["/port"] = (incoming, outgoing) => outgoing.end(String(ports.add(incoming.socket.remotePort).size));
+      site.apps.blog.routes["/port"] = (incoming, outgoing) =>
+        outgoing.end(String(ports.add(incoming.socket.remotePort).size));
       for (let i = 0; i < 100; i++) assertOk(await send("/port", { to: "blog", headers: { cookie } }));
       // Each of a front's workers has its own pool.
       assert.ok(ports.size <= 50, `${ports.size} connections for 100 requests`);
     });
 
     test("a server-sent event arrives while its stream is open", async () => {
-      wiki.routes["/events"] = (_, outgoing) => outgoing.writeHead(200, { "content-type": "text/event-stream" }).write("data: 1\n\n");
+      wiki.routes["/events"] = (_, outgoing) =>
+        outgoing.writeHead(200, { "content-type": "text/event-stream" }).write("data: 1\n\n");
       const outgoing = open(`${wiki.origin}/events`, asAlice()).end();
       const [incoming] = await once(outgoing, "response");
       assert.equal(String(await once(incoming, "data")), "data: 1\n\n");
@@ -184,7 +203,9 @@ for (const front of FRONTS) {
       assert.equal(String(await next()), "hello");
       socket.terminate();
       await unseen(() => assert.rejects(openSocket(`${wiki.origin}/live`), /401/));
-      await unseen(() => assert.rejects(openSocket(`${wiki.origin}/live`, asAlice({ origin: "http://evil.localhost" })), /403/));
+      await unseen(() =>
+        assert.rejects(openSocket(`${wiki.origin}/live`, asAlice({ origin: "http://evil.localhost" })), /403/),
+      );
     });
 
     for (const [name, { headers, status }] of Object.entries(UPGRADES)) {
@@ -211,10 +232,15 @@ for (const front of FRONTS) {
       assert.ok(await site.gateway.reload({ limits: { per_ip: "2/h" } }));
       const [spoofer, victim] = ["127.0.0.3", "127.0.0.4"];
       const claim = (address) => ({ "x-forwarded-for": address, "x-real-ip": address, forwarded: `for=${address}` });
-      const prove = (from, headers) => send("/", { from, headers: { ...headers, authorization: nip98(root, `${wiki.origin}/`) } });
+      const prove = (from, headers) =>
+        send("/", { from, headers: { ...headers, authorization: nip98(root, `${wiki.origin}/`) } });
       for (let i = 0; i < 2; i++) assertOk(await prove(spoofer, claim(victim)));
       assertRefused(await prove(spoofer, claim("192.0.2.1")), 429, "RATE_LIMITED");
-      assertRefused(await request(`${site.url}/v1/challenge`, { json: {}, from: spoofer, headers: claim("192.0.2.2") }), 429, "RATE_LIMITED");
+      assertRefused(
+        await request(`${site.url}/v1/challenge`, { json: {}, from: spoofer, headers: claim("192.0.2.2") }),
+        429,
+        "RATE_LIMITED",
+      );
       assertOk(await prove(victim));
     });
 

@@ -20,7 +20,10 @@ after(() => site?.stop());
 
 const signed = (url, headers) => ({ headers: { authorization: nip98(key, url), ...headers } });
 
-for (const [redirects, target] of [["index", "/handbook/"], ["try_files and then index", "/handbook/any/route?x=1"]]) {
+for (const [redirects, target] of [
+  ["index", "/handbook/"],
+  ["try_files and then index", "/handbook/any/route?x=1"],
+]) {
   test(`NIP-98 survives ${redirects}, and still works only once`, async () => {
     const options = signed(origin + target);
     const { status, text } = await request(origin + target, options);
@@ -47,19 +50,35 @@ test("neither the client nor the app sees the receipt", async () => {
 
 test("a client cannot replay with a real receipt", async () => {
   const { headers } = signed(`${origin}/`);
-  const answer = await site.gateway.get("/v1/check/nginx", { ...headers, "x-original-method": "GET", "x-original-url": `${origin}/` });
+  const answer = await site.gateway.get("/v1/check/nginx", {
+    ...headers,
+    "x-original-method": "GET",
+    "x-original-url": `${origin}/`,
+  });
   const receipt = answer.headers["x-turnstr-receipt"];
   assert.ok(receipt);
-  assertRefused(await request(`${origin}/`, { headers: { ...headers, "x-turnstr-receipt": receipt } }), 401, "REPLAYED");
+  assertRefused(
+    await request(`${origin}/`, { headers: { ...headers, "x-turnstr-receipt": receipt } }),
+    401,
+    "REPLAYED",
+  );
 });
 
 test("a refusal keeps its message, whatever text that quotes", async () => {
-  const message = assertRefused(await request(`${origin}/a.html`, signed(`${origin}/"café"\\$host`)), 401, "URL_MISMATCH");
+  const message = assertRefused(
+    await request(`${origin}/a.html`, signed(`${origin}/"café"\\$host`)),
+    401,
+    "URL_MISMATCH",
+  );
   assert.match(message, /café.*\$host/);
 });
 
 test("an oversized credential ends as 413", async () => {
-  assertRefused(await request(`${origin}/`, { headers: { authorization: `Nostr ${"A".repeat(17 * 1024)}` } }), 413, "TOO_LARGE");
+  assertRefused(
+    await request(`${origin}/`, { headers: { authorization: `Nostr ${"A".repeat(17 * 1024)}` } }),
+    413,
+    "TOO_LARGE",
+  );
 });
 
 test("a 403 from nginx itself is not dressed as the gateway's", async () => {

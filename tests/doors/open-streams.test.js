@@ -144,7 +144,11 @@ async function assertEnded(opened, ended, code) {
   };
   const isEnded = ({ holder }) => ended.includes(holder);
   await assertEach(opened.filter(isEnded), "cut", (thing) => thing.assertCut(code));
-  await assertEach(opened.filter((entry) => !isEnded(entry)), "open", (thing) => thing.assertOpen());
+  await assertEach(
+    opened.filter((entry) => !isEnded(entry)),
+    "open",
+    (thing) => thing.assertOpen(),
+  );
 }
 
 /** Ends a stranger's stream. Once that is cut, the gateway has seen every earlier change. */
@@ -365,7 +369,10 @@ test("each cut is audited once", async (t) => {
   await assertEnded(opened, ["cookie"], /REVOKED/);
   await gateway.stop();
   const cuts = gateway.logs().filter(({ audit, reason }) => audit === "revocation" && reason === "stream");
-  assert.deepEqual(cuts.map(({ code, app }) => [code, app]), opened.map(() => ["REVOKED", "wiki"]));
+  assert.deepEqual(
+    cuts.map(({ code, app }) => [code, app]),
+    opened.map(() => ["REVOKED", "wiki"]),
+  );
 });
 
 /** Writes until the reader has taken nothing for a while. */

@@ -24,7 +24,9 @@ after(() => site?.stop());
 
 /** Starts a request, and gives both ends of it once the app has it. */
 async function connect(options, firstBytes) {
-  const arrived = new Promise((resolve) => (wiki.routes["/stream"] = (incoming, outgoing) => resolve({ incoming, outgoing })));
+  const arrived = new Promise(
+    (resolve) => (wiki.routes["/stream"] = (incoming, outgoing) => resolve({ incoming, outgoing })),
+  );
   const client = open(`${wiki.origin}/stream`, options);
   if (firstBytes) client.write(firstBytes);
   else client.end();
@@ -54,7 +56,8 @@ async function assertBlocks(readable, count) {
   assert.equal(actual.digest("hex"), expected.digest("hex"));
 }
 
-const peakMib = () => Number(/VmHWM:\s*(\d+)/.exec(readFileSync(`/proc/${site.gateway.child.pid}/status`, "utf8"))[1]) / 1024;
+const peakMib = () =>
+  Number(/VmHWM:\s*(\d+)/.exec(readFileSync(`/proc/${site.gateway.child.pid}/status`, "utf8"))[1]) / 1024;
 
 test("a 1 GiB download waits for its reader, and passes intact in constant memory", async (t) => {
   assertOk(await request(`${wiki.origin}/`));
@@ -92,12 +95,16 @@ test("signed bodies that wait for their last byte cannot fill the memory", async
     await new Promise((resolve) => upload.once("close", resolve).write(body.subarray(1), resolve));
   }
   await waitFor(() => outcomes.length > 0, "an upload to be refused");
-  assert.deepEqual(outcomes.filter((outcome) => outcome !== 503 && outcome !== "reset"), []);
+  assert.deepEqual(
+    outcomes.filter((outcome) => outcome !== 503 && outcome !== "reset"),
+    [],
+  );
   assert.ok(!wiki.requests.some((incoming) => incoming.url === "/signed"), "a half-read body reached the app");
 
   for (const upload of uploads) upload.destroy();
   wiki.routes["/signed"] = (incoming, outgoing) => incoming.resume().on("end", () => outgoing.end());
-  const send = () => request(url, { method: "PUT", body, headers: { authorization: nip98(newKey(), url, "PUT", { body }) } });
+  const send = () =>
+    request(url, { method: "PUT", body, headers: { authorization: nip98(newKey(), url, "PUT", { body }) } });
   await waitFor(async () => (await send()).status === 200, "room for a signed body");
 });
 
@@ -169,7 +176,9 @@ test("an upgrade that the app declines opens no tunnel", async () => {
   const listeners = wiki.server.listeners("upgrade");
   wiki.server.removeAllListeners("upgrade");
   const tunnelled = `GET /tunnelled HTTP/1.1\r\n${host}\r\nX-Nostr-Pubkey: spoofed\r\n\r\n`;
-  socket.write(`GET / HTTP/1.1\r\n${host}\r\nConnection: Upgrade\r\nUpgrade: websocket\r\nSec-WebSocket-Version: 13\r\n\r\n${tunnelled}`);
+  socket.write(
+    `GET / HTTP/1.1\r\n${host}\r\nConnection: Upgrade\r\nUpgrade: websocket\r\nSec-WebSocket-Version: 13\r\n\r\n${tunnelled}`,
+  );
   await waitFor(() => received.startsWith("HTTP/1.1 200"));
   socket.end(tunnelled);
   await waitFor(() => socket.destroyed);

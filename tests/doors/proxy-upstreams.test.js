@@ -37,7 +37,10 @@ test("a dead upstream is 502, without its address, and serves again once it is b
 
 test("an upstream that hangs up or talks no HTTP is 502", async (t) => {
   for (const answer of ["", "not HTTP\r\n\r\n"]) {
-    const port = await portOf(t, net.createServer((socket) => socket.once("data", () => socket.end(answer))));
+    const port = await portOf(
+      t,
+      net.createServer((socket) => socket.once("data", () => socket.end(answer))),
+    );
     const { url } = await proxyTo(t, { upstream: `http://127.0.0.1:${port}` });
     assertRefused(await request(url), 502, "BAD_GATEWAY");
   }
@@ -48,7 +51,10 @@ test("a write whose connection breaks is not sent twice", async (t) => {
   app.routes["/pay"] = (incoming) => incoming.socket.destroy();
   assertOk(await request(url));
   assertRefused(await request(`${url}pay`, { body: "" }), 502, "BAD_GATEWAY");
-  assert.deepEqual(app.requests.map((incoming) => incoming.url), ["/", "/pay"]);
+  assert.deepEqual(
+    app.requests.map((incoming) => incoming.url),
+    ["/", "/pay"],
+  );
 });
 
 test("a silent upstream is 504, and is hung up on", async (t) => {
@@ -59,7 +65,11 @@ test("a silent upstream is 504, and is hung up on", async (t) => {
 
 test("a TLS handshake that never ends is 504", async (t) => {
   const upstream = `https://127.0.0.1:${await portOf(t, net.createServer())}`;
-  const { url } = await proxyTo(t, { upstream }, { settings: { proxy: { connect_timeout: "1s", response_timeout: "1h" } } });
+  const { url } = await proxyTo(
+    t,
+    { upstream },
+    { settings: { proxy: { connect_timeout: "1s", response_timeout: "1h" } } },
+  );
   assertRefused(await request(url), 504, "GATEWAY_TIMEOUT");
 });
 
@@ -79,7 +89,9 @@ test("the response timeout cuts off neither a slow upload nor a quiet stream", a
 
 test("an https upstream is verified under its own name, and gets the app's Host", async (t) => {
   const certificate = await loopbackCertificate();
-  const server = https.createServer(certificate, ({ headers, socket }, outgoing) => outgoing.end(JSON.stringify([headers.host, socket.servername])));
+  const server = https.createServer(certificate, ({ headers, socket }, outgoing) =>
+    outgoing.end(JSON.stringify([headers.host, socket.servername])),
+  );
   new WebSocketServer({ server }).on("connection", (socket) => socket.send("over TLS"));
   const upstream = `https://localhost:${await portOf(t, server)}`;
 
@@ -103,6 +115,10 @@ test("behind a TLS terminator, an https origin is served and the app is told so"
 
 test("the environment's HTTP proxy is not used", async (t) => {
   const dead = `http://127.0.0.1:${await freePort()}`;
-  const { url } = await proxyTo(t, {}, { env: { HTTP_PROXY: dead, http_proxy: dead, ALL_PROXY: dead, NO_PROXY: "", no_proxy: "" } });
+  const { url } = await proxyTo(
+    t,
+    {},
+    { env: { HTTP_PROXY: dead, http_proxy: dead, ALL_PROXY: dead, NO_PROXY: "", no_proxy: "" } },
+  );
   assertOk(await request(url));
 });

@@ -18,13 +18,18 @@ before(async () => {
 });
 after(() => site?.stop());
 
-const send = (path, { headers, ...options } = {}) => request(wiki.origin + path, { headers: { cookie: alice.cookie, ...headers }, ...options });
+const send = (path, { headers, ...options } = {}) =>
+  request(wiki.origin + path, { headers: { cookie: alice.cookie, ...headers }, ...options });
 const seen = async (...args) => assertOk(await send(...args));
 
 /** Sends `body` with a NIP-98 header over `signedBody`, and asserts that a refused one never reaches the app. */
 async function sendSigned(app, signedBody, body, { method = "POST", headers } = {}) {
   const [url, earlier] = [`${app.origin}/`, app.requests.length];
-  const response = await request(url, { method, body, headers: { authorization: nip98(alice.key, url, method, { body: signedBody }), ...headers } });
+  const response = await request(url, {
+    method,
+    body,
+    headers: { authorization: nip98(alice.key, url, method, { body: signedBody }), ...headers },
+  });
   if (response.status !== 200) assert.equal(app.requests.length, earlier);
   return response;
 }
@@ -44,12 +49,18 @@ test("a request gains only the identity, X-Forwarded-* and an id", async () => {
 });
 
 test("a body keeps its length", async () => {
-  for (const body of ["", "text"]) assert.equal((await seen("/", { body })).headers["content-length"], String(body.length));
+  for (const body of ["", "text"])
+    assert.equal((await seen("/", { body })).headers["content-length"], String(body.length));
 });
 
 test("the app's status, repeated headers and compressed body come back untouched", async () => {
   const body = gzipSync("text");
-  const headers = { "set-cookie": ["a=1", "b=2"], location: "/elsewhere", "content-encoding": "gzip", "content-length": String(body.length) };
+  const headers = {
+    "set-cookie": ["a=1", "b=2"],
+    location: "/elsewhere",
+    "content-encoding": "gzip",
+    "content-length": String(body.length),
+  };
   wiki.routes["/moved"] = (_, outgoing) => outgoing.writeHead(302, headers).end(body);
   const response = await send("/moved", { headers: { "accept-encoding": "gzip" } });
   const { date: _date, connection: _connection, "x-request-id": _id, ...returned } = response.headers;
@@ -62,7 +73,10 @@ test("answers that have no body end at once, and HEAD keeps its length", async (
   assert.deepEqual([head.status, head.headers["content-length"], head.text], [200, "4", ""]);
   for (const status of [204, 304]) {
     wiki.routes["/empty"] = (_, outgoing) => outgoing.writeHead(status).end();
-    const raw = await rawRequest(site.port, `GET /empty HTTP/1.1\r\nHost: ${wiki.host}:${site.port}\r\nCookie: ${alice.cookie}\r\nConnection: close\r\n\r\n`);
+    const raw = await rawRequest(
+      site.port,
+      `GET /empty HTTP/1.1\r\nHost: ${wiki.host}:${site.port}\r\nCookie: ${alice.cookie}\r\nConnection: close\r\n\r\n`,
+    );
     assert.match(raw, new RegExp(`^HTTP/1.1 ${status}`));
     assert.doesNotMatch(raw, /transfer-encoding|\r\n\r\n./is);
   }
@@ -70,18 +84,25 @@ test("answers that have no body end at once, and HEAD keeps its length", async (
 
 test("an HTTP/1.0 client gets a body of unknown length without chunks", async () => {
   wiki.routes["/pieces"] = (_, outgoing) => outgoing.write("one, ", () => outgoing.end("two"));
-  const raw = await rawRequest(site.port, `GET /pieces HTTP/1.0\r\nHost: ${wiki.host}:${site.port}\r\nCookie: ${alice.cookie}\r\n\r\n`);
+  const raw = await rawRequest(
+    site.port,
+    `GET /pieces HTTP/1.0\r\nHost: ${wiki.host}:${site.port}\r\nCookie: ${alice.cookie}\r\n\r\n`,
+  );
   assert.equal(raw.slice(raw.indexOf("\r\n\r\n") + 4), "one, two");
 });
 
 test("hop-by-hop headers are removed both ways", async () => {
   const hop = { connection: "close, X-Hop", "x-hop": "1", "keep-alive": "timeout=7", "proxy-connection": "keep-alive" };
-  const { headers } = await seen("/", { headers: { ...hop, "proxy-authorization": "Basic YTpi", te: "gzip", upgrade: "h2c" } });
-  for (const name of [...Object.keys(hop), "proxy-authorization", "te", "upgrade"]) assert.equal(headers[name], undefined, name);
+  const { headers } = await seen("/", {
+    headers: { ...hop, "proxy-authorization": "Basic YTpi", te: "gzip", upgrade: "h2c" },
+  });
+  for (const name of [...Object.keys(hop), "proxy-authorization", "te", "upgrade"])
+    assert.equal(headers[name], undefined, name);
 
   wiki.routes["/hop"] = (_, outgoing) => outgoing.writeHead(200, { ...hop, "proxy-authenticate": "Basic" }).end();
   const returned = (await send("/hop")).headers;
-  for (const name of ["x-hop", "keep-alive", "proxy-connection", "proxy-authenticate"]) assert.equal(returned[name], undefined, name);
+  for (const name of ["x-hop", "keep-alive", "proxy-connection", "proxy-authenticate"])
+    assert.equal(returned[name], undefined, name);
 });
 
 test("the gateway's cookies are removed, and the app's are kept", async () => {
@@ -91,20 +112,42 @@ test("the gateway's cookies are removed, and the app's are kept", async () => {
 });
 
 test("every spelling of an identity header is removed", async () => {
-  const headers = { X_Nostr_Pubkey: "spoofed", "x.nostr.groups": "spoofed", "X-NOSTR_METHOD": "spoofed", "X-Nostr-Payload": "spoofed" };
-  for (const cookie of [alice.cookie, undefined]) assert.ok(!(await seen("/public", { headers: { ...headers, cookie } })).rawHeaders.includes("spoofed"));
+  const headers = {
+    X_Nostr_Pubkey: "spoofed",
+    "x.nostr.groups": "spoofed",
+    "X-NOSTR_METHOD": "spoofed",
+    "X-Nostr-Payload": "spoofed",
+  };
+  for (const cookie of [alice.cookie, undefined])
+    assert.ok(!(await seen("/public", { headers: { ...headers, cookie } })).rawHeaders.includes("spoofed"));
 });
 
 test("a client's word on its address is dropped in every form, and a trusted proxy's is kept", async () => {
-  const claimed = { "x-forwarded-for": "192.0.2.1", X_Forwarded_For: "192.0.2.1", forwarded: "for=192.0.2.1", "x-real-ip": "192.0.2.1" };
+  const claimed = {
+    "x-forwarded-for": "192.0.2.1",
+    X_Forwarded_For: "192.0.2.1",
+    forwarded: "for=192.0.2.1",
+    "x-real-ip": "192.0.2.1",
+  };
   const { headers, rawHeaders } = await seen("/", { from: "127.0.0.2", headers: claimed });
   assert.equal(headers["x-forwarded-for"], "127.0.0.2");
   assert.doesNotMatch(rawHeaders.join(), /192\.0\.2\.1/);
-  assert.match((await seen("/", { headers: { "x-forwarded-for": "192.0.2.1" } })).headers["x-forwarded-for"], /^192\.0\.2\.1/);
+  assert.match(
+    (await seen("/", { headers: { "x-forwarded-for": "192.0.2.1" } })).headers["x-forwarded-for"],
+    /^192\.0\.2\.1/,
+  );
 });
 
 test("on an app's host, the gateway's routes belong to the app", async () => {
-  for (const path of ["/login", "/v1/me", "/v1/check/nginx", "/healthz", "/.well-known/jwks.json", "/auth/nostr/verify", "/.turnstrange"]) {
+  for (const path of [
+    "/login",
+    "/v1/me",
+    "/v1/check/nginx",
+    "/healthz",
+    "/.well-known/jwks.json",
+    "/auth/nostr/verify",
+    "/.turnstrange",
+  ]) {
     assert.equal((await seen(path)).url, path);
     assertRefused(await request(wiki.origin + path), 401, "UNAUTHENTICATED");
   }
@@ -128,8 +171,13 @@ test("a signed body passes when its raw bytes match, up to the size limit", asyn
 });
 
 test("a changed body is refused before the app sees a byte", async () => {
-  for (const [signed, sent] of [['{"a":1}', '{"a": 1}'], ["text", ""], ["", "text"]]) {
-    for (const headers of [{}, CHUNKED]) assertRefused(await sendSigned(wiki, signed, sent, { headers }), 401, "PAYLOAD_MISMATCH");
+  for (const [signed, sent] of [
+    ['{"a":1}', '{"a": 1}'],
+    ["text", ""],
+    ["", "text"],
+  ]) {
+    for (const headers of [{}, CHUNKED])
+      assertRefused(await sendSigned(wiki, signed, sent, { headers }), 401, "PAYLOAD_MISMATCH");
   }
 });
 
@@ -140,7 +188,10 @@ test("a signed body over the limit is 413", async () => {
 
 test("a changed body on a public path does not pass as the signer's", async () => {
   const url = `${wiki.origin}/public`;
-  const response = await request(url, { body: "changed", headers: { authorization: nip98(alice.key, url, "POST", { body: "signed" }) } });
+  const response = await request(url, {
+    body: "changed",
+    headers: { authorization: nip98(alice.key, url, "POST", { body: "signed" }) },
+  });
   assertRefused(response, 401, "PAYLOAD_MISMATCH");
 });
 
@@ -162,7 +213,11 @@ test("a body cannot smuggle a second request to the app", async () => {
     `Connection: close\r\nTransfer-Encoding: chunked\r\n\r\n${chunked}`,
     `Connection: close\r\nContent-Length: 0\r\nTransfer-Encoding: chunked\r\n\r\n${chunked}`,
   ]) {
-    for (const method of ["GET", "POST"]) assert.match(await rawRequest(site.port, `${method} /public HTTP/1.1\r\n${host}\r\n${rest}`), /^HTTP\/1.1 [24]00/);
+    for (const method of ["GET", "POST"])
+      assert.match(
+        await rawRequest(site.port, `${method} /public HTTP/1.1\r\n${host}\r\n${rest}`),
+        /^HTTP\/1.1 [24]00/,
+      );
   }
   await seen("/");
   assert.ok(!wiki.requests.some(({ url }) => url === "/smuggled"));

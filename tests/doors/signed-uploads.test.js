@@ -166,7 +166,9 @@ test("the app is told the groups that the key has when the body ends", async (t)
 test("an upload under way on one replica has spent its proof on the other, and hears of a ban there", async (t) => {
   const postgres = await startPostgres();
   t.after(() => postgres.stop());
-  const { replicas: [first, second] } = await clusterFor(t, postgres, 2, { apps: { wiki } });
+  const {
+    replicas: [first, second],
+  } = await clusterFor(t, postgres, 2, { apps: { wiki } });
   const key = newKey();
   const put = signedPut(key);
   const upload = await begin(t, first, put);

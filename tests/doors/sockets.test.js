@@ -100,7 +100,10 @@ for (const { name, gateway, socket, ask } of DOORS) {
     });
 
     test("a WEBSOCKET rule binds cookies and tokens too", async () => {
-      for (const [key, expected] of [[editor, "200"], [reader, "403 FORBIDDEN"]]) {
+      for (const [key, expected] of [
+        [editor, "200"],
+        [reader, "403 FORBIDDEN"],
+      ]) {
         const { cookie, access_token } = await login(gateway, key, { app: "wiki" });
         for (const headers of [{ cookie }, bearer(access_token)]) {
           assert.deepEqual([await read("/notes", headers), await connect("/notes", headers)], ["200", expected]);

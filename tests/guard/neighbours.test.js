@@ -136,7 +136,10 @@ describe("a prompt shows what it is for", () => {
   for (const { name, begin } of [native, middlewareText, keycastChallenge]) {
     test(`a challenge cannot be made to show another audience, or none (${name})`, async () => {
       const key = newKey();
-      for (const [page, prefix] of [[{}, "(gateway):"], [from(SHOP), "shop:"]]) {
+      for (const [page, prefix] of [
+        [{}, "(gateway):"],
+        [from(SHOP), "shop:"],
+      ]) {
         const { template, send } = await begin(trusting, key.pubkey, page);
         const text = challengeOf(template);
         assert.ok(text.startsWith(prefix), text);
@@ -214,7 +217,10 @@ describe("without isolation", () => {
       for (const page of WIKI_PAGES) {
         const response = await (await signedIn(trusting, dialect))(page);
         assert.equal(await audienceOf(trusting, response), "wiki");
-        assert.deepEqual(response.cookies.map(({ name }) => name), ["turnstr-wiki"]);
+        assert.deepEqual(
+          response.cookies.map(({ name }) => name),
+          ["turnstr-wiki"],
+        );
       }
     });
   }
@@ -231,8 +237,17 @@ describe("without isolation", () => {
 
 describe("under isolation", () => {
   /** `[page, app]`. Trust is neither mutual nor shared. */
-  const STRANGERS = [[WIKI, "shop"], [WIKI, "api"], [API, "spa"], [SPA, "shop"]];
-  const FRIENDS = [[SHOP, "shop"], [SPA, "api"], [isolated.url, "shop"]];
+  const STRANGERS = [
+    [WIKI, "shop"],
+    [WIKI, "api"],
+    [API, "spa"],
+    [SPA, "shop"],
+  ];
+  const FRIENDS = [
+    [SHOP, "shop"],
+    [SPA, "api"],
+    [isolated.url, "shop"],
+  ];
   const originOf = (name) => `http://${name}.test`;
 
   for (const target of ["/v1/challenge", "/v1/connect"]) {
@@ -344,7 +359,11 @@ describe("under isolation", () => {
 });
 
 test("under isolation, a page cannot clear the visitor's cookies by ending a session of its own making", async () => {
-  const endings = [[undefined, "POST", "/v1/logout"], [undefined, "DELETE", "/v1/me"], ["shop", "POST", "/v1/logout"]];
+  const endings = [
+    [undefined, "POST", "/v1/logout"],
+    [undefined, "DELETE", "/v1/me"],
+    ["shop", "POST", "/v1/logout"],
+  ];
   for (const [name, method, target] of endings) {
     const { access_token } = await login(isolated, newKey(), { app: name });
     const page = from(WIKI, { ...bearer(access_token), cookie: await cookieOf(isolated, name) });
@@ -362,7 +381,10 @@ describe("the settings", () => {
     const [plain, json] = [await gateway.cli(["check-config"]), await gateway.cli(["check-config", "--json"])];
     assert.deepEqual([plain.code, json.code], [0, 0], plain.output);
     const { warnings: texts } = JSON.parse(json.stdout);
-    assert.deepEqual(plain.stderr.split("\n").filter(Boolean), texts.map((text) => `warning: ${text}`));
+    assert.deepEqual(
+      plain.stderr.split("\n").filter(Boolean),
+      texts.map((text) => `warning: ${text}`),
+    );
     return texts.map((text) => text.split(":")[0]);
   }
 
@@ -377,7 +399,11 @@ describe("the settings", () => {
     assert.equal(await writeAfter({ apps: { shop: { trusted_apps: ["wiki"] } } }), "200");
     assert.equal(await writeAfter({ apps: { shop: { trusted_apps: [] } } }), "403 FORBIDDEN");
     assert.equal(await writeAfter({ server: { isolate_apps: false } }), "200");
-    assert.deepEqual(gateway.logs().filter(({ sections }) => sections), [], "none of these needs a restart");
+    assert.deepEqual(
+      gateway.logs().filter(({ sections }) => sections),
+      [],
+      "none of these needs a restart",
+    );
   });
 
   test("trusted_apps must name apps", async () => {

@@ -8,33 +8,57 @@ import { login, newKey, sign } from "../support/nostr.js";
 import { assertSignedIn, assertSignedOut } from "../support/sessions.js";
 
 const WIKI = "https://wiki.example";
-const gateway = await startGateway({ server: { other_urls: ["http://auth.internal"] }, apps: { wiki: { origins: [WIKI], allow: ["*"] } } });
-const FOREIGN = ["https://evil.example", "null", "http://wiki.example", `${WIKI}:8443`, `${WIKI}.evil.example`, "https://a.wiki.example"];
+const gateway = await startGateway({
+  server: { other_urls: ["http://auth.internal"] },
+  apps: { wiki: { origins: [WIKI], allow: ["*"] } },
+});
+const FOREIGN = [
+  "https://evil.example",
+  "null",
+  "http://wiki.example",
+  `${WIKI}:8443`,
+  `${WIKI}.evil.example`,
+  "https://a.wiki.example",
+];
 const CROSS_SITE = [...FOREIGN.map((origin) => ({ origin })), { "sec-fetch-site": "cross-site" }];
 
 const preflight = (origin) =>
   gateway.request("/v1/me", {
     method: "OPTIONS",
-    headers: { origin, "access-control-request-method": "PATCH", "access-control-request-headers": "authorization,content-type,x-api-key" },
+    headers: {
+      origin,
+      "access-control-request-method": "PATCH",
+      "access-control-request-headers": "authorization,content-type,x-api-key",
+    },
   });
-const answersTo = (origin) => Promise.all([preflight(origin), gateway.post("/v1/challenge", {}, { headers: { origin } }), gateway.get("/v1/me", { origin })]);
+const answersTo = (origin) =>
+  Promise.all([
+    preflight(origin),
+    gateway.post("/v1/challenge", {}, { headers: { origin } }),
+    gateway.get("/v1/me", { origin }),
+  ]);
 
 test("CORS answers a configured origin, on preflights, successes and refusals", async () => {
   for (const origin of [WIKI, "http://auth.internal"]) {
     for (const { headers } of await answersTo(origin)) {
-      assert.deepEqual([headers["access-control-allow-origin"], headers["access-control-allow-credentials"]], [origin, "true"]);
+      assert.deepEqual(
+        [headers["access-control-allow-origin"], headers["access-control-allow-credentials"]],
+        [origin, "true"],
+      );
       assert.match(headers.vary, /origin/i);
     }
   }
   const { status, headers } = await preflight(WIKI);
   assert.equal(status, 204);
   assert.match(headers["access-control-allow-methods"], /PATCH/);
-  for (const name of [/authorization/i, /content-type/i, /x-api-key/i]) assert.match(headers["access-control-allow-headers"], name);
+  for (const name of [/authorization/i, /content-type/i, /x-api-key/i])
+    assert.match(headers["access-control-allow-headers"], name);
 });
 
 test("CORS answers no other origin", async () => {
   for (const origin of FOREIGN) {
-    for (const { headers } of await answersTo(origin)) assert.equal(headers["access-control-allow-origin"], undefined, origin);
+    for (const { headers } of await answersTo(origin))
+      assert.equal(headers["access-control-allow-origin"], undefined, origin);
   }
 });
 
@@ -54,7 +78,8 @@ for (const { name, begin } of [native, keycastChallenge, keycastHeader, btcMap])
 
 test("a foreign page cannot plant a cookie by refreshing", async () => {
   const { refresh_token } = await login(gateway);
-  for (const headers of CROSS_SITE) assert.deepEqual((await gateway.post("/v1/refresh", { refresh_token }, { headers })).cookies, []);
+  for (const headers of CROSS_SITE)
+    assert.deepEqual((await gateway.post("/v1/refresh", { refresh_token }, { headers })).cookies, []);
 });
 
 for (const target of ["/v1/logout", "/api/auth/logout"]) {

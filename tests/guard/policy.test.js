@@ -31,8 +31,18 @@ before(async () => {
           { path: "/lobby/", allow: [`nostr:${guest.npub}`, fired.pubkey.toUpperCase()] },
         ],
       }),
-      ...app("open", { rules: [{ path: "/public", public: true }, { path: "/admin", allow: ["group:admins"] }] }),
-      ...app("shop", { rules: [{ path: "/admin", allow: ["group:admins"] }, { path: "/", public: true }] }),
+      ...app("open", {
+        rules: [
+          { path: "/public", public: true },
+          { path: "/admin", allow: ["group:admins"] },
+        ],
+      }),
+      ...app("shop", {
+        rules: [
+          { path: "/admin", allow: ["group:admins"] },
+          { path: "/", public: true },
+        ],
+      }),
       ...app("nobody", { allow: [] }),
       ...app("metered", { per_pubkey: "3/h" }),
       ...app("metered2", { per_pubkey: "3/h" }),
@@ -96,12 +106,19 @@ test("a path is public exactly when every reading is", async () => {
 test("a key signs in to an app only if some part of it is open to that key", async () => {
   for (const key of [stranger, fired]) assertRefused(await tryLogin(gateway, key, { app: "wiki" }), 403, "FORBIDDEN");
   const { cookie } = await login(gateway, guest, { app: "wiki" });
-  assert.deepEqual([await ask(at("wiki", "/lobby"), { cookie }), await ask(at("wiki"), { cookie })], [ALLOWED, FORBIDDEN]);
+  assert.deepEqual(
+    [await ask(at("wiki", "/lobby"), { cookie }), await ask(at("wiki"), { cookie })],
+    [ALLOWED, FORBIDDEN],
+  );
 });
 
 test("a quota counts all of a key's credentials, for that key and app alone", async () => {
   const { key, cookie, access_token } = await login(gateway, newKey(), { app: "metered" });
-  const round = async () => [await ask(at("metered"), { cookie }), await ask(at("metered"), bearer(access_token)), await visit(key, at("metered"))];
+  const round = async () => [
+    await ask(at("metered"), { cookie }),
+    await ask(at("metered"), bearer(access_token)),
+    await visit(key, at("metered")),
+  ];
   assert.deepEqual(await round(), [ALLOWED, ALLOWED, ALLOWED]);
   assert.deepEqual(await round(), [LIMITED, LIMITED, LIMITED]);
   assert.deepEqual([await visit(key, at("metered2")), await visit(newKey(), at("metered"))], [ALLOWED, ALLOWED]);
@@ -112,28 +129,46 @@ test("forged and replayed proofs spend none of the victim's quota", async () => 
   const overheard = { authorization: nip98(victim, url) };
   assert.equal(await ask(url, overheard), ALLOWED);
   for (let i = 0; i < 4; i++) {
-    assert.equal(await ask(url, { authorization: nostrHeader(forge(victim, nip98Event(victim, url))) }), "401 BAD_SIGNATURE");
+    assert.equal(
+      await ask(url, { authorization: nostrHeader(forge(victim, nip98Event(victim, url))) }),
+      "401 BAD_SIGNATURE",
+    );
     assert.equal(await ask(url, overheard), "401 REPLAYED");
   }
   assert.equal(await visit(victim, url), ALLOWED);
 });
 
 test('replay = "allow-reads" lets a header repeat on reads alone', async () => {
-  for (const [method, again] of [["GET", ALLOWED], ["HEAD", ALLOWED], ["POST", "401 REPLAYED"], ["DELETE", "401 REPLAYED"]]) {
+  for (const [method, again] of [
+    ["GET", ALLOWED],
+    ["HEAD", ALLOWED],
+    ["POST", "401 REPLAYED"],
+    ["DELETE", "401 REPLAYED"],
+  ]) {
     const headers = { authorization: nip98(stranger, at("reads"), method) };
-    assert.deepEqual([await ask(at("reads"), headers, method), await ask(at("reads"), headers, method)], [ALLOWED, again], method);
+    assert.deepEqual(
+      [await ask(at("reads"), headers, method), await ask(at("reads"), headers, method)],
+      [ALLOWED, again],
+      method,
+    );
   }
 });
 
 test("require_payload refuses a NIP-98 write with no payload tag", async () => {
   assert.equal(await visit(stranger, at("strict"), "POST"), "401 PAYLOAD_MISMATCH");
-  assert.equal(await ask(at("strict"), { authorization: nip98(stranger, at("strict"), "POST", { body: "a" }) }, "POST"), ALLOWED);
+  assert.equal(
+    await ask(at("strict"), { authorization: nip98(stranger, at("strict"), "POST", { body: "a" }) }, "POST"),
+    ALLOWED,
+  );
   assert.equal(await visit(stranger, at("strict")), ALLOWED);
 });
 
 test("a token carries the app's audience and claims, and the key's groups", async () => {
   const { aud, role, Tenant, groups } = decodeJwt((await login(gateway, boss, { app: "rest" })).access_token);
-  assert.deepEqual({ aud, role, Tenant, groups }, { aud: "authenticated", role: "authenticated", Tenant: { id: 7 }, groups: ["admins", "staff"] });
+  assert.deepEqual(
+    { aud, role, Tenant, groups },
+    { aud: "authenticated", role: "authenticated", Tenant: { id: 7 }, groups: ["admins", "staff"] },
+  );
 });
 
 test("two apps with one audience still refuse each other's tokens", async () => {

@@ -3,7 +3,15 @@ import assert from "node:assert/strict";
 import { describe, test } from "node:test";
 import { decodeJwt, jwtVerify } from "jose";
 import { verifyEvent } from "nostr-tools/pure";
-import { btcMap, credentialOf, keycastChallenge, keycastHeader, middlewareEvent, middlewareText, native } from "../support/dialects.js";
+import {
+  btcMap,
+  credentialOf,
+  keycastChallenge,
+  keycastHeader,
+  middlewareEvent,
+  middlewareText,
+  native,
+} from "../support/dialects.js";
 import { gatewayFor, startGateway } from "../support/gateway.js";
 import { assertOk, assertRefused } from "../support/http.js";
 import { bearer, newKey, nip98Event, nostrHeader, now, sign } from "../support/nostr.js";
@@ -27,8 +35,14 @@ describe("nostr-auth-middleware", () => {
   });
 
   test("a backend verifies the token with its shared secret, reads pubkey, and has it for 24 h", async () => {
-    const [first, second] = [assertOk(await middlewareEvent.attempt(gateway, key)), assertOk(await middlewareText.attempt(gateway, key))];
-    assert.deepEqual([first.success, first.profile.pubkey, second.success, second.pubkey], [true, key.pubkey, true, key.pubkey]);
+    const [first, second] = [
+      assertOk(await middlewareEvent.attempt(gateway, key)),
+      assertOk(await middlewareText.attempt(gateway, key)),
+    ];
+    assert.deepEqual(
+      [first.success, first.profile.pubkey, second.success, second.pubkey],
+      [true, key.pubkey, true, key.pubkey],
+    );
     for (const { token } of [first, second]) {
       const { payload } = await jwtVerify(token, new TextEncoder().encode(SECRET), { algorithms: ["HS256"] });
       assert.deepEqual([payload.pubkey, payload.exp - payload.iat], [key.pubkey, 86400]);
@@ -43,8 +57,13 @@ describe("nostr-auth-middleware", () => {
 
   test("the answer must name the event of its own challengeId, in both tag and content", async () => {
     const [{ event, challengeId }, other] = [await challengeEvent(), (await challengeEvent()).event];
-    const answer = (tag, content) => verify({ challengeId, signedEvent: sign(key, { kind: 22242, tags: [["challenge", tag]], content }) });
-    for (const [tag, content] of [[other.id, other.id], [event.id, other.id], [other.id, event.id]]) {
+    const answer = (tag, content) =>
+      verify({ challengeId, signedEvent: sign(key, { kind: 22242, tags: [["challenge", tag]], content }) });
+    for (const [tag, content] of [
+      [other.id, other.id],
+      [event.id, other.id],
+      [other.id, event.id],
+    ]) {
       assertRefused(await answer(tag, `nostr:auth:${content}`), 401, "BAD_CHALLENGE");
     }
     assertOk(await answer(event.id, `nostr:auth:${event.id}`));
@@ -52,12 +71,17 @@ describe("nostr-auth-middleware", () => {
 
   test("the gateway's own challenge event signs nobody in", async () => {
     const { event, challengeId } = await challengeEvent();
-    for (const body of [{ event }, { challengeId, signedEvent: event }]) assertRefused(await verify(body), 401, "BAD_CHALLENGE");
+    for (const body of [{ event }, { challengeId, signedEvent: event }])
+      assertRefused(await verify(body), 401, "BAD_CHALLENGE");
   });
 
   test("a text challenge may be asked for by POST, and signed as the whole content", async () => {
     const { challenge } = assertOk(await gateway.post(`/auth/nostr/challenge/${key.pubkey}`));
-    assertRefused(await verify({ event: sign(key, { kind: 22242, content: `about ${challenge}` }) }), 401, "BAD_CHALLENGE");
+    assertRefused(
+      await verify({ event: sign(key, { kind: 22242, content: `about ${challenge}` }) }),
+      401,
+      "BAD_CHALLENGE",
+    );
     assertOk(await verify({ event: sign(key, { kind: 22242, content: challenge }) }));
   });
 
@@ -73,8 +97,10 @@ describe("nostr-auth-middleware", () => {
     const [ours, hostile] = [`ws://127.0.0.1:${gateway.port}/`, "wss://relay.example"];
     for (const { begin } of MIDDLEWARE) {
       const { template, send } = await begin(gateway, key.pubkey);
-      const answer = (relays) => send(sign(key, { ...template, tags: [...template.tags, ...relays.map((url) => ["relay", url])] }));
-      for (const relays of [[hostile], [ours, hostile], ["relay.example"], [""]]) assertRefused(await answer(relays), 401, "URL_MISMATCH");
+      const answer = (relays) =>
+        send(sign(key, { ...template, tags: [...template.tags, ...relays.map((url) => ["relay", url])] }));
+      for (const relays of [[hostile], [ours, hostile], ["relay.example"], [""]])
+        assertRefused(await answer(relays), 401, "URL_MISMATCH");
       assertOk(await answer([ours]));
     }
   });
@@ -82,7 +108,8 @@ describe("nostr-auth-middleware", () => {
   test("a request that lacks its pubkey or event is MALFORMED", async () => {
     assertRefused(await gateway.post("/auth/nostr/challenge", {}), 400, "MALFORMED");
     assertRefused(await gateway.get("/auth/nostr/challenge/abc"), 400, "MALFORMED");
-    for (const body of [{}, { challengeId: "a" }, { signedEvent: sign(key, { kind: 22242 }) }]) assertRefused(await verify(body), 400, "MALFORMED");
+    for (const body of [{}, { challengeId: "a" }, { signedEvent: sign(key, { kind: 22242 }) }])
+      assertRefused(await verify(body), 400, "MALFORMED");
   });
 
   test("/profile is 404 for a stranger, and /health gives an ISO time", async () => {
@@ -103,15 +130,26 @@ describe("nostr-auth-middleware", () => {
   });
 
   test("api_keys and allowed_ips guard each of its routes, and no others", async (t) => {
-    const server = await gatewayFor(t, { compat: { api_keys: ["first-key", "second-key"], allowed_ips: ["127.0.3.0/24"] } });
+    const server = await gatewayFor(t, {
+      compat: { api_keys: ["first-key", "second-key"], allowed_ips: ["127.0.3.0/24"] },
+    });
     const good = { from: "127.0.3.9", headers: { "x-api-key": "second-key" } };
-    const routes = [["POST", "challenge"], ["GET", `challenge/${key.pubkey}`], ["POST", "verify"], ["GET", `profile/${key.pubkey}`]];
+    const routes = [
+      ["POST", "challenge"],
+      ["GET", `challenge/${key.pubkey}`],
+      ["POST", "verify"],
+      ["GET", `profile/${key.pubkey}`],
+    ];
     for (const [method, route] of routes) {
       const call = (options) => server.request(`/auth/nostr/${route}`, { method, ...good, ...options });
       for (const offered of [undefined, "", "second", "second-key2"]) {
         assertRefused(await call({ headers: { "x-api-key": offered } }), 401, "UNAUTHENTICATED");
       }
-      assertRefused(await call({ from: "127.0.4.9", headers: { ...good.headers, "x-forwarded-for": good.from } }), 403, "FORBIDDEN");
+      assertRefused(
+        await call({ from: "127.0.4.9", headers: { ...good.headers, "x-forwarded-for": good.from } }),
+        403,
+        "FORBIDDEN",
+      );
     }
     for (const { attempt } of MIDDLEWARE) assertOk(await attempt(server, key, good));
     assertOk(await middlewareText.attempt(server, key, { headers: { ...good.headers, "x-forwarded-for": good.from } }));
@@ -121,7 +159,8 @@ describe("nostr-auth-middleware", () => {
 
 describe("Keycast", () => {
   const ask = async () => assertOk(await gateway.post("/api/auth/nip07/challenge"));
-  const verify = (template, more) => gateway.post("/api/auth/nip07/verify", { signed_event: sign(key, template), ...more });
+  const verify = (template, more) =>
+    gateway.post("/api/auth/nip07/verify", { signed_event: sign(key, template), ...more });
 
   test("a challenge lasts 60 s, and may be the event's content", async () => {
     const asked = now();
@@ -133,7 +172,11 @@ describe("Keycast", () => {
 
   test("u and method are checked when present", async () => {
     const { challenge: content } = await ask();
-    assertRefused(await verify({ content, tags: [["u", "https://other.example/api/auth/nip07/verify"]] }), 401, "URL_MISMATCH");
+    assertRefused(
+      await verify({ content, tags: [["u", "https://other.example/api/auth/nip07/verify"]] }),
+      401,
+      "URL_MISMATCH",
+    );
     assertRefused(await verify({ content, tags: [["method", "GET"]] }), 401, "METHOD_MISMATCH");
   });
 
@@ -162,14 +205,23 @@ describe("BTC Map admin", () => {
   });
 
   test("an event with content, or none in the body, is 400", async () => {
-    assertRefused(await gateway.post(btcMap.path, { event: nip98Event(key, url, "POST", { content: "hello" }) }), 400, "MALFORMED");
-    assertRefused(await gateway.post(btcMap.path, {}, { headers: { authorization: nostrHeader(nip98Event(key, url, "POST")) } }), 400, "MALFORMED");
+    assertRefused(
+      await gateway.post(btcMap.path, { event: nip98Event(key, url, "POST", { content: "hello" }) }),
+      400,
+      "MALFORMED",
+    );
+    assertRefused(
+      await gateway.post(btcMap.path, {}, { headers: { authorization: nostrHeader(nip98Event(key, url, "POST")) } }),
+      400,
+      "MALFORMED",
+    );
   });
 });
 
 test("a JSON body is read whatever its Content-Type", async () => {
   for (const type of ["text/plain;charset=UTF-8", "application/x-www-form-urlencoded", ""]) {
-    for (const { attempt } of [...MIDDLEWARE, keycastChallenge, btcMap]) assertOk(await attempt(gateway, key, { headers: { "content-type": type } }));
+    for (const { attempt } of [...MIDDLEWARE, keycastChallenge, btcMap])
+      assertOk(await attempt(gateway, key, { headers: { "content-type": type } }));
   }
 });
 

@@ -96,10 +96,14 @@ describe("proofs dated ahead stay spent", { concurrency: true }, () => {
   for (const signals of [["SIGKILL"], ["SIGTERM", "SIGKILL"], ["SIGKILL", "SIGTERM"]]) {
     test(`through ${signals.join(" and then ")}`, async (t) => {
       const gateway = await paired(await gatewayFor(t, SETTINGS));
-      await assertPassOnce([gateway], async (use) => {
-        await use();
-        for (const signal of signals) await gateway.restart(signal);
-      }, 3 + signals.length);
+      await assertPassOnce(
+        [gateway],
+        async (use) => {
+          await use();
+          for (const signal of signals) await gateway.restart(signal);
+        },
+        3 + signals.length,
+      );
     });
   }
 });
@@ -172,13 +176,17 @@ test("proofs dated ahead that a promoted Redis never received stay spent", async
   const store = { database_url, redis_url: sentinel.url, master_key: newMasterKey() };
   const replicas = await startReplicas(t, 2, store, SETTINGS);
   await paired(replicas[0]);
-  await assertPassOnce(replicas, async (use) => {
-    await sentinel.failOver("kill", async (master, follower) => {
-      // With a wrong password the follower cannot reconnect, and falls behind.
-      await follower.command("CONFIG", "SET", "masterauth", "wrong");
-      await master.command("CLIENT", "KILL", "TYPE", "replica");
-      await use();
-    });
-    await (await sentinel.leader()).command("CONFIG", "SET", "masterauth", PASSWORD);
-  }, 7);
+  await assertPassOnce(
+    replicas,
+    async (use) => {
+      await sentinel.failOver("kill", async (master, follower) => {
+        // With a wrong password the follower cannot reconnect, and falls behind.
+        await follower.command("CONFIG", "SET", "masterauth", "wrong");
+        await master.command("CLIENT", "KILL", "TYPE", "replica");
+        await use();
+      });
+      await (await sentinel.leader()).command("CONFIG", "SET", "masterauth", PASSWORD);
+    },
+    7,
+  );
 });

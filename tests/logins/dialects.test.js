@@ -10,7 +10,9 @@ const [member, denied] = [newKey(), newKey()];
 const WIKI = "https://wiki.example";
 const onWiki = { origin: WIKI, headers: { origin: WIKI, host: "wiki.example" } };
 
-const gateway = await startGateway({ apps: { wiki: { origins: [WIKI], allow: [member.npub, denied.npub], deny: [denied.npub] } } });
+const gateway = await startGateway({
+  apps: { wiki: { origins: [WIKI], allow: [member.npub, denied.npub], deny: [denied.npub] } },
+});
 const closed = await startGateway({ login: { registration: "closed" }, groups: { staff: [member.npub] } });
 const perKey = await startGateway({ limits: { per_pubkey: "2/h" } });
 const perAddress = await startGateway({ limits: { per_ip: "2/h" } });
@@ -39,7 +41,12 @@ for (const [index, dialect] of DIALECTS.entries()) {
       const { template, send } = await begin(perKey, key.pubkey);
       const honest = sign(key, template);
       const edited = { ...honest, tags: [...honest.tags, ["t", "added"]] };
-      for (const event of [forge(key, honest), { ...honest, sig: "0".repeat(128) }, { ...honest, id: "1".repeat(64) }, edited]) {
+      for (const event of [
+        forge(key, honest),
+        { ...honest, sig: "0".repeat(128) },
+        { ...honest, id: "1".repeat(64) },
+        edited,
+      ]) {
         assertRefused(await send(event), refused, "BAD_SIGNATURE");
       }
       assertOk(await send(honest));
@@ -93,7 +100,11 @@ for (const [index, dialect] of DIALECTS.entries()) {
         const key = newKey();
         for (const shift of [-70, -7200, 7200]) {
           const { template, send } = await begin(gateway, key.pubkey);
-          assertOk(await send(sign(key, { ...template, created_at: now() + shift, tags: [["client", "a signer"], ...template.tags] })));
+          assertOk(
+            await send(
+              sign(key, { ...template, created_at: now() + shift, tags: [["client", "a signer"], ...template.tags] }),
+            ),
+          );
         }
       });
     } else {
@@ -106,7 +117,8 @@ for (const [index, dialect] of DIALECTS.entries()) {
           URL_MISMATCH: { tags: [["u", `https://other.example${dialect.path}`], method] },
           METHOD_MISMATCH: { tags: [url, ["method", "GET"]] },
         };
-        for (const [code, fault] of Object.entries(faults)) assertRefused(await send(sign(key, { ...template, ...fault })), refused, code);
+        for (const [code, fault] of Object.entries(faults))
+          assertRefused(await send(sign(key, { ...template, ...fault })), refused, code);
       });
     }
   });

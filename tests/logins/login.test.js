@@ -10,7 +10,10 @@ import { tamper } from "../support/sessions.js";
 const gateway = await startGateway();
 const ask = async (body) => assertOk(await gateway.post("/v1/challenge", body));
 const redeem = (event) => gateway.post("/v1/login", { event });
-const withTag = (template, name, value) => ({ ...template, tags: template.tags.map((tag) => (tag[0] === name ? [name, value] : tag)) });
+const withTag = (template, name, value) => ({
+  ...template,
+  tags: template.tags.map((tag) => (tag[0] === name ? [name, value] : tag)),
+});
 
 test("a challenge needs no body, and comes with the event to sign", async () => {
   const asked = now();
@@ -53,7 +56,8 @@ test("issuing challenges stores nothing, so a flood displaces none", async (t) =
   const small = await gatewayFor(t, { limits: { spent_proofs: 8 } });
   const honest = await signedChallenge(small, newKey());
   const stored = await small.metric("turnstr_map_entries");
-  for (let round = 0; round < 10; round++) assert.deepEqual(tally(await race(30, () => small.post("/v1/challenge"))), { 200: 30 });
+  for (let round = 0; round < 10; round++)
+    assert.deepEqual(tally(await race(30, () => small.post("/v1/challenge"))), { 200: 30 });
   assert.equal(await small.metric("turnstr_map_entries"), stored);
   assertOk(await small.post("/v1/login", { event: honest }));
 });
@@ -73,7 +77,11 @@ test("a challenge that is changed, made up, missing or another gateway's is refu
   for (const text of [...changed, challenge.slice(0, -4), `${challenge}=`, "", "é".repeat(50), foreign]) {
     assertRefused(await redeem(sign(key, withTag(event, "challenge", text))), 401, "BAD_CHALLENGE");
   }
-  assertRefused(await redeem(sign(key, { tags: event.tags.filter(([name]) => name !== "challenge") })), 401, "BAD_CHALLENGE");
+  assertRefused(
+    await redeem(sign(key, { tags: event.tags.filter(([name]) => name !== "challenge") })),
+    401,
+    "BAD_CHALLENGE",
+  );
   assert.equal(assertOk(await redeem(sign(key, event))).new_account, true);
 });
 
@@ -85,7 +93,11 @@ test("an event for another URL or method is refused", async () => {
 });
 
 test("the login URL comes from the settings, whatever the request's headers say", async () => {
-  const headers = { host: "evil.example", "x-forwarded-host": "evil.example", forwarded: "host=evil.example;proto=https" };
+  const headers = {
+    host: "evil.example",
+    "x-forwarded-host": "evil.example",
+    forwarded: "host=evil.example;proto=https",
+  };
   const { event } = assertOk(await gateway.post("/v1/challenge", {}, { headers }));
   assert.equal(Object.fromEntries(event.tags).u, `${gateway.url}/v1/login`);
 });
@@ -101,7 +113,11 @@ test("an expired challenge is refused, however fresh the event", async (t) => {
   const hasty = await gatewayFor(t, { login: { challenge_ttl: "1s" } });
   const { event, expires_at } = assertOk(await hasty.post("/v1/challenge"));
   await waitFor(() => now() > expires_at);
-  assertRefused(await hasty.post("/v1/login", { event: sign(newKey(), { ...event, created_at: now() }) }), 401, "CHALLENGE_EXPIRED");
+  assertRefused(
+    await hasty.post("/v1/login", { event: sign(newKey(), { ...event, created_at: now() }) }),
+    401,
+    "CHALLENGE_EXPIRED",
+  );
 });
 
 test("closed registration admits known accounts and listed keys, and nobody else", async (t) => {
@@ -131,7 +147,12 @@ test("a challenge for an unknown app or a bad pubkey is refused", async () => {
 test("a body that is no login request is MALFORMED, and spends nothing", async () => {
   const event = await signedChallenge(gateway, newKey());
   const broken = [{ sig: undefined }, { pubkey: "zz" }, { tags: "none" }, { created_at: -1 }, { kind: "27235" }];
-  const bodies = [null, { event: null }, { event: "text" }, ...broken.map((fields) => ({ event: { ...event, ...fields } }))];
+  const bodies = [
+    null,
+    { event: null },
+    { event: "text" },
+    ...broken.map((fields) => ({ event: { ...event, ...fields } })),
+  ];
   for (const body of ["", "{", Buffer.from([0xff, 0xfe]), ...bodies.map((json) => JSON.stringify(json))]) {
     const response = await gateway.request("/v1/login", { body, headers: { "content-type": "application/json" } });
     assertRefused(response, 400, "MALFORMED");

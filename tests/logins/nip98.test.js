@@ -41,7 +41,8 @@ const ENCODINGS = {
   "padded URL-safe base64": (event) => nostrHeader(event).replaceAll("+", "-").replaceAll("/", "_"),
   "a lower-case scheme": (event) => nostrHeader(event).replace("Nostr", "nostr"),
   "an upper-case scheme and two spaces": (event) => nostrHeader(event).replace("Nostr", "NOSTR "),
-  "indented JSON in another order": (event) => `Nostr ${base64(JSON.stringify(Object.fromEntries(Object.entries(event).reverse()), null, 2))}`,
+  "indented JSON in another order": (event) =>
+    `Nostr ${base64(JSON.stringify(Object.fromEntries(Object.entries(event).reverse()), null, 2))}`,
   "an unknown field": (event) => nostrHeader({ ...event, seen_on: [] }),
   "an upper-case signature": (event) => nostrHeader({ ...event, sig: event.sig.toUpperCase() }),
 };
@@ -86,15 +87,29 @@ test("any method may be signed, in either case, and must be the request's", asyn
 });
 
 test("the URL may have an upper-case host or a default port, and may be any of the gateway's", async () => {
-  for (const origin of ["https://AUTH.Example", "HTTPS://auth.example:443", "http://auth.internal", "http://auth.internal:80"]) {
+  for (const origin of [
+    "https://AUTH.Example",
+    "HTTPS://auth.example:443",
+    "http://auth.internal",
+    "http://auth.internal:80",
+  ]) {
     assertOk(await me(nip98(key, `${origin}/v1/me`)));
   }
 });
 
 test("nothing that could change the resource is normalised", async () => {
-  const origins = ["http://auth.example", "https://auth.example:8443", "https://auth.example@evil.example", "https://api.example", ""];
+  const origins = [
+    "http://auth.example",
+    "https://auth.example:8443",
+    "https://auth.example@evil.example",
+    "https://api.example",
+    "",
+  ];
   const targets = ["/V1/me", "/v1/me/", "//v1/me", "/v1/x/../me", "/v1%2Fme", "/v1/me?a", "/v1", ""];
-  for (const url of [...origins.map((origin) => `${origin}/v1/me`), ...targets.map((target) => `https://auth.example${target}`)]) {
+  for (const url of [
+    ...origins.map((origin) => `${origin}/v1/me`),
+    ...targets.map((target) => `https://auth.example${target}`),
+  ]) {
     assertRefused(await me(nip98(key, url)), 401, "URL_MISMATCH");
   }
 });
@@ -149,7 +164,8 @@ test("payload is the hash of the raw bytes, and a mismatch does not spend the he
   const [target, json] = ["/api/auth/login", { note: "é" }];
   const body = JSON.stringify(json, null, 2);
   const header = nip98(key, `https://auth.example${target}`, "POST", { body });
-  for (const other of [JSON.stringify(json), ""]) assertRefused(await me(header, { target, body: other }), 401, "PAYLOAD_MISMATCH");
+  for (const other of [JSON.stringify(json), ""])
+    assertRefused(await me(header, { target, body: other }), 401, "PAYLOAD_MISMATCH");
   assertOk(await me(header, { target, body }));
 });
 
@@ -177,7 +193,15 @@ test("a well-formed event is still verified, and a forgery does not spend the re
 
 test("a credential that does not parse is MALFORMED with 401, and none is UNAUTHENTICATED", async () => {
   const unsigned = nostrHeader({ ...nip98Event(key, ME), sig: undefined });
-  for (const header of ["Nostr", "Nostr !!!", `Nostr ${base64("{")}`, `Nostr ${base64("[]")}`, unsigned, "Bearer", "Bearer abc"]) {
+  for (const header of [
+    "Nostr",
+    "Nostr !!!",
+    `Nostr ${base64("{")}`,
+    `Nostr ${base64("[]")}`,
+    unsigned,
+    "Bearer",
+    "Bearer abc",
+  ]) {
     assertRefused(await me(header), 401, "MALFORMED");
   }
   for (const header of [undefined, "Basic YTpi"]) assertRefused(await me(header), 401, "UNAUTHENTICATED");

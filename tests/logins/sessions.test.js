@@ -8,7 +8,10 @@ import { bearer, login, newKey, now, tryLogin } from "../support/nostr.js";
 import { sleep, waitFor } from "../support/process.js";
 import { assertSignedIn, assertSignedOut, refresh, tamper } from "../support/sessions.js";
 
-const gateway = await startGateway({ tokens: { refresh_grace: "1m" }, apps: { wiki: { origins: ["https://wiki.example"], allow: ["*"] } } });
+const gateway = await startGateway({
+  tokens: { refresh_grace: "1m" },
+  apps: { wiki: { origins: ["https://wiki.example"], allow: ["*"] } },
+});
 const logout = (headers, body) => gateway.post("/v1/logout", body, { headers });
 
 test("the cookie is HttpOnly and SameSite, and is found among others", async () => {
@@ -25,7 +28,10 @@ test("the cookie is HttpOnly and SameSite, and is found among others", async () 
 test("on https the cookie is Secure, and counts only under its __Host- name", async (t) => {
   const secure = await gatewayFor(t, { server: { public_url: "https://auth.example" } });
   const [{ name, value, pair, attributes }] = (await tryLogin(secure, newKey())).cookies;
-  assert.deepEqual([name, attributes.secure, attributes.path, attributes.domain], ["__Host-turnstr", true, "/", undefined]);
+  assert.deepEqual(
+    [name, attributes.secure, attributes.path, attributes.domain],
+    ["__Host-turnstr", true, "/", undefined],
+  );
   assertOk(await secure.get("/v1/me", { cookie: pair }));
   assertRefused(await secure.get("/v1/me", { cookie: `turnstr=${value}` }), 401, "UNAUTHENTICATED");
 });
@@ -43,9 +49,12 @@ test("a changed cookie or refresh token is refused, and harms no session", async
 test("no credential of a session stands in for another", async () => {
   const { access_token, refresh_token, cookie } = await login(gateway);
   const ticket = cookie.split("=")[1];
-  for (const text of [access_token, refresh_token]) assertRefused(await gateway.get("/v1/me", { cookie: `turnstr=${text}` }), 401, "BAD_TOKEN");
-  for (const text of [access_token, ticket]) assertRefused(await refresh(gateway, { refresh_token: text }), 401, "BAD_TOKEN");
-  for (const text of [refresh_token, ticket]) assertRefused(await gateway.get("/v1/me", bearer(text)), 401, "MALFORMED");
+  for (const text of [access_token, refresh_token])
+    assertRefused(await gateway.get("/v1/me", { cookie: `turnstr=${text}` }), 401, "BAD_TOKEN");
+  for (const text of [access_token, ticket])
+    assertRefused(await refresh(gateway, { refresh_token: text }), 401, "BAD_TOKEN");
+  for (const text of [refresh_token, ticket])
+    assertRefused(await gateway.get("/v1/me", bearer(text)), 401, "MALFORMED");
 });
 
 test("a refresh gives new tokens for the same session", async () => {
@@ -133,6 +142,7 @@ test("a session ends at session_ttl, with all its credentials, however it is ref
   const grant = assertOk(await refresh(brief, first));
   assert.ok(grant.expires_in <= 3);
   await waitFor(() => now() >= end);
-  for (const headers of [{ cookie: first.cookie }, bearer(grant.access_token)]) assertRefused(await brief.get("/v1/me", headers), 401, "TOKEN_EXPIRED");
+  for (const headers of [{ cookie: first.cookie }, bearer(grant.access_token)])
+    assertRefused(await brief.get("/v1/me", headers), 401, "TOKEN_EXPIRED");
   assertRefused(await refresh(brief, grant), 401, "TOKEN_EXPIRED");
 });

@@ -9,7 +9,10 @@ import { tamper } from "../support/sessions.js";
 import { Visitor } from "../support/visitor.js";
 
 const site = await startSite("builtin", { wiki: { title: "The Wiki" }, shop: {}, vault: { allow: [newKey().pubkey] } });
-const { gateway, apps: { wiki, shop, vault } } = site;
+const {
+  gateway,
+  apps: { wiki, shop, vault },
+} = site;
 after(site.stop);
 
 const withReturn = (url, returnTo) => `${url}?${new URLSearchParams({ return_to: returnTo })}`;
@@ -42,11 +45,13 @@ test("the pages come with a strict policy, and /v1/site names the app that asks"
   for (const target of ["/login", "/account", "/recover", "/confirm"]) {
     const { status, headers } = await gateway.get(target);
     assert.equal(status, 200);
-    for (const rule of ["default-src 'none'", "script-src 'self';", "frame-ancestors 'none'"]) assert.ok(headers["content-security-policy"].includes(rule), rule);
+    for (const rule of ["default-src 'none'", "script-src 'self';", "frame-ancestors 'none'"])
+      assert.ok(headers["content-security-policy"].includes(rule), rule);
     assert.equal(headers["x-content-type-options"], "nosniff");
   }
   assert.deepEqual(assertOk(await siteFor(`${wiki.origin}/a`)).app, { name: "wiki", title: "The Wiki" });
-  for (const target of ["/assets/../../Cargo.toml", "/assets/..%2f..%2fCargo.toml", "/assets/..%2fmain.rs"]) assert.equal((await gateway.get(target)).status, 404, target);
+  for (const target of ["/assets/../../Cargo.toml", "/assets/..%2f..%2fCargo.toml", "/assets/..%2fmain.rs"])
+    assert.equal((await gateway.get(target)).status, 404, target);
 });
 
 test("the callback lands on the exact URL, with a cookie that is good for that app alone", async () => {
@@ -131,7 +136,11 @@ test("logout on one app ends the session everywhere, but not by GET or from anot
   await enter(visitor, shop);
   const logout = `${wiki.origin}/.turnstr/logout`;
   assert.equal((await visitor.open(logout)).status, 200);
-  assertRefused(await visitor.open(logout, { method: "POST", headers: { origin: "http://evil.test" } }), 403, "FORBIDDEN");
+  assertRefused(
+    await visitor.open(logout, { method: "POST", headers: { origin: "http://evil.test" } }),
+    403,
+    "FORBIDDEN",
+  );
   assertOk(await visitor.open(`${shop.origin}/`));
 
   assertOk(await visitor.open(logout, { method: "POST", headers: { origin: wiki.origin } }));

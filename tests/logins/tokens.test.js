@@ -15,7 +15,12 @@ const gateway = await startGateway({
   groups: { staff: [member.npub], others: [newKey().npub] },
   apps: {
     wiki: { origins: ["https://wiki.example"], allow: ["*"] },
-    db: { origins: ["https://db.example"], allow: ["*"], audience: "authenticated", claims: { role: "authenticated", appMeta: { Tier: 2 } } },
+    db: {
+      origins: ["https://db.example"],
+      allow: ["*"],
+      audience: "authenticated",
+      claims: { role: "authenticated", appMeta: { Tier: 2 } },
+    },
   },
 });
 const shared = await startGateway({ tokens: { algorithm: "HS256", secret: SECRET } });
@@ -25,11 +30,18 @@ const published = async (server) => (await jwks(server)).keys.map((key) => key.k
 const kidOf = (grant) => jose.decodeProtectedHeader(grant.access_token).kid;
 const use = (server, token) => server.get("/v1/me", bearer(token));
 const verify = (server, token, options) =>
-  jose.jwtVerify(token, jose.createRemoteJWKSet(new URL(`${server.url}/.well-known/jwks.json`)), { issuer: server.url, ...options });
+  jose.jwtVerify(token, jose.createRemoteJWKSet(new URL(`${server.url}/.well-known/jwks.json`)), {
+    issuer: server.url,
+    ...options,
+  });
 
 test("jose verifies an EdDSA token from the JWKS, and finds every claim", async () => {
   const grant = await login(gateway, member);
-  const { payload } = await verify(gateway, grant.access_token, { algorithms: ["EdDSA"], audience: gateway.url, requiredClaims: ["sid", "jti"] });
+  const { payload } = await verify(gateway, grant.access_token, {
+    algorithms: ["EdDSA"],
+    audience: gateway.url,
+    requiredClaims: ["sid", "jti"],
+  });
   assert.deepEqual([payload.sub, payload.pubkey, payload.groups], [grant.account, member.pubkey, ["staff"]]);
   assert.equal(payload.exp - payload.iat, 900);
   const { method, groups } = assertOk(await use(gateway, grant.access_token));
@@ -40,7 +52,10 @@ test("a change to ES256 signs new tokens that way, keeps old ones good, and publ
   const server = await gatewayFor(t);
   const old = await login(server);
   await server.configure({ tokens: { algorithm: "ES256" } }).restart();
-  for (const [grant, algorithm] of [[old, "EdDSA"], [await login(server), "ES256"]]) {
+  for (const [grant, algorithm] of [
+    [old, "EdDSA"],
+    [await login(server), "ES256"],
+  ]) {
     await verify(server, grant.access_token, { algorithms: [algorithm] });
     assertOk(await use(server, grant.access_token));
   }
@@ -94,9 +109,15 @@ test("a token that was changed, left unsigned or signed by anyone else is refuse
 test("an HS256 token needs the right secret, issuer and audience", async () => {
   const { access_token: token } = await login(shared);
   const signed = (fields, secret = SECRET) =>
-    new jose.SignJWT({ ...jose.decodeJwt(token), ...fields }).setProtectedHeader(jose.decodeProtectedHeader(token)).sign(bytes(secret));
+    new jose.SignJWT({ ...jose.decodeJwt(token), ...fields })
+      .setProtectedHeader(jose.decodeProtectedHeader(token))
+      .sign(bytes(secret));
   assertOk(await use(shared, await signed({})));
-  for (const forgery of [signed({}, `${SECRET}!`), signed({ iss: "https://other.example" }), signed({ aud: "https://other.example" })]) {
+  for (const forgery of [
+    signed({}, `${SECRET}!`),
+    signed({ iss: "https://other.example" }),
+    signed({ aud: "https://other.example" }),
+  ]) {
     assertRefused(await use(shared, await forgery), 401, "BAD_TOKEN");
   }
 });
@@ -114,7 +135,11 @@ test("keys rotate on schedule, and a retired key still verifies its tokens", asy
   const server = await gatewayFor(t, { tokens: { rotate_every: "1s" } });
   const grants = [await login(server)];
   while (grants.length < 3) {
-    grants.push(await waitFor(() => login(server).then((grant) => kidOf(grant) !== kidOf(grants.at(-1)) && grant), "a new key", { interval: 250 }));
+    grants.push(
+      await waitFor(() => login(server).then((grant) => kidOf(grant) !== kidOf(grants.at(-1)) && grant), "a new key", {
+        interval: 250,
+      }),
+    );
   }
   await server.restart();
   for (const { access_token } of grants) {

@@ -46,9 +46,18 @@ test("every admin route needs the token, and none is on the public listener", as
     ["DELETE", `/admin/keys/${keyIdOf(grant)}`],
   ];
   const token = gateway.adminToken;
-  const wrong = [{}, bearer(""), bearer(tamper(token, 3)), bearer(token.slice(0, -1)), bearer(`${token}0`), bearer(grant.access_token), { cookie: grant.cookie }];
+  const wrong = [
+    {},
+    bearer(""),
+    bearer(tamper(token, 3)),
+    bearer(token.slice(0, -1)),
+    bearer(`${token}0`),
+    bearer(grant.access_token),
+    { cookie: grant.cookie },
+  ];
   for (const [method, target, json] of routes) {
-    for (const headers of wrong) assert.equal((await gateway.admin(target, { method, json, headers })).status, 401, `${method} ${target}`);
+    for (const headers of wrong)
+      assert.equal((await gateway.admin(target, { method, json, headers })).status, 401, `${method} ${target}`);
     assertRefused(await gateway.request(target, { method, json, headers: bearer(token) }), 404, "NOT_FOUND");
   }
   await assertSignedIn(gateway, grant);
@@ -60,14 +69,16 @@ test("sessions are listed, by owner and in pages, with nothing that could sign i
   const grants = [await login(gateway, key), await login(gateway, key), await login(gateway)];
   const { sessions } = await report(gateway, "sessions", "list");
   assert.deepEqual(sessions.map(({ pubkey }) => pubkey).sort(), grants.map(({ pubkey }) => pubkey).sort());
-  for (const owner of [key.pubkey, key.npub, grants[0].account]) assert.equal((await report(gateway, "sessions", "list", "--of", owner)).sessions.length, 2);
+  for (const owner of [key.pubkey, key.npub, grants[0].account])
+    assert.equal((await report(gateway, "sessions", "list", "--of", owner)).sessions.length, 2);
 
   const page = async (query) => (await operate(gateway, "GET", `/admin/sessions?limit=2${query}`)).sessions;
   assert.deepEqual([...(await page("")), ...(await page(`&after=${sessions[1].id}`))], sessions);
 
   const printed = await command(gateway, "sessions", "list");
   for (const { id } of sessions) assert.ok(printed.includes(id));
-  for (const { refresh_token, cookie } of grants) for (const secret of [refresh_token, cookie.split("=")[1]]) assert.ok(!JSON.stringify(sessions).includes(secret));
+  for (const { refresh_token, cookie } of grants)
+    for (const secret of [refresh_token, cookie.split("=")[1]]) assert.ok(!JSON.stringify(sessions).includes(secret));
 });
 
 test("revoking ends one session, or all of one owner, and no others", async (t) => {
@@ -85,7 +96,11 @@ test("revoking ends one session, or all of one owner, and no others", async (t) 
   await command(gateway, "sessions", "revoke", "--of", key.npub);
   for (const grant of [second, third]) await assertSignedOut(gateway, grant);
   for (const query of ["", "?of=", "?off=all"]) {
-    assertRefused(await gateway.admin(`/admin/sessions${query}`, { method: "DELETE", headers: bearer(gateway.adminToken) }), 400, "MALFORMED");
+    assertRefused(
+      await gateway.admin(`/admin/sessions${query}`, { method: "DELETE", headers: bearer(gateway.adminToken) }),
+      400,
+      "MALFORMED",
+    );
   }
   await assertSignedIn(gateway, bystander);
 });
@@ -97,14 +112,23 @@ test("a ban holds from the next request on, for every credential and after a cra
   await assertSignedIn(gateway, grant);
   const signedBefore = await signedChallenge(gateway, key);
   const url = "https://wiki.example.com/";
-  const checkProof = () => gateway.get("/v1/check/nginx", { "x-original-method": "GET", "x-original-url": url, authorization: nip98(key, url) });
+  const checkProof = () =>
+    gateway.get("/v1/check/nginx", {
+      "x-original-method": "GET",
+      "x-original-url": url,
+      authorization: nip98(key, url),
+    });
 
   await operate(gateway, "PUT", `/admin/bans/${key.npub}`, { reason: "spam" });
   assertRefused(await me(gateway, freshProof(gateway, key)), 403, "FORBIDDEN");
   assertRefused(await gateway.post("/v1/login", { event: signedBefore }), 403, "FORBIDDEN");
   assert.equal((await checkProof()).status, 403);
   const assertShutOut = async () => {
-    for (const { headers } of [await me(gateway, bearer(grant.access_token)), await me(gateway, { cookie: grant.cookie }), await refresh(gateway, grant)]) {
+    for (const { headers } of [
+      await me(gateway, bearer(grant.access_token)),
+      await me(gateway, { cookie: grant.cookie }),
+      await refresh(gateway, grant),
+    ]) {
       assert.match(headers["x-turnstr-error"] ?? "", /^(FORBIDDEN|REVOKED)$/);
     }
     assertRefused(await tryLogin(gateway, key), 403, "FORBIDDEN");
@@ -115,7 +139,10 @@ test("a ban holds from the next request on, for every credential and after a cra
   await assertShutOut();
 
   const { bans } = await report(gateway, "accounts", "bans");
-  assert.deepEqual(bans.map(({ pubkey, npub, reason }) => [pubkey, npub, reason]), [[key.pubkey, key.npub, "spam"]]);
+  assert.deepEqual(
+    bans.map(({ pubkey, npub, reason }) => [pubkey, npub, reason]),
+    [[key.pubkey, key.npub, "spam"]],
+  );
   await command(gateway, "accounts", "unban", key.pubkey);
   assert.equal((await login(gateway, key)).account, grant.account);
   assert.deepEqual((await report(gateway, "accounts", "bans")).bans, []);
@@ -137,7 +164,8 @@ test("an added account passes closed registration, and a deleted one no longer d
   const grant = await login(gateway, key);
   assert.deepEqual([grant.account, grant.new_account], [account, false]);
   assertOk(await me(gateway, freshProof(gateway, key)));
-  for (const name of [account, key.pubkey]) assert.equal((await report(gateway, "accounts", "show", name)).account, account);
+  for (const name of [account, key.pubkey])
+    assert.equal((await report(gateway, "accounts", "show", name)).account, account);
   assert.ok((await command(gateway, "accounts", "show", account)).includes(key.npub));
 
   await command(gateway, "accounts", "delete", account);
@@ -180,7 +208,11 @@ test("a command says what went wrong: an unknown id, a secret key, a wrong token
   await assertFails(gateway, ["sessions", "revoke", "0198c0de-0000-7000-8000-000000000000"], /no .*session/i);
   await assertFails(gateway, ["keys", "withdraw", "nonesuch"], /no .*key/i);
   const { nsec } = newKey();
-  for (const args of [["accounts", "ban", nsec], ["accounts", "show", nsec], ["sessions", "list", "--of", nsec]]) {
+  for (const args of [
+    ["accounts", "ban", nsec],
+    ["accounts", "show", nsec],
+    ["sessions", "list", "--of", nsec],
+  ]) {
     assert.ok(!(await assertFails(gateway, args, /secret|nsec/i)).includes(nsec));
   }
   assert.ok(!gateway.output.includes(nsec));
@@ -194,7 +226,11 @@ test("a user's text cannot steer the operator's terminal", async (t) => {
   const key = newKey();
   await login(gateway, key, { headers: { "user-agent": Buffer.from("a\u009b2J\tb").toString("latin1") } });
   await operate(gateway, "PUT", `/admin/bans/${newKey().pubkey}`, { reason: "a\u001b[2Jb" });
-  for (const args of [["sessions", "list"], ["accounts", "show", key.npub], ["accounts", "bans"]]) {
+  for (const args of [
+    ["sessions", "list"],
+    ["accounts", "show", key.npub],
+    ["accounts", "bans"],
+  ]) {
     assert.doesNotMatch((await command(gateway, ...args)).replaceAll("\n", ""), /\p{Cc}/u);
   }
 });

@@ -14,14 +14,21 @@ import { refresh, tamper } from "../support/sessions.js";
 import { HttpClient, pair, template } from "../support/signer-clients.js";
 
 const auditOf = (gateway) => gateway.logs().filter(({ audit }) => audit);
-const readLines = (file) => readFileSync(file, "utf8").split("\n").slice(0, -1).map((line) => JSON.parse(line));
+const readLines = (file) =>
+  readFileSync(file, "utf8")
+    .split("\n")
+    .slice(0, -1)
+    .map((line) => JSON.parse(line));
 const dropped = (gateway, reason) => gateway.metric("turnstr_log_dropped_total", { reason });
 
 /** Calls `send` with a request id among its options, and gives that request's line of this kind. */
 async function lineFor(gateway, kind, send, headers = {}) {
   const id = randomUUID();
   await send({ headers: { ...headers, "x-request-id": id } });
-  return gateway.child.until(() => auditOf(gateway).find(({ audit, request_id }) => audit === kind && request_id === id), `log a ${kind}`);
+  return gateway.child.until(
+    () => auditOf(gateway).find(({ audit, request_id }) => audit === kind && request_id === id),
+    `log a ${kind}`,
+  );
 }
 
 function assertHas(line, fields) {
@@ -30,15 +37,22 @@ function assertHas(line, fields) {
 
 /** Sends `count` requests that are refused. */
 async function refuse(gateway, count, headers) {
-  for (let sent = 0; sent < count; sent += 20) await race(20, () => me(gateway, { ...bearer("not-a-token"), ...headers }));
+  for (let sent = 0; sent < count; sent += 20)
+    await race(20, () => me(gateway, { ...bearer("not-a-token"), ...headers }));
 }
 
 test("every answer carries a request id: the caller's if it is plain, else a new one", async (t) => {
   const gateway = await gatewayFor(t);
   const idOf = async (target, id) => (await gateway.get(target, { "x-request-id": id })).headers["x-request-id"];
-  for (const target of ["/v1/me", "/login", "/nowhere", "/v1/check/nginx"]) assert.equal(await idOf(target, "req-1_a.B"), "req-1_a.B", target);
-  assert.equal((await gateway.admin("/admin/keys", { headers: { "x-request-id": "req-2" } })).headers["x-request-id"], "req-2");
-  const made = await Promise.all([undefined, undefined, "", 'a","audit":"login', "x".repeat(2000), "é"].map((id) => idOf("/v1/me", id)));
+  for (const target of ["/v1/me", "/login", "/nowhere", "/v1/check/nginx"])
+    assert.equal(await idOf(target, "req-1_a.B"), "req-1_a.B", target);
+  assert.equal(
+    (await gateway.admin("/admin/keys", { headers: { "x-request-id": "req-2" } })).headers["x-request-id"],
+    "req-2",
+  );
+  const made = await Promise.all(
+    [undefined, undefined, "", 'a","audit":"login', "x".repeat(2000), "é"].map((id) => idOf("/v1/me", id)),
+  );
   for (const id of made) assert.match(id, /^[\w-]{16,64}$/);
   assert.equal(new Set(made).size, made.length);
 });
@@ -62,18 +76,37 @@ test("a refusal is logged with its code, under the id in the answer, and blames 
 });
 
 test("a key that the policy refuses is named, with the app", async (t) => {
-  const gateway = await gatewayFor(t, { apps: { wiki: { origins: ["https://wiki.example.com"], allow: [newKey().pubkey] } } });
+  const gateway = await gatewayFor(t, {
+    apps: { wiki: { origins: ["https://wiki.example.com"], allow: [newKey().pubkey] } },
+  });
   const [key, url] = [newKey(), "https://wiki.example.com/"];
   const headers = { "x-original-method": "GET", "x-original-url": url, authorization: nip98(key, url) };
-  assertHas(await lineFor(gateway, "refusal", (options) => gateway.request("/v1/check/nginx", options), headers), { code: "FORBIDDEN", pubkey: key.pubkey, app: "wiki" });
+  assertHas(await lineFor(gateway, "refusal", (options) => gateway.request("/v1/check/nginx", options), headers), {
+    code: "FORBIDDEN",
+    pubkey: key.pubkey,
+    app: "wiki",
+  });
 });
 
 test("a logout and a reused refresh token are logged as revocations", async (t) => {
   const gateway = await gatewayFor(t, { tokens: { refresh_grace: "0s" } });
   const [leaving, robbed] = [await login(gateway), await login(gateway)];
-  assertHas(await lineFor(gateway, "revocation", (options) => gateway.post("/v1/logout", {}, options), bearer(leaving.access_token)), { account: leaving.account });
+  assertHas(
+    await lineFor(
+      gateway,
+      "revocation",
+      (options) => gateway.post("/v1/logout", {}, options),
+      bearer(leaving.access_token),
+    ),
+    { account: leaving.account },
+  );
   assertOk(await refresh(gateway, assertOk(await refresh(gateway, robbed))));
-  assertHas(await lineFor(gateway, "revocation", (options) => gateway.post("/v1/refresh", { refresh_token: robbed.refresh_token }, options)), { account: robbed.account });
+  assertHas(
+    await lineFor(gateway, "revocation", (options) =>
+      gateway.post("/v1/refresh", { refresh_token: robbed.refresh_token }, options),
+    ),
+    { account: robbed.account },
+  );
 });
 
 test("every change through the admin API is logged with its subject, and so is a wrong token", async (t) => {
@@ -90,16 +123,28 @@ test("every change through the admin API is logged with its subject, and so is a
     ["POST", "/admin/keys/rotate", "rotate"],
     ["DELETE", `/admin/keys/${keyId}`, keyId],
   ]) {
-    const line = await lineFor(gateway, "admin", async (options) => assertOk(await gateway.admin(target, { method, json, ...options })), bearer(gateway.adminToken));
+    const line = await lineFor(
+      gateway,
+      "admin",
+      async (options) => assertOk(await gateway.admin(target, { method, json, ...options })),
+      bearer(gateway.adminToken),
+    );
     assert.ok(JSON.stringify(line).includes(subject), JSON.stringify(line));
   }
-  assertHas(await lineFor(gateway, "refusal", (options) => gateway.admin("/admin/keys", options), bearer("wrong")), { route: "/admin/keys" });
+  assertHas(await lineFor(gateway, "refusal", (options) => gateway.admin("/admin/keys", options), bearer("wrong")), {
+    route: "/admin/keys",
+  });
 });
 
 /** Sends a request with no body, and closes the connection `wait` milliseconds later. */
 async function hangUp(port, line, token, wait) {
   const socket = net.connect(port, "127.0.0.1").on("error", () => {});
-  await new Promise((resolve) => socket.write(`${line} HTTP/1.1\r\nHost: 127.0.0.1:${port}\r\nAuthorization: Bearer ${token}\r\nContent-Length: 0\r\n\r\n`, resolve));
+  await new Promise((resolve) =>
+    socket.write(
+      `${line} HTTP/1.1\r\nHost: 127.0.0.1:${port}\r\nAuthorization: Bearer ${token}\r\nContent-Length: 0\r\n\r\n`,
+      resolve,
+    ),
+  );
   await sleep(wait);
   socket.destroy();
 }
@@ -115,7 +160,10 @@ test("a change is logged even if its caller hangs up", async (t) => {
   await lineFor(gateway, "login", (options) => login(gateway, newKey(), options));
   const lines = (kind) => auditOf(gateway).filter(({ audit }) => audit === kind).length;
   await waitFor(async () => {
-    const [{ bans }, { sessions }] = [await operate(gateway, "GET", "/admin/bans"), await operate(gateway, "GET", "/admin/sessions")];
+    const [{ bans }, { sessions }] = [
+      await operate(gateway, "GET", "/admin/bans"),
+      await operate(gateway, "GET", "/admin/sessions"),
+    ];
     assert.deepEqual([lines("admin"), lines("revocation")], [bans.length, grants.length + 1 - sessions.length]);
     return true;
   }, "a line for each change");
@@ -123,12 +171,17 @@ test("a change is logged even if its caller hangs up", async (t) => {
 
 test("the hosted signer logs what it signs and refuses, but not the content", async (t) => {
   const hosted = newKey();
-  const gateway = await gatewayFor(t, { signer: { keys: { team: { secret: hosted.nsec, permissions: ["sign_event:1"] } } } });
+  const gateway = await gatewayFor(t, {
+    signer: { keys: { team: { secret: hosted.nsec, permissions: ["sign_event:1"] } } },
+  });
   const client = await pair(gateway, new HttpClient(gateway, hosted.pubkey));
   for (const kind of [1, 4]) await client.call("sign_event", [template(kind, { content: "private words" })]);
   const signings = () => auditOf(gateway).filter(({ audit, method }) => audit === "signer" && method === "sign_event");
   await waitFor(() => signings().length === 2, "two signer lines");
-  assert.deepEqual(signings().map(({ key, client, result }) => [key, client, result]), ["ok", "refused"].map((result) => ["team", client.key.pubkey, result]));
+  assert.deepEqual(
+    signings().map(({ key, client, result }) => [key, client, result]),
+    ["ok", "refused"].map((result) => ["team", client.key.pubkey, result]),
+  );
   for (const secret of ["private words", hosted.nsec, hosted.hex]) assert.ok(!gateway.output.includes(secret));
 });
 
@@ -136,13 +189,20 @@ test("no credential reaches the log, even at its most verbose", async (t) => {
   const gateway = await gatewayFor(t, { log: { level: "trace" } });
   const grant = await login(gateway);
   const proof = nip98(grant.key, `${gateway.url}/v1/me`);
-  for (const authorization of [proof, proof, `Bearer ${tamper(grant.access_token, 5)}`]) await me(gateway, { authorization });
+  for (const authorization of [proof, proof, `Bearer ${tamper(grant.access_token, 5)}`])
+    await me(gateway, { authorization });
   await gateway.get(`/nowhere?token=${grant.refresh_token}`, { cookie: grant.cookie });
   await gateway.admin("/admin/keys", { headers: bearer(`${gateway.adminToken}x`) });
   await operate(gateway, "POST", "/admin/keys/rotate");
   await gateway.stop();
   assert.ok(auditOf(gateway).length >= 5);
-  for (const secret of [grant.access_token.split(".")[2], grant.refresh_token, grant.cookie.split("=")[1], proof.slice(-60), gateway.adminToken]) {
+  for (const secret of [
+    grant.access_token.split(".")[2],
+    grant.refresh_token,
+    grant.cookie.split("=")[1],
+    proof.slice(-60),
+    gateway.adminToken,
+  ]) {
     assert.ok(!gateway.output.includes(secret), secret);
   }
 });
@@ -167,7 +227,10 @@ test("audit.file is private, keeps text on one line, is reopened on SIGHUP and i
   await gateway.stop();
   const logins = (name) => readLines(name).filter(({ audit }) => audit === "login");
   assert.deepEqual(logins(`${file}.1`), []);
-  assert.deepEqual(logins(file).map((line) => line.pubkey), [pubkey]);
+  assert.deepEqual(
+    logins(file).map((line) => line.pubkey),
+    [pubkey],
+  );
   assert.deepEqual(auditOf(gateway), []);
 });
 
@@ -182,7 +245,12 @@ test("a flood of refusals is sampled, every drop is counted, and it hides no log
   await refuse(gateway, 200);
   await lineFor(gateway, "login", (options) => login(gateway, newKey(), options));
   for (let count = 0; count < 8; count++) {
-    await lineFor(gateway, "admin", (options) => gateway.admin(`/admin/bans/${newKey().pubkey}`, { method: "PUT", json: {}, ...options }), bearer(gateway.adminToken));
+    await lineFor(
+      gateway,
+      "admin",
+      (options) => gateway.admin(`/admin/bans/${newKey().pubkey}`, { method: "PUT", json: {}, ...options }),
+      bearer(gateway.adminToken),
+    );
   }
   const written = auditOf(gateway).filter(({ audit }) => audit === "refusal").length;
   assert.ok(written >= 5 && written < 50, `${written} lines`);
@@ -194,11 +262,16 @@ test("a log that nobody reads holds up neither requests nor the exit, and its lo
   const { process: child } = gateway.child;
   child.stderr.pause();
   child.once("exit", () => child.stderr.resume());
-  const refused = (connection) => `GET /v1/me HTTP/1.1\r\nHost: x\r\nX-Request-Id: ${"x".repeat(128)}\r\nConnection: ${connection}\r\n\r\n`;
-  await waitFor(async () => {
-    await rawRequest(gateway.port, refused("keep-alive").repeat(2000) + refused("close"));
-    return dropped(gateway, "overflow");
-  }, "the log's buffer to fill", { timeout: 120_000 });
+  const refused = (connection) =>
+    `GET /v1/me HTTP/1.1\r\nHost: x\r\nX-Request-Id: ${"x".repeat(128)}\r\nConnection: ${connection}\r\n\r\n`;
+  await waitFor(
+    async () => {
+      await rawRequest(gateway.port, refused("keep-alive").repeat(2000) + refused("close"));
+      return dropped(gateway, "overflow");
+    },
+    "the log's buffer to fill",
+    { timeout: 120_000 },
+  );
   await login(gateway);
   assert.deepEqual(await gateway.stop(), { code: 0, signal: null });
 });

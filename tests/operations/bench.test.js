@@ -25,8 +25,15 @@ function assertConsistent({ succeeded, failed, answers, seconds, throughput, lat
 async function siteFor(t, { handler, app, ...settings } = {}) {
   const upstream = await startApp("app", handler);
   t.after(upstream.close);
-  const gateway = await gatewayFor(t, (self) => ({ ...settings, apps: { app: { ...openApp(self, upstream), ...app } } }));
-  return { gateway, upstream, run: (flags) => bench(gateway.url, { "app-url": gateway.settings.apps.app.origins[0], ...flags }) };
+  const gateway = await gatewayFor(t, (self) => ({
+    ...settings,
+    apps: { app: { ...openApp(self, upstream), ...app } },
+  }));
+  return {
+    gateway,
+    upstream,
+    run: (flags) => bench(gateway.url, { "app-url": gateway.settings.apps.app.origins[0], ...flags }),
+  };
 }
 
 for (const scenario of SCENARIOS.filter((name) => name !== "flood")) {
@@ -54,7 +61,10 @@ test("its successes are those that the gateway counted", async (t) => {
     const counted = (await gateway.metric(`turnstr_${name}`, labels)) - before;
     assert.ok(succeeded > 0 && failed === 0, scenario);
     // Each connection may have one request under way at the end.
-    assert.ok(counted >= succeeded && counted <= succeeded + 4, `${scenario}: the gateway counted ${counted}, the report ${succeeded}`);
+    assert.ok(
+      counted >= succeeded && counted <= succeeded + 4,
+      `${scenario}: the gateway counted ${counted}, the report ${succeeded}`,
+    );
   }
 });
 
@@ -67,8 +77,12 @@ test("it signs in with as many keys as it is told", async (t) => {
 test("without --app-url, it checks sessions and proofs at /v1/me", async (t) => {
   const gateway = await gatewayFor(t);
   let succeeded = 0;
-  for (const scenario of ["session", "nip98"]) succeeded += (await bench(gateway.url, { scenario, duration: "500ms" })).succeeded;
-  assert.ok(succeeded > 0 && (await gateway.metric("turnstr_http_requests_total", { route: "/v1/me", status: "2xx" })) >= succeeded);
+  for (const scenario of ["session", "nip98"])
+    succeeded += (await bench(gateway.url, { scenario, duration: "500ms" })).succeeded;
+  assert.ok(
+    succeeded > 0 &&
+      (await gateway.metric("turnstr_http_requests_total", { route: "/v1/me", status: "2xx" })) >= succeeded,
+  );
 });
 
 test("a flood of bad signatures reaches the verifier and has no success", async (t) => {
@@ -82,7 +96,9 @@ test("a flood of bad signatures reaches the verifier and has no success", async 
 test("neither a policy's refusal nor an app's error is a success", async (t) => {
   const closed = await (await siteFor(t, { app: { allow: [] } })).run({ scenario: "nip98" });
   assert.deepEqual([closed.succeeded, Object.keys(closed.answers)], [0, ["FORBIDDEN"]]);
-  const broken = await (await siteFor(t, { handler: (_, outgoing) => outgoing.writeHead(500).end() })).run({ scenario: "proxy" });
+  const broken = await (
+    await siteFor(t, { handler: (_, outgoing) => outgoing.writeHead(500).end() })
+  ).run({ scenario: "proxy" });
   assertConsistent(broken);
   assert.ok(broken.succeeded === 0 && broken.failed > 0);
 });
@@ -90,11 +106,16 @@ test("neither a policy's refusal nor an app's error is a success", async (t) => 
 test("it names rate limits as the bottleneck when they are", async (t) => {
   const report = await (await siteFor(t, { limits: { per_ip: "3/h" } })).run({ scenario: "nip98", rate: 40 });
   assertConsistent(report);
-  assert.deepEqual([report.succeeded, Object.keys(report.answers).sort(), report.bottleneck], [3, ["OK", "RATE_LIMITED"], "rate limits"]);
+  assert.deepEqual(
+    [report.succeeded, Object.keys(report.answers).sort(), report.bottleneck],
+    [3, ["OK", "RATE_LIMITED"], "rate limits"],
+  );
 });
 
 test("it does not blame the generator for signing ahead, when the gateway is what is slow", async (t) => {
-  const slow = await serve((_, outgoing) => setTimeout(() => outgoing.end(JSON.stringify({ public_url: slow.url })), 200));
+  const slow = await serve((_, outgoing) =>
+    setTimeout(() => outgoing.end(JSON.stringify({ public_url: slow.url })), 200),
+  );
   t.after(slow.close);
   assert.equal((await bench(slow.url, { scenario: "nip98", connections: 1, duration: "2s" })).bottleneck, null);
 });
@@ -107,15 +128,26 @@ test("a connection that waits long for its first turn is no failure", async (t) 
 
 test("a run that outlasts its tokens renews them", async (t) => {
   const gateway = await gatewayFor(t, { tokens: { access_ttl: "4s" } });
-  const { answers } = await bench(gateway.url, { credential: "bearer", rate: 10, connections: 1, keys: 1, duration: "5s" });
+  const { answers } = await bench(gateway.url, {
+    credential: "bearer",
+    rate: 10,
+    connections: 1,
+    keys: 1,
+    duration: "5s",
+  });
   assert.deepEqual(Object.keys(answers), ["OK"]);
 });
 
 test("its own gateway ends with it, and leaves no folder, when it is interrupted or its terminal closes", async () => {
   for (const signal of ["SIGINT", "SIGHUP"]) {
     const folder = tempDir();
-    const child = spawnProcess(BINARY, benchArgs(undefined, { scenario: "login", rate: 10, duration: "2m" }), { env: { TMPDIR: folder } });
-    await child.until(() => readFileSync(path.join(folder, readdirSync(folder)[0], "log"), "utf8").includes('"audit":"login"'), "begin");
+    const child = spawnProcess(BINARY, benchArgs(undefined, { scenario: "login", rate: 10, duration: "2m" }), {
+      env: { TMPDIR: folder },
+    });
+    await child.until(
+      () => readFileSync(path.join(folder, readdirSync(folder)[0], "log"), "utf8").includes('"audit":"login"'),
+      "begin",
+    );
     await child.stop(signal);
     assert.deepEqual(readdirSync(folder), [], signal);
   }
@@ -134,7 +166,9 @@ test("at a fixed rate a stall counts against every request that had to wait for 
     setTimeout(() => outgoing.end(), delay);
     delay = 0;
   };
-  const { latency_us, succeeded } = await (await siteFor(t, { handler })).run({ scenario: "proxy", rate: 10, connections: 1, duration: "3s" });
+  const { latency_us, succeeded } = await (
+    await siteFor(t, { handler })
+  ).run({ scenario: "proxy", rate: 10, connections: 1, duration: "3s" });
   assert.ok(succeeded > 10 && latency_us.p50 >= 400_000, `${succeeded} requests, p50 ${latency_us.p50} µs`);
 });
 
@@ -158,7 +192,13 @@ test("it says so when nothing listens, or an option makes no sense", async () =>
   const address = `127.0.0.1:${await freePort()}`;
   const absent = await cli(benchArgs(`http://${address}`, {}));
   assert.ok(absent.code !== 0 && absent.stderr.includes(address), absent.output);
-  for (const [name, value] of [["scenario", "nonesuch"], ["connections", 0], ["keys", 0], ["rate", 0], ["duration", "soon"]]) {
+  for (const [name, value] of [
+    ["scenario", "nonesuch"],
+    ["connections", 0],
+    ["keys", 0],
+    ["rate", 0],
+    ["duration", "soon"],
+  ]) {
     const { code, stderr } = await cli(benchArgs(undefined, { [name]: value }));
     assert.ok(code !== 0 && stderr.includes(`--${name}`), `--${name} ${value}: ${stderr}`);
   }

@@ -28,8 +28,10 @@ test("Prometheus, after a run of every scenario", async (t) => {
   const prometheus = await startPrometheus(t, [gateway]);
   const [appUrl] = gateway.settings.apps.app.origins;
   // A rate needs two samples of a series, so each scenario runs for several scrapes.
-  for (const scenario of SCENARIOS) await bench(gateway.url, { scenario, "app-url": appUrl, rate: scenario === "nip46" ? 5 : 40 });
-  const hasData = (expression) => waitFor(async () => (await prometheus.query(expression)).length, `data from ${expression}`, { interval: 250 });
+  for (const scenario of SCENARIOS)
+    await bench(gateway.url, { scenario, "app-url": appUrl, rate: scenario === "nip46" ? 5 : 40 });
+  const hasData = (expression) =>
+    waitFor(async () => (await prometheus.query(expression)).length, `data from ${expression}`, { interval: 250 });
 
   for (const dashboard of DASHBOARDS) {
     await t.test(`has data for every panel of ${dashboard.title}, with the labels of its legend`, async () => {
@@ -37,14 +39,16 @@ test("Prometheus, after a run of every scenario", async (t) => {
       for (const { expr, legendFormat } of panelsOf(dashboard).flatMap(({ targets }) => targets)) {
         await hasData(fillIn(expr, values));
         const [{ metric }] = await prometheus.query(fillIn(expr, values));
-        for (const [, label] of legendFormat.matchAll(/\{\{(\w+)\}\}/g)) assert.ok(label in metric, `${expr} has no ${label}`);
+        for (const [, label] of legendFormat.matchAll(/\{\{(\w+)\}\}/g))
+          assert.ok(label in metric, `${expr} has no ${label}`);
       }
     });
   }
 
   await t.test("has data for every recording rule, for both objectives", async () => {
     for (const { record } of rulesIn("recording.yml")) {
-      for (const labels of record.startsWith("job_slo:") ? ['{slo="requests"}', '{slo="logins"}'] : [""]) await hasData(record + labels);
+      for (const labels of record.startsWith("job_slo:") ? ['{slo="requests"}', '{slo="logins"}'] : [""])
+        await hasData(record + labels);
     }
   });
 
@@ -62,7 +66,8 @@ test("real faults raise their alerts", async (t) => {
   assert.equal(await gateway.reload({ login: { registration: "maybe" } }), false);
   const prometheus = await startPrometheus(t, [gateway]);
   const raised = async () => (await prometheus.api("alerts")).alerts.map(({ labels }) => labels.alertname).sort();
-  const expect = (...names) => waitFor(async () => String(await raised()) === String(names), `the alerts ${names}`, { interval: 250 });
+  const expect = (...names) =>
+    waitFor(async () => String(await raised()) === String(names), `the alerts ${names}`, { interval: 250 });
   await expect("TurnstrRelaysDown", "TurnstrReloadFailed");
   await gateway.kill();
   await expect("TurnstrDown");

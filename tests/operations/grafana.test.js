@@ -29,7 +29,10 @@ async function schemaErrors(values) {
   const literals = values.map(([type, value]) => `(${JSON.stringify(value)}) satisfies Json<Types["${type}"]>;`);
   writeFileSync(path.join(dir, "check.ts"), [SCHEMA, ...literals].join("\n"));
   const flags = ["--noEmit", "--strict", "--skipLibCheck", "--module", "preserve"];
-  const { code, output } = await run(path.join(dir, "node_modules/.bin/tsc"), [...flags, "check.ts"], { cwd: dir, timeout: 180_000 });
+  const { code, output } = await run(path.join(dir, "node_modules/.bin/tsc"), [...flags, "check.ts"], {
+    cwd: dir,
+    timeout: 180_000,
+  });
   assert.equal(code === 0, output === "", output);
   return output;
 }
@@ -39,7 +42,10 @@ test("the dashboards are what `node grafana/source/build.js` writes", () => {
 });
 
 test("the dashboards and each panel's options fit Grafana's schema", async () => {
-  const values = DASHBOARDS.flatMap((dashboard) => [["dashboard", dashboard], ...dashboard.panels.map((panel) => [panel.type, panel])]);
+  const values = DASHBOARDS.flatMap((dashboard) => [
+    ["dashboard", dashboard],
+    ...dashboard.panels.map((panel) => [panel.type, panel]),
+  ]);
   assert.equal(await schemaErrors(values), "");
 });
 
@@ -56,8 +62,14 @@ test("the schema check notices an unknown key and a bad option", async () => {
 for (const dashboard of DASHBOARDS) {
   test(`${dashboard.title}: panels lie on the grid and do not overlap`, () => {
     const owners = new Map();
-    for (const { title, gridPos: { x, y, w, h } } of dashboard.panels) {
-      assert.ok([x, y, w, h].every(Number.isInteger) && x >= 0 && w > 0 && h > 0 && x + w <= 24, `${title} is off the grid`);
+    for (const {
+      title,
+      gridPos: { x, y, w, h },
+    } of dashboard.panels) {
+      assert.ok(
+        [x, y, w, h].every(Number.isInteger) && x >= 0 && w > 0 && h > 0 && x + w <= 24,
+        `${title} is off the grid`,
+      );
       for (let cell = 0; cell < w * h; cell++) {
         const place = `${x + (cell % w)},${y + Math.floor(cell / w)}`;
         assert.ok(!owners.has(place), `${title} overlaps ${owners.get(place)}`);
@@ -73,9 +85,11 @@ for (const dashboard of DASHBOARDS) {
       assert.ok(description && fieldConfig.defaults.unit && targets.length, title);
       assert.equal(datasource.uid, "${datasource}", title);
       for (const { expr } of targets) {
-        for (const [, labels] of expr.matchAll(/\b(?:turnstr_\w+|up)(\{[^}]*\})?/g)) assert.match(labels ?? "", /job=~"\$job", instance=~"\$instance"/, title);
+        for (const [, labels] of expr.matchAll(/\b(?:turnstr_\w+|up)(\{[^}]*\})?/g))
+          assert.match(labels ?? "", /job=~"\$job", instance=~"\$instance"/, title);
         for (const [, range] of expr.matchAll(/\[(.*?)\]/g)) assert.match(range, /^\$__(rate_interval|range)$/, title);
-        for (const [, name] of expr.matchAll(/\$([a-z]+)/g)) assert.ok(variables.includes(name), `${title} uses $${name}`);
+        for (const [, name] of expr.matchAll(/\$([a-z]+)/g))
+          assert.ok(variables.includes(name), `${title} uses $${name}`);
       }
     }
   });
@@ -86,7 +100,8 @@ test("Grafana's data source is told Prometheus's scrape interval", () => {
   assert.equal(jsonData.timeInterval, readYaml(PROMETHEUS, "prometheus.yml").global.scrape_interval);
 });
 
-test("promtool accepts the scrape settings and the rules", () => promtool(["check", "config", "--lint-fatal", "prometheus.yml"], { cwd: PROMETHEUS }));
+test("promtool accepts the scrape settings and the rules", () =>
+  promtool(["check", "config", "--lint-fatal", "prometheus.yml"], { cwd: PROMETHEUS }));
 
 for (const file of RULE_TESTS) {
   test(`the alerts fire and stay quiet as ${file} says`, () => promtool(["test", "rules", file], { cwd: PROMETHEUS }));

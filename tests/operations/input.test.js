@@ -54,7 +54,12 @@ for (const [how, save] of Object.entries(SAVED)) {
 
   test(`a key file saved ${how} gives the same key`, async () => {
     for (const text of [key.nsec, key.hex]) {
-      const { code, stdout, output } = await cli(["nip98", "--key-file", gateway.writeFile("user.key", save(`${text}\n`)), gateway.url]);
+      const { code, stdout, output } = await cli([
+        "nip98",
+        "--key-file",
+        gateway.writeFile("user.key", save(`${text}\n`)),
+        gateway.url,
+      ]);
       assert.equal(code, 0, output);
       assert.equal((await unpackEventFromToken(stdout.trim())).pubkey, key.pubkey);
     }
@@ -62,7 +67,10 @@ for (const [how, save] of Object.entries(SAVED)) {
 
   test(`secrets and a master key saved ${how} are the same secrets`, async (t) => {
     const secret = "a secret with spaces and an é, long enough";
-    const server = await prepareGateway({ tokens: { algorithm: "HS256", secret_file: "jwt.txt" }, admin: { token_file: "admin.txt" } });
+    const server = await prepareGateway({
+      tokens: { algorithm: "HS256", secret_file: "jwt.txt" },
+      admin: { token_file: "admin.txt" },
+    });
     t.after(() => server.kill());
     server.writeFile("jwt.txt", save(`${secret}\n`));
     server.writeFile("admin.txt", save(`${key.hex}\n`));
@@ -82,7 +90,9 @@ test("a settings file in a legacy code page is refused, with the remedy", async 
 
 test("a private key may be typed in upper case, with nostr: or with spaces", async () => {
   for (const text of [key.nsec.toUpperCase(), key.hex.toUpperCase(), `nostr:${key.nsec}`, `  ${key.nsec} \r\n`]) {
-    const { code, stdout, output } = await cli(["nip98", ` ${gateway.url}/v1/me `], { env: { TURNSTR_SECRET_KEY: text } });
+    const { code, stdout, output } = await cli(["nip98", ` ${gateway.url}/v1/me `], {
+      env: { TURNSTR_SECRET_KEY: text },
+    });
     assert.equal(code, 0, output);
     assert.equal(assertOk(await gateway.get("/v1/me", { authorization: stdout.trim() })).pubkey, key.pubkey);
   }
@@ -116,7 +126,13 @@ test("every spelling of a pubkey is that key, in requests and on the command lin
 
 test("a mistyped or shortened pubkey is refused, with its place", async () => {
   const mistyped = key.npub.slice(0, -1) + (key.npub.endsWith("q") ? "p" : "q");
-  for (const text of [mistyped, key.npub.slice(0, 40), key.pubkey.slice(2), `0x${key.pubkey}`, `${key.npub}, ${key.npub}`]) {
+  for (const text of [
+    mistyped,
+    key.npub.slice(0, 40),
+    key.pubkey.slice(2),
+    `0x${key.pubkey}`,
+    `${key.npub}, ${key.npub}`,
+  ]) {
     assertStopped(await checkConfig(`[groups]\nstaff = ["${key.npub}", "${text}"]`), /groups\.staff\[1\]/, /npub/);
   }
 });
@@ -124,7 +140,12 @@ test("a mistyped or shortened pubkey is refused, with its place", async () => {
 test("origins may have a trailing slash, a default port, capitals or spaces", async (t) => {
   const server = await gatewayFor(t, {
     server: { public_url: " HTTPS://Auth.Example:443/ ", other_urls: ["http://auth.internal:80/"] },
-    apps: { wiki: { origins: ["https://Wiki.Example:443/", " http://wiki.internal:8080/ ", "https://bücher.example"], allow: ["*"] } },
+    apps: {
+      wiki: {
+        origins: ["https://Wiki.Example:443/", " http://wiki.internal:8080/ ", "https://bücher.example"],
+        allow: ["*"],
+      },
+    },
   });
   const { event } = assertOk(await server.post("/v1/challenge"));
   assert.equal(Object.fromEntries(event.tags).u, "https://auth.example/v1/login");
@@ -136,16 +157,27 @@ test("origins may have a trailing slash, a default port, capitals or spaces", as
 });
 
 test("an origin that is ambiguous is refused, with the form that is wanted", async () => {
-  const cases = { "wiki.example": /https:\/\//, "https://wiki.example/docs": /did you mean https:\/\/wiki\.example\?/, "https://*.example": /each origin/ };
+  const cases = {
+    "wiki.example": /https:\/\//,
+    "https://wiki.example/docs": /did you mean https:\/\/wiki\.example\?/,
+    "https://*.example": /each origin/,
+  };
   for (const [origin, remedy] of Object.entries(cases)) {
-    assertStopped(await checkConfig(`[apps.wiki]\norigins = ["${origin}"]\nallow = ["*"]`), /apps\.wiki\.origins/, remedy);
+    assertStopped(
+      await checkConfig(`[apps.wiki]\norigins = ["${origin}"]\nallow = ["*"]`),
+      /apps\.wiki\.origins/,
+      remedy,
+    );
   }
 });
 
 test("addresses, durations, rates and choices may have spaces around them", async (t) => {
   const server = await gatewayFor(
     t,
-    ({ port }) => ({ server: { listen: ` 127.0.0.1:${port} `, trusted_proxies: [" 127.0.0.1 "] }, limits: { per_pubkey: " 1 / H " } }),
+    ({ port }) => ({
+      server: { listen: ` 127.0.0.1:${port} `, trusted_proxies: [" 127.0.0.1 "] },
+      limits: { per_pubkey: " 1 / H " },
+    }),
     { TURNSTR_TOKENS__ACCESS_TTL: " 2m\r", TURNSTR_TOKENS__ALGORITHM: "ES256 ", TURNSTR_SERVER__WORKERS: "1\r" },
   );
   assert.equal((await login(server, key)).expires_in, 120);
@@ -169,7 +201,8 @@ test("a request body may start with a byte-order mark", async () => {
 
 test("a bunker link with spaces around it starts a login", async () => {
   const link = `bunker://${key.pubkey}?relay=${encodeURIComponent(`ws://127.0.0.1:${gateway.port}/relay`)}`;
-  for (const bunker of [` ${link} `, `\n${link}\r\n`, `\u00a0${link}\t`]) assert.ok(assertOk(await gateway.post("/v1/connect", { bunker })).id);
+  for (const bunker of [` ${link} `, `\n${link}\r\n`, `\u00a0${link}\t`])
+    assert.ok(assertOk(await gateway.post("/v1/connect", { bunker })).id);
 });
 
 function assertNotEchoed(text) {
@@ -187,7 +220,8 @@ test("an nsec in the settings or on the command line is refused, and never echoe
     ];
     for (const result of await Promise.all(runs)) assertNotEchoed(assertStopped(result, /private key/));
   }
-  for (const slip of [`staff = "${key.nsec}"`, `staff = [${key.nsec}]`, `${key.nsec} = 1`]) assertNotEchoed(assertStopped(await checkConfig(`[groups]\n${slip}`)));
+  for (const slip of [`staff = "${key.nsec}"`, `staff = [${key.nsec}]`, `${key.nsec} = 1`])
+    assertNotEchoed(assertStopped(await checkConfig(`[groups]\n${slip}`)));
   assertNotEchoed((await cli(["check-config", key.nsec])).output);
 });
 
@@ -197,10 +231,18 @@ test("an nsec in a request is refused, and neither echoed nor logged", async (t)
     await server.post("/v1/challenge", { pubkey: key.nsec }),
     await server.post("/auth/nostr/challenge", { pubkey: key.nsec }),
     await server.post("/v1/connect", { bunker: key.nsec }),
-    ...(await Promise.all(["/auth/nostr/challenge", "/auth/nostr/profile", "/v1/profiles"].map((route) => server.get(`${route}/${key.nsec}`)))),
+    ...(await Promise.all(
+      ["/auth/nostr/challenge", "/auth/nostr/profile", "/v1/profiles"].map((route) =>
+        server.get(`${route}/${key.nsec}`),
+      ),
+    )),
   ];
   for (const response of responses) assert.match(assertRefused(response, 400, "MALFORMED"), /private key/);
-  responses.push(await server.post("/v1/login", { event: key.nsec }), await server.get("/v1/me", bearer(key.nsec)), await server.get(`/${key.nsec}`));
+  responses.push(
+    await server.post("/v1/login", { event: key.nsec }),
+    await server.get("/v1/me", bearer(key.nsec)),
+    await server.get(`/${key.nsec}`),
+  );
   for (const { text } of responses) assertNotEchoed(text);
   await server.stop();
   assertNotEchoed(server.output);

@@ -13,10 +13,18 @@ import { builtinRelay, deadRelay, nodeRelay } from "../support/relays.js";
 import { HttpClient, pair } from "../support/signer-clients.js";
 import { randomHex, scriptedSigner } from "../support/signers.js";
 
-const WIKI = { apps: { wiki: { origins: ["https://wiki.example.com"], allow: ["*"], rules: [{ path: "/open", public: true }] } } };
+const WIKI = {
+  apps: { wiki: { origins: ["https://wiki.example.com"], allow: ["*"], rules: [{ path: "/open", public: true }] } },
+};
 
 const check = (gateway, uri, headers, host = "wiki.example.com") =>
-  gateway.get("/v1/check/forwarded", { "x-forwarded-method": "GET", "x-forwarded-proto": "https", "x-forwarded-host": host, "x-forwarded-uri": uri, ...headers });
+  gateway.get("/v1/check/forwarded", {
+    "x-forwarded-method": "GET",
+    "x-forwarded-proto": "https",
+    "x-forwarded-host": host,
+    "x-forwarded-uri": uri,
+    ...headers,
+  });
 
 /** Runs `action`, and asserts how much each `[name, labels, growth]` grows. */
 async function assertGrowth(gateway, action, expected) {
@@ -24,7 +32,10 @@ async function assertGrowth(gateway, action, expected) {
   const before = await read();
   await action();
   const after = await read();
-  assert.deepEqual(expected.map(([name, labels], index) => [name, labels, after[index] - before[index]]), expected);
+  assert.deepEqual(
+    expected.map(([name, labels], index) => [name, labels, after[index] - before[index]]),
+    expected,
+  );
 }
 
 test("a gateway that has served nothing shows exactly the families in the manual, clean under promtool", async (t) => {
@@ -68,8 +79,12 @@ test("logins are counted by route and result, with their verifying and their com
     ["refusals_total", { code: "BAD_SIGNATURE" }, 1],
     ["actor_wait_seconds_count", { actor: "verifier" }, 3],
   ]);
-  for (const name of ["verifier_busy_seconds_total", "store_batch_size_sum", "store_duration_seconds_sum"]) assert.ok((await gateway.metric(`turnstr_${name}`)) > 0, name);
-  await waitFor(async () => (await gateway.metric("turnstr_map_entries", { map: "spent_proofs" })) === 2, "two spent proofs");
+  for (const name of ["verifier_busy_seconds_total", "store_batch_size_sum", "store_duration_seconds_sum"])
+    assert.ok((await gateway.metric(`turnstr_${name}`)) > 0, name);
+  await waitFor(
+    async () => (await gateway.metric("turnstr_map_entries", { map: "spent_proofs" })) === 2,
+    "two spent proofs",
+  );
   assert.equal(await gateway.metric("turnstr_verifier_workers"), 2);
   assert.equal(await gateway.metric("turnstr_actor_queue_depth", { actor: "verifier" }), 0);
 });
@@ -79,7 +94,15 @@ test("decisions are counted by app, method and reason, and outlast a reload", as
   const grant = await login(gateway, newKey(), { app: "wiki" });
   const proof = { authorization: nip98(grant.key, "https://wiki.example.com/") };
   const requests = async () => {
-    for (const headers of [bearer(grant.access_token), bearer(grant.access_token), { cookie: grant.cookie }, proof, proof, {}]) await check(gateway, "/", headers);
+    for (const headers of [
+      bearer(grant.access_token),
+      bearer(grant.access_token),
+      { cookie: grant.cookie },
+      proof,
+      proof,
+      {},
+    ])
+      await check(gateway, "/", headers);
     assert.ok(await gateway.reload());
     await check(gateway, "/open");
   };
@@ -97,7 +120,12 @@ test("decisions are counted by app, method and reason, and outlast a reload", as
 test("a refusal to nginx is counted under its real reason", async (t) => {
   const gateway = await gatewayFor(t, { ...WIKI, limits: { per_ip: "1/h" } });
   const url = "https://wiki.example.com/";
-  const ask = () => gateway.get("/v1/check/nginx", { "x-original-method": "GET", "x-original-url": url, authorization: nip98(newKey(), url) });
+  const ask = () =>
+    gateway.get("/v1/check/nginx", {
+      "x-original-method": "GET",
+      "x-original-url": url,
+      authorization: nip98(newKey(), url),
+    });
   await assertGrowth(gateway, () => race(3, ask), [
     ["refusals_total", { code: "RATE_LIMITED" }, 2],
     ["refusals_total", { code: "FORBIDDEN" }, 0],
@@ -108,10 +136,19 @@ test("a refusal to nginx is counted under its real reason", async (t) => {
 test("a remote signer's login passes each stage of the funnel once, and a refusal is counted by its code", async (t) => {
   const gateway = await gatewayFor(t);
   const relays = [builtinRelay(gateway)];
-  const stages = ["started", "paired", "identified", "signed", "collected"].map((stage) => ["connect_stages_total", { stage }, 1]);
-  await assertGrowth(gateway, async () => connectByQr(gateway, await scriptedSigner(t, relays)), [...stages, ["logins_total", { result: "ok" }, 1]]);
+  const stages = ["started", "paired", "identified", "signed", "collected"].map((stage) => [
+    "connect_stages_total",
+    { stage },
+    1,
+  ]);
+  await assertGrowth(gateway, async () => connectByQr(gateway, await scriptedSigner(t, relays)), [
+    ...stages,
+    ["logins_total", { result: "ok" }, 1],
+  ]);
   const unwilling = await scriptedSigner(t, relays, { script: { sign_event: () => ({ error: "no" }) } });
-  await assertGrowth(gateway, () => connectByQr(gateway, unwilling), [["connect_failures_total", { code: "SIGNER_REFUSED" }, 1]]);
+  await assertGrowth(gateway, () => connectByQr(gateway, unwilling), [
+    ["connect_failures_total", { code: "SIGNER_REFUSED" }, 1],
+  ]);
 });
 
 test("the signing key's age starts again when it is rotated", async (t) => {
@@ -125,7 +162,11 @@ test("the signing key's age starts again when it is rotated", async (t) => {
 
 test("nothing that a caller sends becomes a label", async (t) => {
   const hosted = newKey();
-  const gateway = await gatewayFor(t, { ...WIKI, relays: { allow_private: true, timeout: "2s" }, signer: { keys: { team: { secret: hosted.nsec } } } });
+  const gateway = await gatewayFor(t, {
+    ...WIKI,
+    relays: { allow_private: true, timeout: "2s" },
+    signer: { keys: { team: { secret: hosted.nsec } } },
+  });
   const relay = await nodeRelay();
 
   /** The same kinds of request each time, but with new values in every field. */
@@ -133,14 +174,24 @@ test("nothing that a caller sends becomes a label", async (t) => {
     const [word, key] = [`x${randomHex()}`, newKey()];
     const from = `127.0.0.${10 + number}`;
     await login(gateway, key, { from, headers: { "user-agent": word, "x-request-id": word } });
-    for (const target of [`/${word}`, `/v1/profiles/${key.pubkey}`, `/auth/nostr/challenge/${key.pubkey}`, `/assets/${word}`, `/v1/check/envoy/${word}`, `/v1/me?${word}`]) {
+    for (const target of [
+      `/${word}`,
+      `/v1/profiles/${key.pubkey}`,
+      `/auth/nostr/challenge/${key.pubkey}`,
+      `/assets/${word}`,
+      `/v1/check/envoy/${word}`,
+      `/v1/me?${word}`,
+    ]) {
       await gateway.get(target, { host: `${word}.example.com`, "x-forwarded-for": `192.0.2.${number}` });
     }
     await gateway.admin(`/admin/accounts/${key.pubkey}`);
     await gateway.post("/v1/challenge", { app: word });
     await check(gateway, `/${word}`, {}, `${word}.example.com`);
     await check(gateway, `/${word}`, { authorization: `${word} ${word}`, "x-forwarded-method": word.toUpperCase() });
-    await rawRequest(gateway.port, `M${word.slice(1, 9).toUpperCase()} /v1/me HTTP/1.1\r\nHost: ${word}\r\nConnection: close\r\n\r\n`);
+    await rawRequest(
+      gateway.port,
+      `M${word.slice(1, 9).toUpperCase()} /v1/me HTTP/1.1\r\nHost: ${word}\r\nConnection: close\r\n\r\n`,
+    );
     await connectTo(gateway, (await scriptedSigner(t, [`${relay.url}/${word}`])).bunker);
     await connectTo(gateway, formatUri("bunker", { pubkey: key.pubkey, relays: [await deadRelay()] }));
     await (await pair(gateway, new HttpClient(gateway, hosted.pubkey))).call(word, []);
@@ -148,7 +199,10 @@ test("nothing that a caller sends becomes a label", async (t) => {
   }
 
   const first = await stranger(1);
-  assert.deepEqual([...(await stranger(2))].filter((series) => !first.has(series)), []);
+  assert.deepEqual(
+    [...(await stranger(2))].filter((series) => !first.has(series)),
+    [],
+  );
   assert.ok((await gateway.metric("turnstr_signer_requests_total", { result: "refused" })) >= 2);
   await promtool(["check", "metrics"], { input: (await gateway.admin("/metrics")).text });
 });

@@ -18,7 +18,10 @@ async function header(args, env = { TURNSTR_SECRET_KEY: key.nsec }) {
 }
 
 test("its header satisfies nostr-tools and the gateway, with the key from the environment or a file", async () => {
-  for (const authorization of [await header([ME]), await header(["--key-file", gateway.writeFile("user.key", key.hex), ME], {})]) {
+  for (const authorization of [
+    await header([ME]),
+    await header(["--key-file", gateway.writeFile("user.key", key.hex), ME], {}),
+  ]) {
     assert.equal(await validateToken(authorization, ME, "GET"), true);
     assert.equal(assertOk(await gateway.get("/v1/me", { authorization })).pubkey, key.pubkey);
   }
@@ -28,8 +31,16 @@ test("it signs the method and the exact bytes of a body", async () => {
   const bytes = Buffer.from([0xef, 0xbb, 0xbf, 0, 0xff, 13, 10]);
   const tagsOf = async (...args) => Object.fromEntries((await unpackEventFromToken(await header([...args, ME]))).tags);
   const file = gateway.writeFile("body", bytes);
-  assert.deepEqual(await tagsOf("--method", "PUT", "--body-file", file), { u: ME, method: "PUT", payload: sha256(bytes) });
-  assert.deepEqual(await tagsOf("--method", "POST", "--body", "{ }"), { u: ME, method: "POST", payload: sha256("{ }") });
+  assert.deepEqual(await tagsOf("--method", "PUT", "--body-file", file), {
+    u: ME,
+    method: "PUT",
+    payload: sha256(bytes),
+  });
+  assert.deepEqual(await tagsOf("--method", "POST", "--body", "{ }"), {
+    u: ME,
+    method: "POST",
+    payload: sha256("{ }"),
+  });
 });
 
 test("without a usable key or URL it says what is missing, and never repeats the key", async () => {

@@ -26,7 +26,11 @@ async function signedIn(t, wiki = {}, settings = {}) {
 
 test("a key that loses its place is refused on requests, at refresh and at login, until it gets it back", async (t) => {
   const { gateway, grant, ask, reload } = await signedIn(t);
-  const credentials = () => [{ cookie: grant.cookie }, bearer(grant.access_token), { authorization: nip98(alice, `${WIKI}/`) }];
+  const credentials = () => [
+    { cookie: grant.cookie },
+    bearer(grant.access_token),
+    { authorization: nip98(alice, `${WIKI}/`) },
+  ];
   const refresh = () => gateway.post("/v1/refresh", { refresh_token: grant.refresh_token });
   assert.deepEqual(tally(await Promise.all(credentials().map((headers) => ask(headers)))), { 200: 3 });
   const event = await signedChallenge(gateway, alice, { app: "wiki" });
@@ -47,7 +51,9 @@ test("an old token gets the current groups, and a refresh the current claims", a
   assert.equal(await groups(), "staff");
   await reload({ groups: { ops: [alice.npub] }, apps: { wiki: { claims: { plan: "pro" } } } });
   assert.equal(await groups(), "ops,staff");
-  const claims = decodeJwt(assertOk(await gateway.post("/v1/refresh", { refresh_token: grant.refresh_token })).access_token);
+  const claims = decodeJwt(
+    assertOk(await gateway.post("/v1/refresh", { refresh_token: grant.refresh_token })).access_token,
+  );
   assert.deepEqual([claims.groups, claims.plan], [["ops", "staff"], "pro"]);
 });
 
@@ -86,7 +92,10 @@ test("a bad file is reported, none of it is taken, and the next good one is", as
 
   gateway.writeFile("turnstr.json", "{ half a file");
   gateway.child.signal("SIGHUP");
-  await gateway.child.until(async () => (await gateway.metric("turnstr_reloads_total", { result: "failed" })) === 2, "refuse the file");
+  await gateway.child.until(
+    async () => (await gateway.metric("turnstr_reloads_total", { result: "failed" })) === 2,
+    "refuse the file",
+  );
   assert.equal(outcome(await ask()), "200");
 
   await reload({ apps: { wiki: { alow: undefined } } });
@@ -101,7 +110,8 @@ test("no request fails while settings change", async (t) => {
     while (reloading) answers.push(await ask());
   });
   try {
-    for (let i = 0; i < 10; i++) await reload({ apps: { [`app${i}`]: { origins: [`https://app${i}.example`], allow: ["*"] } } });
+    for (let i = 0; i < 10; i++)
+      await reload({ apps: { [`app${i}`]: { origins: [`https://app${i}.example`], allow: ["*"] } } });
   } finally {
     reloading = false;
   }

@@ -21,7 +21,8 @@ test("TOML, YAML and JSON say the same thing", async () => {
     "a.json": JSON.stringify({ apps: { wiki: { origins: ["https://wiki.example"], allow: [key.npub] } } }),
   };
   for (const [name, content] of Object.entries(files)) {
-    const explain = async ({ pubkey }) => (await checkConfig(content, { name, args: ["--explain", "GET", "https://wiki.example/", pubkey] })).stdout;
+    const explain = async ({ pubkey }) =>
+      (await checkConfig(content, { name, args: ["--explain", "GET", "https://wiki.example/", pubkey] })).stdout;
     assert.match(await explain(key), /^allow/, name);
     assert.match(await explain(newKey()), /^deny/, name);
   }
@@ -30,7 +31,12 @@ test("TOML, YAML and JSON say the same thing", async () => {
 test("the file overrides the defaults, and the environment overrides the file", async (t) => {
   const gateway = await gatewayFor(t, { tokens: { access_ttl: "2m", session_ttl: "1h" } });
   assert.equal((await login(gateway)).expires_in, 120);
-  gateway.env = { TURNSTR_TOKENS__ACCESS_TTL: "3m", TURNSTR_SERVER__WORKERS: "1", TURNSTR_COMPAT__BTCMAP: "false", TURNSTR_OTHER: "no setting" };
+  gateway.env = {
+    TURNSTR_TOKENS__ACCESS_TTL: "3m",
+    TURNSTR_SERVER__WORKERS: "1",
+    TURNSTR_COMPAT__BTCMAP: "false",
+    TURNSTR_OTHER: "no setting",
+  };
   await gateway.restart();
   assert.equal((await login(gateway)).expires_in, 180);
   assert.equal((await gateway.post("/auth/nostr/login", {})).status, 404);
@@ -38,7 +44,11 @@ test("the file overrides the defaults, and the environment overrides the file", 
 
 test("lists and secrets can come from the environment, and a secret of digits stays text", async (t) => {
   const other = newKey();
-  const env = { TURNSTR_GROUPS__STAFF: `${key.npub}, ${other.pubkey}`, TURNSTR_TOKENS__ALGORITHM: "HS256", TURNSTR_TOKENS__SECRET: SECRET };
+  const env = {
+    TURNSTR_GROUPS__STAFF: `${key.npub}, ${other.pubkey}`,
+    TURNSTR_TOKENS__ALGORITHM: "HS256",
+    TURNSTR_TOKENS__SECRET: SECRET,
+  };
   const gateway = await gatewayFor(t, {}, env);
   for (const member of [key, other]) {
     const { payload } = await jwtVerify((await login(gateway, member)).access_token, Buffer.from(SECRET));
@@ -47,16 +57,26 @@ test("lists and secrets can come from the environment, and a secret of digits st
 });
 
 test("paths, a secret's file among them, are relative to the settings file", async (t) => {
-  const gateway = await prepareGateway({ server: { data_dir: "state" }, tokens: { algorithm: "HS256", secret_file: "jwt.secret" } });
+  const gateway = await prepareGateway({
+    server: { data_dir: "state" },
+    tokens: { algorithm: "HS256", secret_file: "jwt.secret" },
+  });
   gateway.writeFile("jwt.secret", `${SECRET}\n`);
-  const child = await startServer(BINARY, ["serve"], { port: gateway.port, cwd: tempDir(), env: { TURNSTR_CONFIG: gateway.configFile } });
+  const child = await startServer(BINARY, ["serve"], {
+    port: gateway.port,
+    cwd: tempDir(),
+    env: { TURNSTR_CONFIG: gateway.configFile },
+  });
   t.after(() => child.kill());
   await jwtVerify((await login(gateway)).access_token, Buffer.from(SECRET));
   assert.ok(existsSync(path.join(gateway.dir, "state/turnstr.db")));
 });
 
 test("names of apps and groups keep their case", async (t) => {
-  const gateway = await gatewayFor(t, { groups: { Staff: [key.npub] }, apps: { myWiki: { origins: ["https://wiki.example"], allow: ["group:Staff"] } } });
+  const gateway = await gatewayFor(t, {
+    groups: { Staff: [key.npub] },
+    apps: { myWiki: { origins: ["https://wiki.example"], allow: ["group:Staff"] } },
+  });
   const me = assertOk(await gateway.get("/v1/me", bearer((await login(gateway, key, { app: "myWiki" })).access_token)));
   assert.deepEqual([me.app, me.groups], ["myWiki", ["Staff"]]);
 });
@@ -72,13 +92,23 @@ test("an unknown key is told its file and the nearest right spelling", async () 
 });
 
 test("a fault in the environment is told its variable", async () => {
-  assertStopped(await checkConfig("", { env: { TURNSTR_TOKENS__ACESS_TTL: "1m" } }), /TURNSTR_TOKENS__ACESS_TTL/, /access_ttl/i);
+  assertStopped(
+    await checkConfig("", { env: { TURNSTR_TOKENS__ACESS_TTL: "1m" } }),
+    /TURNSTR_TOKENS__ACESS_TTL/,
+    /access_ttl/i,
+  );
   assertStopped(await checkConfig("", { env: { TURNSTR_LIMITS__PER_IP: "many" } }), /TURNSTR_LIMITS__PER_IP/);
 });
 
 test("a variable with one underscore where two belong is refused, and others are left alone", async () => {
-  assertStopped(await checkConfig("", { env: { TURNSTR_LOGIN_REGISTRATION: "closed" } }), /TURNSTR_LOGIN__REGISTRATION/);
-  assert.equal((await checkConfig("", { env: { TURNSTR_PORT: "tcp://127.0.0.1:8700", TURNSTR_ADMIN_SERVICE_PORT: "8701" } })).code, 0);
+  assertStopped(
+    await checkConfig("", { env: { TURNSTR_LOGIN_REGISTRATION: "closed" } }),
+    /TURNSTR_LOGIN__REGISTRATION/,
+  );
+  assert.equal(
+    (await checkConfig("", { env: { TURNSTR_PORT: "tcp://127.0.0.1:8700", TURNSTR_ADMIN_SERVICE_PORT: "8701" } })).code,
+    0,
+  );
 });
 
 test("a key outside its section is told where it belongs", async () => {
@@ -90,7 +120,8 @@ test("a list of secrets can come from a file, one a line", async (t) => {
   t.after(() => gateway.kill());
   gateway.writeFile("keys.txt", "first-key\r\nsecond-key\r\n");
   await gateway.start();
-  const status = async (offered) => (await gateway.get(`/auth/nostr/challenge/${key.pubkey}`, { "x-api-key": offered })).status;
+  const status = async (offered) =>
+    (await gateway.get(`/auth/nostr/challenge/${key.pubkey}`, { "x-api-key": offered })).status;
   assert.deepEqual([await status("first-key"), await status("second-key"), await status("")], [200, 200, 401]);
 });
 
@@ -127,7 +158,12 @@ test("a file that is missing or of an unknown format is named", async () => {
 
 test("check-config shows no secret, whether the file is right or wrong", async () => {
   const secret = "s3cr3t-".repeat(6);
-  const files = [`algorithm = "HS256"\nsecret = "${secret}"`, `secret = "${secret}`, `secret = ["${secret}"]`, `secert = "${secret}"`];
+  const files = [
+    `algorithm = "HS256"\nsecret = "${secret}"`,
+    `secret = "${secret}`,
+    `secret = ["${secret}"]`,
+    `secert = "${secret}"`,
+  ];
   for (const [index, content] of files.entries()) {
     for (const args of [[], ["--json"]]) {
       const { code, output } = await checkConfig(`[tokens]\n${content}\n`, { args });
@@ -140,6 +176,11 @@ test("check-config shows no secret, whether the file is right or wrong", async (
 test("neither check-config nor a start with bad settings makes a data folder", async () => {
   const gateway = await prepareGateway();
   assert.equal((await gateway.cli(["check-config"])).code, 0);
-  assertStopped(await failedStart(gateway.configure({ nip98: { windw: "5s" } })), /turnstr\.json/, /nip98\.windw/, /window/);
+  assertStopped(
+    await failedStart(gateway.configure({ nip98: { windw: "5s" } })),
+    /turnstr\.json/,
+    /nip98\.windw/,
+    /window/,
+  );
   assert.equal(existsSync(gateway.dataDir), false);
 });

@@ -23,9 +23,15 @@ async function usedGateway(t) {
 test("with no settings file it starts in an empty folder, says what to try, and signs a user in", async (t) => {
   const [gateway, cwd] = [await prepareGateway(), tempDir()];
   const { listen, admin_listen } = gateway.settings.server;
-  const child = spawnProcess(BINARY, ["serve"], { cwd, env: { TURNSTR_SERVER__LISTEN: listen, TURNSTR_SERVER__ADMIN_LISTEN: admin_listen } });
+  const child = spawnProcess(BINARY, ["serve"], {
+    cwd,
+    env: { TURNSTR_SERVER__LISTEN: listen, TURNSTR_SERVER__ADMIN_LISTEN: admin_listen },
+  });
   t.after(() => child.kill());
-  await child.until(() => [`${gateway.url}/login`, admin_listen].every((text) => child.stdout.includes(text)), "say where it listens");
+  await child.until(
+    () => [`${gateway.url}/login`, admin_listen].every((text) => child.stdout.includes(text)),
+    "say where it listens",
+  );
   await assertSignedIn(gateway, await login(gateway));
   assert.deepEqual(readdirSync(cwd), ["data"]);
   assert.deepEqual(await child.stop("SIGINT"), { code: 0, signal: null });
@@ -37,14 +43,18 @@ test("readiness and metrics are on the admin listener alone, and logins on the p
   assert.equal(assertOk(await gateway.admin("/readyz")).ready, true);
   assert.match((await gateway.admin("/metrics")).headers["content-type"], /^text\/plain/);
   assert.equal(await gateway.metric("turnstr_logins_total", { result: "ok" }), 1);
-  for (const target of ["/metrics", "/readyz", "/admin/sessions"]) assertRefused(await gateway.get(target, bearer(gateway.adminToken)), 404, "NOT_FOUND");
+  for (const target of ["/metrics", "/readyz", "/admin/sessions"])
+    assertRefused(await gateway.get(target, bearer(gateway.adminToken)), 404, "NOT_FOUND");
   assert.equal((await gateway.admin("/v1/challenge", { method: "POST" })).status, 404);
 });
 
 test("a data folder in use stops the second start, and leaves the first alone", async (t) => {
   const first = await gatewayFor(t);
   const grant = await login(first);
-  const output = assertStopped(await failedStart(await prepareGateway({ server: { data_dir: first.dataDir } })), /in use/);
+  const output = assertStopped(
+    await failedStart(await prepareGateway({ server: { data_dir: first.dataDir } })),
+    /in use/,
+  );
   assert.ok(output.includes(first.dataDir), output);
   assertOk(await refresh(first, grant));
 });
@@ -58,7 +68,10 @@ test("an unwritable data folder stops the start", async () => {
   gateway.configure({ server: { data_dir: folder } });
   for (const file of [gateway.dir, gateway.configFile]) chmodSync(file, 0o755);
   chmodSync(folder, 0o555);
-  const output = assertStopped(await run(binary, ["serve", "--config", gateway.configFile], { cwd: gateway.dir, ...user }), /permission denied/i);
+  const output = assertStopped(
+    await run(binary, ["serve", "--config", gateway.configFile], { cwd: gateway.dir, ...user }),
+    /permission denied/i,
+  );
   assert.ok(output.includes(folder), output);
 });
 
@@ -71,7 +84,8 @@ test("a file where the data folder should be stops the start", async () => {
 test("a database from a newer version stops the start, and is left as it was", async (t) => {
   const { gateway } = await usedGateway(t);
   const file = dataFile(gateway, "turnstr.db");
-  const script = "import sqlite3, sys; db = sqlite3.connect(sys.argv[1]); db.execute('PRAGMA user_version = 9999'); db.close()";
+  const script =
+    "import sqlite3, sys; db = sqlite3.connect(sys.argv[1]); db.execute('PRAGMA user_version = 9999'); db.close()";
   assert.equal((await run("python3", ["-c", script, file])).code, 0);
   const before = readFileSync(file);
   assertStopped(await failedStart(gateway), /newer/);
@@ -116,11 +130,25 @@ test("the data folder is private, and neither it nor the JSON log holds a creden
   const files = readdirSync(gateway.dataDir).map((name) => dataFile(gateway, name));
   for (const file of [gateway.dataDir, ...files]) assert.equal(statSync(file).mode & 0o077, 0, file);
   const stored = Buffer.concat(files.map((file) => readFileSync(file)));
-  for (const secret of [grant.access_token, grant.refresh_token, next.refresh_token, grant.cookie.split("=")[1], authorization.slice(6)]) {
-    assert.ok(!stored.includes(secret) && !stored.includes(Buffer.from(secret, "base64url")) && !gateway.output.includes(secret));
+  for (const secret of [
+    grant.access_token,
+    grant.refresh_token,
+    next.refresh_token,
+    grant.cookie.split("=")[1],
+    authorization.slice(6),
+  ]) {
+    assert.ok(
+      !stored.includes(secret) &&
+        !stored.includes(Buffer.from(secret, "base64url")) &&
+        !gateway.output.includes(secret),
+    );
   }
-  assert.ok(!stored.includes(Buffer.from("300506032b657004220420", "hex")), "an Ed25519 key is stored as plain PKCS #8");
-  for (const name of ["master.key", "admin.token"]) assert.ok(!gateway.output.includes(readFileSync(dataFile(gateway, name), "utf8").trim()));
+  assert.ok(
+    !stored.includes(Buffer.from("300506032b657004220420", "hex")),
+    "an Ed25519 key is stored as plain PKCS #8",
+  );
+  for (const name of ["master.key", "admin.token"])
+    assert.ok(!gateway.output.includes(readFileSync(dataFile(gateway, name), "utf8").trim()));
   assert.equal(gateway.logs().length, gateway.child.stderr.trimEnd().split("\n").length);
 });
 

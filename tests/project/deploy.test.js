@@ -12,7 +12,10 @@ const DEPLOY = path.join(ROOT, "deploy");
 /** Runs systemd-analyze on the unit, pointed at the binary under test. */
 function analyze(...args) {
   const unit = path.join(tempDir(), "turnstr.service");
-  writeFileSync(unit, readFileSync(path.join(DEPLOY, "turnstr.service"), "utf8").replaceAll("/usr/local/bin/turnstr", BINARY));
+  writeFileSync(
+    unit,
+    readFileSync(path.join(DEPLOY, "turnstr.service"), "utf8").replaceAll("/usr/local/bin/turnstr", BINARY),
+  );
   return run("systemd-analyze", [...args, unit]);
 }
 
@@ -28,9 +31,15 @@ test("systemd rates the unit's exposure at no more than 2 out of 10", async () =
 });
 
 test("the gateway accepts the settings that the image and the compose file give it", async () => {
-  const image = [...readFileSync(path.join(ROOT, "Dockerfile"), "utf8").matchAll(/(TURNSTR_\w+)=(\S+)/g)].map((match) => match.slice(1));
+  const image = [...readFileSync(path.join(ROOT, "Dockerfile"), "utf8").matchAll(/(TURNSTR_\w+)=(\S+)/g)].map((match) =>
+    match.slice(1),
+  );
   assert.ok(image.length);
-  const env = { ...Object.fromEntries(image), ...readYaml(DEPLOY, "compose.yml").services.turnstr.environment, TURNSTR_SERVER__DATA_DIR: tempDir() };
+  const env = {
+    ...Object.fromEntries(image),
+    ...readYaml(DEPLOY, "compose.yml").services.turnstr.environment,
+    TURNSTR_SERVER__DATA_DIR: tempDir(),
+  };
   const { code, output } = await cli(["check-config"], { env });
   assert.equal(code, 0, output);
 });
@@ -38,7 +47,8 @@ test("the gateway accepts the settings that the image and the compose file give 
 test("the compose file mounts folders that exist, the dashboards where Grafana looks, and publishes on loopback only", () => {
   const services = Object.values(readYaml(DEPLOY, "compose.yml").services);
   const mounts = services.flatMap(({ volumes }) => volumes.map((volume) => volume.split(":")));
-  for (const [source] of mounts.filter(([source]) => source.startsWith("."))) assert.ok(existsSync(path.join(DEPLOY, source)), source);
+  for (const [source] of mounts.filter(([source]) => source.startsWith(".")))
+    assert.ok(existsSync(path.join(DEPLOY, source)), source);
   const [{ options }] = readYaml(GRAFANA, "provisioning/dashboards/turnstr.yml").providers;
   assert.equal(mounts.find(([, target]) => target === options.path)?.[0], "../grafana/dashboards");
   for (const port of services.flatMap(({ ports = [] }) => ports)) assert.match(port, /^127\.0\.0\.1:/);

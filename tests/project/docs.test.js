@@ -13,12 +13,16 @@ const read = (file) => readFileSync(path.resolve(ROOT, file), "utf8");
 const FENCED = /^( *)```(\w*)\n([^]*?)^\1```$/gm;
 const prose = (markdown) => markdown.replace(FENCED, "");
 const codeSpans = (markdown) => [...prose(markdown).matchAll(/`([^`]+)`/g)].map(([, span]) => span);
-const blocks = (markdown, language) => [...markdown.matchAll(FENCED)].filter((match) => match[2] === language).map((match) => match[3]);
+const blocks = (markdown, language) =>
+  [...markdown.matchAll(FENCED)].filter((match) => match[2] === language).map((match) => match[3]);
 const missing = (wanted, found) => wanted.filter((item) => !found.includes(item));
 
 const { keys } = JSON.parse((await cli(["check-config", "--json"])).stdout);
 /** `[key, default]` for each row of the settings page. The default is undefined where it is given in words. */
-const rows = [...read("docs/settings.md").matchAll(/^\| `([\w.]+)` \|(?: `([^`]+)` \|)?/gm)].map(([, key, value]) => [key, value && JSON.parse(value)]);
+const rows = [...read("docs/settings.md").matchAll(/^\| `([\w.]+)` \|(?: `([^`]+)` \|)?/gm)].map(([, key, value]) => [
+  key,
+  value && JSON.parse(value),
+]);
 
 function markdownFiles(folder = ROOT) {
   return readdirSync(folder, { withFileTypes: true }).flatMap((entry) => {
@@ -32,7 +36,10 @@ function markdownFiles(folder = ROOT) {
 function shell(script, cwd, env) {
   const bin = tempDir();
   symlinkSync(BINARY, path.join(bin, "turnstr"));
-  return spawnProcess("bash", ["-ec", script], { cwd, env: { PATH: `${bin}:${process.env.PATH}`, no_proxy: "*", ...env } });
+  return spawnProcess("bash", ["-ec", script], {
+    cwd,
+    env: { PATH: `${bin}:${process.env.PATH}`, no_proxy: "*", ...env },
+  });
 }
 
 async function outputOf(child) {
@@ -46,7 +53,11 @@ test("the settings page has one row for each setting, and no others", () => {
 
 test("the settings page gives the real defaults", async (t) => {
   const server = { workers: undefined, verifiers: undefined, data_dir: undefined };
-  const gateway = await gatewayFor(t, { server, limits: undefined, signer: { keys: { team: { secret: newKey().hex } } } });
+  const gateway = await gatewayFor(t, {
+    server,
+    limits: undefined,
+    signer: { keys: { team: { secret: newKey().hex } } },
+  });
   const defaults = {};
   for (const [key, value] of rows.filter(([key, value]) => value !== undefined && !/^apps\.|listen$/.test(key))) {
     const parts = key.replace("NAME", "team").split(".");
@@ -65,7 +76,11 @@ test("every setting that a page names exists", () => {
   const isKnown = (span) => keys.some((key) => `${key}.`.startsWith(`${general(span)}.`));
   for (const file of markdownFiles()) {
     const named = codeSpans(read(file)).filter((span) => looksLikeKey.test(span) && !/\.(js|rs|html)$/.test(span));
-    assert.deepEqual(named.filter((span) => !isKnown(span)), [], file);
+    assert.deepEqual(
+      named.filter((span) => !isKnown(span)),
+      [],
+      file,
+    );
   }
 });
 
@@ -80,7 +95,8 @@ test("the example settings pass as they are, and with every line switched on", a
   assert.equal(asItIs.code, 0, asItIs.output);
 
   const [cwd, switchedOn] = [tempDir(), example.replace(/^#(?=[a-z[])/gm, "")];
-  for (const [, file] of switchedOn.matchAll(/_file = "(.+)"/g)) writeFileSync(path.join(cwd, file), newKey().hex, { mode: 0o600 });
+  for (const [, file] of switchedOn.matchAll(/_file = "(.+)"/g))
+    writeFileSync(path.join(cwd, file), newKey().hex, { mode: 0o600 });
   writeFileSync(path.join(cwd, "turnstr.toml"), switchedOn);
   const { output } = await cli(["check-config", "--config", "turnstr.toml"], { cwd });
   assert.match(output, /valid: 1 app.*1 group/);
@@ -91,7 +107,13 @@ test("the API page names every path and error code in /openapi.json", async (t) 
   const { paths, components } = assertOk(await gateway.get("/openapi.json"));
   const words = codeSpans(read("docs/api.md")).flatMap((span) => span.split(" "));
   assert.deepEqual(missing(Object.keys(paths), words), []);
-  assert.deepEqual(missing(words.filter((word) => word.startsWith("/")), Object.keys(paths)), []);
+  assert.deepEqual(
+    missing(
+      words.filter((word) => word.startsWith("/")),
+      Object.keys(paths),
+    ),
+    [],
+  );
   const { code } = components.schemas.Error.properties;
   assert.deepEqual(missing(code.enum ?? components.schemas[path.basename(code.$ref)].enum, words), []);
 });
@@ -99,7 +121,10 @@ test("the API page names every path and error code in /openapi.json", async (t) 
 test("the API page's examples work", async (t) => {
   const gateway = await gatewayFor(t);
   const page = read("docs/api.md").replaceAll(":8700", `:${gateway.port}`).replaceAll(":8701", `:${gateway.adminPort}`);
-  const { stdout, output } = await run(process.execPath, ["--input-type=module"], { cwd: ROOT, input: blocks(page, "js")[0] });
+  const { stdout, output } = await run(process.execPath, ["--input-type=module"], {
+    cwd: ROOT,
+    input: blocks(page, "js")[0],
+  });
   assert.match(stdout, /^[0-9a-f]{64}\n$/, output);
   const [me, signingKeys] = await Promise.all(blocks(page, "sh").map((script) => outputOf(shell(script, gateway.dir))));
   assert.equal(JSON.parse(me).method, "nip98");
@@ -112,7 +137,10 @@ test("the README's steps protect an app", async (t) => {
   const steps = section.replace(/\b(8700|3000)\b/g, (shown) => (shown === "8700" ? port : appPort));
   const [startApp, startGateway, call] = blocks(steps, "sh");
   writeFileSync(path.join(cwd, "turnstr.toml"), blocks(steps, "toml")[0]);
-  const listeners = { TURNSTR_SERVER__LISTEN: `127.0.0.1:${port}`, TURNSTR_SERVER__ADMIN_LISTEN: `127.0.0.1:${await freePort()}` };
+  const listeners = {
+    TURNSTR_SERVER__LISTEN: `127.0.0.1:${port}`,
+    TURNSTR_SERVER__ADMIN_LISTEN: `127.0.0.1:${await freePort()}`,
+  };
   const servers = shell(`${startApp}${startGateway}wait`, cwd, listeners);
   t.after(() => servers.kill());
   await servers.until(async () => (await portIsOpen(port)) && portIsOpen(appPort));
@@ -121,14 +149,28 @@ test("the README's steps protect an app", async (t) => {
 
 test("the README lists every page of the manual", () => {
   const pages = readdirSync(path.join(ROOT, "docs")).filter((name) => name.endsWith(".md"));
-  assert.deepEqual(missing(pages, [...read("README.md").matchAll(/^\| \[.+\]\(docs\/(.+)\) \|/gm)].map(([, page]) => page)), []);
+  assert.deepEqual(
+    missing(
+      pages,
+      [...read("README.md").matchAll(/^\| \[.+\]\(docs\/(.+)\) \|/gm)].map(([, page]) => page),
+    ),
+    [],
+  );
 });
 
 test("every relative link in Markdown leads to a file, and to a heading if it names one", () => {
-  const slug = (heading) => heading.toLowerCase().replace(/[^\p{L}\p{N} _-]/gu, "").replaceAll(" ", "-");
+  const slug = (heading) =>
+    heading
+      .toLowerCase()
+      .replace(/[^\p{L}\p{N} _-]/gu, "")
+      .replaceAll(" ", "-");
   const anchors = (file) => [...prose(read(file)).matchAll(/^#+ (.+)$/gm)].map(([, heading]) => slug(heading));
   const broken = markdownFiles().flatMap((file) => {
-    const links = [...prose(read(file)).replace(/`[^`]*`/g, "").matchAll(/\]\((?![a-z]+:)([^)\s]+)\)/g)].map(([, link]) => link);
+    const links = [
+      ...prose(read(file))
+        .replace(/`[^`]*`/g, "")
+        .matchAll(/\]\((?![a-z]+:)([^)\s]+)\)/g),
+    ].map(([, link]) => link);
     const resolves = (link) => {
       const [name, anchor] = link.split("#");
       const target = name ? path.resolve(path.dirname(file), name) : file;

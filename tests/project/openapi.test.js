@@ -11,19 +11,30 @@ import { peerBin, run } from "../support/process.js";
 import { builtinRelay, peerScript } from "../support/relays.js";
 import { HttpClient, asAdmin, assertAsked, hosting, pair } from "../support/signer-clients.js";
 
-const CHECKS = ["not_a_server_error", "status_code_conformance", "content_type_conformance", "response_headers_conformance", "response_schema_conformance"];
+const CHECKS = [
+  "not_a_server_error",
+  "status_code_conformance",
+  "content_type_conformance",
+  "response_headers_conformance",
+  "response_schema_conformance",
+];
 const [hosted, owner] = [newKey(), newKey()];
 const mailbox = await startMailbox();
 
-const start = (t) => gatewayFor(t, {
-  login: { wait: "1s", max_pending_per_ip: 1000 },
-  mail: mailbox.settings,
-  nip98: { window: "10m" },
-  ...hosting(hosted, { owners: [owner.npub] }),
-});
+const start = (t) =>
+  gatewayFor(t, {
+    login: { wait: "1s", max_pending_per_ip: 1000 },
+    mail: mailbox.settings,
+    nip98: { window: "10m" },
+    ...hosting(hosted, { owners: [owner.npub] }),
+  });
 
 /** What may stand in a field that names a signer or a client: a link to the gateway's own relay, or no link at all. */
-const links = (gateway, scheme) => [formatUri(scheme, { pubkey: owner.pubkey, relays: [builtinRelay(gateway)], secret: "s" }), `${scheme}://`, ""];
+const links = (gateway, scheme) => [
+  formatUri(scheme, { pubkey: owner.pubkey, relays: [builtinRelay(gateway)], secret: "s" }),
+  `${scheme}://`,
+  "",
+];
 
 /**
  * Runs schemathesis on one listener's operations. In `plan`, `token` is the credential, and the rest go by operation:
@@ -32,24 +43,67 @@ const links = (gateway, scheme) => [formatUri(scheme, { pubkey: owner.pubkey, re
 async function assertConforms(t, gateway, listener, plan) {
   const document = assertOk(await gateway.get("/openapi.json"));
   const log = gateway.writeFile("answers", "");
-  const safe = { "/v1/connect": { bunker: links(gateway, "bunker") }, "/admin/pairings": { uri: links(gateway, "nostrconnect") } };
+  const safe = {
+    "/v1/connect": { bunker: links(gateway, "bunker") },
+    "/admin/pairings": { uri: links(gateway, "nostrconnect") },
+  };
   const PLAN = gateway.writeFile("plan.json", JSON.stringify({ tokens: {}, headers: {}, ...plan, links: safe, log }));
-  const { code, output } = await run(peerBin("schemathesis"), [
-    ...["run", gateway.writeFile("openapi.json", JSON.stringify(document)), "--url", listener === "admin" ? gateway.adminUrl : gateway.url],
-    ...["--include-tag", listener, "--checks", CHECKS.join(), "--phases", "coverage,fuzzing", "--seed", "1", "--max-examples", "10"],
-    ...["--generation-database", "none", "--generation-with-security-parameters", "false", "--suppress-health-check", "all", "--no-shrink", "--no-color"],
-  ], {
-    cwd: gateway.dir,
-    env: { PLAN, SCHEMATHESIS_HOOKS: peerScript("schemathesis_hooks.py"), PYTHONDONTWRITEBYTECODE: "1", no_proxy: "*" },
-    timeout: 300_000,
-  });
+  const { code, output } = await run(
+    peerBin("schemathesis"),
+    [
+      ...[
+        "run",
+        gateway.writeFile("openapi.json", JSON.stringify(document)),
+        "--url",
+        listener === "admin" ? gateway.adminUrl : gateway.url,
+      ],
+      ...[
+        "--include-tag",
+        listener,
+        "--checks",
+        CHECKS.join(),
+        "--phases",
+        "coverage,fuzzing",
+        "--seed",
+        "1",
+        "--max-examples",
+        "10",
+      ],
+      ...[
+        "--generation-database",
+        "none",
+        "--generation-with-security-parameters",
+        "false",
+        "--suppress-health-check",
+        "all",
+        "--no-shrink",
+        "--no-color",
+      ],
+    ],
+    {
+      cwd: gateway.dir,
+      env: {
+        PLAN,
+        SCHEMATHESIS_HOOKS: peerScript("schemathesis_hooks.py"),
+        PYTHONDONTWRITEBYTECODE: "1",
+        no_proxy: "*",
+      },
+      timeout: 300_000,
+    },
+  );
   assert.equal(code, 0, output);
 
   const answers = readFileSync(log, "utf8").trim().split("\n");
-  const described = Object.entries(document.paths).flatMap(([route, item]) => Object.entries(item)
-    .filter(([, { tags, responses }]) => tags.includes(listener) && responses[200])
-    .map(([method]) => `${method.toUpperCase()} ${route}`));
-  assert.deepEqual(described.filter((label) => !answers.includes(`200 ${label}`)), [], "each schema of a success was put to the test");
+  const described = Object.entries(document.paths).flatMap(([route, item]) =>
+    Object.entries(item)
+      .filter(([, { tags, responses }]) => tags.includes(listener) && responses[200])
+      .map(([method]) => `${method.toUpperCase()} ${route}`),
+  );
+  assert.deepEqual(
+    described.filter((label) => !answers.includes(`200 ${label}`)),
+    [],
+    "each schema of a success was put to the test",
+  );
   assert.equal(await gateway.metric("turnstr_map_entries", { map: "relay_links" }), 0, "no relay was dialled");
   t.diagnostic(`${answers.length} requests`);
 }
@@ -63,7 +117,8 @@ async function mailedToken(email, send) {
 
 test("the public listener keeps to the document", async (t) => {
   const gateway = await start(t);
-  const post = async (target, body, grant) => assertOk(await gateway.post(target, body, { headers: grant && bearer(grant.access_token) }));
+  const post = async (target, body, grant) =>
+    assertOk(await gateway.post(target, body, { headers: grant && bearer(grant.access_token) }));
   const user = await login(gateway, owner);
   const spare = await login(gateway, owner);
   const linking = async () => ({ event: sign(newKey(), (await post("/v1/me/keys/challenge", {}, user)).event) });
@@ -83,14 +138,20 @@ test("the public listener keeps to the document", async (t) => {
     "POST /v1/login": { body: { event: await signedChallenge(gateway, stranger) } },
     "POST /v1/refresh": { body: { refresh_token: user.refresh_token } },
     "GET /v1/profiles/{pubkey}": ofOwner,
-    "DELETE /v1/me/sessions/{id}": { path_parameters: { id: JSON.parse(Buffer.from(spare.access_token.split(".")[1], "base64url")).sid } },
+    "DELETE /v1/me/sessions/{id}": {
+      path_parameters: { id: JSON.parse(Buffer.from(spare.access_token.split(".")[1], "base64url")).sid },
+    },
     "POST /v1/me/keys": { body: await linking() },
     "DELETE /v1/me/keys/{pubkey}": { path_parameters: { pubkey: linked.event.pubkey } },
     "PATCH /v1/me": { body: { email: newAddress() } },
-    "POST /v1/email/confirm": { body: { token: await mailedToken(unconfirmed, async () => setEmail(gateway, await login(gateway), unconfirmed)) } },
+    "POST /v1/email/confirm": {
+      body: { token: await mailedToken(unconfirmed, async () => setEmail(gateway, await login(gateway), unconfirmed)) },
+    },
     "POST /v1/recover": { body: { email: newAddress() } },
     "POST /v1/recover/challenge": { body: { token: await recoveryToken() } },
-    "POST /v1/recover/complete": { body: { token, event: sign(newKey(), (await post("/v1/recover/challenge", { token })).event) } },
+    "POST /v1/recover/complete": {
+      body: { token, event: sign(newKey(), (await post("/v1/recover/challenge", { token })).event) },
+    },
     "POST /v1/connect/wait": { body: { id: (await startConnect(gateway)).id } },
     "POST /nip46/request": { body: { event: new HttpClient(gateway, hosted.pubkey).request("ping").event } },
     "GET /nip46/approvals/{id}": { path_parameters: await question() },
@@ -101,12 +162,17 @@ test("the public listener keeps to the document", async (t) => {
     "POST /auth/nostr/challenge/{pubkey}": ofOwner,
     "GET /auth/nostr/profile/{pubkey}": ofOwner,
     "POST /auth/nostr/verify": { body: { event: sign(stranger, { kind: 22242, content: challenge }) } },
-    "POST /api/auth/nip07/verify": { body: { signed_event: sign(stranger, { content: (await post("/api/auth/nip07/challenge")).challenge }) } },
+    "POST /api/auth/nip07/verify": {
+      body: { signed_event: sign(stranger, { content: (await post("/api/auth/nip07/challenge")).challenge }) },
+    },
     "POST /auth/nostr/login": { body: { event: nip98Event(stranger, `${gateway.url}/auth/nostr/login`, "POST") } },
   };
   const tokens = { "GET /nip46/bunker-uri": gateway.adminToken };
-  for (const ending of ["POST /v1/logout", "POST /.turnstr/logout", "POST /api/auth/logout", "DELETE /v1/me"]) tokens[ending] = (await login(gateway)).access_token;
-  const headers = { "POST /api/auth/login": { Authorization: nip98(stranger, `${gateway.url}/api/auth/login`, "POST") } };
+  for (const ending of ["POST /v1/logout", "POST /.turnstr/logout", "POST /api/auth/logout", "DELETE /v1/me"])
+    tokens[ending] = (await login(gateway)).access_token;
+  const headers = {
+    "POST /api/auth/login": { Authorization: nip98(stranger, `${gateway.url}/api/auth/login`, "POST") },
+  };
   await assertConforms(t, gateway, "public", { token: user.access_token, tokens, first, headers });
 });
 

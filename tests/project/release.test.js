@@ -18,7 +18,14 @@ const folder = tempDir();
 let archive, unpacked;
 
 before(async () => {
-  archive = path.join(folder, await succeed(path.join(ROOT, "scripts/release"), ["dist"], { cwd: folder, env: { TURNSTR_BIN: BINARY }, timeout: 300_000 }));
+  archive = path.join(
+    folder,
+    await succeed(path.join(ROOT, "scripts/release"), ["dist"], {
+      cwd: folder,
+      env: { TURNSTR_BIN: BINARY },
+      timeout: 300_000,
+    }),
+  );
   await succeed("tar", ["-xzf", archive], { cwd: folder });
   unpacked = path.join(folder, path.basename(archive, ".tar.gz"));
 });
@@ -31,14 +38,26 @@ test("the archive is named for the version, and matches its checksum", async () 
 
 test("it unpacks into one folder, with the licences, examples, dashboards and manual", () => {
   assert.deepEqual(readdirSync(folder).sort(), ["dist", path.basename(unpacked)]);
-  const expected = ["LICENSE-APACHE", "LICENSE-MIT", "config/nginx.conf", "deploy/turnstr.service", "docs/runbook.md", "grafana/dashboards/turnstr-overview.json"];
-  assert.deepEqual(expected.filter((file) => !existsSync(path.join(unpacked, file))), []);
+  const expected = [
+    "LICENSE-APACHE",
+    "LICENSE-MIT",
+    "config/nginx.conf",
+    "deploy/turnstr.service",
+    "docs/runbook.md",
+    "grafana/dashboards/turnstr-overview.json",
+  ];
+  assert.deepEqual(
+    expected.filter((file) => !existsSync(path.join(unpacked, file))),
+    [],
+  );
 });
 
 test("its completions know the commands", async () => {
-  const complete = 'source completions/turnstr.bash; COMP_WORDS=(turnstr sess); COMP_CWORD=1; _turnstr turnstr sess turnstr; echo "${COMPREPLY[@]}"';
+  const complete =
+    'source completions/turnstr.bash; COMP_WORDS=(turnstr sess); COMP_CWORD=1; _turnstr turnstr sess turnstr; echo "${COMPREPLY[@]}"';
   assert.equal(await succeed("bash", ["-c", complete], { cwd: unpacked }), "sessions");
-  for (const file of ["turnstr.fish", "_turnstr"]) assert.match(readFileSync(path.join(unpacked, "completions", file), "utf8"), /check-config/);
+  for (const file of ["turnstr.fish", "_turnstr"])
+    assert.match(readFileSync(path.join(unpacked, "completions", file), "utf8"), /check-config/);
 });
 
 test("its binary signs a user in from an empty folder", async (t) => {

@@ -58,7 +58,10 @@ test("an event reaches the matching subscriptions, until they are closed, and is
   const [link, pubkey] = [await dial(t), await awaited()];
   const first = messageTo(pubkey);
   const [kept, closed] = [await subscribed(link, inbox(pubkey)), await subscribed(link, inbox(pubkey))];
-  const others = [await subscribed(link, inbox(newKey().pubkey)), await subscribed(link, [{ ...inbox(pubkey)[0], authors: [newKey().pubkey] }])];
+  const others = [
+    await subscribed(link, inbox(newKey().pubkey)),
+    await subscribed(link, [{ ...inbox(pubkey)[0], authors: [newKey().pubkey] }]),
+  ];
   assert.equal((await link.publish(first)).accepted, true);
   await waitFor(() => kept.events.length && closed.events.length);
 
@@ -67,8 +70,15 @@ test("an event reaches the matching subscriptions, until they are closed, and is
   const second = messageTo(pubkey);
   await link.publish(second);
   await waitFor(() => kept.events.length === 2 && late.events.length);
-  const delivered = ({ id }) => link.messages.filter(([type, to]) => type === "EVENT" && to === id).map(([, , event]) => event.id);
-  assert.deepEqual([kept, closed, late, ...others].map(delivered), [[first.id, second.id], [first.id], [second.id], [], []]);
+  const delivered = ({ id }) =>
+    link.messages.filter(([type, to]) => type === "EVENT" && to === id).map(([, , event]) => event.id);
+  assert.deepEqual([kept, closed, late, ...others].map(delivered), [
+    [first.id, second.id],
+    [first.id],
+    [second.id],
+    [],
+    [],
+  ]);
 });
 
 test("a filter that names no key sees nobody's traffic", async (t) => {
@@ -78,7 +88,10 @@ test("a filter that names no key sees nobody's traffic", async (t) => {
   await link.publish(messageTo(pubkey));
   await link.publish(messageTo(pubkey));
   await waitFor(() => narrow.events.length === 2);
-  assert.deepEqual(broad.flatMap(({ events }) => events), []);
+  assert.deepEqual(
+    broad.flatMap(({ events }) => events),
+    [],
+  );
 });
 
 test("it carries no other kind, nothing between strangers and no forgery", async (t) => {
@@ -91,13 +104,23 @@ test("it carries no other kind, nothing between strangers and no forgery", async
   const last = messageTo(pubkey);
   await link.publish(last);
   await waitFor(() => events.length);
-  assert.deepEqual(events.map(({ id }) => id), [last.id]);
+  assert.deepEqual(
+    events.map(({ id }) => id),
+    [last.id],
+  );
 });
 
 test("naming an awaited key as well does not carry a message to a stranger", async (t) => {
   const [link, pubkey, stranger] = [await dial(t), await awaited(), newKey().pubkey];
   const [smuggled, honest] = [await subscribed(link, inbox(stranger)), await subscribed(link, inbox(pubkey))];
-  await link.publish(messageTo(stranger, { tags: [["p", pubkey], ["p", stranger]] }));
+  await link.publish(
+    messageTo(stranger, {
+      tags: [
+        ["p", pubkey],
+        ["p", stranger],
+      ],
+    }),
+  );
   const last = messageTo(pubkey);
   await link.publish(last);
   await waitFor(() => honest.events.some(({ id }) => id === last.id));
@@ -109,7 +132,11 @@ test("a login's key is forgotten after the login", async (t) => {
   assertSignedIn(await connectByQr(gateway, signer), signer.user);
   const { pubkey } = (await signer.asked("logout")).event;
   const link = await dial(t);
-  await waitFor(async () => /^(blocked|restricted):/.test((await link.publish(messageTo(pubkey))).reason), "a refusal", { interval: 250 });
+  await waitFor(
+    async () => /^(blocked|restricted):/.test((await link.publish(messageTo(pubkey))).reason),
+    "a refusal",
+    { interval: 250 },
+  );
 });
 
 test("nonsense gets a notice, and the connection goes on", async (t) => {

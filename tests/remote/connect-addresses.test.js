@@ -13,7 +13,8 @@ import { scriptedSigner } from "../support/signers.js";
 const ca = await loopbackCertificate();
 const trusting = await startGateway({ relays: { allow_private: true, timeout: "3s" } }, { SSL_CERT_FILE: ca.file });
 const guarded = await startGateway({}, { SSL_CERT_FILE: ca.file });
-const bunkerOn = (relays, { key = newKey(), secret } = {}) => formatUri("bunker", { pubkey: key.pubkey, relays, secret });
+const bunkerOn = (relays, { key = newKey(), secret } = {}) =>
+  formatUri("bunker", { pubkey: key.pubkey, relays, secret });
 
 /** Why a login failed, be it at its start or later: `{code, message}`. */
 async function failure(gateway, bunker) {
@@ -55,7 +56,11 @@ describe("a NIP-05 address", () => {
     const { domain, pubkey } = await setUp(t);
     domain.documents.bob = { names: { bob: pubkey } };
     domain.documents.ann = { names: {} };
-    for (const [name, reason] of Object.entries({ bob: /no remote signer/, ann: /no such name/, nobody: /nostr\.json/ })) {
+    for (const [name, reason] of Object.entries({
+      bob: /no remote signer/,
+      ann: /no such name/,
+      nobody: /nostr\.json/,
+    })) {
       assert.match((await failure(trusting, `${name}@${domain.host}`)).message, reason);
     }
   });
@@ -64,7 +69,8 @@ describe("a NIP-05 address", () => {
     const { domain, document } = await setUp(t);
     const target = await nip05Domain(ca);
     target.documents.bob = document;
-    domain.documents.bob = (response) => response.writeHead(302, { location: `https://${target.host}/.well-known/nostr.json?name=bob` }).end();
+    domain.documents.bob = (response) =>
+      response.writeHead(302, { location: `https://${target.host}/.well-known/nostr.json?name=bob` }).end();
     await failure(trusting, `bob@${domain.host}`);
     assert.equal(target.dialled, 0);
   });
@@ -99,21 +105,28 @@ describe("the guard", () => {
 
   test("fetches no NIP-05 document from loopback", async () => {
     const domain = await nip05Domain(ca);
-    for (const host of LOOPBACK) assert.match((await failure(guarded, `bob@${host}:${domain.port}`)).code, /^(RELAY_REFUSED|MALFORMED)$/, host);
+    for (const host of LOOPBACK)
+      assert.match((await failure(guarded, `bob@${host}:${domain.port}`)).code, /^(RELAY_REFUSED|MALFORMED)$/, host);
     assert.equal(domain.dialled, 0);
   });
 
   test("passes over a refused or misspelt relay when another will do", async (t) => {
     const local = await nodeRelay();
     const signer = await scriptedSigner(t, [builtinRelay(guarded)]);
-    assertSignedIn(await connectTo(guarded, bunkerOn([local.url, `127.0.0.1:${local.port}`, "", builtinRelay(guarded)], signer)), signer.user);
+    assertSignedIn(
+      await connectTo(guarded, bunkerOn([local.url, `127.0.0.1:${local.port}`, "", builtinRelay(guarded)], signer)),
+      signer.user,
+    );
     assert.equal(local.dialled, 0);
   });
 
   test("takes only WebSocket addresses for relays, even with allow_private", async () => {
     const relay = await nodeRelay();
     for (const scheme of ["http", "ftp"]) {
-      assert.match((await failure(trusting, bunkerOn([`${scheme}://127.0.0.1:${relay.port}`]))).code, /^(RELAY_REFUSED|MALFORMED)$/);
+      assert.match(
+        (await failure(trusting, bunkerOn([`${scheme}://127.0.0.1:${relay.port}`]))).code,
+        /^(RELAY_REFUSED|MALFORMED)$/,
+      );
     }
     assert.equal(relay.dialled, 0);
   });
@@ -128,7 +141,16 @@ describe("the guard", () => {
   test("dials only a few of the relays in one token", async (t) => {
     const relays = await race(20, () => nodeRelay());
     const signer = await scriptedSigner(t, [relays[0].url]);
-    assertSignedIn(await connectTo(trusting, bunkerOn(relays.map(({ url }) => url), signer)), signer.user);
+    assertSignedIn(
+      await connectTo(
+        trusting,
+        bunkerOn(
+          relays.map(({ url }) => url),
+          signer,
+        ),
+      ),
+      signer.user,
+    );
     assert.ok(relays.filter(({ dialled }) => dialled).length <= 10);
   });
 });

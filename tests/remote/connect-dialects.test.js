@@ -3,7 +3,16 @@ import assert from "node:assert/strict";
 import { describe, test } from "node:test";
 import { gatewayFor, startGateway } from "../support/gateway.js";
 import { assertOk, assertRefused } from "../support/http.js";
-import { assertFailed, assertSignedIn, connectByQr, connectTo, outcome, parseUri, seal, startConnect } from "../support/nip46.js";
+import {
+  assertFailed,
+  assertSignedIn,
+  connectByQr,
+  connectTo,
+  outcome,
+  parseUri,
+  seal,
+  startConnect,
+} from "../support/nip46.js";
 import { forge, newKey, now, sign, signedChallenge } from "../support/nostr.js";
 import { waitFor } from "../support/process.js";
 import { builtinRelay } from "../support/relays.js";
@@ -12,7 +21,9 @@ import { scriptedSigner, silence } from "../support/signers.js";
 const gateway = await startGateway({ login: { wait: "1s" } });
 const relay = builtinRelay(gateway);
 const signerWith = (t, options) => scriptedSigner(t, [relay], options);
-const signing = (make) => ({ sign_event: async ({ params }, { user }) => ({ result: JSON.stringify(await make(JSON.parse(params[0]), user)) }) });
+const signing = (make) => ({
+  sign_event: async ({ params }, { user }) => ({ result: JSON.stringify(await make(JSON.parse(params[0]), user)) }),
+});
 
 async function assertLogsIn(t, options) {
   const signer = await signerWith(t, options);
@@ -35,7 +46,9 @@ describe("the 2024 text", () => {
 
   test("the cipher is detected for each message", async (t) => {
     const inCipher = (cipher) => (request, signer) => signer.reply(request, undefined, { cipher });
-    await assertLogsIn(t, { script: { connect: inCipher("nip04"), get_public_key: inCipher("nip44"), sign_event: inCipher("nip04") } });
+    await assertLogsIn(t, {
+      script: { connect: inCipher("nip04"), get_public_key: inCipher("nip44"), sign_event: inCipher("nip04") },
+    });
   });
 });
 
@@ -45,10 +58,15 @@ describe("a signer is accepted", () => {
     "with no secret": { secret: null },
     "that echoes the secret instead of ack": { script: { connect: ({ params }) => ({ result: params[1] }) } },
     "that sends an empty or null error": {
-      script: { connect: () => ({ result: "ack", error: "" }), sign_event: (request, signer) => ({ ...signer.honest(request), error: null }) },
+      script: {
+        connect: () => ({ result: "ack", error: "" }),
+        sign_event: (request, signer) => ({ ...signer.honest(request), error: null }),
+      },
     },
     "that redates the event and adds a tag": {
-      script: signing((event, user) => sign(user, { ...event, created_at: now() - 100, tags: [...event.tags, ["client", "Amber"]] })),
+      script: signing((event, user) =>
+        sign(user, { ...event, created_at: now() - 100, tags: [...event.tags, ["client", "Amber"]] }),
+      ),
     },
     "that never answers logout": { script: { logout: silence } },
   };
@@ -70,7 +88,10 @@ describe("a refusal", () => {
   }
 
   test("of the secret is told apart from the user's no", async (t) => {
-    const [strict, unwilling] = [await signerWith(t), await signerWith(t, { script: { connect: () => ({ error: "user rejected" }) } })];
+    const [strict, unwilling] = [
+      await signerWith(t),
+      await signerWith(t, { script: { connect: () => ({ error: "user rejected" }) } }),
+    ];
     assertFailed(await connectTo(gateway, strict.bunker.replace(strict.secret, "0123")), "WRONG_SECRET");
     assertFailed(await connectTo(gateway, unwilling.bunker), "SIGNER_REFUSED");
     const amber = await signerWith(t, { script: { connect: () => ({ error: "already connected" }) } });
@@ -93,12 +114,17 @@ describe("auth_url", () => {
       const asked = await outcome(gateway, id);
       assert.deepEqual([asked.status, asked.auth_url], ["auth_url", url]);
       signer.reply(await signer.asked(method));
-      assertSignedIn(await waitFor(() => outcome(gateway, id, url).then((answer) => answer.status !== "auth_url" && answer)), signer.user);
+      assertSignedIn(
+        await waitFor(() => outcome(gateway, id, url).then((answer) => answer.status !== "auth_url" && answer)),
+        signer.user,
+      );
     });
   }
 
   test("is passed on only if it is http or https", async (t) => {
-    const signer = await signerWith(t, { script: { sign_event: () => ({ result: "auth_url", error: "javascript:alert(1)" }) } });
+    const signer = await signerWith(t, {
+      script: { sign_event: () => ({ result: "auth_url", error: "javascript:alert(1)" }) },
+    });
     const { id } = await startConnect(gateway, { bunker: signer.bunker });
     await signer.asked("sign_event");
     for (let poll = 0; poll < 2; poll++) {
@@ -128,7 +154,9 @@ describe("a stranger", () => {
     await signer.scan(uri);
     const request = await signer.asked("get_public_key");
     await stranger.scan(uri);
-    await stranger.links[0].publish(seal(stranger.key, request.event.pubkey, { id: request.id, result: stranger.user.pubkey }));
+    await stranger.links[0].publish(
+      seal(stranger.key, request.event.pubkey, { id: request.id, result: stranger.user.pubkey }),
+    );
     signer.reply(request);
     assertSignedIn(await outcome(gateway, id), signer.user);
   });

@@ -3,7 +3,17 @@ import assert from "node:assert/strict";
 import { describe, test } from "node:test";
 import { gatewayFor } from "../support/gateway.js";
 import { race } from "../support/http.js";
-import { assertFailed, assertSignedIn, connectByQr, connectTo, formatUri, outcome, parseUri, seal, startConnect } from "../support/nip46.js";
+import {
+  assertFailed,
+  assertSignedIn,
+  connectByQr,
+  connectTo,
+  formatUri,
+  outcome,
+  parseUri,
+  seal,
+  startConnect,
+} from "../support/nip46.js";
 import { newKey } from "../support/nostr.js";
 import { sleep, waitFor } from "../support/process.js";
 import { deadRelay, nodeRelay, rustRelay, silentRelay } from "../support/relays.js";
@@ -13,7 +23,10 @@ import { scriptedSigner, silence } from "../support/signers.js";
 async function setUp(t, { script, settings, startRelay = nodeRelay } = {}) {
   const relay = await startRelay();
   const signer = await scriptedSigner(t, [relay.url], { script });
-  const gateway = await gatewayFor(t, { ...settings, relays: { urls: [relay.url], builtin: false, ...settings?.relays } });
+  const gateway = await gatewayFor(t, {
+    ...settings,
+    relays: { urls: [relay.url], builtin: false, ...settings?.relays },
+  });
   return { relay, signer, gateway };
 }
 
@@ -26,7 +39,10 @@ describe("relays", { concurrency: 4 }, () => {
     const held = [];
     relay.intercept = ([type, id], reply) => type === "REQ" && held.push(() => reply(["EOSE", id]));
     let shown = false;
-    const started = Promise.all([startConnect(gateway).then(() => (shown = true)), startConnect(gateway, { bunker: signer.bunker })]);
+    const started = Promise.all([
+      startConnect(gateway).then(() => (shown = true)),
+      startConnect(gateway, { bunker: signer.bunker }),
+    ]);
     await waitFor(() => held.length);
     await sleep(500);
     assert.deepEqual([shown, signer.requests], [false, []]);
@@ -43,23 +59,33 @@ describe("relays", { concurrency: 4 }, () => {
     const gateway = await gatewayFor(t, { relays: { urls, builtin: false, timeout: "2m" } });
     const signer = await scriptedSigner(t, [relay.url]);
     assertSignedIn(await connectByQr(gateway, signer), signer.user);
-    assertSignedIn(await connectTo(gateway, formatUri("bunker", { pubkey: signer.key.pubkey, relays: urls, secret: signer.secret })), signer.user);
+    assertSignedIn(
+      await connectTo(gateway, formatUri("bunker", { pubkey: signer.key.pubkey, relays: urls, secret: signer.secret })),
+      signer.user,
+    );
   });
 
   test("when no relay answers, the user is told which were tried", async (t) => {
     const gateway = await gatewayFor(t, { relays: { allow_private: true, timeout: "1s" } });
     const relays = [await deadRelay(), await silentRelay()];
-    const message = assertFailed(await connectTo(gateway, formatUri("bunker", { pubkey: newKey().pubkey, relays })), "RELAY_UNREACHABLE");
+    const message = assertFailed(
+      await connectTo(gateway, formatUri("bunker", { pubkey: newKey().pubkey, relays })),
+      "RELAY_UNREACHABLE",
+    );
     assert.ok(message.includes(new URL(relays[0]).host), message);
   });
 
   test("a relay that refuses every event is reported, with its reason", async (t) => {
     const { relay, signer, gateway } = await setUp(t, { settings: { relays: { timeout: "2s" } } });
-    relay.intercept = ([type, event], reply) => type === "EVENT" && (reply(["OK", event.id, false, "blocked: members only"]), true);
+    relay.intercept = ([type, event], reply) =>
+      type === "EVENT" && (reply(["OK", event.id, false, "blocked: members only"]), true);
     assert.match(assertFailed(await connectTo(gateway, signer.bunker), "RELAY_UNREACHABLE"), /members only/);
   });
 
-  for (const [name, startRelay] of Object.entries({ "@nostr-relay/core": nodeRelay, "a NIP-42 relay": () => rustRelay({ nip42: true }) })) {
+  for (const [name, startRelay] of Object.entries({
+    "@nostr-relay/core": nodeRelay,
+    "a NIP-42 relay": () => rustRelay({ nip42: true }),
+  })) {
     test(`a login survives a restart of ${name} while the user decides`, async (t) => {
       const { relay, signer, gateway } = await setUp(t, { script: { sign_event: silence }, startRelay });
       const { id } = await startConnect(gateway, { bunker: signer.bunker });
@@ -90,7 +116,8 @@ describe("relays", { concurrency: 4 }, () => {
   test("a subscription that the relay closes is made again", async (t) => {
     const { relay, signer, gateway } = await setUp(t);
     const { id, uri } = await startConnect(gateway);
-    const subscriptions = () => relay.sent("REQ").filter((request) => JSON.stringify(request).includes(parseUri(uri).pubkey)).length;
+    const subscriptions = () =>
+      relay.sent("REQ").filter((request) => JSON.stringify(request).includes(parseUri(uri).pubkey)).length;
     const before = subscriptions();
     relay.tellAll("CLOSED", "error: shutting down idle subscriptions");
     await waitFor(() => subscriptions() > before);

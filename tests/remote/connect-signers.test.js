@@ -24,7 +24,9 @@ for (const [relayName, startRelay] of Object.entries(RELAYS)) {
     let gateway, url;
     before(async () => {
       const relay = await startRelay();
-      gateway = await startGateway(relay ? { relays: { urls: [relay.url], builtin: false } } : {}, { SSL_CERT_FILE: ca.file });
+      gateway = await startGateway(relay ? { relays: { urls: [relay.url], builtin: false } } : {}, {
+        SSL_CERT_FILE: ca.file,
+      });
       url = relay?.url ?? builtinRelay(gateway);
     });
 
@@ -34,7 +36,10 @@ for (const [relayName, startRelay] of Object.entries(RELAYS)) {
         const first = assertSignedIn(await connectTo(gateway, signer.bunker), signer.user);
         assert.equal(assertOk(await gateway.get("/v1/me", bearer(first.access_token))).pubkey, signer.user.pubkey);
 
-        await waitFor(() => !signer.provider?.client, "applesauce to be told logout, and so be free for another client");
+        await waitFor(
+          () => !signer.provider?.client,
+          "applesauce to be told logout, and so be free for another client",
+        );
         const second = assertSignedIn(await connectByQr(gateway, signer), signer.user);
         assert.deepEqual([first.new_account, second.new_account, second.account], [true, false, first.account]);
       });
@@ -57,7 +62,8 @@ test("rust-nostr can read the URI and the event template", async (t) => {
   await signer.scan(uri);
   const [template] = (await signer.asked("sign_event")).params;
 
-  const script = "import sys, nostr_sdk as n; n.NostrConnectUri.parse(sys.argv[1]); print(n.UnsignedEvent.from_json(sys.argv[2]).author().to_hex())";
+  const script =
+    "import sys, nostr_sdk as n; n.NostrConnectUri.parse(sys.argv[1]); print(n.UnsignedEvent.from_json(sys.argv[2]).author().to_hex())";
   const { output } = await run(peerBin("python"), ["-c", script, uri, template]);
   assert.equal(output.trim(), signer.user.pubkey);
 });

@@ -4,7 +4,15 @@ import { test } from "node:test";
 import { decodeJwt } from "jose";
 import { gatewayFor, startGateway } from "../support/gateway.js";
 import { assertOk, assertRefused, race } from "../support/http.js";
-import { assertFailed, assertSignedIn, connectByQr, connectTo, outcome, parseUri, startConnect } from "../support/nip46.js";
+import {
+  assertFailed,
+  assertSignedIn,
+  connectByQr,
+  connectTo,
+  outcome,
+  parseUri,
+  startConnect,
+} from "../support/nip46.js";
 import { bearer, login, newKey, now } from "../support/nostr.js";
 import { sleep, waitFor } from "../support/process.js";
 import { builtinRelay, nodeRelay } from "../support/relays.js";
@@ -58,7 +66,10 @@ test("a login asks for the key and one signature, then says logout", async (t) =
   assert.equal(assertOk(await gateway.get("/v1/me", { cookie })).pubkey, signer.user.pubkey);
 
   await signer.asked("logout");
-  assert.deepEqual([...new Set(signer.requests.map(({ method }) => method))], ["connect", "get_public_key", "sign_event", "logout"]);
+  assert.deepEqual(
+    [...new Set(signer.requests.map(({ method }) => method))],
+    ["connect", "get_public_key", "sign_event", "logout"],
+  );
   assert.deepEqual(signer.requests[0].params.slice(0, 3), [signer.key.pubkey, signer.secret, "sign_event:27235"]);
   const { kind, pubkey, tags } = JSON.parse((await signer.asked("sign_event")).params[0]);
   assert.deepEqual([kind, pubkey, Object.fromEntries(tags).u], [27235, signer.user.pubkey, `${gateway.url}/v1/login`]);
@@ -80,7 +91,10 @@ test("of many polls at once, one gets the grant", async (t) => {
   const { id, uri } = await startConnect(gateway);
   const untilSettled = () => waitFor(() => poll(id).then((response) => response.json.status !== "pending" && response));
   const [responses] = await Promise.all([race(8, untilSettled), signer.scan(uri)]);
-  assert.deepEqual(responses.map(({ json }) => json.status ?? json.code).sort(), [...Array(7).fill("NOT_FOUND"), "done"]);
+  assert.deepEqual(responses.map(({ json }) => json.status ?? json.code).sort(), [
+    ...Array(7).fill("NOT_FOUND"),
+    "done",
+  ]);
   assertRefused(await poll(id), 404, "NOT_FOUND");
 });
 
@@ -115,8 +129,16 @@ test("an app's audience and policy apply as in any login", async (t) => {
 test("with `event`, the signer signs a challenge to link its key, and nothing else", async (t) => {
   const [signer, headers] = [await signerOn(t), bearer((await login(gateway)).access_token)];
   const { event } = assertOk(await gateway.post("/v1/me/keys/challenge", {}, { headers }));
-  for (const change of [{ kind: 1 }, { content: "hello" }, { tags: [["u", "https://elsewhere.example/"], ...event.tags.slice(1)] }]) {
-    assertRefused(await gateway.post("/v1/connect", { bunker: signer.bunker, event: { ...event, ...change } }), 400, "MALFORMED");
+  for (const change of [
+    { kind: 1 },
+    { content: "hello" },
+    { tags: [["u", "https://elsewhere.example/"], ...event.tags.slice(1)] },
+  ]) {
+    assertRefused(
+      await gateway.post("/v1/connect", { bunker: signer.bunker, event: { ...event, ...change } }),
+      400,
+      "MALFORMED",
+    );
   }
   const answer = await connectTo(gateway, signer.bunker, { event });
   assert.deepEqual([answer.status, answer.event.pubkey, answer.cookie], ["signed", signer.user.pubkey, undefined]);
@@ -126,7 +148,14 @@ test("with `event`, the signer signs a challenge to link its key, and nothing el
 test("what is no signer's token is refused at once, and never echoed", async () => {
   const { pubkey, nsec } = newKey();
   const relay = encodeURIComponent(builtinRelay(gateway));
-  for (const bunker of ["hello", nsec, `bunker://${pubkey}`, `bunker://abc?relay=${relay}`, `nostrconnect://${pubkey}?relay=${relay}`, 7]) {
+  for (const bunker of [
+    "hello",
+    nsec,
+    `bunker://${pubkey}`,
+    `bunker://abc?relay=${relay}`,
+    `nostrconnect://${pubkey}?relay=${relay}`,
+    7,
+  ]) {
     assert.ok(!assertRefused(await gateway.post("/v1/connect", { bunker }), 400, "MALFORMED").includes(nsec));
   }
 });

@@ -8,10 +8,24 @@ import { gatewayFor, startGateway } from "../support/gateway.js";
 import { assertOk, assertRefused } from "../support/http.js";
 import { bearer, login, newKey } from "../support/nostr.js";
 import { builtinRelay } from "../support/relays.js";
-import { HttpClient, assertAsked, assertError, assertResult, assertSigned, decide, hosting, relayClient } from "../support/signer-clients.js";
+import {
+  HttpClient,
+  assertAsked,
+  assertError,
+  assertResult,
+  assertSigned,
+  decide,
+  hosting,
+  relayClient,
+} from "../support/signer-clients.js";
 
 const key = newKey();
-const settings = (signer) => hosting(key, {}, { create_account: true, create_account_rate: "100/h", account_permissions: ["sign_event:1"], ...signer });
+const settings = (signer) =>
+  hosting(
+    key,
+    {},
+    { create_account: true, create_account_rate: "100/h", account_permissions: ["sign_event:1"], ...signer },
+  );
 const gateway = await startGateway(settings());
 
 const lookUp = async (on, name) => assertOk(await on.get(`/.well-known/nostr.json?name=${name}`));
@@ -32,8 +46,12 @@ test("a hosted key has a NIP-05 name with both forms of discovery, for any origi
   assert.deepEqual([names, nip46[key.pubkey]], [{ team: key.pubkey }, [builtinRelay(gateway)]]);
 
   const signer = await lookUp(gateway, "_");
-  assert.deepEqual([signer.nip46.relays, signer.nip46[signer.names._]], [[builtinRelay(gateway)], [builtinRelay(gateway)]]);
-  for (const target of ["?name=nobody", ""]) assert.doesNotMatch((await gateway.get(`/.well-known/nostr.json${target}`)).text, /team/);
+  assert.deepEqual(
+    [signer.nip46.relays, signer.nip46[signer.names._]],
+    [[builtinRelay(gateway)], [builtinRelay(gateway)]],
+  );
+  for (const target of ["?name=nobody", ""])
+    assert.doesNotMatch((await gateway.get(`/.well-known/nostr.json${target}`)).text, /team/);
 });
 
 test("create_account is off by default", async (t) => {
@@ -70,12 +88,16 @@ test("a denied request makes no key", async () => {
 
 test("a name must be free and well formed, and the domain ours", async () => {
   const client = await registrar(gateway);
-  for (const name of ["team", "TEAM", "_", "", "a b", "<b>", "é", "x".repeat(200)]) assertError(await client.call("create_account", [name, domainOf(gateway)]));
+  for (const name of ["team", "TEAM", "_", "", "a b", "<b>", "é", "x".repeat(200)])
+    assertError(await client.call("create_account", [name, domainOf(gateway)]));
   assertError(await client.call("create_account", ["cal", "elsewhere.example"]), /domain/);
 });
 
 test("of two requests for one name, only the first to be approved gets it", async () => {
-  const [first, second] = [await apply(gateway, await registrar(gateway), "dee"), await apply(gateway, await registrar(gateway), "dee")];
+  const [first, second] = [
+    await apply(gateway, await registrar(gateway), "dee"),
+    await apply(gateway, await registrar(gateway), "dee"),
+  ];
   const pubkey = assertResult(await second(await login(gateway)));
   assertError(await first(await login(gateway)));
   assert.equal((await lookUp(gateway, "dee")).names.dee, pubkey);
@@ -92,7 +114,10 @@ test("the signer's own key signs nothing for anyone", async () => {
 test("new accounts are rate-limited, whichever client asks", async (t) => {
   const own = await gatewayFor(t, settings({ create_account_rate: "1/h" }));
   const grant = await login(own);
-  const [first, second] = [await apply(own, await registrar(own), "fay"), await apply(own, await registrar(own), "gus")];
+  const [first, second] = [
+    await apply(own, await registrar(own), "fay"),
+    await apply(own, await registrar(own), "gus"),
+  ];
   assertResult(await first(grant));
   await second(await login(own));
   assert.equal((await lookUp(own, "gus")).names.gus, undefined);
@@ -107,7 +132,11 @@ test("a new key survives a restart, and is not in the database as it stands", as
   assert.equal((await lookUp(own, "_")).names._, client.signer);
   await own.stop();
 
-  const stored = Buffer.concat(readdirSync(own.dataDir).filter((name) => name.startsWith("turnstr.db")).map((name) => readFileSync(path.join(own.dataDir, name))));
+  const stored = Buffer.concat(
+    readdirSync(own.dataDir)
+      .filter((name) => name.startsWith("turnstr.db"))
+      .map((name) => readFileSync(path.join(own.dataDir, name))),
+  );
   const text = stored.toString("latin1");
   assert.ok(text.includes("hal") && !text.includes("nsec1") && !text.includes(key.hex));
   const candidates = new Set(text.match(/[0-9a-f]{64}/g));

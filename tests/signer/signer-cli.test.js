@@ -10,7 +10,14 @@ import { assertOk } from "../support/http.js";
 import { formatUri, parseUri } from "../support/nip46.js";
 import { newKey } from "../support/nostr.js";
 import { builtinRelay } from "../support/relays.js";
-import { HttpClient, assertError, assertResult, assertSigned, hosting, relayClient } from "../support/signer-clients.js";
+import {
+  HttpClient,
+  assertError,
+  assertResult,
+  assertSigned,
+  hosting,
+  relayClient,
+} from "../support/signer-clients.js";
 
 const PASSWORD = "correct horse ﬁle";
 const key = newKey();
@@ -27,12 +34,20 @@ async function signer(args, options) {
 
 /** Reads a QR code drawn in half blocks, light on dark or dark on light. */
 function readTerminalQr(text) {
-  const lines = text.split("\n").filter((line) => /[▀▄█]/.test(line)).map((line) => [...line].filter((cell) => " ▀▄█".includes(cell)));
+  const lines = text
+    .split("\n")
+    .filter((line) => /[▀▄█]/.test(line))
+    .map((line) => [...line].filter((cell) => " ▀▄█".includes(cell)));
   const rows = lines.flatMap((line) => ["▀█", "▄█"].map((inked) => line.map((cell) => inked.includes(cell))));
   const [scale, margin] = [4, 4];
   const size = (Math.max(rows.length, rows[0].length) + 2 * margin) * scale;
-  const inkAt = (pixel) => rows[Math.floor(pixel / size / scale) - margin]?.[Math.floor((pixel % size) / scale) - margin];
-  return jsQR(Uint8ClampedArray.from({ length: size * size * 4 }, (_, byte) => (inkAt(byte >> 2) ? 255 : 0)), size, size)?.data;
+  const inkAt = (pixel) =>
+    rows[Math.floor(pixel / size / scale) - margin]?.[Math.floor((pixel % size) / scale) - margin];
+  return jsQR(
+    Uint8ClampedArray.from({ length: size * size * 4 }, (_, byte) => (inkAt(byte >> 2) ? 255 : 0)),
+    size,
+    size,
+  )?.data;
 }
 
 test("`new` writes a private NIP-49 file, shows only the public key, and overwrites nothing", async () => {
@@ -72,7 +87,9 @@ test("the gateway opens an ncryptsec file from nostr-tools, and does not start w
 
 test("a misspelt permission is refused by check-config", async () => {
   for (const permission of ["sign_events", "sign_event:note", "nip44_encrypt:1"]) {
-    const { code, output } = await (await prepareGateway(hosting(key, { permissions: [permission] }))).cli(["check-config"]);
+    const { code, output } = await (
+      await prepareGateway(hosting(key, { permissions: [permission] }))
+    ).cli(["check-config"]);
     assert.ok(code !== 0 && output.includes(permission), output);
   }
 });
@@ -86,8 +103,15 @@ test("`uri` prints a URI and its QR code; `list` shows who used it, and `revoke`
   assertResult(await client.connect(parseUri(uri).secret, "", JSON.stringify({ name: "Notes\u001b[2J" })));
   const listed = (await signer(["list"])).stdout;
   assert.ok(listed.includes("Notes") && !listed.includes("\u001b[2J"), listed);
-  assert.ok([client.key.pubkey, client.key.npub].some((form) => listed.includes(form)), listed);
-  assert.ok(JSON.parse((await signer(["list", "--json"])).stdout).pairings.some((pairing) => pairing.client === client.key.pubkey));
+  assert.ok(
+    [client.key.pubkey, client.key.npub].some((form) => listed.includes(form)),
+    listed,
+  );
+  assert.ok(
+    JSON.parse((await signer(["list", "--json"])).stdout).pairings.some(
+      (pairing) => pairing.client === client.key.pubkey,
+    ),
+  );
 
   await signer(["revoke", client.key.npub]);
   assertError(await client.sign(1));
@@ -97,7 +121,12 @@ test("`uri` prints a URI and its QR code; `list` shows who used it, and `revoke`
 test("`pair` takes a client's URI", async (t) => {
   const relays = [builtinRelay(gateway)];
   const client = await relayClient(t, relays, key.pubkey);
-  await signer(["pair", formatUri("nostrconnect", { pubkey: client.key.pubkey, relays, secret: "0s8j2djs" }), "--key", "team"]);
+  await signer([
+    "pair",
+    formatUri("nostrconnect", { pubkey: client.key.pubkey, relays, secret: "0s8j2djs" }),
+    "--key",
+    "team",
+  ]);
   assert.equal(assertResult(await client.answer()), "0s8j2djs");
   assertSigned(await client.sign(1), key);
 });

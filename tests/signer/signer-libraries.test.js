@@ -8,7 +8,16 @@ import { assertSignedIn, connectTo, formatUri, outcome, parseUri, startConnect }
 import { login, newKey } from "../support/nostr.js";
 import { waitFor } from "../support/process.js";
 import { builtinRelay, nodeRelay, rustRelay } from "../support/relays.js";
-import { LIBRARIES, asAdmin, assertAsked, bunkerUri, decide, hosting, libraryClient, relayClient } from "../support/signer-clients.js";
+import {
+  LIBRARIES,
+  asAdmin,
+  assertAsked,
+  bunkerUri,
+  decide,
+  hosting,
+  libraryClient,
+  relayClient,
+} from "../support/signer-clients.js";
 
 const key = newKey();
 const [independent, clientsOwn] = [await rustRelay(), await nodeRelay()];
@@ -23,16 +32,24 @@ async function assertSigns(client) {
 
 for (const library of LIBRARIES) {
   describe(`${library} pairs and signs`, () => {
-    for (const [name, url] of [["the built-in relay", builtinRelay(gateway)], ["rust-nostr's relay", independent.url]]) {
+    for (const [name, url] of [
+      ["the built-in relay", builtinRelay(gateway)],
+      ["rust-nostr's relay", independent.url],
+    ]) {
       test(`by bunker URI over ${name}`, async (t) => {
         const { pubkey, secret } = parseUri(await bunkerUri(gateway));
-        await assertSigns(await libraryClient(t, library, formatUri("bunker", { pubkey, relays: [url], secret }), NOTE));
+        await assertSigns(
+          await libraryClient(t, library, formatUri("bunker", { pubkey, relays: [url], secret }), NOTE),
+        );
       });
     }
 
     test("by its own URI, over a relay of its choice", async (t) => {
       const client = await libraryClient(t, library, clientsOwn.url, NOTE);
-      await waitFor(() => JSON.stringify(clientsOwn.sent("REQ")).includes(parseUri(client.uri).pubkey), "the client to listen");
+      await waitFor(
+        () => JSON.stringify(clientsOwn.sent("REQ")).includes(parseUri(client.uri).pubkey),
+        "the client to listen",
+      );
       assertOk(await asAdmin(gateway, "/admin/pairings", { json: { uri: client.uri } }));
       await assertSigns(client);
     });
@@ -48,7 +65,9 @@ test("the signer serves over a NIP-42 relay, also after that restarts", async (t
   await gatewayFor(t, { ...hosting(key), relays: { urls: [relay.url], builtin: false } });
   for (let round = 0; round < 2; round++) {
     const client = await relayClient(t, [relay.url], key.pubkey);
-    await waitFor(async () => (await client.post(client.request("ping")), client.answers().length), "a pong", { interval: 300 });
+    await waitFor(async () => (await client.post(client.request("ping")), client.answers().length), "a pong", {
+      interval: 300,
+    });
     await relay.stop();
     await relay.start();
   }
@@ -61,7 +80,9 @@ test("a hosted key signs in to a second gateway by its NIP-05 address", async (t
   const { id } = await startConnect(other, { bunker: `team@127.0.0.1:${home.port}` });
 
   const { auth_url } = await outcome(other, id);
-  assertOk(await decide(home, await login(home, owner), assertAsked({ result: "auth_url", error: auth_url }, home), "once"));
+  assertOk(
+    await decide(home, await login(home, owner), assertAsked({ result: "auth_url", error: auth_url }, home), "once"),
+  );
   assertSignedIn(await outcome(other, id, auth_url), key);
 });
 

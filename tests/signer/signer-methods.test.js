@@ -8,7 +8,16 @@ import { CIPHERS, seal } from "../support/nip46.js";
 import { newKey, now, sign } from "../support/nostr.js";
 import { waitFor } from "../support/process.js";
 import { builtinRelay, nodeRelay } from "../support/relays.js";
-import { HttpClient, assertError, assertResult, assertSigned, hosting, pair, relayClient, template } from "../support/signer-clients.js";
+import {
+  HttpClient,
+  assertError,
+  assertResult,
+  assertSigned,
+  hosting,
+  pair,
+  relayClient,
+  template,
+} from "../support/signer-clients.js";
 
 const [key, friend] = [newKey(), newKey()];
 const CIPHER_METHODS = ["nip04_encrypt", "nip04_decrypt", "nip44_encrypt", "nip44_decrypt", "nip44_get_key"];
@@ -18,19 +27,33 @@ const paired = (on = gateway, options) => pair(on, new HttpClient(on, key.pubkey
 for (const cipher of Object.keys(CIPHERS)) {
   for (const transport of ["HTTP", "the built-in relay"]) {
     test(`every method works in ${cipher} over ${transport}`, async (t) => {
-      const client = transport === "HTTP" ? new HttpClient(gateway, key.pubkey, { cipher }) : await relayClient(t, [builtinRelay(gateway)], key.pubkey, { cipher });
+      const client =
+        transport === "HTTP"
+          ? new HttpClient(gateway, key.pubkey, { cipher })
+          : await relayClient(t, [builtinRelay(gateway)], key.pubkey, { cipher });
       await pair(gateway, client);
       assert.equal(await client.result("ping"), "pong");
       assert.equal(await client.result("get_public_key"), key.pubkey);
       assert.equal(assertSigned(await client.sign(1), key).content, "hello");
-      assert.deepEqual(JSON.parse(await client.result("get_relays")), { [builtinRelay(gateway)]: { read: true, write: true } });
+      assert.deepEqual(JSON.parse(await client.result("get_relays")), {
+        [builtinRelay(gateway)]: { read: true, write: true },
+      });
       assert.equal(await client.result("switch_relays"), "null");
 
       for (const [name, { encrypt, decrypt }] of Object.entries(CIPHERS)) {
-        assert.equal(decrypt(friend, key.pubkey, await client.result(`${name}_encrypt`, [friend.pubkey, "to you ✓"])), "to you ✓");
-        assert.equal(await client.result(`${name}_decrypt`, [friend.pubkey, encrypt(friend, key.pubkey, "to me ✓")]), "to me ✓");
+        assert.equal(
+          decrypt(friend, key.pubkey, await client.result(`${name}_encrypt`, [friend.pubkey, "to you ✓"])),
+          "to you ✓",
+        );
+        assert.equal(
+          await client.result(`${name}_decrypt`, [friend.pubkey, encrypt(friend, key.pubkey, "to me ✓")]),
+          "to me ✓",
+        );
       }
-      assert.equal(await client.result("nip44_get_key", [friend.pubkey]), Buffer.from(getConversationKey(friend.secret, key.pubkey)).toString("hex"));
+      assert.equal(
+        await client.result("nip44_get_key", [friend.pubkey]),
+        Buffer.from(getConversationKey(friend.secret, key.pubkey)).toString("hex"),
+      );
 
       assert.equal(await client.result("logout"), "ack");
       assertError(await client.call("get_public_key"));
@@ -40,7 +63,12 @@ for (const cipher of Object.keys(CIPHERS)) {
 
 test("an event is signed exactly as given, with or without pubkey, id and sig", async () => {
   const client = await paired();
-  const fields = { kind: 30023, created_at: 1_600_000_000, tags: [["d", ""], ["p", "not a key", "", "x"], ["-"]], content: "\u0001 / \u2028 é 🙂" };
+  const fields = {
+    kind: 30023,
+    created_at: 1_600_000_000,
+    tags: [["d", ""], ["p", "not a key", "", "x"], ["-"]],
+    content: "\u0001 / \u2028 é 🙂",
+  };
   for (const extra of [{}, { pubkey: key.pubkey }, { pubkey: "", id: "", sig: "" }]) {
     const { kind, created_at, tags, content } = assertSigned(await client.sign(30023, { ...fields, ...extra }), key);
     assert.deepEqual({ kind, created_at, tags, content }, fields);
@@ -62,7 +90,8 @@ describe("an error, never silence, answers", () => {
     "a broken NIP-44 text": ["nip44_decrypt", [friend.pubkey, "AAAA"]],
     "a broken NIP-04 text": ["nip04_decrypt", [friend.pubkey, "AAAA?iv=AAAA"]],
   };
-  for (const [name, request] of Object.entries(cases)) test(name, async () => assertError(await client.call(...request)));
+  for (const [name, request] of Object.entries(cases))
+    test(name, async () => assertError(await client.call(...request)));
 });
 
 test("NIP-44 carries a result of more than 64 KiB", async () => {
@@ -84,7 +113,8 @@ test("/nip46/info lists only the methods that are enabled", async (t) => {
 
 test("without a [signer] section its routes are absent", async (t) => {
   const plain = await gatewayFor(t);
-  for (const target of ["/nip46/info", "/nip46/bunker-uri", "/.well-known/nostr.json?name=_"]) assertRefused(await plain.get(target), 404, "NOT_FOUND");
+  for (const target of ["/nip46/info", "/nip46/bunker-uri", "/.well-known/nostr.json?name=_"])
+    assertRefused(await plain.get(target), 404, "NOT_FOUND");
   const client = new HttpClient(plain, key.pubkey);
   assertRefused(await client.post(client.request("ping")), 404, "NOT_FOUND");
 });
@@ -95,7 +125,8 @@ test("a request must be signed, fresh, of the right kind and size, and for a hos
   const post = (event) => client.post({ event });
   const honest = request();
   assertRefused(await post({ ...honest, sig: request().sig }), 401, "BAD_SIGNATURE");
-  for (const shift of [-3600, 3600]) assertRefused(await post(request({ created_at: now() + shift })), 401, "STALE_EVENT");
+  for (const shift of [-3600, 3600])
+    assertRefused(await post(request({ created_at: now() + shift })), 401, "STALE_EVENT");
   assertRefused(await post(request({ kind: 4 })), 401, "WRONG_KIND");
   assertRefused(await post(seal(client.key, friend.pubkey, { id: "1", method: "ping", params: [] })), 404, "NOT_FOUND");
   assertRefused(await post(request({ content: "no cipher" })), 400, "MALFORMED");
@@ -119,14 +150,21 @@ test("a request that arrives on three relays, and again in a new event, is carri
   const relays = [await nodeRelay(), await nodeRelay()];
   const own = await gatewayFor(t, { ...hosting(key), relays: { urls: relays.map(({ url }) => url) } });
   await waitFor(() => relays.every((relay) => relay.sent("REQ").length));
-  const client = await pair(own, await relayClient(t, [builtinRelay(own), ...relays.map(({ url }) => url)], key.pubkey));
+  const client = await pair(
+    own,
+    await relayClient(t, [builtinRelay(own), ...relays.map(({ url }) => url)], key.pubkey),
+  );
   const params = [template(1)];
   const first = client.request("sign_event", params);
   assertSigned(await client.send(first), key);
   await client.post(client.request("sign_event", params, { id: first.id }));
   await client.result("ping");
 
-  assert.equal(new Set(client.answers(first.id).map(assertResult)).size, 1, "signatures are random, so a second would differ");
+  assert.equal(
+    new Set(client.answers(first.id).map(assertResult)).size,
+    1,
+    "signatures are random, so a second would differ",
+  );
   assert.equal(await own.metric("turnstr_signer_requests_total", { method: "sign_event", result: "ok" }), 1);
 });
 
@@ -147,11 +185,17 @@ test("a relay cannot put words in a client's mouth", async (t) => {
   await waitFor(() => relay.sent("REQ").length);
   const client = await pair(own, await relayClient(t, [relay.url], key.pubkey));
   const [[known]] = relay.sent("EVENT");
-  const [forged, stale] = [client.request("sign_event", [template(1)]), client.request("sign_event", [template(1)], { created_at: now() - 3600 })];
+  const [forged, stale] = [
+    client.request("sign_event", [template(1)]),
+    client.request("sign_event", [template(1)], { created_at: now() - 3600 }),
+  ];
   relay.tellAll("EVENT", { ...forged.event, id: known.id, sig: known.sig });
   relay.tellAll("EVENT", stale.event);
   assertSigned(await client.sign(1), key);
-  assert.deepEqual([forged, stale].flatMap(({ id }) => client.answers(id)).filter(({ result }) => result), []);
+  assert.deepEqual(
+    [forged, stale].flatMap(({ id }) => client.answers(id)).filter(({ result }) => result),
+    [],
+  );
 });
 
 test("each client has a rate limit of its own, which forgeries do not use up", async (t) => {
@@ -165,11 +209,16 @@ test("each client has a rate limit of its own, which forgeries do not use up", a
 });
 
 test("each signature leaves an audit line, and no key or plaintext is logged", async (t) => {
-  const own = await gatewayFor(t, { ...hosting(key, { permissions: ["sign_event:1", "nip44_encrypt"] }), log: { level: "trace" } });
+  const own = await gatewayFor(t, {
+    ...hosting(key, { permissions: ["sign_event:1", "nip44_encrypt"] }),
+    log: { level: "trace" },
+  });
   const client = await paired(own);
   const event = assertSigned(await client.sign(1, { content: "a private thought" }), key);
   await client.result("nip44_encrypt", [friend.pubkey, "a private letter"]);
-  const line = await waitFor(() => own.logs().find((record) => record.audit === "signer" && JSON.stringify(record).includes(event.id)));
+  const line = await waitFor(() =>
+    own.logs().find((record) => record.audit === "signer" && JSON.stringify(record).includes(event.id)),
+  );
   assert.ok(Object.values(line).includes(client.key.pubkey), JSON.stringify(line));
   await own.stop();
   for (const secret of [key.hex, key.nsec, "a private"]) assert.ok(!own.output.includes(secret), secret);

@@ -7,7 +7,18 @@ import { formatUri, parseUri } from "../support/nip46.js";
 import { bearer, login, newKey } from "../support/nostr.js";
 import { sleep, waitFor } from "../support/process.js";
 import { builtinRelay, nodeRelay } from "../support/relays.js";
-import { HttpClient, asAdmin, assertError, assertResult, assertSigned, bunkerUri, hosting, pair, pairings, relayClient } from "../support/signer-clients.js";
+import {
+  HttpClient,
+  asAdmin,
+  assertError,
+  assertResult,
+  assertSigned,
+  bunkerUri,
+  hosting,
+  pair,
+  pairings,
+  relayClient,
+} from "../support/signer-clients.js";
 import { randomHex } from "../support/signers.js";
 
 const key = newKey();
@@ -34,7 +45,10 @@ test("URIs and pairings need the admin token", async () => {
       await gateway.admin("/admin/pairings", { headers, json: { uri: "" } }),
       await gateway.admin(`/admin/pairings/${key.pubkey}`, { headers, method: "DELETE" }),
     ];
-    assert.deepEqual(responses.map(({ status }) => status), Array(5).fill(401));
+    assert.deepEqual(
+      responses.map(({ status }) => status),
+      Array(5).fill(401),
+    );
   }
   const response = await gateway.get("/nip46/bunker-uri", bearer(gateway.adminToken));
   assert.ok(assertOk(response).bunkerUri);
@@ -44,7 +58,8 @@ test("URIs and pairings need the admin token", async () => {
 test("an unpaired client gets a pong and nothing else", async () => {
   const client = newClient();
   assert.equal(await client.result("ping"), "pong");
-  for (const method of ["get_public_key", "get_relays", "switch_relays"]) assertError(await client.call(method), /connect/);
+  for (const method of ["get_public_key", "get_relays", "switch_relays"])
+    assertError(await client.call(method), /connect/);
   assertError(await client.call("nip44_encrypt", [key.pubkey, "text"]), /connect/);
   for (const secret of ["", randomHex()]) assertError(await client.connect(secret), /secret/);
   assertError(await client.sign(1), /connect/);
@@ -72,7 +87,10 @@ test("connect_secret pairs any number of clients", async (t) => {
 
 test("secrets and pairings belong to one key", async (t) => {
   const second = newKey();
-  const own = await gatewayFor(t, hosting(key, {}, { keys: { bot: { secret: second.hex, permissions: ["sign_event:1"] } } }));
+  const own = await gatewayFor(
+    t,
+    hosting(key, {}, { keys: { bot: { secret: second.hex, permissions: ["sign_event:1"] } } }),
+  );
   assert.equal(assertOk(await own.get("/nip46/info?key=bot")).pubkey, second.pubkey);
   assertRefused(await own.get("/nip46/info?key=nobody"), 404, "NOT_FOUND");
   assertRefused(await asAdmin(own, "/nip46/bunker-uri"), 400, "MALFORMED");
@@ -91,7 +109,10 @@ test("a pairing is listed with the name that its client gave", async () => {
   assert.deepEqual([listed.key, listed.name], ["team", "Notes <app>"]);
 });
 
-for (const [how, end] of Object.entries({ revoked: async (client) => assertOk(await revoke(gateway, client)), "logged out": (client) => client.result("logout") })) {
+for (const [how, end] of Object.entries({
+  revoked: async (client) => assertOk(await revoke(gateway, client)),
+  "logged out": (client) => client.result("logout"),
+})) {
   test(`a client that is ${how} cannot sign, nor come back with its old secret`, async () => {
     const [client, secret] = [newClient(), await freshSecret()];
     assertResult(await client.connect(secret));
@@ -105,7 +126,12 @@ for (const [how, end] of Object.entries({ revoked: async (client) => assertOk(aw
 
 test("pairings, revocations and the state of secrets survive a restart", async (t) => {
   const own = await gatewayFor(t, hosting(key));
-  const [kept, revoked, spent, unused] = [newClient(own), await pair(own, newClient(own)), await freshSecret(own), await freshSecret(own)];
+  const [kept, revoked, spent, unused] = [
+    newClient(own),
+    await pair(own, newClient(own)),
+    await freshSecret(own),
+    await freshSecret(own),
+  ];
   assertResult(await kept.connect(spent));
   assertOk(await revoke(own, revoked));
   await own.restart();
@@ -133,10 +159,24 @@ test("an idle client must connect again, and a busy one need not", async (t) => 
 });
 
 test("a client's own URI pairs it on its relay, within the permissions it names, also after a restart", async (t) => {
-  const own = await gatewayFor(t, { ...hosting(key, { permissions: ["sign_event"] }), relays: { allow_private: true } });
+  const own = await gatewayFor(t, {
+    ...hosting(key, { permissions: ["sign_event"] }),
+    relays: { allow_private: true },
+  });
   const [relay, secret] = [await nodeRelay(), randomHex()];
   const client = await relayClient(t, [relay.url], key.pubkey);
-  assertOk(await handOver(own, formatUri("nostrconnect", { pubkey: client.key.pubkey, relays: [relay.url], secret, perms: "sign_event:7", name: "Likes" })));
+  assertOk(
+    await handOver(
+      own,
+      formatUri("nostrconnect", {
+        pubkey: client.key.pubkey,
+        relays: [relay.url],
+        secret,
+        perms: "sign_event:7",
+        name: "Likes",
+      }),
+    ),
+  );
   assert.equal(assertResult(await client.answer()), secret);
   assertSigned(await client.sign(7), key);
   assertError(await client.sign(1));
@@ -151,7 +191,12 @@ test("a client's own URI pairs it on its relay, within the permissions it names,
 test("a 2024 client's URI is answered with a connect request in NIP-04", async (t) => {
   const relays = [builtinRelay(gateway)];
   const client = await relayClient(t, relays, key.pubkey, { cipher: "nip04" });
-  assertOk(await handOver(gateway, formatUri("nostrconnect", { pubkey: client.key.pubkey, relays, metadata: JSON.stringify({ name: "Old" }) })));
+  assertOk(
+    await handOver(
+      gateway,
+      formatUri("nostrconnect", { pubkey: client.key.pubkey, relays, metadata: JSON.stringify({ name: "Old" }) }),
+    ),
+  );
   const { method, params } = await client.answer();
   assert.deepEqual([method, params[0]], ["connect", key.pubkey]);
   assertSigned(await client.sign(1), key);
@@ -160,7 +205,11 @@ test("a 2024 client's URI is answered with a connect request in NIP-04", async (
 test("a client's URI must be well formed and pass the guard", async () => {
   const [relay, { pubkey }] = [await nodeRelay(), newKey()];
   assertRefused(await handOver(gateway, "nostrconnect://nobody"), 400, "MALFORMED");
-  assertRefused(await handOver(gateway, formatUri("nostrconnect", { pubkey, relays: [relay.url], secret: "00" })), 400, "RELAY_REFUSED");
+  assertRefused(
+    await handOver(gateway, formatUri("nostrconnect", { pubkey, relays: [relay.url], secret: "00" })),
+    400,
+    "RELAY_REFUSED",
+  );
   assert.equal(relay.dialled, 0);
   assert.ok((await pairings(gateway)).every(({ client }) => client !== pubkey));
 });

@@ -6,7 +6,19 @@ import { assertOk, assertRefused, race, tally } from "../support/http.js";
 import { bearer, login, newKey } from "../support/nostr.js";
 import { waitFor } from "../support/process.js";
 import { builtinRelay } from "../support/relays.js";
-import { HttpClient, asAdmin, assertAsked, assertError, assertResult, assertSigned, decide, hosting, pair, relayClient, template } from "../support/signer-clients.js";
+import {
+  HttpClient,
+  asAdmin,
+  assertAsked,
+  assertError,
+  assertResult,
+  assertSigned,
+  decide,
+  hosting,
+  pair,
+  relayClient,
+  template,
+} from "../support/signer-clients.js";
 
 const [key, ownerKey, friend] = [newKey(), newKey(), newKey()];
 const paired = (gateway, perms) => pair(gateway, new HttpClient(gateway, key.pubkey), { perms });
@@ -17,11 +29,14 @@ describe("without owners", () => {
     assertSigned(await client.sign(1), key);
     for (const kind of [0, 10, 11]) assertError(await client.sign(kind), new RegExp(`sign_event:${kind}`));
     assertResult(await client.call("nip44_encrypt", [friend.pubkey, "text"]));
-    for (const method of ["nip04_encrypt", "nip44_get_key"]) assertError(await client.call(method, [friend.pubkey, "text"]), new RegExp(method));
+    for (const method of ["nip04_encrypt", "nip44_get_key"])
+      assertError(await client.call(method, [friend.pubkey, "text"]), new RegExp(method));
   });
 
   test("a key with no permissions signs nothing", async (t) => {
-    assertError(await (await paired(await gatewayFor(t, hosting(key, { permissions: undefined })), "sign_event")).sign(1));
+    assertError(
+      await (await paired(await gatewayFor(t, hosting(key, { permissions: undefined })), "sign_event")).sign(1),
+    );
   });
 
   test("kinds that log in, or speak for the signer, are allowed only by number", async (t) => {
@@ -32,7 +47,10 @@ describe("without owners", () => {
   });
 
   test("what a client asks for only narrows, and connecting again does not widen it", async (t) => {
-    const client = await paired(await gatewayFor(t, hosting(key, { permissions: ["sign_event:1", "sign_event:7"] })), "sign_event:7,sign_event:4,teleport");
+    const client = await paired(
+      await gatewayFor(t, hosting(key, { permissions: ["sign_event:1", "sign_event:7"] })),
+      "sign_event:7,sign_event:4,teleport",
+    );
     for (const perms of ["", "sign_event"]) {
       assertSigned(await client.sign(7), key);
       for (const kind of [1, 4]) assertError(await client.sign(kind));
@@ -50,7 +68,10 @@ describe("without owners", () => {
 });
 
 const owned = (signer) => hosting(key, { owners: [ownerKey.npub] }, signer);
-const gateway = await startGateway({ ...owned(), apps: { wiki: { origins: ["https://wiki.example.com"], allow: ["*"] } } });
+const gateway = await startGateway({
+  ...owned(),
+  apps: { wiki: { origins: ["https://wiki.example.com"], allow: ["*"] } },
+});
 const owner = await login(gateway, ownerKey);
 const view = (id, headers = bearer(owner.access_token), on = gateway) => on.get(`/nip46/approvals/${id}`, headers);
 
@@ -68,11 +89,15 @@ describe("with owners", () => {
     const client = await overRelay(t);
     const { request, params, id } = await ask(client);
     const shown = assertOk(await view(id));
-    assert.deepEqual([shown.pubkey, shown.client, shown.method, shown.permission], [key.pubkey, client.key.pubkey, "sign_event", "sign_event:4"]);
+    assert.deepEqual(
+      [shown.pubkey, shown.client, shown.method, shown.permission],
+      [key.pubkey, client.key.pubkey, "sign_event", "sign_event:4"],
+    );
 
     assert.deepEqual(tally(await race(4, () => decide(gateway, owner, id, "once"))), { 200: 1, NOT_FOUND: 3 });
     const signed = assertSigned(await client.answer(request.id, 2), key);
-    for (const [field, value] of Object.entries(JSON.parse(params[0]))) assert.deepEqual([shown.event[field], signed[field]], [value, value]);
+    for (const [field, value] of Object.entries(JSON.parse(params[0])))
+      assert.deepEqual([shown.event[field], signed[field]], [value, value]);
     assert.notEqual((await ask(client)).id, id);
     const line = await waitFor(() => gateway.logs().find((record) => record.event === signed.id));
     assert.equal(line.pubkey, ownerKey.pubkey, "the audit line names the owner");

@@ -19,9 +19,18 @@ async function limitedGateway(t) {
   const gateway = await prepareGateway();
   t.after(() => gateway.kill());
   // Unless SIGXFSZ is ignored, the limit ends the process instead of failing the write.
-  gateway.child = spawnProcess("sh", ["-c", 'trap "" XFSZ; exec "$@"', "sh", BINARY, "serve", "--config", gateway.configFile]);
+  gateway.child = spawnProcess("sh", [
+    "-c",
+    'trap "" XFSZ; exec "$@"',
+    "sh",
+    BINARY,
+    "serve",
+    "--config",
+    gateway.configFile,
+  ]);
   await serving([gateway]);
-  const limitFiles = async (bytes) => assert.equal((await run("prlimit", ["--pid", gateway.child.pid, `--fsize=${bytes}:`])).code, 0);
+  const limitFiles = async (bytes) =>
+    assert.equal((await run("prlimit", ["--pid", gateway.child.pid, `--fsize=${bytes}:`])).code, 0);
   return { gateway, limitFiles };
 }
 
@@ -43,14 +52,19 @@ async function assertRidesOut(gateway, fill, free) {
 
 test("SQLite refuses writes on a full disk, and takes them again when there is room", async (t) => {
   const { gateway, limitFiles } = await limitedGateway(t);
-  await assertRidesOut(gateway, () => limitFiles(0), () => limitFiles("unlimited"));
+  await assertRidesOut(
+    gateway,
+    () => limitFiles(0),
+    () => limitFiles("unlimited"),
+  );
 });
 
 test("every login acknowledged while the disk filled up survives a crash", async (t) => {
   const { gateway, limitFiles } = await limitedGateway(t);
   await limitFiles(statSync(path.join(gateway.dataDir, "turnstr.db-wal")).size + 150_001);
   const responses = [];
-  while (responses.every(({ status }) => status === 200) && responses.length < 400) responses.push(...(await race(4, () => tryLogin(gateway, newKey()))));
+  while (responses.every(({ status }) => status === 200) && responses.length < 400)
+    responses.push(...(await race(4, () => tryLogin(gateway, newKey()))));
   assert.deepEqual(new Set(responses.map(({ status }) => status)), new Set([200, 503]));
 
   await gateway.restart("SIGKILL");
@@ -72,7 +86,11 @@ test("a PostgreSQL that runs out of room at COMMIT acknowledges nothing", async 
     create function fail() returns trigger language plpgsql as 'begin raise disk_full; end';
     select format('create constraint trigger fail after insert or update or delete on turnstr.%I initially deferred for each row execute function fail()', tablename)
       from pg_tables where schemaname = 'turnstr' \\gexec`;
-  await assertRidesOut(replicas[0], () => postgres.sql(failCommits, database), () => postgres.sql("drop function fail cascade", database));
+  await assertRidesOut(
+    replicas[0],
+    () => postgres.sql(failCommits, database),
+    () => postgres.sql("drop function fail cascade", database),
+  );
 });
 
 test("a PostgreSQL that its host has made read-only acknowledges nothing", async (t) => {
@@ -80,10 +98,14 @@ test("a PostgreSQL that its host has made read-only acknowledges nothing", async
   const readOnly = (setting) =>
     postgres.sql(`alter database ${database} set default_transaction_read_only = ${setting};
       select pg_terminate_backend(pid, 30000) from pg_stat_activity where datname = '${database}'`);
-  await assertRidesOut(replicas[0], () => readOnly("on"), async () => {
-    // Connections that are open stay read-only, so the gateway must make new ones.
-    await postgres.sql(`alter database ${database} reset default_transaction_read_only`);
-  });
+  await assertRidesOut(
+    replicas[0],
+    () => readOnly("on"),
+    async () => {
+      // Connections that are open stay read-only, so the gateway must make new ones.
+      await postgres.sql(`alter database ${database} reset default_transaction_read_only`);
+    },
+  );
 });
 
 test("a Redis that is out of memory refuses proofs and forgets none", async (t) => {

@@ -22,7 +22,8 @@ const SETTINGS = {
 const postgres = await startPostgres();
 after(() => postgres.stop());
 
-const inventory = (gateway) => Promise.all(["sessions", "bans", "keys", "pairings"].map((name) => operate(gateway, "GET", `/admin/${name}`)));
+const inventory = (gateway) =>
+  Promise.all(["sessions", "bans", "keys", "pairings"].map((name) => operate(gateway, "GET", `/admin/${name}`)));
 
 /** Gives a gateway something of every kind to keep. Gives a check that another gateway has it all. */
 async function populate(gateway) {
@@ -102,7 +103,8 @@ test("a backup of a running gateway is a private data folder that has everything
   const folder = path.join(tempDir(), "backup");
   await assertRuns(source, "backup", folder);
 
-  for (const name of readdirSync(folder)) assert.equal(statSync(path.join(folder, name)).mode & 0o077, 0, `${name} is private`);
+  for (const name of readdirSync(folder))
+    assert.equal(statSync(path.join(folder, name)).mode & 0o077, 0, `${name} is private`);
   await assertFails(source, ["backup", folder], /exists|not empty/);
   await assertHasEverything(await gatewayFor(t, { ...SETTINGS, server: { ...SETTINGS.server, data_dir: folder } }));
 });

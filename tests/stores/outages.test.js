@@ -50,7 +50,10 @@ for (const [state, outage] of Object.entries(OUTAGES)) {
     await serving(replicas);
     await assertSignedIn(gateway, kept);
     assert.equal(await gateway.metric("turnstr_store_up", { store: "database" }), 1);
-    assert.ok(![PASSWORD, encodeURIComponent(PASSWORD)].some((secret) => gateway.output.includes(secret)), "the log holds no password");
+    assert.ok(
+      ![PASSWORD, encodeURIComponent(PASSWORD)].some((secret) => gateway.output.includes(secret)),
+      "the log holds no password",
+    );
   });
 
   test(`with Redis ${state}, proofs get 503 and sessions work, until it returns`, async (t) => {
@@ -59,7 +62,11 @@ for (const [state, outage] of Object.entries(OUTAGES)) {
     const [kept, leaving] = [await login(gateway), await login(gateway)];
 
     await during(outage, redis, async () => {
-      await assertUnavailable(tryLogin(gateway, newKey()), me(gateway, freshProof(gateway)), gateway.post("/v1/connect", {}));
+      await assertUnavailable(
+        tryLogin(gateway, newKey()),
+        me(gateway, freshProof(gateway)),
+        gateway.post("/v1/connect", {}),
+      );
       assert.deepEqual((await reportsDown(gateway, "redis")).stores, { database: "up", redis: "down" });
       await assertSignedIn(gateway, kept);
       assertOk(await refresh(gateway, kept));
@@ -68,7 +75,10 @@ for (const [state, outage] of Object.entries(OUTAGES)) {
     });
 
     await serving(replicas);
-    assert.ok(![PASSWORD, encodeURIComponent(PASSWORD)].some((secret) => gateway.output.includes(secret)), "the log holds no password");
+    assert.ok(
+      ![PASSWORD, encodeURIComponent(PASSWORD)].some((secret) => gateway.output.includes(secret)),
+      "the log holds no password",
+    );
   });
 }
 

@@ -1,7 +1,16 @@
 // However Redis loses spent proofs, they do not pass again, and fresh ones do.
 import assert from "node:assert/strict";
 import { after, test } from "node:test";
-import { clusterFor, everywhere, freshProof, me, newMasterKey, reportsDown, serving, startReplicas } from "../support/cluster.js";
+import {
+  clusterFor,
+  everywhere,
+  freshProof,
+  me,
+  newMasterKey,
+  reportsDown,
+  serving,
+  startReplicas,
+} from "../support/cluster.js";
 import { assertOk, assertRefused } from "../support/http.js";
 import { newKey, signedChallenge } from "../support/nostr.js";
 import { waitFor } from "../support/process.js";
@@ -57,7 +66,11 @@ test("spent proofs stay spent", async (t) => {
 test("under Sentinel", async (t) => {
   const sentinel = await startSentinel();
   t.after(() => sentinel.stopAll());
-  const store = { database_url: postgres.url(await postgres.newDatabase()), redis_url: sentinel.url, master_key: newMasterKey() };
+  const store = {
+    database_url: postgres.url(await postgres.newDatabase()),
+    redis_url: sentinel.url,
+    master_key: newMasterKey(),
+  };
   const replicas = await startReplicas(t, 2, store);
 
   await t.test("proofs that the promoted replica never received stay spent", async () => {

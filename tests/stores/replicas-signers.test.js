@@ -7,7 +7,17 @@ import { assertSignedIn, outcome, parseUri, startConnect } from "../support/nip4
 import { login, newKey } from "../support/nostr.js";
 import { waitFor } from "../support/process.js";
 import { builtinRelay } from "../support/relays.js";
-import { HttpClient, assertAsked, assertError, assertSigned, bunkerUri, decide, pair, relayClient, template } from "../support/signer-clients.js";
+import {
+  HttpClient,
+  assertAsked,
+  assertError,
+  assertSigned,
+  bunkerUri,
+  decide,
+  pair,
+  relayClient,
+  template,
+} from "../support/signer-clients.js";
 import { applesauceSigner, scriptedSigner, silence } from "../support/signers.js";
 import { startPostgres } from "../support/stores.js";
 
@@ -16,14 +26,19 @@ const postgres = await startPostgres();
 const { replicas, redis } = await clusterFor({ after }, postgres, 3, {
   store: { timeout: "20s" },
   relays: { allow_private: true },
-  signer: { per_client: "off", keys: { team: { secret: team.hex, permissions: ["sign_event:1"], owners: [owner.npub] } } },
+  signer: {
+    per_client: "off",
+    keys: { team: { secret: team.hex, permissions: ["sign_event:1"], owners: [owner.npub] } },
+  },
 });
 after(() => postgres.stop());
 const [front, second, third] = replicas;
 const relays = [builtinRelay(front)];
 
 async function signaturesMade() {
-  const counts = await Promise.all(replicas.map((replica) => replica.metric("turnstr_signer_requests_total", { method: "sign_event", result: "ok" })));
+  const counts = await Promise.all(
+    replicas.map((replica) => replica.metric("turnstr_signer_requests_total", { method: "sign_event", result: "ok" })),
+  );
   return counts.reduce((sum, count) => sum + count);
 }
 
@@ -43,7 +58,10 @@ test("a grant is collected once, however many replicas are asked for it", async 
   const collecting = Promise.allSettled([...replicas, ...replicas].map((replica) => outcome(replica, id)));
   signer.reply(request);
 
-  assert.deepEqual((await collecting).filter(({ value }) => value).map(({ value }) => value.status), ["done"]);
+  assert.deepEqual(
+    (await collecting).filter(({ value }) => value).map(({ value }) => value.status),
+    ["done"],
+  );
   for (const replica of replicas) assertRefused(await replica.post("/v1/connect/wait", { id }), 404, "NOT_FOUND");
 });
 
@@ -52,12 +70,14 @@ test("Redis holds nothing that would collect or use a finished login", async (t)
   const signer = await scriptedSigner(t, relays);
   await signer.scan(uri);
   await signer.asked("logout");
-  const everything = "local all = '' for _, key in ipairs(redis.call('KEYS', '*')) do all = all .. key .. redis.call('DUMP', key) end return all";
+  const everything =
+    "local all = '' for _, key in ipairs(redis.call('KEYS', '*')) do all = all .. key .. redis.call('DUMP', key) end return all";
   await redis.command("CONFIG", "SET", "rdbcompression", "no");
   const stored = await redis.command("EVAL", everything, 0);
 
   const grant = assertSignedIn(await outcome(third, id), signer.user);
-  for (const secret of [id, grant.access_token, grant.refresh_token, grant.cookie.split("=")[1]]) assert.ok(!stored.includes(secret));
+  for (const secret of [id, grant.access_token, grant.refresh_token, grant.cookie.split("=")[1]])
+    assert.ok(!stored.includes(secret));
 });
 
 test("a pairing secret from one replica pairs one client in all", async () => {
@@ -82,7 +102,10 @@ test("a signer request that every replica hears on the relay is answered once", 
   await client.result("ping");
 
   for (const answer of answers) assertSigned(answer, team);
-  assert.deepEqual(answers.map(({ id }) => client.answers(id).length), [1, 1, 1, 1, 1]);
+  assert.deepEqual(
+    answers.map(({ id }) => client.answers(id).length),
+    [1, 1, 1, 1, 1],
+  );
   assert.equal((await signaturesMade()) - before, 5);
 });
 

@@ -1,7 +1,16 @@
 // Starting replicas: what is refused, and how the stores are reached.
 import assert from "node:assert/strict";
 import { after, test } from "node:test";
-import { everywhere, logout, me, newMasterKey, newStores, prepareReplicas, serving, startReplicas } from "../support/cluster.js";
+import {
+  everywhere,
+  logout,
+  me,
+  newMasterKey,
+  newStores,
+  prepareReplicas,
+  serving,
+  startReplicas,
+} from "../support/cluster.js";
 import { assertOk, race } from "../support/http.js";
 import { login } from "../support/nostr.js";
 import { freePort } from "../support/process.js";
@@ -18,7 +27,8 @@ async function assertRefusesToStart(t, store, pattern, env) {
   const { code } = await replica.spawn().exited(60_000);
   assert.ok(code > 0, replica.output);
   assert.match(replica.output, pattern);
-  for (const secret of [PASSWORD, encodeURIComponent(PASSWORD), store.master_key]) assert.ok(!secret || !replica.output.includes(secret), replica.output);
+  for (const secret of [PASSWORD, encodeURIComponent(PASSWORD), store.master_key])
+    assert.ok(!secret || !replica.output.includes(secret), replica.output);
 }
 
 /** Asserts that sessions begin, renew and end across these replicas. */
@@ -71,16 +81,22 @@ test("a Redis that may evict keys is refused", async (t) => {
 test("replicas that start together on an empty database agree on one signing key", async (t) => {
   const { store } = await newStores(t, postgres);
   const replicas = await startReplicas(t, 5, store);
-  const published = await Promise.all(replicas.map(async (replica) => (await replica.get("/.well-known/jwks.json")).text));
+  const published = await Promise.all(
+    replicas.map(async (replica) => (await replica.get("/.well-known/jwks.json")).text),
+  );
   assert.equal(new Set(published).size, 1);
   await assertActAsOne(replicas);
 });
 
 test("two installations share a database and a Redis, each in its own schema", async (t) => {
   const { store, database } = await newStores(t, postgres);
-  const [[one], [other]] = await Promise.all([startReplicas(t, 1, store), startReplicas(t, 1, { ...store, schema: "other", master_key: newMasterKey() })]);
+  const [[one], [other]] = await Promise.all([
+    startReplicas(t, 1, store),
+    startReplicas(t, 1, { ...store, schema: "other", master_key: newMasterKey() }),
+  ]);
   const grant = await login(other);
-  const holds = async (schema) => (await postgres.rows(`select id from ${schema}.profiles`, database)).some(({ id }) => id === grant.account);
+  const holds = async (schema) =>
+    (await postgres.rows(`select id from ${schema}.profiles`, database)).some(({ id }) => id === grant.account);
   assert.deepEqual([await holds("turnstr"), await holds("other")], [false, true]);
   assert.equal((await me(one, { cookie: grant.cookie })).status, 401);
 });
@@ -88,7 +104,11 @@ test("two installations share a database and a Redis, each in its own schema", a
 test("replicas migrate and serve through PgBouncer in transaction mode, and outlast its restart", async (t) => {
   const [{ store, database }, pooler] = await Promise.all([newStores(t, postgres), startPgBouncer(postgres, { tls })]);
   t.after(() => pooler.stop());
-  const replicas = await startReplicas(t, 3, { ...store, database_url: `${pooler.url(database)}?sslmode=verify-full&sslrootcert=${tls.file}`, timeout: "20s" });
+  const replicas = await startReplicas(t, 3, {
+    ...store,
+    database_url: `${pooler.url(database)}?sslmode=verify-full&sslrootcert=${tls.file}`,
+    timeout: "20s",
+  });
   await assertActAsOne(replicas);
 
   const grant = await login(replicas[0]);
@@ -99,10 +119,19 @@ test("replicas migrate and serve through PgBouncer in transaction mode, and outl
 });
 
 test("TLS", async (t) => {
-  const [secure, redis, sentinel] = await Promise.all([startPostgres({ tls }), startRedis({ tls }), startSentinel({ tls })]);
+  const [secure, redis, sentinel] = await Promise.all([
+    startPostgres({ tls }),
+    startRedis({ tls }),
+    startSentinel({ tls }),
+  ]);
   t.after(() => Promise.all([secure.stop(), redis.stop(), sentinel.stopAll()]));
   const { store: plain } = await newStores(t, postgres);
-  const store = { database_url: `${secure.url()}?sslmode=verify-full`, redis_url: redis.url, master_key: newMasterKey(), timeout: "20s" };
+  const store = {
+    database_url: `${secure.url()}?sslmode=verify-full`,
+    redis_url: redis.url,
+    master_key: newMasterKey(),
+    timeout: "20s",
+  };
   const trusting = { SSL_CERT_FILE: tls.file };
 
   await t.test("reaches PostgreSQL and Redis", async (t) => {
@@ -119,11 +148,18 @@ test("TLS", async (t) => {
   });
 
   await t.test("refuses a certificate that nobody vouches for", async (t) => {
-    for (const mode of ["require", "verify-full"]) await assertRefusesToStart(t, { ...plain, database_url: `${secure.url()}?sslmode=${mode}` }, /certificate/i);
-    for (const { url } of [redis, sentinel]) await assertRefusesToStart(t, { ...plain, redis_url: url }, /certificate/i);
+    for (const mode of ["require", "verify-full"])
+      await assertRefusesToStart(t, { ...plain, database_url: `${secure.url()}?sslmode=${mode}` }, /certificate/i);
+    for (const { url } of [redis, sentinel])
+      await assertRefusesToStart(t, { ...plain, redis_url: url }, /certificate/i);
   });
 
   await t.test("never falls back to plain text when it is required", async (t) => {
-    await assertRefusesToStart(t, { ...plain, database_url: `${plain.database_url}?sslmode=require` }, /TLS/i, trusting);
+    await assertRefusesToStart(
+      t,
+      { ...plain, database_url: `${plain.database_url}?sslmode=require` },
+      /TLS/i,
+      trusting,
+    );
   });
 });

@@ -39,7 +39,10 @@ test("a challenge from one replica signs in on another, and a third knows the se
 
 test("racing redemptions of one challenge give one login in all", async () => {
   const event = await signedChallenge(a, newKey());
-  assert.deepEqual(tally(await spread(30, (replica) => replica.post("/v1/login", { event }))), { 200: 1, REPLAYED: 29 });
+  assert.deepEqual(tally(await spread(30, (replica) => replica.post("/v1/login", { event }))), {
+    200: 1,
+    REPLAYED: 29,
+  });
 });
 
 test("a NIP-98 proof passes once in all", async () => {
@@ -50,21 +53,27 @@ test("a NIP-98 proof passes once in all", async () => {
 test("racing first logins make one account", async () => {
   const key = newKey();
   const events = await spread(12, (replica) => signedChallenge(replica, key));
-  const grants = (await spread(12, (replica, index) => replica.post("/v1/login", { event: events[index] }))).map(assertOk);
+  const grants = (await spread(12, (replica, index) => replica.post("/v1/login", { event: events[index] }))).map(
+    assertOk,
+  );
   assert.equal(new Set(grants.map((grant) => grant.account)).size, 1);
   assert.equal(grants.filter((grant) => grant.new_account).length, 1);
 });
 
 test("a sign-on code is redeemed once in all", async () => {
   const { cookie } = await login(a);
-  const visit = (replica, url, cookies) => replica.get(url.replace(/^http:\/\/[^/]+/, ""), { host: new URL(url).host, cookie: cookies });
+  const visit = (replica, url, cookies) =>
+    replica.get(url.replace(/^http:\/\/[^/]+/, ""), { host: new URL(url).host, cookie: cookies });
   const start = await visit(a, `${WIKI}/.turnstr/start?return_to=${encodeURIComponent(`${WIKI}/page`)}`);
   const { headers } = await visit(b, start.headers.location, cookie);
   assert.match(headers.location, /\/\.turnstr\/callback\?code=/);
 
   const answers = await spread(12, (replica) => visit(replica, headers.location, start.cookies[0].pair));
   const admitted = answers.filter(({ cookies }) => cookies.some(({ name, value }) => name === "turnstr-wiki" && value));
-  assert.deepEqual(admitted.map((answer) => answer.headers.location), [`${WIKI}/page`]);
+  assert.deepEqual(
+    admitted.map((answer) => answer.headers.location),
+    [`${WIKI}/page`],
+  );
 });
 
 test("parallel refreshes on different replicas all succeed, and a later reuse ends the session everywhere", async () => {
@@ -95,13 +104,17 @@ test("a logout holds at once where it was made, then everywhere", async () => {
 test("no logout is missed when every replica writes them at once", async () => {
   const grants = await spread(30, (replica) => login(replica));
   (await spread(30, (replica, index) => logout(replica, grants[index]))).forEach(assertOk);
-  for (const grant of grants) await everywhere(replicas, "REVOKED", (replica) => me(replica, bearer(grant.access_token)));
+  for (const grant of grants)
+    await everywhere(replicas, "REVOKED", (replica) => me(replica, bearer(grant.access_token)));
 });
 
 test("a ban holds everywhere, even against logins that race it, and so does lifting it", async () => {
   const key = newKey();
   const earlier = await login(b, key);
-  const [, racing] = await Promise.all([operate(a, "PUT", `/admin/bans/${key.pubkey}`, {}), spread(6, (replica) => tryLogin(replica, key))]);
+  const [, racing] = await Promise.all([
+    operate(a, "PUT", `/admin/bans/${key.pubkey}`, {}),
+    spread(6, (replica) => tryLogin(replica, key)),
+  ]);
   await everywhere(replicas, "FORBIDDEN", (replica) => me(replica, freshProof(replica, key)));
   for (const replica of replicas) {
     assertRefused(await tryLogin(replica, key), 403, "FORBIDDEN");
@@ -124,13 +137,22 @@ test("a new signing key is published and accepted everywhere before it signs", a
   const watching = (async () => {
     while (!rotated) {
       const grant = await login(a);
-      issued.push({ grant, seen: await Promise.all([b, c].map((replica) => Promise.all([jwks(replica), me(replica, bearer(grant.access_token))]))) });
+      issued.push({
+        grant,
+        seen: await Promise.all(
+          [b, c].map((replica) => Promise.all([jwks(replica), me(replica, bearer(grant.access_token))])),
+        ),
+      });
     }
   })();
   try {
     await rotations;
-    const signing = async (replica) => (await operate(replica, "GET", "/admin/keys")).keys.find(({ state }) => state === "signing").id;
-    await waitFor(async () => kid(issued.at(-1).grant) !== kid(first) && kid(issued.at(-1).grant) === (await signing(c)), "the new key to sign");
+    const signing = async (replica) =>
+      (await operate(replica, "GET", "/admin/keys")).keys.find(({ state }) => state === "signing").id;
+    await waitFor(
+      async () => kid(issued.at(-1).grant) !== kid(first) && kid(issued.at(-1).grant) === (await signing(c)),
+      "the new key to sign",
+    );
   } finally {
     rotated = true;
     await watching;

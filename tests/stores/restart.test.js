@@ -80,7 +80,11 @@ for (const signal of ["SIGTERM", "SIGKILL"]) {
   });
 }
 
-for (const signals of [["SIGTERM", "SIGKILL"], ["SIGKILL", "SIGTERM"], ["SIGTERM", "SIGTERM"]]) {
+for (const signals of [
+  ["SIGTERM", "SIGKILL"],
+  ["SIGKILL", "SIGTERM"],
+  ["SIGTERM", "SIGTERM"],
+]) {
   test(`proofs stay spent through ${signals.join(" and then ")}`, async (t) => {
     const gateway = await gatewayFor(t);
     const checks = [];
@@ -129,7 +133,9 @@ test("SIGTERM lets a request under way finish, then exits with 0", async (t) => 
   const body = JSON.stringify({ event: await signedChallenge(gateway, newKey()) });
   const socket = net.connect(gateway.port, "127.0.0.1").setEncoding("utf8");
   t.after(() => socket.destroy());
-  socket.write(`POST /v1/login HTTP/1.1\r\nHost: 127.0.0.1\r\nConnection: close\r\nExpect: 100-continue\r\nContent-Length: ${body.length}\r\n\r\n`);
+  socket.write(
+    `POST /v1/login HTTP/1.1\r\nHost: 127.0.0.1\r\nConnection: close\r\nExpect: 100-continue\r\nContent-Length: ${body.length}\r\n\r\n`,
+  );
   assert.match((await once(socket, "data"))[0], /^HTTP\/1.1 100/);
   socket.pause();
 

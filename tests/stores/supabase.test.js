@@ -26,11 +26,19 @@ await sql(`
 const [gateway] = await startReplicas({ after }, 1, store, {
   relays: { urls: [relay.url] },
   tokens: { algorithm: "HS256", secret: SECRET },
-  apps: { notes: { origins: ["https://notes.example.com"], allow: ["*"], audience: "authenticated", claims: { role: "authenticated" } } },
+  apps: {
+    notes: {
+      origins: ["https://notes.example.com"],
+      allow: ["*"],
+      audience: "authenticated",
+      claims: { role: "authenticated" },
+    },
+  },
 });
 after(() => Promise.all([postgres.stop(), relay.stop()]));
 
-const profileOf = async (account) => (await postgres.rows(`select * from turnstr.profiles where id = '${account}'`, database))[0];
+const profileOf = async (account) =>
+  (await postgres.rows(`select * from turnstr.profiles where id = '${account}'`, database))[0];
 
 test("the profiles view has the promised columns", async () => {
   const columns = await sql(`select string_agg(column_name || ' ' || udt_name, ', ' order by ordinal_position)
@@ -58,14 +66,16 @@ test("an account has a row in it, with its profile as written, until it is delet
 
 test("nothing is made in `public`, and the API's roles can read none of the schema", async () => {
   assert.equal(await sql("select count(*) from pg_class where relnamespace = 'public'::regnamespace"), "0");
-  for (const role of ["anon", "authenticated"]) await assert.rejects(sql(`set role ${role}; select * from turnstr.profiles`), /permission denied for schema/);
+  for (const role of ["anon", "authenticated"])
+    await assert.rejects(sql(`set role ${role}; select * from turnstr.profiles`), /permission denied for schema/);
 });
 
 test("a dump of the database holds no credential", async () => {
   const grant = await login(gateway);
   const dump = await postgres.dump(database);
   assert.ok(dump.includes(grant.account));
-  for (const secret of [store.master_key, SECRET, grant.access_token, grant.refresh_token, grant.cookie.split("=")[1]]) assert.ok(!dump.includes(secret));
+  for (const secret of [store.master_key, SECRET, grant.access_token, grant.refresh_token, grant.cookie.split("=")[1]])
+    assert.ok(!dump.includes(secret));
 });
 
 test("with the manual's SQL, a token's holder reads their own profile and no other", async () => {
@@ -75,7 +85,8 @@ test("with the manual's SQL, a token's holder reads their own profile and no oth
 
   // As the Data API does: verify the token, take on its role, and hand its claims to the query.
   const { payload } = await jwtVerify(grant.access_token, Buffer.from(SECRET), { audience: "authenticated" });
-  const asHolder = (query) => sql(`set request.jwt.claims = '${JSON.stringify(payload)}'; set role ${payload.role}; ${query}`);
+  const asHolder = (query) =>
+    sql(`set request.jwt.claims = '${JSON.stringify(payload)}'; set role ${payload.role}; ${query}`);
   assert.equal(await asHolder("select id, pubkey from public.profiles"), `${grant.account}|${grant.pubkey}`);
   await assert.rejects(asHolder("delete from public.profiles"));
   await assert.rejects(sql("set role anon; select * from public.profiles"), /permission denied/);

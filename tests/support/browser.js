@@ -9,16 +9,24 @@ import { chromium } from "playwright-core";
 import { PNG } from "pngjs";
 import { newKey, sign } from "./nostr.js";
 
-const RESOLVER = "MAP *.test 127.0.0.1, MAP *.localhost 127.0.0.1, MAP localhost 127.0.0.1, MAP * ~NOTFOUND, EXCLUDE 127.0.0.1";
+const RESOLVER =
+  "MAP *.test 127.0.0.1, MAP *.localhost 127.0.0.1, MAP localhost 127.0.0.1, MAP * ~NOTFOUND, EXCLUDE 127.0.0.1";
 
 /** The program named by CHROMIUM, or else `chromium` on the PATH. */
 function findChromium() {
-  const found = process.env.CHROMIUM ?? process.env.PATH.split(path.delimiter).map((dir) => path.join(dir, "chromium")).find(existsSync);
+  const found =
+    process.env.CHROMIUM ??
+    process.env.PATH.split(path.delimiter)
+      .map((dir) => path.join(dir, "chromium"))
+      .find(existsSync);
   assert.ok(found, "install chromium, or name it in CHROMIUM");
   return found;
 }
 
-export const LAUNCH = { executablePath: findChromium(), args: [`--host-resolver-rules=${RESOLVER}`, "--no-proxy-server", "--disable-quic", "--disable-gpu"] };
+export const LAUNCH = {
+  executablePath: findChromium(),
+  args: [`--host-resolver-rules=${RESOLVER}`, "--no-proxy-server", "--disable-quic", "--disable-gpu"],
+};
 
 let browser;
 after(async () => (await browser)?.close());
@@ -28,7 +36,9 @@ after(async () => (await browser)?.close());
  * An uncaught exception, a CSP violation or a script's dialog fails the test.
  */
 export async function openPage(t, options = {}) {
-  const context = await (await (browser ??= chromium.launch(LAUNCH))).newContext({ reducedMotion: "reduce", ...options });
+  const context = await (
+    await (browser ??= chromium.launch(LAUNCH))
+  ).newContext({ reducedMotion: "reduce", ...options });
   const faults = [];
   context.setDefaultTimeout(60_000);
   context.on("weberror", (fault) => faults.push(fault.error().stack));
@@ -46,7 +56,8 @@ export async function openPage(t, options = {}) {
  * The test may change the extension's `key`, set `declines`, and read `signed`.
  */
 export async function addExtension(page, key = newKey(), { late = false } = {}) {
-  const install = "window.nostr = { getPublicKey: () => extensionCall(), signEvent: (template) => extensionCall(template) }";
+  const install =
+    "window.nostr = { getPublicKey: () => extensionCall(), signEvent: (template) => extensionCall(template) }";
   const extension = { key, declines: false, signed: [], inject: () => page.evaluate(`void (${install})`) };
   await page.context().exposeFunction("extensionCall", (template) => {
     if (!template) return extension.key.pubkey;
@@ -60,7 +71,8 @@ export async function addExtension(page, key = newKey(), { late = false } = {}) 
 
 export const press = (page, name) => page.getByRole("button", { name, exact: typeof name === "string" }).click();
 
-export const seeHeading = (page, name) => page.getByRole("heading", { name, exact: typeof name === "string" }).waitFor();
+export const seeHeading = (page, name) =>
+  page.getByRole("heading", { name, exact: typeof name === "string" }).waitFor();
 
 /** Waits until a live region of this role says something that matches. */
 export const hear = (page, pattern, role = "alert") => page.getByRole(role).filter({ hasText: pattern }).waitFor();

@@ -13,7 +13,11 @@ const ADMIN_TOKEN = randomBytes(32).toString("hex");
 export async function newStores(t, postgres) {
   const [database, redis] = await Promise.all([postgres.newDatabase(), startRedis()]);
   t.after(() => redis.stop());
-  return { database, redis, store: { database_url: postgres.url(database), redis_url: redis.url, master_key: newMasterKey() } };
+  return {
+    database,
+    redis,
+    store: { database_url: postgres.url(database), redis_url: redis.url, master_key: newMasterKey() },
+  };
 }
 
 /** Replicas that are set up but not started, and end with `t`. The first one's address is the public URL of all. */
@@ -41,7 +45,8 @@ export async function clusterFor(t, postgres, count, settings) {
 export const freshProof = (gateway, key = newKey()) => ({ authorization: nip98(key, `${gateway.publicUrl}/v1/me`) });
 
 export const me = (gateway, headers) => gateway.get("/v1/me", headers);
-export const logout = (gateway, grant, body = {}) => gateway.post("/v1/logout", body, { headers: bearer(grant.access_token) });
+export const logout = (gateway, grant, body = {}) =>
+  gateway.post("/v1/logout", body, { headers: bearer(grant.access_token) });
 
 /** Calls the admin API with the token, asserts a 200 and gives its JSON. */
 export async function operate(gateway, method, target, json) {
@@ -55,7 +60,11 @@ export function everywhere(gateways, outcome, ask) {
     if ((headers["x-turnstr-error"] ?? status) !== outcome) throw new Error(`the last answer was ${status} ${text}`);
     return true;
   };
-  return Promise.all(gateways.map((gateway) => gateway.child.until(() => reached(gateway), `answer ${outcome}`, { timeout: 60_000, interval: 100 })));
+  return Promise.all(
+    gateways.map((gateway) =>
+      gateway.child.until(() => reached(gateway), `answer ${outcome}`, { timeout: 60_000, interval: 100 }),
+    ),
+  );
 }
 
 const PROBE_KEY = newKey();

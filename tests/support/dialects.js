@@ -13,7 +13,12 @@ const httpTags = (url) => [
 /** Adds what all dialects share. `refused` is the status of a bad proof. */
 function dialect(name, path, traits, ask) {
   const begin = async (gateway, pubkey, { origin = gateway.publicUrl, ...options } = {}) => {
-    const { template, wrap = (event) => ({ json: { event } }) } = await ask({ gateway, pubkey, options, url: origin + path });
+    const { template, wrap = (event) => ({ json: { event } }) } = await ask({
+      gateway,
+      pubkey,
+      options,
+      url: origin + path,
+    });
     const send = (event, more = options) => {
       const { json, headers } = wrap(event);
       return gateway.post(path, json, { ...more, headers: { ...more.headers, ...headers } });
@@ -64,7 +69,10 @@ export const keycastChallenge = dialect(
   { challenged: true },
   async ({ gateway, options, url }) => {
     const { challenge } = assertOk(await gateway.post("/api/auth/nip07/challenge", undefined, options));
-    return { template: { tags: [...httpTags(url), ["challenge", challenge]] }, wrap: (event) => ({ json: { signed_event: event } }) };
+    return {
+      template: { tags: [...httpTags(url), ["challenge", challenge]] },
+      wrap: (event) => ({ json: { signed_event: event } }),
+    };
   },
 );
 
@@ -73,7 +81,9 @@ export const keycastHeader = dialect("Keycast with a NIP-98 header", "/api/auth/
   wrap: (event) => ({ headers: { authorization: nostrHeader(event) } }),
 }));
 
-export const btcMap = dialect("BTC Map admin", "/auth/nostr/login", { refused: 400 }, ({ url }) => ({ template: { tags: httpTags(url) } }));
+export const btcMap = dialect("BTC Map admin", "/auth/nostr/login", { refused: 400 }, ({ url }) => ({
+  template: { tags: httpTags(url) },
+}));
 
 export const DIALECTS = [native, middlewareEvent, middlewareText, keycastChallenge, keycastHeader, btcMap];
 

@@ -31,13 +31,17 @@ export async function drill(t, gateways, faults, rounds) {
   try {
     for (const name of plan) {
       const [logins, logouts] = [ledger.sessions.length + 10 + random.below(10), ledger.count("logout", 200) + 2];
-      await waitFor(() => ledger.sessions.length >= logins && ledger.count("logout", 200) >= logouts, `logins and logouts before "${name}"`);
+      await waitFor(
+        () => ledger.sessions.length >= logins && ledger.count("logout", 200) >= logouts,
+        `logins and logouts before "${name}"`,
+      );
       const spentBefore = ledger.proofs.length;
       await faults[name](random);
       const mended = performance.now();
       await serving(gateways);
       recoveries[name].push((performance.now() - mended) / 1000);
-      for (const proof of ledger.proofs.slice(Math.max(0, spentBefore - 15), spentBefore + 15)) await ledger.replay(random.pick(gateways), proof);
+      for (const proof of ledger.proofs.slice(Math.max(0, spentBefore - 15), spentBefore + 15))
+        await ledger.replay(random.pick(gateways), proof);
     }
   } finally {
     working = false;
@@ -50,9 +54,18 @@ export async function drill(t, gateways, faults, rounds) {
   await ledger.rollCall();
   ledger.audit(calm);
 
-  const ended = new Set(ledger.answers.filter(({ action, outcome }) => action === "logout" && outcome === 200).map(({ subject }) => subject));
+  const ended = new Set(
+    ledger.answers
+      .filter(({ action, outcome }) => action === "logout" && outcome === 200)
+      .map(({ subject }) => subject),
+  );
   const unanswered = (outcome) => ledger.answers.filter((answer) => answer.outcome === outcome).length;
-  t.diagnostic(`${plan.length} faults, ${ledger.answers.length} requests: ${unanswered("UNAVAILABLE") + unanswered("OVERLOADED")} got 503, ${unanswered("no answer")} no answer`);
-  t.diagnostic(`${ledger.sessions.length} logins, ${ended.size} logouts, ${ledger.proofs.length} proofs accepted, ${ledger.count("replay")} replays`);
-  for (const [name, seconds] of Object.entries(recoveries)) t.diagnostic(`${name} × ${rounds}: serving again after at most ${Math.max(...seconds).toFixed(1)} s`);
+  t.diagnostic(
+    `${plan.length} faults, ${ledger.answers.length} requests: ${unanswered("UNAVAILABLE") + unanswered("OVERLOADED")} got 503, ${unanswered("no answer")} no answer`,
+  );
+  t.diagnostic(
+    `${ledger.sessions.length} logins, ${ended.size} logouts, ${ledger.proofs.length} proofs accepted, ${ledger.count("replay")} replays`,
+  );
+  for (const [name, seconds] of Object.entries(recoveries))
+    t.diagnostic(`${name} × ${rounds}: serving again after at most ${Math.max(...seconds).toFixed(1)} s`);
 }

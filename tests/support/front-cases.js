@@ -5,7 +5,15 @@
 import { ANONYMOUS, FAMILIES, IDENTITY, NAVIGATION } from "./check.js";
 import { bearer, forge, newKey, nip98, nip98Event, nostrHeader, sha256 } from "./nostr.js";
 
-const as = (grant, method, more) => ({ pubkey: grant.pubkey, npub: grant.npub, account: grant.account, groups: "", method, payload: "", ...more });
+const as = (grant, method, more) => ({
+  pubkey: grant.pubkey,
+  npub: grant.npub,
+  account: grant.account,
+  groups: "",
+  method,
+  payload: "",
+  ...more,
+});
 const cookie = (grant, headers) => ({ cookie: grant.cookie, ...headers });
 const unregistered = newKey();
 const spoofed = Object.fromEntries(IDENTITY.map((name) => [`X-Nostr-${name}`, "spoofed"]));
@@ -19,13 +27,19 @@ function claims(app, path) {
 
 export const CASES = {
   "a cookie lets its key in": ({ alice }) => ({ headers: cookie(alice), sees: as(alice, "session") }),
-  "a cookie is found among others": ({ alice }) => ({ headers: { cookie: `a=1; ${alice.cookie}; b=2` }, sees: as(alice, "session") }),
+  "a cookie is found among others": ({ alice }) => ({
+    headers: { cookie: `a=1; ${alice.cookie}; b=2` },
+    sees: as(alice, "session"),
+  }),
   "a bearer token lets its key in": ({ alice }) => ({ headers: bearer(alice.access_token), sees: as(alice, "bearer") }),
   "an app's own Authorization scheme does not hide the cookie": ({ alice }) => ({
     headers: cookie(alice, { authorization: "Basic YTpi" }),
     sees: as(alice, "session"),
   }),
-  "an app's own bearer token does not hide the cookie": ({ alice }) => ({ headers: cookie(alice, bearer("of-the-app")), sees: as(alice, "session") }),
+  "an app's own bearer token does not hide the cookie": ({ alice }) => ({
+    headers: cookie(alice, bearer("of-the-app")),
+    sees: as(alice, "session"),
+  }),
   "NIP-98 lets in a key that has no account": ({ wiki }) => ({
     path: "/notes/caf%C3%A9?q=a%20b&r=%2F",
     headers: { authorization: nip98(unregistered, `${wiki.origin}/notes/caf%C3%A9?q=a%20b&r=%2F`) },
@@ -51,7 +65,11 @@ export const CASES = {
     headers: cookie(root),
     sees: as(root, "session", { groups: "ops,staff" }),
   }),
-  "each host reaches its own app": ({ aliceAtBlog }) => ({ to: "blog", headers: cookie(aliceAtBlog), sees: as(aliceAtBlog, "session") }),
+  "each host reaches its own app": ({ aliceAtBlog }) => ({
+    to: "blog",
+    headers: cookie(aliceAtBlog),
+    sees: as(aliceAtBlog, "session"),
+  }),
 
   "no credential is 401": () => ({ refused: [401, "UNAUTHENTICATED"] }),
   "a program's write is not redirected, though it accepts HTML": () => ({
@@ -59,9 +77,19 @@ export const CASES = {
     headers: { accept: NAVIGATION.accept },
     refused: [401, "UNAUTHENTICATED"],
   }),
-  "a key outside a rule's list is 403": ({ alice }) => ({ path: "/admin", headers: cookie(alice), refused: [403, "FORBIDDEN"] }),
-  "a denied key is 403": ({ mallory, wiki }) => ({ headers: { authorization: nip98(mallory, `${wiki.origin}/`) }, refused: [403, "FORBIDDEN"] }),
-  "another app's token is refused": ({ aliceAtBlog }) => ({ headers: bearer(aliceAtBlog.access_token), refused: [401, "BAD_TOKEN"] }),
+  "a key outside a rule's list is 403": ({ alice }) => ({
+    path: "/admin",
+    headers: cookie(alice),
+    refused: [403, "FORBIDDEN"],
+  }),
+  "a denied key is 403": ({ mallory, wiki }) => ({
+    headers: { authorization: nip98(mallory, `${wiki.origin}/`) },
+    refused: [403, "FORBIDDEN"],
+  }),
+  "another app's token is refused": ({ aliceAtBlog }) => ({
+    headers: bearer(aliceAtBlog.access_token),
+    refused: [401, "BAD_TOKEN"],
+  }),
   "another app's cookie is refused, even under this app's name": ({ alice, aliceAtBlog }) => ({
     headers: { cookie: `${alice.cookie.split("=")[0]}=${aliceAtBlog.cookie.split("=")[1]}` },
     refused: [401, "BAD_TOKEN"],
@@ -86,14 +114,33 @@ export const CASES = {
   }),
 
   "a public path needs no credential": () => ({ path: "/public/page", sees: ANONYMOUS }),
-  "a public path is public only for its methods": () => ({ path: "/public/page", body: "a=1", refused: [401, "UNAUTHENTICATED"] }),
+  "a public path is public only for its methods": () => ({
+    path: "/public/page",
+    body: "a=1",
+    refused: [401, "UNAUTHENTICATED"],
+  }),
   "a public path ignores a bad token": () => ({ path: "/public", headers: bearer("junk"), sees: ANONYMOUS }),
-  "a public path still names a signed-in key": ({ alice }) => ({ path: "/public", headers: cookie(alice), sees: as(alice, "session") }),
+  "a public path still names a signed-in key": ({ alice }) => ({
+    path: "/public",
+    headers: cookie(alice),
+    sees: as(alice, "session"),
+  }),
 
   "spoofed identity headers are no credential": () => ({ headers: spoofed, refused: [401, "UNAUTHENTICATED"] }),
-  "spoofed identity headers are replaced": ({ alice }) => ({ headers: cookie(alice, spoofed), sees: as(alice, "session") }),
-  "spoofed identity headers do not pass on a public path": () => ({ path: "/public", headers: spoofed, sees: ANONYMOUS }),
-  "a repeated identity header does not pass": () => ({ path: "/public", headers: { "x-nostr-pubkey": ["spoofed", "spoofed"] }, sees: ANONYMOUS }),
+  "spoofed identity headers are replaced": ({ alice }) => ({
+    headers: cookie(alice, spoofed),
+    sees: as(alice, "session"),
+  }),
+  "spoofed identity headers do not pass on a public path": () => ({
+    path: "/public",
+    headers: spoofed,
+    sees: ANONYMOUS,
+  }),
+  "a repeated identity header does not pass": () => ({
+    path: "/public",
+    headers: { "x-nostr-pubkey": ["spoofed", "spoofed"] },
+    sees: ANONYMOUS,
+  }),
 
   "a client cannot claim a public path in any header family": ({ wiki }) => ({
     path: "/admin",
@@ -111,7 +158,10 @@ export const CASES = {
     refused: [401, "BAD_TOKEN"],
   }),
   "a client cannot claim https": ({ alice, wiki }) => ({
-    headers: { "x-forwarded-proto": "https", authorization: nip98(alice.key, `${wiki.origin.replace("http", "https")}/`) },
+    headers: {
+      "x-forwarded-proto": "https",
+      authorization: nip98(alice.key, `${wiki.origin.replace("http", "https")}/`),
+    },
     refused: [401, "URL_MISMATCH"],
   }),
   "a foreign header family does not lock an honest client out": ({ alice, blog }) => ({

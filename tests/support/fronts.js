@@ -16,7 +16,11 @@ const PROXIES = {
   },
   caddy: { files: ["Caddyfile"], command: peerBin("caddy"), args: () => ["run", "--config", "Caddyfile"] },
   "Debian's caddy": { files: ["Caddyfile"], command: "/usr/bin/caddy", args: () => ["run", "--config", "Caddyfile"] },
-  traefik: { files: ["traefik.yml", "traefik-routes.yml"], command: peerBin("traefik"), args: () => ["--configFile", "traefik.yml"] },
+  traefik: {
+    files: ["traefik.yml", "traefik-routes.yml"],
+    command: peerBin("traefik"),
+    args: () => ["--configFile", "traefik.yml"],
+  },
   envoy: {
     files: ["envoy.yaml"],
     command: peerBin("envoy"),
@@ -28,11 +32,17 @@ export const FRONTS = [...Object.keys(PROXIES), "builtin"];
 
 /** Repeats each `BEGIN app` part for every app, as the file tells its reader to, and puts in hosts and ports. */
 function fillIn(text, site) {
-  const swap = (part, values) => part.replace(/(?:auth|wiki)\.localhost|wiki|\b(?:8080|8700|3000)\b/g, (word) => values[word] ?? word);
+  const swap = (part, values) =>
+    part.replace(/(?:auth|wiki)\.localhost|wiki|\b(?:8080|8700|3000)\b/g, (word) => values[word] ?? word);
   const common = { "auth.localhost": new URL(site.url).hostname, 8080: site.port, 8700: site.gateway.port };
-  const forApp = (part, { name, host, port }) => swap(part, { ...common, "wiki.localhost": host, wiki: name, 3000: port });
+  const forApp = (part, { name, host, port }) =>
+    swap(part, { ...common, "wiki.localhost": host, wiki: name, 3000: port });
   const parts = text.split(/^ *# (?:BEGIN|END) app.*\n/m);
-  return parts.flatMap((part, index) => (index % 2 ? Object.values(site.apps).map((app) => forApp(part, app)) : swap(part, common))).join("");
+  return parts
+    .flatMap((part, index) =>
+      index % 2 ? Object.values(site.apps).map((app) => forApp(part, app)) : swap(part, common),
+    )
+    .join("");
 }
 
 async function startProxy(site, edit) {
@@ -42,7 +52,10 @@ async function startProxy(site, edit) {
   for (const file of files) {
     writeFileSync(path.join(site.dir, file), fillIn(edit(readFileSync(path.join(ROOT, "config", file), "utf8")), site));
   }
-  const proxy = spawnProcess(command, args(site.dir), { cwd: site.dir, env: { XDG_CONFIG_HOME: site.dir, XDG_DATA_HOME: site.dir } });
+  const proxy = spawnProcess(command, args(site.dir), {
+    cwd: site.dir,
+    env: { XDG_CONFIG_HOME: site.dir, XDG_DATA_HOME: site.dir },
+  });
   const serves = async () => (await request(`${site.url}/healthz`)).status === 200;
   await proxy.until(site.url.startsWith("https:") ? () => portIsOpen(site.port) : serves, "serve", { timeout: 60_000 });
   return proxy;
@@ -59,7 +72,11 @@ async function startProxy(site, edit) {
  * Gives `{front, port, url, gateway, apps, dir, proxy, stop}`. `url` is the gateway's public URL, and
  * `apps.NAME` is what `startApp` gives, with `origin` for the app's public URL.
  */
-export async function startSite(front, apps, { scheme = "http", host = "auth.localhost", settings = {}, env, edit = (text) => text } = {}) {
+export async function startSite(
+  front,
+  apps,
+  { scheme = "http", host = "auth.localhost", settings = {}, env, edit = (text) => text } = {},
+) {
   const gateway = await prepareGateway({}, env);
   const port = front === "builtin" ? gateway.port : await freePort();
   const site = { front, port, url: `${scheme}://${host}:${port}`, gateway, apps: {}, dir: tempDir() };
@@ -74,7 +91,10 @@ export async function startSite(front, apps, { scheme = "http", host = "auth.loc
     gateway.configure({ apps: { [name]: { origins: [app.origin], allow: ["*"], upstream, ...policy } } });
     site.apps[name] = app;
   }
-  await gateway.configure({ server: { public_url: site.url } }).configure(settings).start();
+  await gateway
+    .configure({ server: { public_url: site.url } })
+    .configure(settings)
+    .start();
   if (front !== "builtin") site.proxy = await startProxy(site, edit);
   return site;
 }

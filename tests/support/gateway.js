@@ -79,7 +79,9 @@ class Gateway {
 
   /** Starts the process and waits until both listeners answer. */
   async start() {
-    await this.spawn().until(async () => (await this.get("/healthz")).status === 200 && (await this.admin("/healthz")).status === 200);
+    await this.spawn().until(
+      async () => (await this.get("/healthz")).status === 200 && (await this.admin("/healthz")).status === 200,
+    );
     return this;
   }
 
@@ -126,7 +128,11 @@ class Gateway {
 
   /** Runs `turnstr ARGS` with this gateway's settings and environment. */
   cli(args, options = {}) {
-    return cli(args, { cwd: this.dir, ...options, env: { TURNSTR_CONFIG: this.configFile, ...this.env, ...options.env } });
+    return cli(args, {
+      cwd: this.dir,
+      ...options,
+      env: { TURNSTR_CONFIG: this.configFile, ...this.env, ...options.env },
+    });
   }
 
   /** All that it has printed, over all its runs. */
@@ -152,7 +158,10 @@ class Gateway {
   /** The sum of the samples that have this name and at least these labels. */
   async metric(name, labels = {}) {
     return (await this.metrics())
-      .filter((sample) => sample.name === name && Object.entries(labels).every(([key, value]) => sample.labels[key] === value))
+      .filter(
+        (sample) =>
+          sample.name === name && Object.entries(labels).every(([key, value]) => sample.labels[key] === value),
+      )
       .reduce((sum, sample) => sum + sample.value, 0);
   }
 }

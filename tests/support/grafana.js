@@ -10,7 +10,9 @@ export const GRAFANA = path.join(ROOT, "grafana");
 
 export const readYaml = (...parts) => YAML.parse(readFileSync(path.join(...parts), "utf8"));
 
-export const DASHBOARDS = readdirSync(path.join(GRAFANA, "dashboards")).map((name) => JSON.parse(readFileSync(path.join(GRAFANA, "dashboards", name), "utf8")));
+export const DASHBOARDS = readdirSync(path.join(GRAFANA, "dashboards")).map((name) =>
+  JSON.parse(readFileSync(path.join(GRAFANA, "dashboards", name), "utf8")),
+);
 
 /** A dashboard's panels, without its row headings. */
 export const panelsOf = (dashboard) => dashboard.panels.filter(({ type }) => type !== "row");
@@ -33,11 +35,21 @@ export async function startPrometheus(t, gateways) {
   settings.scrape_configs[0].static_configs[0].targets = gateways.map(({ adminPort }) => `127.0.0.1:${adminPort}`);
   writeFileSync(path.join(dir, "prometheus.yml"), YAML.stringify(settings));
 
-  const child = spawnProcess("prometheus", ["--config.file=prometheus.yml", "--storage.tsdb.path=data", `--web.listen-address=127.0.0.1:${port}`], { cwd: dir });
+  const child = spawnProcess(
+    "prometheus",
+    ["--config.file=prometheus.yml", "--storage.tsdb.path=data", `--web.listen-address=127.0.0.1:${port}`],
+    { cwd: dir },
+  );
   t.after(() => child.kill());
-  const api = async (route, parameters) => assertOk(await request(`http://127.0.0.1:${port}/api/v1/${route}?${new URLSearchParams(parameters)}`)).data;
+  const api = async (route, parameters) =>
+    assertOk(await request(`http://127.0.0.1:${port}/api/v1/${route}?${new URLSearchParams(parameters)}`)).data;
   /** The series of an instant query that hold a number. */
-  const query = async (expression) => (await api("query", { query: expression })).result.filter(({ value }) => Number.isFinite(Number(value[1])));
-  await child.until(async () => (await query("turnstr_build_info")).length === gateways.length, "scrape every gateway", { timeout: 90_000, interval: 200 });
+  const query = async (expression) =>
+    (await api("query", { query: expression })).result.filter(({ value }) => Number.isFinite(Number(value[1])));
+  await child.until(
+    async () => (await query("turnstr_build_info")).length === gateways.length,
+    "scrape every gateway",
+    { timeout: 90_000, interval: 200 },
+  );
   return { api, query };
 }

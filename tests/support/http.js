@@ -39,7 +39,15 @@ async function readResponse(incoming) {
   const body = Buffer.concat(await incoming.toArray());
   const text = body.toString();
   const { statusCode: status, headers, rawHeaders } = incoming;
-  return { status, headers, rawHeaders, body, text, json: parseJson(text), cookies: (headers["set-cookie"] ?? []).map(parseCookie) };
+  return {
+    status,
+    headers,
+    rawHeaders,
+    body,
+    text,
+    json: parseJson(text),
+    cookies: (headers["set-cookie"] ?? []).map(parseCookie),
+  };
 }
 
 /** The value of a JSON text, or undefined. */
@@ -88,7 +96,11 @@ export function assertOk(response) {
 /** Asserts the gateway's error format with this status and code, and gives the message. */
 export function assertRefused(response, status, code) {
   const { json, headers, text } = response;
-  assert.equal(`${response.status} ${json?.code}`, `${status} ${code}`, `expected ${status} ${code}, got ${response.status} ${text}`);
+  assert.equal(
+    `${response.status} ${json?.code}`,
+    `${status} ${code}`,
+    `expected ${status} ${code}, got ${response.status} ${text}`,
+  );
   assert.equal(json.success, false);
   assert.ok(json.message, "an error has a message");
   assert.equal(json.error, json.message);

@@ -10,7 +10,11 @@ export function seeded(seed) {
   let draws = 0;
   const bytes = () => createHash("sha256").update(`${seed} ${draws++}`).digest();
   const below = (bound) => bytes().readUInt32BE() % bound;
-  const shuffle = (list) => list.map((item) => [below(2 ** 32), item]).sort(([a], [b]) => a - b).map(([, item]) => item);
+  const shuffle = (list) =>
+    list
+      .map((item) => [below(2 ** 32), item])
+      .sort(([a], [b]) => a - b)
+      .map(([, item]) => item);
   return { bytes, below, shuffle, pick: (list) => list[below(list.length)] };
 }
 
@@ -64,12 +68,16 @@ export class Ledger {
   /** Sends a new proof to one gateway, or to two at once. */
   #race(action, random, send) {
     const proof = { send };
-    return Promise.all(Array.from({ length: 1 + random.below(2) }, () => this.#present(action, random.pick(this.gateways), proof)));
+    return Promise.all(
+      Array.from({ length: 1 + random.below(2) }, () => this.#present(action, random.pick(this.gateways), proof)),
+    );
   }
 
   async #login(random) {
     const key = random.below(4) ? random.pick(this.keys) : newKey(random.bytes());
-    const response = await this.#record("challenge", random.pick(this.gateways), null, (gateway) => gateway.post("/v1/challenge", {}));
+    const response = await this.#record("challenge", random.pick(this.gateways), null, (gateway) =>
+      gateway.post("/v1/challenge", {}),
+    );
     if (!response) return;
     const event = sign(key, response.json.event);
     await this.#race("login", random, (gateway) => gateway.post("/v1/login", { event }));
@@ -80,7 +88,9 @@ export class Ledger {
   }
 
   #check(gateway, session, byCookie) {
-    return this.#record("check", gateway, session, () => me(gateway, byCookie ? { cookie: session.cookie } : bearer(session.access_token)));
+    return this.#record("check", gateway, session, () =>
+      me(gateway, byCookie ? { cookie: session.cookie } : bearer(session.access_token)),
+    );
   }
 
   async #refresh(gateway, session) {
@@ -121,8 +131,15 @@ export class Ledger {
   audit(calm) {
     const final = new Set(this.answers.slice(calm));
     const histories = new Map();
-    for (const answer of this.answers) histories.set(answer.subject, [...(histories.get(answer.subject) ?? []), answer]);
-    const tell = (history) => history.map(({ action, gateway, sent, received, outcome }) => `\n  ${sent}-${received} ${action} on :${gateway.port}: ${outcome}`).join("");
+    for (const answer of this.answers)
+      histories.set(answer.subject, [...(histories.get(answer.subject) ?? []), answer]);
+    const tell = (history) =>
+      history
+        .map(
+          ({ action, gateway, sent, received, outcome }) =>
+            `\n  ${sent}-${received} ${action} on :${gateway.port}: ${outcome}`,
+        )
+        .join("");
 
     for (const answer of this.answers) {
       assert.ok(EXPECTED[answer.action].includes(answer.outcome), `an unexpected answer:${tell([answer])}`);
@@ -130,7 +147,11 @@ export class Ledger {
     }
     for (const proof of this.proofs) {
       const history = histories.get(proof);
-      assert.equal(history.filter(({ outcome }) => outcome === 200).length, 1, `a proof was accepted twice:${tell(history)}`);
+      assert.equal(
+        history.filter(({ outcome }) => outcome === 200).length,
+        1,
+        `a proof was accepted twice:${tell(history)}`,
+      );
     }
     for (const session of this.sessions) {
       const history = histories.get(session);
@@ -141,9 +162,18 @@ export class Ledger {
         assert.ok(answer.outcome !== "REVOKED" || excused, `an acknowledged login was lost:${tell(history)}`);
 
         // Other replicas may lag a moment on checks, but never on a refresh, and none may forget what it has said.
-        const ended = history.filter(({ action, outcome, received }) => received < answer.sent && (action === "logout" ? [200, "REVOKED"].includes(outcome) : action === "check" && outcome === "REVOKED"));
-        const mustKnow = ended.some(({ gateway }) => gateway === answer.gateway || answer.action === "refresh" || final.has(answer));
-        assert.ok(answer.outcome !== 200 || answer.action === "logout" || !mustKnow, `an acknowledged logout was undone:${tell(history)}`);
+        const ended = history.filter(
+          ({ action, outcome, received }) =>
+            received < answer.sent &&
+            (action === "logout" ? [200, "REVOKED"].includes(outcome) : action === "check" && outcome === "REVOKED"),
+        );
+        const mustKnow = ended.some(
+          ({ gateway }) => gateway === answer.gateway || answer.action === "refresh" || final.has(answer),
+        );
+        assert.ok(
+          answer.outcome !== 200 || answer.action === "logout" || !mustKnow,
+          `an acknowledged logout was undone:${tell(history)}`,
+        );
       }
     }
   }

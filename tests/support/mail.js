@@ -10,7 +10,15 @@ function decode(raw) {
   const [head, body] = [raw.slice(0, split), raw.slice(split + 4)];
   if (/^content-transfer-encoding: base64/im.test(head)) return { head, text: Buffer.from(body, "base64").toString() };
   if (!/^content-transfer-encoding: quoted-printable/im.test(head)) return { head, text: body };
-  return { head, text: decodeURIComponent(body.replaceAll("=\r\n", "").replaceAll("%", "%25").replace(/=([0-9A-F]{2})/g, "%$1")) };
+  return {
+    head,
+    text: decodeURIComponent(
+      body
+        .replaceAll("=\r\n", "")
+        .replaceAll("%", "%25")
+        .replace(/=([0-9A-F]{2})/g, "%$1"),
+    ),
+  };
 }
 
 const LINK = /https?:\/\/\S+#\S+/;
@@ -58,7 +66,8 @@ export const tokenOf = (link) => new URL(link).hash.slice(1);
 let serial = 0;
 export const newAddress = () => `user${++serial}@example.test`;
 
-export const setEmail = (gateway, grant, email) => gateway.request("/v1/me", { method: "PATCH", json: { email }, headers: bearer(grant.access_token) });
+export const setEmail = (gateway, grant, email) =>
+  gateway.request("/v1/me", { method: "PATCH", json: { email }, headers: bearer(grant.access_token) });
 
 /** Gives an account a confirmed address, and gives that address. */
 export async function confirmEmail(gateway, mailbox, grant, email = newAddress()) {

@@ -16,8 +16,14 @@ export async function nip05Domain(certificate) {
     domain.requests.push(name);
     const document = pathname === "/.well-known/nostr.json" && domain.documents[name];
     if (typeof document === "function") document(response);
-    else response.writeHead(document ? 200 : 404, { "content-type": "application/json" }).end(JSON.stringify(document || {}));
+    else
+      response
+        .writeHead(document ? 200 : 404, { "content-type": "application/json" })
+        .end(JSON.stringify(document || {}));
   });
-  await listen(server.on("connection", () => domain.dialled++), port);
+  await listen(
+    server.on("connection", () => domain.dialled++),
+    port,
+  );
   return domain;
 }

@@ -43,7 +43,10 @@ export function parseUri(uri) {
 
 /** A bunker:// or nostrconnect:// URI. Fields that are unset are left out. */
 export function formatUri(scheme, { pubkey, relays, ...fields }) {
-  const pairs = [...relays.map((url) => ["relay", url]), ...Object.entries(fields).filter(([, value]) => value != null)];
+  const pairs = [
+    ...relays.map((url) => ["relay", url]),
+    ...Object.entries(fields).filter(([, value]) => value != null),
+  ];
   return `${scheme}://${pubkey}?${new URLSearchParams(pairs)}`;
 }
 
@@ -71,7 +74,8 @@ export function applesauceTransport(links) {
 }
 
 /** Starts a login, and gives `{id, expires_at, uri?, qr?}`. */
-export const startConnect = async (gateway, body = {}, options) => assertOk(await gateway.post("/v1/connect", body, options));
+export const startConnect = async (gateway, body = {}, options) =>
+  assertOk(await gateway.post("/v1/connect", body, options));
 
 /** Polls until the login is no longer pending. Gives that answer, with `cookie` added if one was set. */
 export async function outcome(gateway, id, seen) {
@@ -84,7 +88,8 @@ export async function outcome(gateway, id, seen) {
 }
 
 /** Starts a login with a signer's token or address, and gives its outcome. */
-export const connectTo = async (gateway, bunker, body) => outcome(gateway, (await startConnect(gateway, { bunker, ...body })).id);
+export const connectTo = async (gateway, bunker, body) =>
+  outcome(gateway, (await startConnect(gateway, { bunker, ...body })).id);
 
 /** Starts a QR login, has `signer` scan the code, and gives the outcome. */
 export async function connectByQr(gateway, signer, body) {

@@ -10,7 +10,13 @@ export const sha256 = (bytes) => createHash("sha256").update(bytes).digest("hex"
 /** A key pair: `{secret (bytes), hex, nsec, pubkey, npub}`. */
 export function newKey(secret = generateSecretKey()) {
   const pubkey = getPublicKey(secret);
-  return { secret, hex: Buffer.from(secret).toString("hex"), nsec: nsecEncode(secret), pubkey, npub: npubEncode(pubkey) };
+  return {
+    secret,
+    hex: Buffer.from(secret).toString("hex"),
+    nsec: nsecEncode(secret),
+    pubkey,
+    npub: npubEncode(pubkey),
+  };
 }
 
 /** Signs a template. What it leaves out is filled in as for NIP-98: kind 27235, dated now, no content. */

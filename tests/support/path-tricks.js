@@ -63,7 +63,15 @@ export const ADMIN_SPELLINGS = [
 ];
 
 /** These only look public. */
-export const NOT_PUBLIC = ["/publicity", "/public.html", "/public/..", "/public/../notes", "/PUBLIC", "/notes?/public", "/notes/public"];
+export const NOT_PUBLIC = [
+  "/publicity",
+  "/public.html",
+  "/public/..",
+  "/public/../notes",
+  "/PUBLIC",
+  "/notes?/public",
+  "/notes/public",
+];
 
 /** Every reading of these is public, and the app must get them as they were sent. */
 export const PUBLIC_SPELLINGS = [

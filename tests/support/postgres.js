@@ -9,8 +9,24 @@ class Postgres extends Server {
   commandLine() {
     const tls = this.tls ? ["ssl=on", `ssl_cert_file=${this.tls.certFile}`, `ssl_key_file=${this.tls.keyFile}`] : [];
     const rules = `local all all trust\n${this.tls ? "hostssl" : "host"} all all 127.0.0.1/32 scram-sha-256\n`;
-    const settings = ["shared_buffers=16MB", "dynamic_shared_memory_type=mmap", `hba_file=${this.write("hba.conf", rules)}`, ...tls];
-    return ["postgres", "-D", "data", "-h", "127.0.0.1", "-p", this.port, "-k", this.dir, ...settings.flatMap((setting) => ["-c", setting])];
+    const settings = [
+      "shared_buffers=16MB",
+      "dynamic_shared_memory_type=mmap",
+      `hba_file=${this.write("hba.conf", rules)}`,
+      ...tls,
+    ];
+    return [
+      "postgres",
+      "-D",
+      "data",
+      "-h",
+      "127.0.0.1",
+      "-p",
+      this.port,
+      "-k",
+      this.dir,
+      ...settings.flatMap((setting) => ["-c", setting]),
+    ];
   }
 
   answers() {
@@ -28,7 +44,11 @@ class Postgres extends Server {
 
   /** Runs SQL as the superuser and gives what psql prints. */
   sql(text, database = "postgres") {
-    return succeed("psql", ["-XqAt", "-v", "ON_ERROR_STOP=1", "-h", this.dir, "-p", this.port, "-U", "postgres", "-d", database], { input: text });
+    return succeed(
+      "psql",
+      ["-XqAt", "-v", "ON_ERROR_STOP=1", "-h", this.dir, "-p", this.port, "-U", "postgres", "-d", database],
+      { input: text },
+    );
   }
 
   /** A query's rows, as objects. */
@@ -51,7 +71,11 @@ class Postgres extends Server {
 
 export async function startPostgres({ tls } = {}) {
   const postgres = new Postgres(await freePort(), tls);
-  await succeed("initdb", ["-D", "data", "-U", "postgres", "-E", "UTF8", "--no-locale", "--no-sync", "--auth=trust"], postgres.options);
+  await succeed(
+    "initdb",
+    ["-D", "data", "-U", "postgres", "-E", "UTF8", "--no-locale", "--no-sync", "--auth=trust"],
+    postgres.options,
+  );
   await postgres.start();
   await postgres.sql(`create role turnstr login password '${PASSWORD}'; alter database postgres owner to turnstr`);
   return postgres;
@@ -77,9 +101,16 @@ export async function startPgBouncer(postgres, { tls } = {}) {
     server_round_robin: 1,
     server_reset_query_always: 1,
     server_login_retry: 1,
-    ...(tls && { client_tls_sslmode: "require", client_tls_cert_file: pooler.tls.certFile, client_tls_key_file: pooler.tls.keyFile }),
+    ...(tls && {
+      client_tls_sslmode: "require",
+      client_tls_cert_file: pooler.tls.certFile,
+      client_tls_key_file: pooler.tls.keyFile,
+    }),
   };
   const lines = Object.entries(settings).map(([name, value]) => `${name} = ${value}\n`);
-  pooler.write("pgbouncer.ini", `[databases]\n* = host=127.0.0.1 port=${postgres.port}\n[pgbouncer]\n${lines.join("")}`);
+  pooler.write(
+    "pgbouncer.ini",
+    `[databases]\n* = host=127.0.0.1 port=${postgres.port}\n[pgbouncer]\n${lines.join("")}`,
+  );
   return pooler.start();
 }

@@ -99,7 +99,11 @@ class Child {
   constructor(command, args, { env, input, ...options }) {
     this.name = path.basename(command);
     const inherited = Object.entries(process.env).filter(([name]) => !name.startsWith("TURNSTR_"));
-    this.process = spawn(command, args, { ...options, env: { ...Object.fromEntries(inherited), ...env }, detached: true });
+    this.process = spawn(command, args, {
+      ...options,
+      env: { ...Object.fromEntries(inherited), ...env },
+      detached: true,
+    });
     this.pid = this.process.pid;
     running.add(this);
     for (const stream of ["stdout", "stderr"]) {

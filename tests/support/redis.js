@@ -13,8 +13,18 @@ class Redis extends Server {
 
   get networkSettings() {
     const { certFile, keyFile } = this.tls ?? {};
-    const tls = [`tls-cert-file ${certFile}`, `tls-key-file ${keyFile}`, `tls-ca-cert-file ${certFile}`, "tls-auth-clients no", "tls-replication yes"];
-    return ["bind 127.0.0.1", `requirepass ${PASSWORD}`, ...(this.tls ? ["port 0", `tls-port ${this.port}`, ...tls] : [`port ${this.port}`])];
+    const tls = [
+      `tls-cert-file ${certFile}`,
+      `tls-key-file ${keyFile}`,
+      `tls-ca-cert-file ${certFile}`,
+      "tls-auth-clients no",
+      "tls-replication yes",
+    ];
+    return [
+      "bind 127.0.0.1",
+      `requirepass ${PASSWORD}`,
+      ...(this.tls ? ["port 0", `tls-port ${this.port}`, ...tls] : [`port ${this.port}`]),
+    ];
   }
 
   commandLine() {
@@ -30,7 +40,9 @@ class Redis extends Server {
   /** Sends one command and gives what redis-cli prints. */
   command(...words) {
     const tls = this.tls ? ["--tls", "--cacert", this.tls.certFile] : [];
-    return succeed("redis-cli", ["-e", "-h", "127.0.0.1", "-p", this.port, ...tls, ...words], { env: { REDISCLI_AUTH: PASSWORD } });
+    return succeed("redis-cli", ["-e", "-h", "127.0.0.1", "-p", this.port, ...tls, ...words], {
+      env: { REDISCLI_AUTH: PASSWORD },
+    });
   }
 }
 
@@ -56,13 +68,20 @@ class Sentinel extends Redis {
 
   /** Waits until the other node copies the master and could take over, and gives the master. */
   settled() {
-    return waitFor(async () => {
-      const replica = await this.command("SENTINEL", "REPLICAS", "main");
-      const field = (name) => new RegExp(`^${name}\\n(.*)$`, "m").exec(replica)?.[1];
-      const leader = await this.leader();
-      const follows = field("flags") === "slave" && field("master-link-status") === "ok" && Number(field("master-port")) === leader.port;
-      return follows && (await leader.command("INFO", "replication")).includes("state=online") && leader;
-    }, "the Redis replica to follow its master", { timeout: 60_000, interval: 100 });
+    return waitFor(
+      async () => {
+        const replica = await this.command("SENTINEL", "REPLICAS", "main");
+        const field = (name) => new RegExp(`^${name}\\n(.*)$`, "m").exec(replica)?.[1];
+        const leader = await this.leader();
+        const follows =
+          field("flags") === "slave" &&
+          field("master-link-status") === "ok" &&
+          Number(field("master-port")) === leader.port;
+        return follows && (await leader.command("INFO", "replication")).includes("state=online") && leader;
+      },
+      "the Redis replica to follow its master",
+      { timeout: 60_000, interval: 100 },
+    );
   }
 
   /**
@@ -77,7 +96,10 @@ class Sentinel extends Redis {
     const downAfter = (ms) => this.command("SENTINEL", "SET", "main", "down-after-milliseconds", ms);
     if (how === "planned") await waitFor(() => this.command("SENTINEL", "FAILOVER", "main"), "Sentinel to begin");
     else await Promise.all([how === "kill" ? old.stop() : old.freeze(), downAfter(1000)]);
-    await waitFor(async () => (await this.leader()) === promoted, "Sentinel to promote the replica", { timeout: 90_000, interval: 100 });
+    await waitFor(async () => (await this.leader()) === promoted, "Sentinel to promote the replica", {
+      timeout: 90_000,
+      interval: 100,
+    });
     await downAfter(PATIENT);
     old.thaw();
     if (how === "kill") {
@@ -99,11 +121,27 @@ export async function startSentinel({ tls } = {}) {
   const master = await startRedis({ tls });
   const sentinel = new Sentinel(await freePort(), tls);
   sentinel.nodes = [master, await startRedis({ tls, master })];
-  const watch = [`monitor main 127.0.0.1 ${master.port} 1`, `auth-pass main ${PASSWORD}`, `down-after-milliseconds main ${PATIENT}`, "failover-timeout main 5000"];
+  const watch = [
+    `monitor main 127.0.0.1 ${master.port} 1`,
+    `auth-pass main ${PASSWORD}`,
+    `down-after-milliseconds main ${PATIENT}`,
+    "failover-timeout main 5000",
+  ];
   sentinel.write("sentinel.conf", [...sentinel.networkSettings, ...watch.map((line) => `sentinel ${line}`)].join("\n"));
   await sentinel.start();
   // Look more often than every 10 s, and never take a stalled machine for a jump of the clock.
-  await sentinel.command("SENTINEL", "DEBUG", "info-period", 500, "ping-period", 250, "publish-period", 750, "tilt-trigger", PATIENT);
+  await sentinel.command(
+    "SENTINEL",
+    "DEBUG",
+    "info-period",
+    500,
+    "ping-period",
+    250,
+    "publish-period",
+    750,
+    "tilt-trigger",
+    PATIENT,
+  );
   await sentinel.settled();
   return sentinel;
 }

@@ -47,7 +47,16 @@ export class RelayLink {
     if (type === "EVENT") {
       subscription?.onEvent(payload);
     } else if (type === "AUTH" && this.key) {
-      this.send(["AUTH", sign(this.key, { kind: 22242, tags: [["relay", this.url], ["challenge", id]] })]);
+      this.send([
+        "AUTH",
+        sign(this.key, {
+          kind: 22242,
+          tags: [
+            ["relay", this.url],
+            ["challenge", id],
+          ],
+        }),
+      ]);
     } else if (type === "CLOSED" && mustAuthenticate && subscription) {
       later(() => this.send(["REQ", id, ...subscription.filters]));
     } else if (type === "OK" && mustAuthenticate) {
@@ -77,7 +86,8 @@ export class RelayLink {
   #expect(types, id) {
     const from = this.messages.length;
     const matches = (message) => types.includes(message[0]) && message[1] === id && !this.#mustAuthenticate(message);
-    return () => waitFor(() => this.messages.slice(from).find(matches), `${types.join(" or ")} from ${this.url}`, { interval: 5 });
+    return () =>
+      waitFor(() => this.messages.slice(from).find(matches), `${types.join(" or ")} from ${this.url}`, { interval: 5 });
   }
 
   #mustAuthenticate(message) {

@@ -20,11 +20,15 @@ export const builtinRelay = (gateway) => `${gateway.publicUrl.replace(/^http/, "
 /** A certificate for 127.0.0.1 and localhost: `{key, cert, file}`. A gateway trusts it with `SSL_CERT_FILE: file`. */
 export async function loopbackCertificate() {
   const cwd = tempDir();
-  const { code, output } = await run("openssl", [
-    ...["req", "-x509", "-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:P-256", "-nodes", "-days", "2"],
-    ...["-subj", "/CN=localhost", "-keyout", "key.pem", "-out", "cert.pem"],
-    ...["-addext", "subjectAltName=IP:127.0.0.1,DNS:localhost", "-addext", "basicConstraints=critical,CA:FALSE"],
-  ], { cwd });
+  const { code, output } = await run(
+    "openssl",
+    [
+      ...["req", "-x509", "-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:P-256", "-nodes", "-days", "2"],
+      ...["-subj", "/CN=localhost", "-keyout", "key.pem", "-out", "cert.pem"],
+      ...["-addext", "subjectAltName=IP:127.0.0.1,DNS:localhost", "-addext", "basicConstraints=critical,CA:FALSE"],
+    ],
+    { cwd },
+  );
   assert.equal(code, 0, output);
   const file = path.join(cwd, "cert.pem");
   return { key: readFileSync(path.join(cwd, "key.pem")), cert: readFileSync(file), file };
@@ -87,7 +91,10 @@ class NodeRelay {
 
   async start() {
     const relay = new NostrRelay(this.#store, { filterResultCacheTtl: 0 });
-    const server = (this.tls ? https.createServer(this.tls) : http.createServer()).on("connection", () => this.dialled++);
+    const server = (this.tls ? https.createServer(this.tls) : http.createServer()).on(
+      "connection",
+      () => this.dialled++,
+    );
     new WebSocketServer({ server }).on("connection", (socket) => this.#accept(relay, socket));
     this.stop = await listen(server, this.port);
     return this;

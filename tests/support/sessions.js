@@ -15,7 +15,8 @@ export async function assertSignedIn(gateway, grant) {
 
 /** Asserts that the token, the cookie and the refresh token of a login are all revoked. */
 export async function assertSignedOut(gateway, grant) {
-  for (const response of [...(await useBoth(gateway, grant)), await refresh(gateway, grant)]) assertRefused(response, 401, "REVOKED");
+  for (const response of [...(await useBoth(gateway, grant)), await refresh(gateway, grant)])
+    assertRefused(response, 401, "REVOKED");
 }
 
 /** `text` with its character at `index` replaced by another. */

@@ -16,11 +16,17 @@ export const LIBRARIES = ["nostr-tools", "ndk", "applesauce", "rust-nostr"];
  * Gives `{uri, result()}`: the URI that it uses, and a wait for `{pubkey, event}`.
  */
 export async function libraryClient(t, library, start, content) {
-  const child = library === "rust-nostr"
-    ? spawnProcess(peerBin("python"), [peerScript("rust_client.py"), start, content])
-    : spawnProcess(process.execPath, [peerScript("client.js"), library, start, content]);
+  const child =
+    library === "rust-nostr"
+      ? spawnProcess(peerBin("python"), [peerScript("rust_client.py"), start, content])
+      : spawnProcess(process.execPath, [peerScript("client.js"), library, start, content]);
   t.after(() => child.kill());
-  const lines = () => child.stdout.split("\n").slice(0, -1).filter((line) => line.startsWith("{")).map((line) => JSON.parse(line));
+  const lines = () =>
+    child.stdout
+      .split("\n")
+      .slice(0, -1)
+      .filter((line) => line.startsWith("{"))
+      .map((line) => JSON.parse(line));
   const { uri } = await waitFor(() => lines()[0], `${library} to start`);
   const result = async () => {
     assert.equal((await child.exited(60_000)).code, 0, child.output);
@@ -96,7 +102,9 @@ class RelayClient extends Client {
   }
 
   answers(id) {
-    return [...this.events.values()].map((event) => this.read(event)).filter((answer) => id === undefined || answer.id === id);
+    return [...this.events.values()]
+      .map((event) => this.read(event))
+      .filter((answer) => id === undefined || answer.id === id);
   }
 
   /** Waits for the `nth` answer to the request with this id. */
@@ -121,10 +129,12 @@ export async function relayClient(t, relays, signer, options = {}) {
 }
 
 /** The parameter of `sign_event`. */
-export const template = (kind, fields) => JSON.stringify({ kind, created_at: now(), tags: [], content: "hello", ...fields });
+export const template = (kind, fields) =>
+  JSON.stringify({ kind, created_at: now(), tags: [], content: "hello", ...fields });
 
 /** A request to the admin API, with its token. */
-export const asAdmin = (gateway, target, options) => gateway.admin(target, { headers: bearer(gateway.adminToken), ...options });
+export const asAdmin = (gateway, target, options) =>
+  gateway.admin(target, { headers: bearer(gateway.adminToken), ...options });
 
 /** A fresh bunker:// URI for the hosted key of this name, or for the only one. */
 export async function bunkerUri(gateway, name) {
@@ -146,7 +156,10 @@ export function assertResult(answer) {
 
 /** Asserts an error, not an `auth_url`, whose text matches. */
 export function assertError(answer, pattern = /./) {
-  assert.ok([undefined, "", "error"].includes(answer.result) && typeof answer.error === "string", `expected an error, got ${JSON.stringify(answer)}`);
+  assert.ok(
+    [undefined, "", "error"].includes(answer.result) && typeof answer.error === "string",
+    `expected an error, got ${JSON.stringify(answer)}`,
+  );
   assert.match(answer.error, pattern);
 }
 
@@ -167,11 +180,16 @@ export function assertAsked(answer, gateway) {
 }
 
 /** Sends a signed-in user's decision on an approval, and gives the response. */
-export const decide = (gateway, grant, id, decision) => gateway.post(`/nip46/approvals/${id}`, { decision }, { headers: bearer(grant.access_token) });
+export const decide = (gateway, grant, id, decision) =>
+  gateway.post(`/nip46/approvals/${id}`, { decision }, { headers: bearer(grant.access_token) });
 
 /** Settings for a gateway that hosts `key` as "team". `options` go on that key, and `signer` beside it. */
 export const hosting = (key, options = {}, signer = {}) => ({
-  signer: { per_client: "off", ...signer, keys: { team: { secret: key.nsec, permissions: ["sign_event:1"], ...options }, ...signer.keys } },
+  signer: {
+    per_client: "off",
+    ...signer,
+    keys: { team: { secret: key.nsec, permissions: ["sign_event:1"], ...options }, ...signer.keys },
+  },
 });
 
 /** The pairings that the admin API lists. */

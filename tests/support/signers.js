@@ -61,7 +61,9 @@ class ScriptedSigner {
   }
 
   listen() {
-    return Promise.all(this.links.map((link) => link.subscribe(inbox(this.key.pubkey), (event) => this.#receive(event)).answer()));
+    return Promise.all(
+      this.links.map((link) => link.subscribe(inbox(this.key.pubkey), (event) => this.#receive(event)).answer()),
+    );
   }
 
   async #receive(event) {
@@ -78,7 +80,8 @@ class ScriptedSigner {
 
   /** What an obliging signer would answer. */
   honest({ method, params }) {
-    if (method === "connect") return !this.secret || params[1] === this.secret ? { result: "ack" } : { error: "invalid secret" };
+    if (method === "connect")
+      return !this.secret || params[1] === this.secret ? { result: "ack" } : { error: "invalid secret" };
     if (method === "get_public_key") return { result: this.user.pubkey };
     if (method === "sign_event") return { result: JSON.stringify(sign(this.user, JSON.parse(params[0]))) };
     return method === "logout" ? { result: "ack" } : { error: "unknown method" };
@@ -100,13 +103,22 @@ class ScriptedSigner {
   /** Answers a QR code with its secret, or with `message`, and waits until a relay has taken that. */
   scan(uri, message, options) {
     const { pubkey, secret } = parseUri(uri);
-    const event = seal(this.key, pubkey, { id: randomHex(), ...(message ?? { result: secret }) }, { cipher: this.ciphers[0], ...options });
+    const event = seal(
+      this.key,
+      pubkey,
+      { id: randomHex(), ...(message ?? { result: secret }) },
+      { cipher: this.ciphers[0], ...options },
+    );
     return Promise.all(this.links.map((link) => link.publish(event)));
   }
 
   /** Waits for the `nth` request with this method, and gives it. */
   asked(method, nth = 1) {
-    return waitFor(() => this.requests.filter((request) => request.method === method)[nth - 1], `request ${nth} for ${method}`, { timeout: 60_000 });
+    return waitFor(
+      () => this.requests.filter((request) => request.method === method)[nth - 1],
+      `request ${nth} for ${method}`,
+      { timeout: 60_000 },
+    );
   }
 }
 

@@ -70,7 +70,9 @@ export class Server {
   freeze() {
     this.child.signal("SIGSTOP");
     const rows = execFileSync("ps", ["-A", "-o", "pid=,ppid="], { encoding: "utf8" }).trim().split("\n");
-    const children = rows.map((row) => row.trim().split(/\s+/).map(Number)).filter(([, parent]) => parent === this.child.pid);
+    const children = rows
+      .map((row) => row.trim().split(/\s+/).map(Number))
+      .filter(([, parent]) => parent === this.child.pid);
     this.#frozen = [...children.map(([pid]) => pid), this.child.pid];
     for (const pid of this.#frozen) process.kill(pid, "SIGSTOP");
     process.prependListener("exit", this.thaw);

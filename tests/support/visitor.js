@@ -20,7 +20,10 @@ export class Visitor {
 
   /** One navigation, with the options of `request`. */
   async open(url, { headers, ...options } = {}) {
-    const response = await request(url.split("#")[0], { ...options, headers: { accept: "text/html", cookie: this.cookie(url), ...headers } });
+    const response = await request(url.split("#")[0], {
+      ...options,
+      headers: { accept: "text/html", cookie: this.cookie(url), ...headers },
+    });
     for (const { name, pair, attributes } of response.cookies) {
       if (attributes["max-age"] === "0") this.jar(url).delete(name);
       else this.jar(url).set(name, pair);

@@ -18,9 +18,18 @@ const libraries = {
     globalThis.WebSocket ??= WebSocket;
     const { BunkerSigner, createNostrConnectURI, parseBunkerInput } = await import("nostr-tools/nip46");
     const key = newKey();
-    const uri = isBunker ? start : createNostrConnectURI({ clientPubkey: key.pubkey, relays, secret: randomBytes(16).toString("hex"), name: library });
+    const uri = isBunker
+      ? start
+      : createNostrConnectURI({
+          clientPubkey: key.pubkey,
+          relays,
+          secret: randomBytes(16).toString("hex"),
+          name: library,
+        });
     print({ uri });
-    const signer = isBunker ? BunkerSigner.fromBunker(key.secret, await parseBunkerInput(uri)) : await BunkerSigner.fromURI(key.secret, uri);
+    const signer = isBunker
+      ? BunkerSigner.fromBunker(key.secret, await parseBunkerInput(uri))
+      : await BunkerSigner.fromURI(key.secret, uri);
     if (isBunker) await signer.connect();
     return { pubkey: await signer.getPublicKey(), event: await signer.signEvent(note) };
   },
@@ -29,7 +38,9 @@ const libraries = {
     const { connectedNdk, ndkModule } = await import("./ndk.js");
     const { NDKEvent, NDKNip46Signer } = ndkModule;
     const ndk = await connectedNdk(relays);
-    const signer = isBunker ? NDKNip46Signer.bunker(ndk, start) : NDKNip46Signer.nostrconnect(ndk, start, undefined, { name: library });
+    const signer = isBunker
+      ? NDKNip46Signer.bunker(ndk, start)
+      : NDKNip46Signer.nostrconnect(ndk, start, undefined, { name: library });
     print({ uri: signer.nostrConnectUri ?? start });
     const { pubkey } = await signer.blockUntilReady();
     const event = new NDKEvent(ndk, note);
@@ -40,7 +51,9 @@ const libraries = {
   async applesauce() {
     const { NostrConnectSigner } = await import("applesauce-signers");
     const transport = applesauceTransport(await Promise.all(relays.map((url) => new RelayLink(url).opened())));
-    const signer = isBunker ? await NostrConnectSigner.fromBunkerURI(start, transport) : new NostrConnectSigner({ relays, ...transport });
+    const signer = isBunker
+      ? await NostrConnectSigner.fromBunkerURI(start, transport)
+      : new NostrConnectSigner({ relays, ...transport });
     print({ uri: isBunker ? start : signer.getNostrConnectURI({ name: library }) });
     await signer.waitForSigner();
     return { pubkey: await signer.getPublicKey(), event: await signer.signEvent(note) };

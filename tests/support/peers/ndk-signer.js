@@ -17,10 +17,14 @@ class Backend extends ndkModule.NDKNip46Backend {
 const backend = new Backend(ndk, signer, async () => true, relays);
 
 /** Whether the relay serves a subscription. It has then also taken every earlier one on that socket. */
-const isServed = () => new Promise((resolve) => {
-  const probe = ndk.subscribe({ kinds: [24133], "#p": [signer.pubkey], limit: 1 }, { groupable: false, closeOnEose: true, onEose: () => resolve(true) });
-  setTimeout(() => (probe.stop(), resolve(false)), 500);
-});
+const isServed = () =>
+  new Promise((resolve) => {
+    const probe = ndk.subscribe(
+      { kinds: [24133], "#p": [signer.pubkey], limit: 1 },
+      { groupable: false, closeOnEose: true, onEose: () => resolve(true) },
+    );
+    setTimeout(() => (probe.stop(), resolve(false)), 500);
+  });
 
 // NDK does not repeat a subscription that was refused before its AUTH, and `start` does not wait for the relay.
 while (!(await isServed()));

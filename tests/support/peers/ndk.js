@@ -7,7 +7,12 @@ globalThis.WebSocket ??= WebSocket;
 export const ndkModule = await import("@nostr-dev-kit/ndk");
 
 export async function connectedNdk(relays, signer) {
-  const ndk = new ndkModule.default({ explicitRelayUrls: relays, signer, enableOutboxModel: false, autoConnectUserRelays: false });
+  const ndk = new ndkModule.default({
+    explicitRelayUrls: relays,
+    signer,
+    enableOutboxModel: false,
+    autoConnectUserRelays: false,
+  });
   ndk.relayAuthDefaultPolicy = signer && (async () => true);
   await ndk.connect();
   return ndk;
