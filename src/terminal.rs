@@ -7,9 +7,14 @@ use std::io::{IsTerminal, Write};
 pub fn print(text: impl Display) {
     let _ = writeln!(std::io::stdout(), "{text}");
 }
+/// For what is no part of a command's output.
+pub fn note(text: impl Display) {
+    let _ = writeln!(std::io::stderr(), "{text}");
+}
+
 pub fn warn_of(warnings: &[impl Display]) {
     for warning in warnings {
-        let _ = writeln!(std::io::stderr(), "warning: {warning}");
+        note(format_args!("warning: {warning}"));
     }
 }
 

@@ -1,6 +1,11 @@
 //! What users do with their own accounts.
 
+use crate::settings::DAY;
+use crate::store::NewToken;
 use std::sync::Arc;
+use turnstr_protocol::Unix;
+use turnstr_protocol::policy::{App, Policy};
+use turnstr_protocol::token::app_token;
 
 use nostr::prelude::PublicKey;
 use serde_json::json;
@@ -18,6 +23,26 @@ use crate::store::{self, Account, KeyRecord, SessionRecord, Store, Tx, Whose};
 
 const MAX_LISTED: u64 = 1000;
 pub(crate) const MAX_KEYS: usize = 20;
+
+const MAX_TOKEN_TTL: u64 = 10 * 366 * DAY;
+
+#[derive(serde::Deserialize, schemars::JsonSchema)]
+pub struct TokenWish {
+    /// An app that has `app_tokens`.
+    app: String,
+    /// What the token is for, to tell it from others.
+    name: String,
+    /// Seconds. Without it, the token lasts until it is revoked.
+    expires_in: Option<u64>,
+}
+
+#[derive(serde::Serialize, schemars::JsonSchema)]
+pub struct IssuedToken {
+    id: Uuid,
+    /// Shown this once.
+    token: String,
+    expires_at: Option<Unix>,
+}
 
 pub struct Accounts {
     pub(crate) store: Arc<Store>,
@@ -67,6 +92,57 @@ impl Accounts {
             &Session { id, ..by.clone() },
             "revoked_by_user",
             ended.await?,
+        );
+        Ok(())
+    }
+
+    /// Makes a token that opens `app` for the session's key.
+    pub async fn create_token(
+        &self,
+        caller: &Caller,
+        by: &Session,
+        policy: &Policy,
+        wish: TokenWish,
+    ) -> Result<IssuedToken, Refusal> {
+        let app = policy.app_named(wish.app.trim())?;
+        if !app.app_tokens {
+            return Err(takes_no_tokens(app));
+        }
+        app.permit_anywhere(&policy.member(by.person()))?;
+        let name = wish.name.trim();
+        if !(1..=100).contains(&name.chars().count()) || name.contains(char::is_control) {
+            return Err(
+                Code::Malformed.because("a token's `name` is one line of 1 to 100 characters")
+            );
+        }
+        if wish.expires_in.is_some_and(|seconds| !(1..=MAX_TOKEN_TTL).contains(&seconds)) {
+            return Err(Code::Malformed.because(
+                "`expires_in` is 1 second to 10 years, in seconds; leave it out for never",
+            ));
+        }
+        let ((token, hash), now) = (app_token::generate(), clock::now());
+        let expires_at = wish.expires_in.map(|seconds| now + seconds);
+        let new = NewToken {
+            hash,
+            account: by.account,
+            pubkey: by.pubkey,
+            app: app.name.clone(),
+            name: name.into(),
+            expires_at,
+        };
+        let id = self.change(by, move |tx| tx.add_token(&new, now)).await?;
+        let details = || json!({"action": "create_token", "account": by.account, "token": id, "app": app.name});
+        self.audit.record(Topic::Account, caller, details);
+        Ok(IssuedToken { id, token: token.expose().into(), expires_at })
+    }
+
+    pub async fn end_token(&self, caller: &Caller, by: &Session, id: Uuid) -> Result<(), Refusal> {
+        let account = by.account;
+        self.change(by, move |tx| tx.end_token(id, Some(account))).await?;
+        self.audit.record(
+            Topic::Account,
+            caller,
+            || json!({"action": "revoke_token", "account": account, "token": id}),
         );
         Ok(())
     }
@@ -166,4 +242,11 @@ impl Accounts {
             || json!({"action": action, "account": account, "key": key}),
         );
     }
+}
+
+pub fn takes_no_tokens(app: &App) -> Refusal {
+    Code::Forbidden.because(format!(
+        "the app `{}` takes no app tokens; its operator can set `app_tokens`",
+        app.name
+    ))
 }

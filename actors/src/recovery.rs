@@ -215,7 +215,7 @@ impl Recovery {
         pipeline.log_in_after(login, proof, add_key).await
     }
 
-    /// Spends the link, adds `key` to its account and ends all of that account's sessions.
+    /// Spends the link, adds `key` to its account and ends all of that account's sessions and tokens.
     async fn add_key(
         &self,
         caller: &Caller,
@@ -234,6 +234,7 @@ impl Recovery {
             };
             tx.link_key(old.id, key, most, clock::now())?;
             tx.end_sessions(old.id, None)?;
+            tx.end_tokens(old.id, None)?;
             let unlinked = match old_keys {
                 OldKeys::Keep => Vec::new(),
                 OldKeys::Unlink => tx.unlink_other_keys(old.id, key)?,

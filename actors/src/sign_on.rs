@@ -47,7 +47,7 @@ impl SignOn {
         browser: &str,
     ) -> Result<String, Refusal> {
         let app = policy.app_at(&return_to.origin)?;
-        policy.permit_login(Some(&app.name), &session.pubkey)?;
+        policy.permit_login(Some(&app.name), session.person())?;
         let session = Session { app: Some(app.name.clone()), ..session.clone() };
         let handover = Handover {
             session,
@@ -99,7 +99,7 @@ impl SignOn {
                 _ => caller.pubkey.set(Some(session.pubkey)),
             }
             self.sessions.expect_live(caller, &session).await?;
-            policy.permit_login(session.app.as_deref(), &session.pubkey)?;
+            policy.permit_login(session.app.as_deref(), session.person())?;
             self.board.spend(proof, "sign-in code").await.map(|()| session)
         };
         (Some(return_to), redeem.await)

@@ -1,5 +1,6 @@
 //! JSON schemas of the types that settings and the HTTP API use.
 
+use crate::people::Named;
 use std::borrow::Cow;
 
 use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
@@ -30,7 +31,7 @@ macro_rules! schemas {
 }
 
 schemas! {
-    Origin, Permission, Prefix, Rate, RelayUrl, Span, SpanOrOff, Who => {"type": "string"};
+    Named, Origin, Permission, Prefix, Rate, RelayUrl, Span, SpanOrOff, Who => {"type": "string"};
     Pubkey => {"type": "string", "description": "A public key. Requests may use hex or npub; answers use hex."};
     Secret => {"type": "string", "format": "password"};
     Networks => {"type": "array", "items": {"type": "string"}};

@@ -82,7 +82,7 @@ fn explain(policy: &Policy, method: &str, url: &str, key: &str) -> Result<Verdic
         app.access(method, &format!("/{}", target.strip_prefix('/').unwrap_or(&target)), exchange)
     });
     let mut verdict = match access {
-        Ok(access) => access.explain(key.as_ref().map(|key| policy.member(key))),
+        Ok(access) => access.explain(key.map(|key| policy.member(key.into())).as_ref()),
         Err(refusal) => Verdict { allowed: false, reasons: vec![refusal.to_string()] },
     };
     if verdict.allowed && key.is_some_and(|key| !policy.may_register(&key)) {

@@ -46,6 +46,10 @@ pub struct KeySource {
 }
 
 impl KeySource {
+    pub fn is_named(&self) -> bool {
+        self.key_file.is_some() || std::env::var_os("TURNSTR_SECRET_KEY").is_some()
+    }
+
     pub fn open(&self) -> Result<Keys> {
         let key = match &self.key_file {
             Some(file) => secret_in(file)?,

@@ -1,13 +1,15 @@
 //! The command line.
 
-mod admin_client;
 mod approve;
+mod call;
 mod check;
 mod keys;
 mod operate;
 mod report;
 mod setup;
 mod table;
+mod tokens;
+mod user_client;
 
 use std::fmt::Display;
 use std::io::Write;
@@ -59,9 +61,14 @@ enum Command {
     /// List and revoke sessions
     #[command(after_help = "Example:\n  turnstr sessions list --of npub1…")]
     Sessions(report::Reporting<operate::Sessions>),
-    /// Add, show and delete accounts; ban and unban keys
+    /// List, add, rename and delete accounts; ban and unban keys
     #[command(after_help = "Example:\n  turnstr accounts show npub1…")]
     Accounts(report::Reporting<operate::Accounts>),
+    /// Make, list and revoke the tokens with which git, calendars and scripts get into an app
+    #[command(
+        after_help = "Example:\n  turnstr tokens create --app git --name laptop --key-file me.key"
+    )]
+    Tokens(report::Reporting<tokens::Tokens>),
     /// List, rotate and withdraw the keys that sign tokens
     #[command(after_help = "Example:\n  turnstr keys rotate")]
     Keys(report::Reporting<operate::Keys>),
@@ -114,6 +121,7 @@ impl Cli {
             Command::Bench(options) => bench::run(&options),
             Command::Sessions(command) => command.run(file),
             Command::Accounts(command) => command.run(file),
+            Command::Tokens(command) => command.run(file),
             Command::Keys(command) => command.run(file),
             Command::Signer(command) => command.run(file),
             Command::Migrate => setup::migrate(file),

@@ -6,7 +6,7 @@ use anyhow::Result;
 use clap::{Args, Subcommand};
 use serde_json::{Value, json};
 
-use super::admin_client::Call;
+use super::call::Call;
 use super::keys::KeyFile;
 use super::report::{Action, Paging, Report, named};
 use crate::terminal::Consent;
@@ -63,6 +63,17 @@ impl Action for Sessions {
 
 #[derive(Subcommand)]
 pub enum Accounts {
+    /// List accounts, newest first
+    #[command(after_help = "Example:\n  turnstr accounts list")]
+    List(Paging),
+    /// Give an account another username. Apps will take it for a new user
+    #[command(after_help = "Example:\n  turnstr accounts rename npub1… alice")]
+    Rename {
+        /// The account's id, or one of its keys
+        account: String,
+        /// 1 to 32 of a-z, 0-9 and -
+        username: String,
+    },
     /// Make an account for a key, which then passes closed registration
     #[command(after_help = "Example:\n  turnstr accounts add npub1…")]
     Add {
@@ -108,6 +119,16 @@ impl Action for Accounts {
         let accounts = |method| Call::new(method, "/admin/accounts");
         let bans = |method| Call::new(method, "/admin/bans");
         Ok(match self {
+            Self::List(paging) => {
+                Report::page(|| accounts("GET"), &paging, "accounts", "account", file)?
+            }
+            Self::Rename { account, username } => Report::saying(
+                accounts("PATCH")
+                    .segment(&account)
+                    .body(json!({"username": username}))
+                    .send(file)?,
+                "Renamed this account.",
+            ),
             Self::Add { pubkey } => Report::saying(
                 accounts("POST").body(json!({"pubkey": pubkey})).send(file)?,
                 "Made this account.",

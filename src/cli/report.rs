@@ -1,6 +1,7 @@
 //! What the commands that call a gateway have in common: paging, and printing the answer.
 
 use std::path::Path;
+use turnstr_protocol::units::span::Span;
 
 use anyhow::Result;
 use clap::{Args, Subcommand};
@@ -8,7 +9,7 @@ use serde_json::Value;
 use turnstr_protocol::keys::pubkey;
 use turnstr_protocol::text::plain_line;
 
-use super::admin_client::Call;
+use super::call::Call;
 use super::table;
 use crate::qr;
 use crate::terminal::print;
@@ -99,4 +100,8 @@ impl<A: Action> Reporting<A> {
 /// A key as its npub, and an id as it is.
 pub fn named(text: &str) -> String {
     pubkey::parse(text).map_or_else(|_| plain_line(text, 80), |key| pubkey::npub(&key))
+}
+
+pub fn span(text: &str) -> Result<Span, &'static str> {
+    text.to_owned().try_into()
 }

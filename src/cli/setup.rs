@@ -8,7 +8,7 @@ use anyhow::{Context, Result, ensure};
 use serde::Deserialize;
 use turnstr_actors::store;
 
-use super::admin_client::Call;
+use super::call::Call;
 use super::report::Format;
 use crate::settings;
 use crate::terminal::{print, warn_of};

@@ -94,6 +94,11 @@ fn cell(name: &str, value: &Value) -> String {
         Value::Null => "-".into(),
         Value::String(key) if matches!(name, "pubkey" | "client") => named(key),
         Value::String(text) => plain_line(text, 200),
+        // An account's keys: the first stands for them all.
+        Value::Array(keys) if name == "keys" => {
+            let first = cell("", keys.first().and_then(|key| key.get("npub")).unwrap_or_default());
+            if keys.len() > 1 { format!("{first} +{}", keys.len() - 1) } else { first }
+        }
         Value::Array(items) => {
             items.iter().map(|item| cell("", item)).collect::<Vec<_>>().join(",")
         }

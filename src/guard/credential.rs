@@ -1,24 +1,26 @@
 //! The kinds of credential, and the way of each to someone who can be judged.
 
-use actix_web::http::header::AUTHORIZATION;
+use turnstr_actors::account::takes_no_tokens;
 use turnstr_actors::observe::Via;
 use turnstr_actors::pipeline::{Candidate, Ticket};
+use turnstr_protocol::token::app_token::TokenHash;
 
 use turnstr_protocol::web::credential::Authorization;
 use turnstr_protocol::{Code, Refusal};
 
 use super::{Place, nip98};
-use crate::http::{Answer, Request};
+use crate::http::{Answer, OWN_AUTHORIZATION, Request, authorizations};
 
 #[derive(Clone, Copy)]
 pub enum Credential<'a> {
     Ticket(Ticket<'a>),
     Nostr(&'a str),
+    AppToken(TokenHash),
 }
 
-/// The credential in `Authorization`.
+/// The credential in `X-Turnstr-Authorization`, or else in `Authorization`.
 pub fn authorization<'r>(request: &'r Request) -> Answer<Option<Credential<'r>>> {
-    let mut values = request.http.headers().get_all(AUTHORIZATION);
+    let mut values = authorizations(&request.http);
     let Some(value) = values.next() else { return Ok(None) };
     if values.next().is_some() {
         return Err(Code::Malformed
@@ -28,6 +30,12 @@ pub fn authorization<'r>(request: &'r Request) -> Answer<Option<Credential<'r>>>
     Ok(match Authorization::parse(value.as_bytes())? {
         Authorization::Bearer(token) => Some(Credential::Ticket(Ticket::Bearer(token))),
         Authorization::Nostr(event) => Some(Credential::Nostr(event)),
+        Authorization::AppToken(hash) => Some(Credential::AppToken(hash)),
+        Authorization::Foreign if request.http.headers().contains_key(OWN_AUTHORIZATION) => {
+            let why =
+                "X-Turnstr-Authorization must be `Bearer`, `Nostr`, or `Basic` with an app token";
+            return Err(Code::Malformed.because(why).in_credential());
+        }
         Authorization::Foreign => None,
     })
 }
@@ -42,13 +50,19 @@ impl<'a> Credential<'a> {
         Self::Ticket(Ticket::Cookie(value))
     }
 
-    /// Its kind, and its text as it was sent.
-    pub fn parts(self) -> (Via, &'a str) {
+    /// Its kind, and what tells it from any other of that kind.
+    pub fn parts(&self) -> (Via, &[u8]) {
         match self {
-            Self::Ticket(Ticket::Cookie(text)) => (Via::Session, text),
-            Self::Ticket(Ticket::Bearer(text)) => (Via::Bearer, text),
-            Self::Nostr(text) => (Via::Nip98, text),
+            Self::Ticket(Ticket::Cookie(text)) => (Via::Session, text.as_bytes()),
+            Self::Ticket(Ticket::Bearer(text)) => (Via::Bearer, text.as_bytes()),
+            Self::Nostr(text) => (Via::Nip98, text.as_bytes()),
+            Self::AppToken(hash) => (Via::Token, &hash.0),
         }
+    }
+
+    pub(super) fn only_for_apps() -> Refusal {
+        Code::BadToken
+            .because("this token opens its app, and none of the gateway's own routes; sign in")
     }
 
     pub(super) async fn identify(
@@ -58,6 +72,18 @@ impl<'a> Credential<'a> {
     ) -> Answer<Candidate> {
         match self {
             Self::Nostr(header) => Box::pin(nip98::identify(request, header, place)).await,
+            Self::AppToken(hash) => {
+                request.caller.via.set(Via::Token);
+                match place {
+                    Place::Gateway => Err(Self::only_for_apps()),
+                    Place::App(visit, _) if !visit.app.app_tokens => {
+                        Err(takes_no_tokens(visit.app))
+                    }
+                    Place::App(..) => {
+                        request.pipeline().identify_app_token(&request.caller, hash).await
+                    }
+                }
+            }
             Self::Ticket(ticket) => {
                 if let (Ticket::Cookie(_), Place::App(visit, _)) = (ticket, place) {
                     visit.expect_may_use_cookie(&request.http, &request.rules.policy)?;

@@ -14,7 +14,7 @@ pub use self::credential::{Credential, authorization};
 pub use self::nip98::{signed_event, verify_header};
 pub use self::own::{account_session, account_ticket, expect_admin, identity, ticket};
 pub use self::streams::{Stream, Streams};
-pub use self::told::told;
+pub use self::told::{mapped, told};
 pub use self::visit::{Body, Pass, Visit, exchange_of};
 use crate::http::{Answer, Request};
 
@@ -37,7 +37,7 @@ async fn decide(
     let Place::App(visit, access) = place else {
         let identity =
             pipeline.spend(pipeline.permit(candidate, rules, None).await?, rules, None).await?;
-        return Ok(Pass { identity: Some(identity), later_rules: None });
+        return Ok(Pass { identity: Some(identity), ..Pass::default() });
     };
     let permitted = pipeline.permit(candidate, rules, Some(access)).await?;
     if let Credential::Nostr(_) = credential {
@@ -51,7 +51,11 @@ async fn decide(
         }
         None => None,
     };
-    Ok(Pass { identity: Some(identity), later_rules })
+    let mut pass = Pass { identity: Some(identity), later_rules, user: None };
+    if !visit.app.headers.is_empty() {
+        told::find_user(request, visit, &mut pass).await?;
+    }
+    Ok(pass)
 }
 
 /// Counts a decision, and passes it on.

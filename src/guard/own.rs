@@ -47,6 +47,7 @@ pub fn ticket<'r>(request: &'r Request) -> Answer<Ticket<'r>> {
             request.page().expect_known().map(|()| ticket)
         }
         Credential::Ticket(ticket) => Ok(ticket),
+        Credential::AppToken(_) => Err(Credential::only_for_apps()),
         Credential::Nostr(_) => Err(Code::Unauthenticated
             .because("this route needs a session, and NIP-98 has none; sign in")),
     }

@@ -7,11 +7,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use actix_web::HttpRequest;
-use actix_web::http::header::AUTHORIZATION;
 use futures_util::{StreamExt, stream};
 use serde_json::json;
 use slab::Slab;
 use tokio::task::AbortHandle;
+use turnstr_actors::account::takes_no_tokens;
 use turnstr_actors::observe::{Caller, Topic, Via};
 use turnstr_actors::session::{Identity, Standing};
 use turnstr_actors::{Gateway, Rules, clock};
@@ -21,7 +21,7 @@ use turnstr_protocol::web::origin::Origin;
 use turnstr_protocol::{Refusal, Unix};
 
 use super::{Body, Pass, Visit};
-use crate::http::{Answer, Request, Turn};
+use crate::http::{Answer, Request, Turn, authorizations};
 
 /// However many changes come in this time, they share one round.
 const TICK: Duration = Duration::from_millis(250);
@@ -98,7 +98,7 @@ impl Streams {
     ) -> Rc<Stream> {
         if mark.0 != self.rounds.get() {
             self.confirm_by(0);
-        } else if let Some(ends_at) = pass.identity.as_ref().and_then(Identity::ends_at) {
+        } else if let Some(ends_at) = pass.identity.as_ref().and_then(|identity| identity.ends_at) {
             self.confirm_by(ends_at);
         }
         Rc::new_cyclic(|weak| Stream {
@@ -182,23 +182,23 @@ impl Stream {
                 body: Body::Unseen,
             };
             visit.expect_permitted(&rules.policy, self.identity.as_ref())?;
-            if self.caller.via.get() == Via::Session {
-                visit.expect_may_use_cookie(&self.http, &rules.policy)?;
+            match (self.caller.via.get(), rules.policy.app_at(&self.origin)?) {
+                (Via::Session, _) => visit.expect_may_use_cookie(&self.http, &rules.policy)?,
+                (Via::Token, app) if !app.app_tokens => return Err(takes_no_tokens(app)),
+                _ => {}
             }
         }
         let Some(identity) = &self.identity else { return Ok(Standing::Holds) };
         let sessions = &self.streams.gateway.sessions;
         if self.caller.via.get() == Via::Bearer
-            && let Some(Ok(Authorization::Bearer(token))) = self
-                .http
-                .headers()
-                .get(AUTHORIZATION)
+            && let Some(Ok(Authorization::Bearer(token))) = authorizations(&self.http)
+                .next()
                 .map(|value| Authorization::parse(value.as_bytes()))
         {
             sessions.expect_key_kept(token)?;
         }
         let standing = sessions.standing(identity, &rules.policy)?;
-        self.streams.confirm_by(identity.ends_at().unwrap_or(Unix::MAX));
+        self.streams.confirm_by(identity.ends_at.unwrap_or(Unix::MAX));
         Ok(standing)
     }
 

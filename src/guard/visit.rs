@@ -1,5 +1,6 @@
 //! A request to an app, whichever door it came through.
 
+use super::told::{User, find_user};
 use std::sync::Arc;
 
 use actix_web::HttpRequest;
@@ -18,7 +19,7 @@ use turnstr_protocol::web::origin::Origin;
 use turnstr_protocol::{Code, Refusal};
 
 use super::{Credential, Place, authorization, counted, decide};
-use crate::http::{Answer, Request, page_behind};
+use crate::http::{Answer, OWN_AUTHORIZATION, Request, page_behind};
 
 /// A request to an app, as its client sent it.
 pub struct Visit<'a> {
@@ -39,11 +40,20 @@ pub enum Body {
 }
 
 /// A request that may enter.
+#[derive(Default)]
 pub struct Pass {
     /// Absent on a public path.
     pub identity: Option<Identity>,
     /// The rules that it was judged by again, after its body had come.
     pub later_rules: Option<Arc<Rules>>,
+    /// Present if the app maps headers, and is to take the caller for its user.
+    pub(super) user: Option<User>,
+}
+
+impl Pass {
+    pub(super) fn policy<'a>(&'a self, request: &'a Request) -> &'a Policy {
+        &self.later_rules.as_ref().unwrap_or(&request.rules).policy
+    }
 }
 
 /// Proxies keep `Upgrade` to themselves when they ask, so a handshake's other headers count too.
@@ -70,7 +80,7 @@ impl Visit<'_> {
         }
         let access = app.access(self.method, self.target, self.exchange)?;
         match identity {
-            Some(identity) => access.permit(policy.member(&identity.pubkey)),
+            Some(identity) => access.permit(&policy.member(identity.person())),
             None if access.is_public() => Ok(()),
             None => Err(Credential::missing()),
         }
@@ -111,11 +121,17 @@ impl Visit<'_> {
                     && !request.has_lost_body() =>
             {
                 request.caller.via.set(Via::Public);
-                Ok(Pass { identity: None, later_rules: None })
+                Ok(Pass::default())
             }
             pass => pass,
         };
         counted(request, pass)
+    }
+
+    /// The pass of a request that has been let in before, and is only asked about again.
+    pub async fn pass_again(&self, request: &Request<'_>, identity: Identity) -> Answer<Pass> {
+        let mut pass = Pass { identity: Some(identity), ..Pass::default() };
+        find_user(request, self, &mut pass).await.map(|()| pass)
     }
 
     /// An `Authorization` that is meant for the gateway comes first. One that is the app's own never
@@ -124,12 +140,15 @@ impl Visit<'_> {
         let is_ours = |value: &HeaderValue| match Authorization::parse(value.as_bytes()) {
             Ok(Authorization::Bearer(token)) => request.gateway().sessions.is_ours(token),
             Ok(Authorization::Nostr(event)) => nip98::is_for(event, self.origin),
+            Ok(Authorization::AppToken(_)) => true,
             _ => false,
         };
+        let has_header = || {
+            let headers = request.http.headers();
+            headers.contains_key(OWN_AUTHORIZATION) || headers.get_all(AUTHORIZATION).any(is_ours)
+        };
         match request.session_cookie(Some(&self.app.name), self.origin.scheme()) {
-            Some(cookie) if !request.http.headers().get_all(AUTHORIZATION).any(is_ours) => {
-                Ok(Credential::cookie(cookie))
-            }
+            Some(cookie) if !has_header() => Ok(Credential::cookie(cookie)),
             _ => authorization(request)?.ok_or_else(Credential::missing),
         }
     }

@@ -10,7 +10,7 @@ use turnstr_protocol::web::credential::Authorization;
 use turnstr_protocol::web::headers::{cookie_name, cookie_value, cookies, is_safe};
 use turnstr_protocol::web::origin::{Origin, Scheme};
 
-use super::{Listener, Request};
+use super::{Listener, Request, authorizations};
 
 const FETCH_SITE: HeaderName = HeaderName::from_static("sec-fetch-site");
 const FETCH_MODE: HeaderName = HeaderName::from_static("sec-fetch-mode");
@@ -72,7 +72,7 @@ impl Request<'_> {
         let is_programs = |value: &HeaderValue| {
             Authorization::parse(value.as_bytes()) != Ok(Authorization::Foreign)
         };
-        if is_navigation && !self.http.headers().get_all(header::AUTHORIZATION).any(is_programs) {
+        if is_navigation && !authorizations(&self.http).any(is_programs) {
             Reader::Person
         } else {
             Reader::Program

@@ -1,5 +1,6 @@
 //! The toolkit for HTTP: requests, answers, bodies, cookies and routes. It knows no route and no door.
 
+mod authorization;
 mod body;
 mod browser;
 mod cors;
@@ -11,10 +12,11 @@ mod router;
 mod site;
 mod turns;
 
+pub use self::authorization::{OWN_AUTHORIZATION, authorizations};
 pub use self::body::MAX_BODY;
 pub use self::browser::{Reader, page_behind};
 pub use self::cors::let_configured_read;
-pub use self::refusal::{ErrorBody, refusal_headers};
+pub use self::refusal::ErrorBody;
 pub use self::reply::{Done, Json, Reply, done, page_headers, redirect};
 pub use self::request::{HangUp, Request, takes_connection};
 pub use self::route::{Auth, Route};

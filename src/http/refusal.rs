@@ -39,19 +39,6 @@ impl<'a> From<&'a Refusal> for ErrorBody<'a> {
     }
 }
 
-pub fn refusal_headers(refusal: &Refusal, headers: &mut HeaderMap) {
-    headers.insert(ERROR, HeaderValue::from_static(refusal.code.name()));
-    if refusal.status == 401 {
-        headers.insert(
-            header::WWW_AUTHENTICATE,
-            HeaderValue::from_static(r#"Nostr, Bearer realm="turnstr""#),
-        );
-    }
-    if let Some(seconds) = refusal.retry_after {
-        headers.insert(header::RETRY_AFTER, seconds.into());
-    }
-}
-
 impl Request<'_> {
     /// Counts, audits and renders a refusal.
     pub fn refuse(&self, refusal: &Refusal, reader: Reader) -> HttpResponse {
@@ -68,8 +55,16 @@ impl Request<'_> {
                 .body(html),
             None => json_response(status, &ErrorBody::from(refusal)),
         };
-        refusal_headers(refusal, response.headers_mut());
+        self.refusal_headers(refusal, response.headers_mut());
         response
+    }
+
+    pub fn refusal_headers(&self, refusal: &Refusal, headers: &mut HeaderMap) {
+        headers.insert(ERROR, HeaderValue::from_static(refusal.code.name()));
+        self.offer_schemes(refusal, headers);
+        if let Some(seconds) = refusal.retry_after {
+            headers.insert(header::RETRY_AFTER, seconds.into());
+        }
     }
 
     /// The page that explains a refusal, if `reader` is a person.
@@ -81,7 +76,7 @@ impl Request<'_> {
         let (heading, explanation) = in_words(refusal, app.map_or(site, |app| &app.title));
         let signed_in = self.caller.pubkey.get().or_else(|| {
             let cookie = self.session_cookie(app.map(|app| &*app.name), self.scheme())?;
-            self.gateway().sessions.holder_of(cookie)
+            self.gateway().sessions.holder_of(cookie).map(|person| person.pubkey)
         });
         Page::new("refused", &heading).on_app_host().fill(&[
             ("heading", &heading),

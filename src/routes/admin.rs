@@ -16,7 +16,7 @@ use super::account::LinkedKey;
 use crate::http::{Answer, Auth, Done, Json, Request, Route, done};
 
 const PAGE: u64 = 100;
-const MAX_PAGE: u64 = 10_000;
+pub(super) const MAX_PAGE: u64 = 10_000;
 
 pub fn routes() -> Vec<Route> {
     let routes = [
@@ -24,6 +24,9 @@ pub fn routes() -> Vec<Route> {
         Route::new("DELETE /admin/sessions", "End all sessions of one account.", revoke_all)
             .query::<Owner>(),
         Route::new("DELETE /admin/sessions/{id}", "End a session.", revoke),
+        Route::new("GET /admin/accounts", "Accounts, newest first.", accounts).query::<Paging>(),
+        Route::new("PATCH /admin/accounts/{account}", "Give an account another username.", rename)
+            .body::<NewName>(),
         Route::new("POST /admin/accounts", "Make an account for a key.", add_account)
             .body::<NewAccount>(),
         Route::new(
@@ -53,12 +56,45 @@ pub fn routes() -> Vec<Route> {
 
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
-struct Page {
+pub(super) struct Page {
     /// An account's id, or one of its keys.
     of: Option<String>,
-    /// The id of the last session on the page before.
-    after: Option<Uuid>,
+    /// The id of the last one on the page before.
+    pub after: Option<Uuid>,
     limit: Option<u64>,
+}
+
+impl Page {
+    pub fn owner(&self) -> Answer<Option<Whose>> {
+        self.of.as_deref().map(whose).transpose()
+    }
+
+    pub fn limit(&self) -> u64 {
+        page_size(self.limit)
+    }
+}
+
+pub(super) fn page_size(limit: Option<u64>) -> u64 {
+    limit.unwrap_or(PAGE).min(MAX_PAGE)
+}
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Paging {
+    /// The id of the last one on the page before.
+    pub after: Option<Uuid>,
+    pub limit: Option<u64>,
+}
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+struct NewName {
+    username: String,
+}
+
+#[derive(Serialize, JsonSchema)]
+struct Accounts {
+    accounts: Vec<Account>,
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -91,6 +127,7 @@ struct Ended {
 #[derive(Serialize, JsonSchema)]
 struct Account {
     account: Uuid,
+    username: String,
     created_at: Unix,
     email: Option<String>,
     keys: Vec<AccountKey>,
@@ -126,22 +163,18 @@ pub fn audit(request: &Request, details: Value) {
     request.gateway().audit.record(Topic::Admin, &request.caller, || details);
 }
 
-fn whose(text: &str) -> Answer<Whose> {
+pub(super) fn whose(text: &str) -> Answer<Whose> {
     text.trim().parse().map(Whose::Account).or_else(|_| pubkey::parse(text).map(Whose::Key))
 }
 
 /// What is no id names nothing.
-fn id(request: &Request) -> Uuid {
+pub(super) fn id(request: &Request) -> Uuid {
     request.param().trim().parse().unwrap_or_default()
 }
 
 async fn sessions(request: &Request<'_>) -> Answer<Json<Sessions>> {
-    let Page { of, after, limit } = request.query()?;
-    let sessions = request
-        .gateway()
-        .sessions
-        .list(of.as_deref().map(whose).transpose()?, after, limit.unwrap_or(PAGE).min(MAX_PAGE))
-        .await?;
+    let page: Page = request.query()?;
+    let sessions = request.gateway().sessions.list(page.owner()?, page.after, page.limit()).await?;
     Ok(Json(Sessions { sessions }))
 }
 
@@ -169,20 +202,39 @@ async fn account(request: &Request<'_>) -> Answer<Json<Account>> {
     report(request, whose(&request.param())?).await
 }
 
+async fn accounts(request: &Request<'_>) -> Answer<Json<Accounts>> {
+    let Paging { after, limit } = request.query()?;
+    let reports = request.gateway().sessions.reports(after, page_size(limit)).await?;
+    Ok(Json(Accounts {
+        accounts: reports.into_iter().map(|report| describe(request, report)).collect(),
+    }))
+}
+
+async fn rename(request: &Request<'_>) -> Answer<Json<Account>> {
+    let (whose, NewName { username }) = (whose(&request.param())?, request.json().await?);
+    let account = request.gateway().sessions.rename(whose, username.clone()).await?;
+    audit(request, json!({"action": "rename_account", "account": account, "username": username}));
+    report(request, Whose::Account(account)).await
+}
+
 async fn report(request: &Request<'_>, whose: Whose) -> Answer<Json<Account>> {
+    Ok(Json(describe(request, request.gateway().sessions.report(whose).await?)))
+}
+
+fn describe(request: &Request, AccountReport { account, keys }: AccountReport) -> Account {
     let sessions = &request.gateway().sessions;
-    let AccountReport { account, keys } = sessions.report(whose).await?;
     let keys = keys.iter().map(|key| AccountKey {
         key: key.into(),
         name: key.profile().name,
         banned: sessions.is_banned(&key.pubkey),
     });
-    Ok(Json(Account {
+    Account {
         account: account.id,
+        username: sessions.username(&account.id),
         created_at: account.created_at,
         email: account.email,
         keys: keys.collect(),
-    }))
+    }
 }
 
 async fn delete_account(request: &Request<'_>) -> Answer<Json<Done>> {

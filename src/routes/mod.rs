@@ -16,6 +16,7 @@ mod relay;
 pub mod reload;
 mod signer;
 mod sso;
+mod tokens;
 
 use crate::doors::checks;
 use crate::http::{Listener, Route};
@@ -28,9 +29,15 @@ pub fn table(listener: Listener, settings: &Settings) -> Vec<Route> {
     match listener {
         Listener::Admin => {
             routes.extend(
-                [ops::admin_routes, admin::routes, reload::admin_routes, pages::admin_routes]
-                    .iter()
-                    .flat_map(|of| of()),
+                [
+                    ops::admin_routes,
+                    admin::routes,
+                    tokens::admin_routes,
+                    reload::admin_routes,
+                    pages::admin_routes,
+                ]
+                .iter()
+                .flat_map(|of| of()),
             );
             if hosts_keys {
                 routes.extend(signer::admin_routes());
@@ -41,6 +48,7 @@ pub fn table(listener: Listener, settings: &Settings) -> Vec<Route> {
                 login::routes,
                 me::routes,
                 account::routes,
+                tokens::routes,
                 recovery::routes,
                 connect::routes,
                 checks::routes,

@@ -133,9 +133,9 @@ async fn site(request: &Request<'_>) -> Answer<Json<Site>> {
 
 fn is_admitted(request: &Request, app: &str) -> Option<bool> {
     request.page().expect_gateway().ok()?;
-    let key =
+    let person =
         request.gateway().sessions.holder_of(request.session_cookie(None, request.scheme())?)?;
-    Some(request.rules.policy.permit_login(Some(app), &key).is_ok())
+    Some(request.rules.policy.permit_login(Some(app), person).is_ok())
 }
 
 fn app_host(request: &Request) -> Answer<Origin> {

@@ -69,6 +69,16 @@ impl Settings {
             !signer.is_enabled() || relays.builtin || !relays.urls.is_empty(),
             "relays.urls: the hosted signer needs a relay",
         );
+        let is_label = |label: &str| {
+            (1..=63).contains(&label.len())
+                && label.bytes().all(|byte| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'-'))
+        };
+        let domain = &self.identity.email_domain;
+        require!(
+            faults,
+            domain.len() <= 200 && domain.split('.').all(is_label),
+            "identity.email_domain: expected a domain in lower case, such as users.example.com"
+        );
         faults.extend(mail::check(&self.mail).err().map(String::from));
     }
 

@@ -12,13 +12,14 @@ mod warnings;
 use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
+use turnstr_protocol::people::Named;
 
 use schemars::JsonSchema;
 use serde::Deserialize;
 use turnstr_actors::section;
 use turnstr_actors::settings::{self as actors, Config, DAY, MINUTE, Registration};
 use turnstr_protocol::Secret;
-use turnstr_protocol::policy::{AppSpec, Policy, Pubkey, Stance};
+use turnstr_protocol::policy::{AppSpec, Policy, Stance};
 use turnstr_protocol::units::span::Span;
 use turnstr_protocol::web::forwarded::Networks;
 use turnstr_protocol::web::origin::Origin;
@@ -35,6 +36,7 @@ pub struct Settings {
     pub admin: Admin,
     pub log: Log,
     pub audit: actors::Audit,
+    pub identity: actors::Identity,
     pub login: actors::Login,
     pub nip98: actors::Nip98,
     pub tokens: actors::Tokens,
@@ -46,7 +48,7 @@ pub struct Settings {
     pub compat: Compat,
     pub proxy: Proxy,
     pub ui: Ui,
-    pub groups: BTreeMap<String, Vec<Pubkey>>,
+    pub groups: BTreeMap<String, Vec<Named>>,
     pub apps: BTreeMap<String, AppSpec>,
 }
 
@@ -148,6 +150,7 @@ impl Settings {
             admin_token: self.admin.token.clone(),
             longest_token_ttl: self.tokens.access_ttl.secs().max(compat_ttl),
             store: self.store.clone(),
+            identity: self.identity.clone(),
             login: self.login.clone(),
             nip98: self.nip98.clone(),
             tokens: self.tokens.clone(),
@@ -169,7 +172,7 @@ impl Settings {
         macro_rules! changed {
             ($($section:ident)*) => { [$((self.$section != new.$section).then_some(stringify!($section))),*] };
         }
-        changed!(server store admin log audit login nip98 tokens limits relays profiles mail signer compat proxy ui).into_iter().flatten().collect()
+        changed!(server store admin log audit identity login nip98 tokens limits relays profiles mail signer compat proxy ui).into_iter().flatten().collect()
     }
 }
 

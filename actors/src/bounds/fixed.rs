@@ -23,6 +23,7 @@ macro_rules! bounds {
 
 bounds! {
     ACCOUNTS "accounts" 100_000,
+    APP_TOKENS "app_tokens" 200_000,
     ARRIVING_EVENTS "arriving_events" 2048,
     BANS "bans" 1_000_000,
     BOARD_BYTES "board_bytes" 128 * MIB,
@@ -47,6 +48,7 @@ bounds! {
     STORE_JOBS "store_jobs" 4096,
     TOKENS "tokens" 1_200_000,
     UPLOAD_BYTES "upload_bytes" 256 * MIB,
+    USERNAMES "usernames" 1_000_000,
     WANTED_PROFILES "wanted_profiles" 10_000,
 }
 

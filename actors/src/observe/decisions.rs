@@ -19,19 +19,22 @@ pub enum Via {
     Session,
     Bearer,
     Nip98,
+    Token,
     Public,
     #[default]
     None,
 }
 
 impl Via {
-    const ALL: [Self; 5] = [Self::Session, Self::Bearer, Self::Nip98, Self::Public, Self::None];
+    const ALL: [Self; 6] =
+        [Self::Session, Self::Bearer, Self::Nip98, Self::Token, Self::Public, Self::None];
 
     pub fn name(self) -> &'static str {
         match self {
             Self::Session => "session",
             Self::Bearer => "bearer",
             Self::Nip98 => "nip98",
+            Self::Token => "token",
             Self::Public => "public",
             Self::None => "none",
         }
@@ -39,7 +42,7 @@ impl Via {
 
     fn refusals(self) -> impl Iterator<Item = &'static Code> {
         let own: &[Code] = match self {
-            Self::Session | Self::Bearer => &[BadToken, TokenExpired, Revoked],
+            Self::Session | Self::Bearer | Self::Token => &[BadToken, TokenExpired, Revoked],
             Self::Nip98 => &[
                 BadSignature,
                 WrongKind,

@@ -1,7 +1,12 @@
 //! Credentials on single requests. Each kind has its own way to a [`Candidate`], and from there all
 //! meet the same ban, policy and quotas.
 
+use super::Parts;
+use crate::observe::Topic;
+use serde_json::json;
+use turnstr_protocol::people::Person;
 use turnstr_protocol::policy::{Access, App, registration_closed};
+use turnstr_protocol::token::app_token::TokenHash;
 use turnstr_protocol::token::session::Session;
 use turnstr_protocol::{Code, Refusal};
 
@@ -78,6 +83,26 @@ impl Pipeline {
         Ok(Candidate { identity: Identity::of_session(session, ends_at), unspent: None })
     }
 
+    pub async fn identify_app_token(
+        &self,
+        caller: &Caller,
+        hash: TokenHash,
+    ) -> Result<Candidate, Refusal> {
+        caller.via.set(Via::Token);
+        let Parts { store, sessions, .. } = &self.parts;
+        let look_up = async || {
+            self.charge_address(caller).await?;
+            sessions.look_up_token(caller, hash).await
+        };
+        let token = match store.mirror.app_token(&hash) {
+            Some(token) => token,
+            None => Box::pin(look_up()).await?,
+        };
+        sessions.use_token(&token, clock::now())?;
+        caller.pubkey.set(Some(token.pubkey));
+        Ok(Candidate { identity: Identity::of_token(hash, &token), unspent: None })
+    }
+
     pub fn identify_proof(
         &self,
         caller: &Caller,
@@ -102,12 +127,16 @@ impl Pipeline {
         let (sessions, policy) = (&self.parts.sessions, &rules.policy);
         let Identity { pubkey, account, app, .. } = &mut candidate.identity;
         sessions.expect_welcome(pubkey, clock::now())?;
+        if account.is_none() {
+            *account = sessions.person(*pubkey, policy).await?.account;
+        }
+        let person = Person { pubkey: *pubkey, account: *account };
         match access {
             Some(access) if app.as_ref() != Some(&access.app.name) => {
                 return Err(wrong_audience(access.app));
             }
-            Some(access) => access.permit(policy.member(pubkey))?,
-            None => policy.permit_login(app.as_deref(), pubkey).map(drop)?,
+            Some(access) => access.permit(&policy.member(person))?,
+            None => policy.permit_login(app.as_deref(), person).map(drop)?,
         }
         if account.is_none() {
             *account = sessions.key(*pubkey).await?.map(|key| key.account);
@@ -116,6 +145,17 @@ impl Pipeline {
             return Err(registration_closed());
         }
         Ok(Permitted(candidate))
+    }
+
+    /// Gives a key that was let in an account, for an app that must be told one.
+    pub async fn enrol(&self, caller: &Caller, identity: &mut Identity) -> Result<(), Refusal> {
+        let pubkey = identity.pubkey;
+        let account =
+            self.parts.store.write(move |tx| tx.account_for(pubkey, clock::now())).await?;
+        identity.account = Some(account);
+        let details = || json!({"method": Via::Nip98.name(), "account": account, "app": identity.app, "new_account": true});
+        self.parts.ground.audit.record(Topic::Login, caller, details);
+        Ok(())
     }
 
     /// Charges the key's quotas, and uses up a proof.

@@ -70,7 +70,11 @@ impl Pipeline {
         caller.pubkey.set(Some(proven.pubkey));
         caller.app.replace(proven.app.clone());
         self.parts.sessions.expect_welcome(&proven.pubkey, clock::now())?;
-        self.parts.rulebook.current().policy.permit_login(proven.app.as_deref(), &proven.pubkey)?;
+        let policy = &self.parts.rulebook.current().policy;
+        policy.permit_login(
+            proven.app.as_deref(),
+            self.parts.sessions.person(proven.pubkey, policy).await?,
+        )?;
         Ok(proven)
     }
 

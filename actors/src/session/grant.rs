@@ -67,7 +67,7 @@ impl Sessions {
             aud: app.map_or(&self.issuer, |app| &app.audience),
             azp: session.app.as_deref(),
             pubkey: &hex::encode(session.pubkey.as_bytes()),
-            groups: policy.member(&session.pubkey).groups,
+            groups: &policy.member(session.person()).groups,
             sid: session.id,
             jti: Uuid::new_v4(),
             iat,
@@ -97,7 +97,7 @@ impl Sessions {
     ) -> Result<Grant, Refusal> {
         caller.pubkey.set(Some(session.pubkey));
         self.expect_live(caller, &session).await?;
-        policy.permit_login(session.app.as_deref(), &session.pubkey)?;
+        policy.permit_login(session.app.as_deref(), session.person())?;
         let key = self.key(session.pubkey).await?;
         self.grant(Opened { session, new_account: false, key }, 0, None, policy)
     }
@@ -114,7 +114,7 @@ impl Sessions {
             (session.clone(), self.settings.refresh_grace.millis());
         caller.pubkey.set(Some(pubkey));
         self.expect_live(caller, &session).await?;
-        policy.permit_login(session.app.as_deref(), &pubkey)?;
+        policy.permit_login(session.app.as_deref(), session.person())?;
         let rotated = self.store.write(move |tx| {
             let mut rotation = tx.rotation(id)?.ok_or_else(revoked)?;
             if !rotation.redeem(offered, grace_ms, clock::now_ms()) {

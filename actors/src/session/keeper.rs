@@ -45,7 +45,11 @@ impl Actor for Keeper {
             keeper.sessions.verified.retain(|_, session| now < session.expires_at);
         });
         self.measure();
-        context.run_interval(Duration::from_secs(1), |keeper, _| keeper.measure());
+        context.run_interval(Duration::from_secs(1), |keeper, context| {
+            keeper.measure();
+            let sessions = keeper.sessions.clone();
+            context.spawn(async move { sessions.save_token_uses().await }.into_actor(keeper));
+        });
     }
 }
 

@@ -1,6 +1,7 @@
 //! Sessions and their tokens. Writes go to the store's thread, which commits them in
 //! groups. Checking a cookie or a token reads only memory.
 
+mod app_tokens;
 mod grant;
 
 mod keeper;
@@ -9,7 +10,10 @@ mod operator;
 mod schedule;
 mod standing;
 
+use parking_lot::Mutex;
 use std::sync::Arc;
+use turnstr_protocol::people::Person;
+use turnstr_protocol::policy::Policy;
 
 use actix::Actor;
 use nostr::prelude::PublicKey;
@@ -56,6 +60,9 @@ pub struct Sessions {
     settings: settings::Tokens,
     /// Database jobs that no rate covers, as cookies and tokens have none.
     lookups: Arc<Budget>,
+    /// Uses of app tokens that are yet to be stored.
+    token_uses: Mutex<Vec<(Uuid, Unix)>>,
+    email_domain: String,
 
     audit: Arc<Audit>,
 }
@@ -78,6 +85,8 @@ impl Sessions {
             issuer: config.public_url.to_string(),
             settings: config.tokens.clone(),
             lookups: metrics.budget("requests waiting for the database", LOOKUPS, 8),
+            token_uses: Mutex::default(),
+            email_domain: config.identity.email_domain.clone(),
             audit: audit.clone(),
         });
         sessions.change_keys(Schedule::start).await?;
@@ -88,6 +97,15 @@ impl Sessions {
 
     pub fn jwks(&self) -> Value {
         self.store.mirror.keyring.load().jwks()
+    }
+
+    pub fn username(&self, account: &Uuid) -> String {
+        self.store.mirror.username(account)
+    }
+
+    /// The address that apps are told. It is no mailbox, and nothing that its user can choose.
+    pub fn email(&self, account: &Uuid) -> String {
+        [&self.username(account), "@", &self.email_domain].concat()
     }
 
     pub fn cookie(&self, session: &Session) -> String {
@@ -103,9 +121,9 @@ impl Sessions {
     }
 
     /// Whose cookie this is, for showing and not for deciding.
-    pub fn holder_of(&self, cookie: &str) -> Option<PublicKey> {
+    pub fn holder_of(&self, cookie: &str) -> Option<Person> {
         let session = self.read_cookie(cookie, clock::now()).ok()?;
-        (self.store.mirror.is_live(&session.id) != Some(false)).then_some(session.pubkey)
+        (self.store.mirror.is_live(&session.id) != Some(false)).then(|| session.person())
     }
 
     pub(crate) fn read_cookie(&self, text: &str, now: Unix) -> Result<Session, Refusal> {
@@ -158,6 +176,16 @@ impl Sessions {
             Some(known) => Ok(known),
             None => Box::pin(self.store.read(move |tx| tx.key(&pubkey))).await,
         }
+    }
+
+    /// A key, with its account if that can change a decision of `policy`.
+    pub(crate) async fn person(
+        &self,
+        pubkey: PublicKey,
+        policy: &Policy,
+    ) -> Result<Person, Refusal> {
+        let key = if policy.names_accounts() { self.key(pubkey).await? } else { None };
+        Ok(Person { pubkey, account: key.map(|key| key.account) })
     }
 
     /// Like [`Self::key`], for a caller who has not been charged.

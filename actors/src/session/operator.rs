@@ -1,6 +1,8 @@
-//! What the admin API does to sessions, accounts, bans and signing keys.
+//! What the admin API does to sessions, accounts, app tokens, bans and signing keys.
 
+use crate::store::TokenRecord;
 use std::time::Duration;
+use turnstr_protocol::people::username;
 
 use nostr::prelude::PublicKey;
 use turnstr_protocol::{Code, Refusal};
@@ -64,6 +66,44 @@ impl Sessions {
                 Ok(AccountReport { keys: tx.keys_of(account.id)?, account })
             })
             .await
+    }
+
+    pub async fn reports(
+        &self,
+        after: Option<Uuid>,
+        limit: u64,
+    ) -> Result<Vec<AccountReport>, Refusal> {
+        let accounts = self.store.read(move |tx| tx.accounts(after, limit)).await?;
+        Ok(accounts.into_iter().map(|(account, keys)| AccountReport { account, keys }).collect())
+    }
+
+    pub async fn rename(&self, whose: Whose, name: String) -> Result<Uuid, Refusal> {
+        self.store
+            .write(move |tx| {
+                let account = tx.account(whose)?.id;
+                username::check(&name, &account)?;
+                tx.rename(account, &name).map(|()| account)
+            })
+            .await
+    }
+
+    pub async fn app_tokens(
+        &self,
+        of: Option<Whose>,
+        after: Option<Uuid>,
+        limit: u64,
+    ) -> Result<Vec<TokenRecord>, Refusal> {
+        self.store
+            .read(move |tx| {
+                let account = of.map(|whose| tx.account(whose)).transpose()?;
+                tx.tokens(account.map(|account| account.id), after, limit, clock::now())
+            })
+            .await
+    }
+
+    /// Returns the token's account.
+    pub async fn revoke_app_token(&self, id: Uuid) -> Result<Uuid, Refusal> {
+        self.store.write(move |tx| tx.end_token(id, None)).await
     }
 
     pub async fn delete_account(&self, whose: Whose) -> Result<Uuid, Refusal> {

@@ -1,6 +1,10 @@
 //! Whether someone who was let in would still be: for whatever stays open, or takes long to arrive.
 
+use super::app_tokens::{token_expired, unknown_token};
+use crate::store::LiveToken;
 use std::sync::Arc;
+use turnstr_protocol::people::Person;
+use turnstr_protocol::token::app_token::TokenHash;
 
 use nostr::prelude::PublicKey;
 use turnstr_protocol::policy::{Policy, registration_closed};
@@ -24,29 +28,43 @@ pub struct Identity {
     #[serde(skip)]
     pub app: Option<Arc<str>>,
     #[serde(skip)]
-    session: Option<Tenure>,
+    basis: Basis,
+    /// When it lapses by itself.
+    #[serde(skip)]
+    pub ends_at: Option<Unix>,
 }
 
-#[derive(Clone, Copy, Debug)]
-struct Tenure {
-    id: Uuid,
-    ends_at: Unix,
+/// What must go on existing for an identity to stand.
+#[derive(Clone, Copy, Debug, Default)]
+enum Basis {
+    /// The key's record, or its having none.
+    #[default]
+    Key,
+    Session(Uuid),
+    AppToken(TokenHash),
 }
 
 impl Identity {
-    /// When it lapses by itself.
-    pub fn ends_at(&self) -> Option<Unix> {
-        self.session.map(|session| session.ends_at)
+    pub fn person(&self) -> Person {
+        Person { pubkey: self.pubkey, account: self.account }
     }
 
     pub(crate) fn of_session(session: Session, ends_at: Unix) -> Self {
         let Session { id, pubkey, account, app, .. } = session;
         Self {
-            pubkey,
             account: Some(account),
-            payload: None,
-            app,
-            session: Some(Tenure { id, ends_at }),
+            basis: Basis::Session(id),
+            ends_at: Some(ends_at),
+            ..Self::of_key(pubkey, app, None)
+        }
+    }
+
+    pub(crate) fn of_token(hash: TokenHash, token: &LiveToken) -> Self {
+        Self {
+            account: Some(token.account),
+            basis: Basis::AppToken(hash),
+            ends_at: Some(token.ends_at),
+            ..Self::of_key(token.pubkey, Some(token.app.clone()), None)
         }
     }
 
@@ -56,7 +74,7 @@ impl Identity {
         app: Option<Arc<str>>,
         payload: Option<Payload>,
     ) -> Self {
-        Self { pubkey, account: None, payload, app, session: None }
+        Self { pubkey, account: None, payload, app, basis: Basis::Key, ends_at: None }
     }
 
     /// Without a session to end, the key's record is what shows a deletion or an unlinking.
@@ -64,6 +82,11 @@ impl Identity {
         match (self.account, record.map(|key| key.account)) {
             (Some(told), now) if now != Some(told) => {
                 Err(Code::Revoked.because("this key no longer belongs to its account"))
+            }
+            (None, Some(account)) if policy.names_accounts() => {
+                // It has got an account since, which a list may name.
+                let person = Person { pubkey: self.pubkey, account: Some(account) };
+                policy.permit_login(self.app.as_deref(), person).map(drop)
             }
             (_, None) if !policy.may_register(&self.pubkey) => Err(registration_closed()),
             _ => Ok(()),
@@ -112,14 +135,17 @@ impl Sessions {
     pub fn standing(&self, identity: &Identity, policy: &Policy) -> Result<Standing, Refusal> {
         let (mirror, now) = (&self.store.mirror, clock::now());
         self.expect_welcome(&identity.pubkey, now)?;
-        let known = match identity.session {
-            Some(session) if now >= session.ends_at => {
+        let has_lapsed = identity.ends_at.is_some_and(|ends_at| now >= ends_at);
+        let known = match identity.basis {
+            Basis::AppToken(_) if has_lapsed => return Err(token_expired()),
+            _ if has_lapsed => {
                 return Err(Code::TokenExpired.because("the session has expired; sign in again"));
             }
-            Some(session) => {
-                mirror.is_live(&session.id).map(|is_live| is_live.then_some(()).ok_or_else(revoked))
+            Basis::Session(id) => {
+                mirror.is_live(&id).map(|is_live| is_live.then_some(()).ok_or_else(revoked))
             }
-            None => mirror
+            Basis::AppToken(hash) => mirror.has_app_token(&hash).then_some(Ok(())),
+            Basis::Key => mirror
                 .peek_key(&identity.pubkey)
                 .map(|key| identity.expect_record(key.as_deref(), policy)),
         };
@@ -128,12 +154,18 @@ impl Sessions {
 
     /// Like [`Self::standing`], but asks the database where it must.
     pub async fn confirm(&self, identity: &Identity, policy: &Policy) -> Result<(), Refusal> {
-        match (self.standing(identity, policy)?, identity.session) {
+        match (self.standing(identity, policy)?, identity.basis) {
             (Standing::Holds, _) => Ok(()),
-            (Standing::Unknown, Some(Tenure { id, .. })) => {
+            (Standing::Unknown, Basis::Session(id)) => {
                 self.store.read(move |tx| tx.is_live(id)).await?.then_some(()).ok_or_else(revoked)
             }
-            (Standing::Unknown, None) => {
+            (Standing::Unknown, Basis::AppToken(hash)) => self
+                .store
+                .read(move |tx| tx.live_token(hash))
+                .await?
+                .map(drop)
+                .ok_or_else(unknown_token),
+            (Standing::Unknown, Basis::Key) => {
                 identity.expect_record(self.key(identity.pubkey).await?.as_deref(), policy)
             }
         }

@@ -15,6 +15,7 @@ pub struct Config {
     pub admin_token: Option<Secret>,
     pub longest_token_ttl: u64,
     pub store: super::Store,
+    pub identity: super::Identity,
     pub login: super::Login,
     pub nip98: super::Nip98,
     pub tokens: super::Tokens,

@@ -62,6 +62,8 @@ section!(Login {
     max_pending_per_ip: usize = 20,
 });
 
+section!(Identity { email_domain: String = "users.invalid".into() });
+
 section!(Nip98 { window: Span = Span::of(MINUTE) });
 
 section!(Tokens {

@@ -1,10 +1,10 @@
 //! The `[signer]` section.
 
 use std::collections::BTreeMap;
+use turnstr_protocol::people::Named;
 
 use turnstr_protocol::Secret;
 use turnstr_protocol::nip46::permission::Permission;
-use turnstr_protocol::policy::Pubkey;
 use turnstr_protocol::units::rate::Rate;
 use turnstr_protocol::units::span::{Span, SpanOrOff};
 
@@ -30,7 +30,7 @@ section!(HostedKey {
     secret: Option<Secret> = None,
     password: Option<Secret> = None,
     permissions: Vec<Permission> = Vec::new(),
-    owners: Vec<Pubkey> = Vec::new(),
+    owners: Vec<Named> = Vec::new(),
     session_timeout: SpanOrOff = SpanOrOff(Some(Span::of(HOUR))),
     connect_secret: Option<Secret> = None,
 });

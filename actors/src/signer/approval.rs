@@ -2,6 +2,7 @@
 //! a new account.
 
 use std::sync::Arc;
+use turnstr_protocol::people::Person;
 
 use nostr::prelude::{Keys, PublicKey};
 use schemars::JsonSchema;
@@ -193,7 +194,10 @@ impl Bunker {
         let approval: Approval = self.board.get(approval_key(id)).await?.ok_or_else(gone)?;
         let Call { signer, client, ref request, .. } = approval.call;
         let key = self.keys.load().with_pubkey(&signer).map_err(|_| gone())?;
-        if request.method != "create_account" && !key.owners.contains(&person) {
+        let account = self.store.read(move |tx| tx.key(&person)).await?.map(|key| key.account);
+        let is_owner =
+            Person { pubkey: person, account }.names().any(|name| key.owners.contains(&name));
+        if request.method != "create_account" && !is_owner {
             return Err(Code::Forbidden.because("only an owner of the key may answer this request"));
         }
         let needs_pairing = !matches!(request.method.as_str(), "connect" | "create_account");

@@ -1,6 +1,7 @@
 //! The hosted keys: those in the settings, those made by `create_account`, and the signer's own.
 
 use std::sync::Arc;
+use turnstr_protocol::people::Named;
 
 use foldhash::HashMap;
 use nostr::prelude::{Keys, PublicKey, SecretKey};
@@ -19,7 +20,7 @@ pub(super) struct Hosted {
     /// Wiped when dropped.
     pub keys: Keys,
     pub permissions: Vec<Permission>,
-    pub owners: Vec<PublicKey>,
+    pub owners: Vec<Named>,
     pub session_timeout: Option<Span>,
     pub connect_secret: Option<Secret>,
 }
@@ -30,7 +31,7 @@ impl Hosted {
             name: name.into(),
             keys,
             permissions: settings.permissions.clone(),
-            owners: settings.owners.iter().map(|owner| owner.0).collect(),
+            owners: settings.owners.clone(),
             session_timeout: settings.session_timeout.0,
             connect_secret: settings.connect_secret.clone(),
         }
@@ -107,7 +108,7 @@ impl Vaulted {
             let hosted = Hosted::new(&name, Keys::new(secret), &HostedKey::default());
             vaulted.insert(Hosted {
                 permissions: settings.account_permissions.clone(),
-                owners: vec![owner],
+                owners: vec![Named::Key(owner)],
                 ..hosted
             });
         }

@@ -98,6 +98,42 @@ impl Tx<'_> {
         Ok(account.ok_or_else(|| Code::NotFound.because("there is no such account"))?)
     }
 
+    /// Newest first, starting after the account `after`, each with its keys.
+    pub fn accounts(
+        &mut self,
+        after: Option<Uuid>,
+        limit: u64,
+    ) -> Result<Vec<(Account, Vec<KeyRecord>)>> {
+        let after = after.unwrap_or(Uuid::max());
+        let query = format!(
+            "SELECT {} FROM accounts WHERE id < ?1 ORDER BY id DESC LIMIT ?2",
+            Account::COLUMNS
+        );
+        let accounts: Vec<Account> = self.rows(&query, &params![after, limit])?;
+        let last = accounts.last().map_or(after, |account| account.id);
+        let query = format!(
+            "SELECT {} FROM account_keys WHERE account < ?1 AND account >= ?2 ORDER BY account DESC, linked_at, pubkey",
+            KeyRecord::COLUMNS
+        );
+        let mut keys = foldhash::HashMap::<_, Vec<_>>::default();
+        for key in self.rows::<KeyRecord>(&query, &params![after, last])? {
+            keys.entry(key.account).or_default().push(key);
+        }
+        let with_keys = |account: Account| {
+            let keys = keys.remove(&account.id).unwrap_or_default();
+            (account, keys)
+        };
+        Ok(accounts.into_iter().map(with_keys).collect())
+    }
+
+    /// The key's account, which is made if there is none.
+    pub fn account_for(&mut self, pubkey: PublicKey, now: Unix) -> Result<Uuid> {
+        match self.key(&pubkey)? {
+            Some(key) => Ok(key.account),
+            None => self.add_account(pubkey, now),
+        }
+    }
+
     pub fn accounts_with_email(&mut self, email: &str) -> Result<Vec<Account>> {
         let query = format!(
             "SELECT {} FROM accounts WHERE email = ?1 ORDER BY id LIMIT ?2",
@@ -133,6 +169,8 @@ impl Tx<'_> {
 
     pub fn delete_account(&mut self, id: Uuid) -> Result<()> {
         self.end_sessions(id, None)?;
+        self.end_tokens(id, None)?;
+        self.retire_username(id)?;
         let keys = self
             .rows("DELETE FROM account_keys WHERE account = ?1 RETURNING pubkey", &params![id])?;
         self.changes.extend(keys.into_iter().map(Change::Key));
@@ -161,7 +199,7 @@ impl Tx<'_> {
         Err(Code::Conflict.because(conflict).into())
     }
 
-    /// Also ends the sessions that the key began.
+    /// Also ends the sessions and tokens that the key began.
     pub fn unlink_key(&mut self, account: Uuid, pubkey: PublicKey) -> Result<()> {
         let keys = self.keys_of(account)?;
         if !keys.iter().any(|key| key.pubkey == pubkey) {
@@ -175,11 +213,12 @@ impl Tx<'_> {
                 .into());
         }
         self.end_sessions(account, Some(pubkey))?;
+        self.end_tokens(account, Some(pubkey))?;
         self.changes.push(Change::Key(pubkey));
         self.execute("DELETE FROM account_keys WHERE pubkey = ?1", &params![pubkey])
     }
 
-    /// Unlinks all of an account's keys but `kept`. Their sessions are the caller's to end.
+    /// Unlinks all of an account's keys but `kept`. Their sessions and tokens are the caller's to end.
     pub fn unlink_other_keys(&mut self, account: Uuid, kept: PublicKey) -> Result<Vec<PublicKey>> {
         let statement =
             "DELETE FROM account_keys WHERE account = ?1 AND pubkey <> ?2 RETURNING pubkey";

@@ -14,7 +14,7 @@ use crate::error::StartError;
 use crate::settings;
 
 /// `changes` is only a feed, and starts afresh.
-const TABLES: [&str; 10] = [
+const TABLES: [&str; 12] = [
     "accounts",
     "account_keys",
     "sessions",
@@ -25,6 +25,8 @@ const TABLES: [&str; 10] = [
     "pairing_secrets",
     "pairings",
     "early_proofs",
+    "usernames",
+    "app_tokens",
 ];
 const PAGE: u64 = 2000;
 

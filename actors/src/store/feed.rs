@@ -1,7 +1,9 @@
 //! How the [`Mirror`](super::Mirror) of each replica learns what has been committed.
 
+use super::LiveToken;
 use std::mem;
 use std::sync::Arc;
+use turnstr_protocol::token::app_token::TokenHash;
 
 use nostr::prelude::PublicKey;
 use serde::{Deserialize, Serialize};
@@ -22,6 +24,10 @@ pub(super) enum Change {
     Banned(PublicKey, bool),
     /// The account or profile of this key.
     Key(PublicKey),
+    /// `None` once the account is deleted.
+    Username(Uuid, Option<String>),
+    /// This app token has ended.
+    Token(TokenHash),
     SigningKeys,
     /// Which keys the hosted signer holds, or where it must listen.
     Signer,
@@ -31,6 +37,7 @@ pub(super) enum Change {
 pub(super) enum Learnt {
     Key(PublicKey, Option<Arc<KeyRecord>>),
     Live(Uuid),
+    Token(TokenHash, Arc<LiveToken>),
 }
 
 #[derive(Default)]
@@ -48,6 +55,7 @@ pub(super) struct Snapshot {
     /// The newest sessions first.
     pub revoked: Vec<(Uuid, Unix)>,
     pub banned: Vec<PublicKey>,
+    pub usernames: Vec<(Uuid, String)>,
 }
 
 impl Tx<'_> {
@@ -86,6 +94,7 @@ impl Tx<'_> {
             horizon_ms: self.horizon()?,
             revoked: self.rows(query, &params![now, limit])?,
             banned: self.rows("SELECT pubkey FROM bans", &[])?,
+            usernames: self.usernames()?,
         };
         self.learnt.clear();
         Ok(News {

@@ -2,9 +2,13 @@
 //!
 //! Only the store's thread writes here, after a commit and before anyone is told of that commit.
 
+use super::LiveToken;
+use crate::bounds::{APP_TOKENS, USERNAMES};
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use turnstr_protocol::people::username;
+use turnstr_protocol::token::app_token::TokenHash;
 
 use arc_swap::ArcSwap;
 use dashmap::{DashMap, DashSet};
@@ -36,6 +40,8 @@ pub(crate) struct Mirror {
     old_and_live: Cache<Uuid, ()>,
     banned: DashSet<PublicKey, RandomState>,
     keys: Cache<PublicKey, Option<Arc<KeyRecord>>>,
+    usernames: DashMap<Uuid, String, RandomState>,
+    app_tokens: Cache<TokenHash, Arc<LiveToken>>,
     pub keyring: ArcSwap<Keyring>,
     pub signer_changes: watch::Sender<()>,
     synced_at: AtomicU64,
@@ -43,6 +49,7 @@ pub(crate) struct Mirror {
     revision: AtomicU64,
     loader: KeyLoader,
     key_stats: CacheStats,
+    token_stats: CacheStats,
     gauges: Gauges,
 }
 
@@ -50,6 +57,7 @@ struct Gauges {
     revoked: IntGauge,
     old_and_live: IntGauge,
     banned: IntGauge,
+    usernames: IntGauge,
 }
 
 impl Mirror {
@@ -61,16 +69,20 @@ impl Mirror {
             old_and_live: Cache::new(OLD_SESSIONS.get()),
             banned: DashSet::default(),
             keys: Cache::new(ACCOUNTS.get()),
+            usernames: DashMap::default(),
+            app_tokens: Cache::new(APP_TOKENS.get()),
             keyring: ArcSwap::default(),
             signer_changes: watch::Sender::default(),
             synced_at: 0.into(),
             revision: 0.into(),
             loader,
             key_stats: metrics.cache(ACCOUNTS),
+            token_stats: metrics.cache(APP_TOKENS),
             gauges: Gauges {
                 revoked: metrics.bounded(REVOCATIONS),
                 old_and_live: metrics.bounded(OLD_SESSIONS),
                 banned: metrics.bounded(BANS),
+                usernames: metrics.bounded(USERNAMES),
             },
         }
     }
@@ -100,6 +112,23 @@ impl Mirror {
         self.keys.peek(pubkey)
     }
 
+    /// `None` if only the database can tell.
+    pub fn app_token(&self, hash: &TokenHash) -> Option<Arc<LiveToken>> {
+        self.token_stats.count(self.app_tokens.get(hash))
+    }
+
+    /// Whether a token is known to be there. It counts as no use of the cache.
+    pub fn has_app_token(&self, hash: &TokenHash) -> bool {
+        self.app_tokens.contains_key(hash)
+    }
+
+    pub fn username(&self, account: &Uuid) -> String {
+        match self.usernames.get(account) {
+            Some(given) => given.clone(),
+            None => String::from_utf8_lossy(&username::derived(account)).into(),
+        }
+    }
+
     pub fn revision(&self) -> u64 {
         self.revision.load(SeqCst)
     }
@@ -116,6 +145,7 @@ impl Mirror {
         for learnt in news.learnt {
             match learnt {
                 Learnt::Key(pubkey, record) => self.keys.insert(pubkey, record),
+                Learnt::Token(hash, token) => self.app_tokens.insert(hash, token),
                 Learnt::Live(session) => self.old_and_live.insert(session, ()),
             }
         }
@@ -130,6 +160,9 @@ impl Mirror {
                 Change::Banned(pubkey, true) => _ = self.banned.insert(pubkey),
                 Change::Banned(pubkey, false) => _ = self.banned.remove(&pubkey),
                 Change::Key(pubkey) => _ = self.keys.remove(&pubkey),
+                Change::Username(account, Some(name)) => _ = self.usernames.insert(account, name),
+                Change::Username(account, None) => _ = self.usernames.remove(&account),
+                Change::Token(hash) => _ = self.app_tokens.remove(&hash),
                 Change::Signer => self.signer_changes.send_replace(()),
                 Change::SigningKeys => {}
             }
@@ -162,6 +195,10 @@ impl Mirror {
         for pubkey in banned {
             self.banned.insert(pubkey);
         }
+        for (account, name) in snapshot.usernames {
+            self.usernames.insert(account, name);
+        }
+        self.app_tokens.clear();
         self.old_and_live.clear();
         self.keys.clear();
     }
@@ -182,6 +219,8 @@ impl Mirror {
         self.key_stats.entries.set(self.keys.len() as i64);
         self.gauges.revoked.set(self.revoked.len() as i64);
         self.gauges.old_and_live.set(self.old_and_live.len() as i64);
+        self.token_stats.entries.set(self.app_tokens.len() as i64);
+        self.gauges.usernames.set(self.usernames.len() as i64);
         self.gauges.banned.set(self.banned.len() as i64);
     }
 }

@@ -2,6 +2,7 @@
 //! whatever has queued up as one transaction.
 
 mod accounts;
+mod app_tokens;
 #[cfg(test)]
 mod conformance;
 mod copy;
@@ -17,6 +18,7 @@ mod sql;
 mod sqlite;
 mod tx;
 mod unverified;
+mod usernames;
 mod worker;
 
 use std::path::PathBuf;
@@ -29,6 +31,8 @@ use turnstr_protocol::keys::master::MasterKey;
 use turnstr_protocol::{Code, Refusal, Unix};
 
 pub use self::accounts::{Account, Ban, KeyRecord, Whose};
+pub use self::app_tokens::TokenRecord;
+pub(crate) use self::app_tokens::{LiveToken, NewToken};
 pub use self::copy::{backup, migrate};
 pub(crate) use self::keyring::KeyLoader;
 pub use self::keyring::KeyStatus;

@@ -200,6 +200,7 @@ impl Tx<'_> {
             )?;
         }
         self.sweep_early_proofs(now)?;
+        self.sweep_tokens(now, SWEEP_LIMIT)?;
         self.prune_feed(now)
     }
 }

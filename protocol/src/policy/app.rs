@@ -1,9 +1,11 @@
 //! One app's lists and rules.
 
+use crate::people::Named;
+use crate::web::headers::reads_as;
+use crate::web::user_headers::Field;
 use std::sync::Arc;
 
 use foldhash::HashSet;
-use nostr::prelude::PublicKey;
 use serde_json::{Map, Value};
 
 use super::{Member, Replay};
@@ -35,6 +37,9 @@ pub struct App {
     pub require_payload: bool,
     pub audience: String,
     pub claims: Map<String, Value>,
+    /// The names, in lower case, of the headers in which it is told its user.
+    pub headers: Vec<(String, Field)>,
+    pub app_tokens: bool,
     /// Under isolation, the other apps whose pages may use this one's cookie and logins.
     pub(super) trusted_apps: HashSet<String>,
     pub(super) allow: List,
@@ -45,16 +50,23 @@ pub struct App {
 #[derive(Debug, Default)]
 pub(super) struct List {
     pub anyone: bool,
-    pub keys: HashSet<PublicKey>,
+    pub named: HashSet<Named>,
     pub groups: HashSet<Arc<str>>,
 }
 
 impl List {
     /// The entry that covers `member`, if any does.
-    fn entry_for<'a>(&self, member: Member<'a>) -> Option<Entry<'a>> {
+    fn entry_for<'a>(&self, member: &'a Member) -> Option<Entry<'a>> {
         match () {
             () if self.anyone => Some(Entry::Anyone),
-            () if self.keys.contains(member.pubkey) => Some(Entry::Key),
+            () if self.named.contains(&Named::Key(member.person.pubkey)) => Some(Entry::Key),
+            () if member
+                .person
+                .account
+                .is_some_and(|id| self.named.contains(&Named::Account(id))) =>
+            {
+                Some(Entry::Account)
+            }
             () => member
                 .groups
                 .iter()
@@ -63,14 +75,20 @@ impl List {
         }
     }
 
-    fn has(&self, member: Member) -> bool {
+    /// A group of this list whose members are not known yet.
+    fn unknown_group<'a>(&self, member: &Member<'a>) -> Option<&'a Arc<str>> {
+        member.unknown.iter().find(|group| self.groups.contains(*group))
+    }
+
+    fn has(&self, member: &Member) -> bool {
         self.entry_for(member).is_some()
     }
 
-    fn explain(&self, member: Member) -> String {
+    fn explain(&self, member: &Member) -> String {
         match self.entry_for(member) {
             Some(Entry::Anyone) => r#"has "*", which covers any key"#.into(),
             Some(Entry::Key) => "lists this key".into(),
+            Some(Entry::Account) => "lists this key's account".into(),
             Some(Entry::Group(group)) => format!("lists group:{group}, which this key is in"),
             None => "lists neither this key nor a group that it is in".into(),
         }
@@ -80,6 +98,7 @@ impl List {
 enum Entry<'a> {
     Anyone,
     Key,
+    Account,
     Group(&'a str),
 }
 
@@ -118,8 +137,35 @@ pub struct Verdict {
 }
 
 impl App {
+    /// Whether the app could take a client's header `name` for one that it is told its user in.
+    pub fn trusts_header(&self, name: &str) -> bool {
+        self.headers.iter().any(|(mapped, _)| reads_as(name, mapped))
+    }
+
+    /// Where a person would open it.
+    pub fn url(&self) -> Option<String> {
+        self.origins.first().map(|origin| format!("{origin}/"))
+    }
+
+    pub fn is_told(&self, is_kind: fn(Field) -> bool) -> bool {
+        self.headers.iter().any(|(_, field)| is_kind(*field))
+    }
+
+    /// Every list that lets someone in.
+    pub(super) fn allow_lists(&self) -> impl Iterator<Item = &List> {
+        self.rules.iter().filter_map(|rule| rule.allow.as_ref()).chain([&self.allow])
+    }
+
+    /// Nobody passes a `deny` that cannot be told.
+    fn expect_deny_known(&self, member: &Member) -> Result<(), Refusal> {
+        let Some(group) = self.deny.unknown_group(member) else { return Ok(()) };
+        Err(Code::Unavailable.because(format!(
+            "the group `{group}`, which this app denies, has not loaded yet; try again shortly"
+        )))
+    }
+
     /// A key may sign in if any part of the app is open to it.
-    pub(super) fn permit_anywhere(&self, member: Member) -> Result<(), Refusal> {
+    pub fn permit_anywhere(&self, member: &Member) -> Result<(), Refusal> {
         // A rule for sockets alone only narrows.
         let opening = self
             .rules
@@ -127,7 +173,7 @@ impl App {
             .filter(|rule| rule.methods.as_ref().is_none_or(|methods| !methods.is_empty()));
         let mut lists = opening.filter_map(|rule| rule.allow.as_ref()).chain([&self.allow]);
         if !self.deny.has(member) && lists.any(|list| list.has(member)) {
-            return Ok(());
+            return self.expect_deny_known(member);
         }
         Err(Code::Forbidden.because(format!(
             "this key is not allowed into {}; ask its operator for access",
@@ -201,11 +247,11 @@ impl Access<'_> {
         self.deciders().all(|(_, list)| list.is_none())
     }
 
-    pub fn permit(&self, member: Member) -> Result<(), Refusal> {
+    pub fn permit(&self, member: &Member) -> Result<(), Refusal> {
         if !self.app.deny.has(member)
             && self.deciders().filter_map(|(_, list)| list).all(|list| list.has(member))
         {
-            return Ok(());
+            return self.app.expect_deny_known(member);
         }
         Err(Code::Forbidden.because(format!(
             "this key is not allowed here in {}; ask its operator for access",
@@ -214,7 +260,7 @@ impl Access<'_> {
     }
 
     /// The decision for `member`, or for a request with no credential.
-    pub fn explain(&self, member: Option<Member>) -> Verdict {
+    pub fn explain(&self, member: Option<&Member>) -> Verdict {
         let app = format!("apps.{}", self.app.name);
         if let Some(member) = member.filter(|&member| self.app.deny.has(member)) {
             return Verdict {

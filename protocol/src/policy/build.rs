@@ -1,18 +1,22 @@
 //! Turns settings into a [`Policy`], refusing those that are ambiguous or surely a slip.
 
+use super::{Found, Group, Invited, Roster};
+use crate::people::Named;
+use crate::web::user_headers::{self, Field};
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use foldhash::{HashMap, HashSet};
-use nostr::prelude::PublicKey;
 
 use super::app::{List, Rule, WEBSOCKET};
 use super::spec::{RuleSpec, Who};
-use super::{App, AppSpec, Policy, Pubkey, Stance};
+use super::{App, AppSpec, Policy, Stance};
 use crate::token::jwt::RESERVED_CLAIMS;
 use crate::web::origin::Origin;
 
-type Groups = BTreeMap<String, Vec<Pubkey>>;
+const MAX_HEADERS: usize = 16;
+
+type Groups = BTreeMap<String, Vec<Named>>;
 
 impl Policy {
     /// Finds all faults. Each starts with the key of its setting.
@@ -23,14 +27,8 @@ impl Policy {
         stance: Stance,
     ) -> Result<Self, Vec<String>> {
         let mut builder = Builder { groups, apps, own: &own, faults: Vec::new() };
-        let mut memberships = HashMap::<_, Vec<Arc<str>>>::default();
-        for (name, members) in groups {
-            builder.check_name("groups", name);
-            let name = Arc::<str>::from(name.as_str());
-            for member in members.iter().map(|member| member.0).collect::<HashSet<_>>() {
-                memberships.entry(member).or_default().push(name.clone());
-            }
-        }
+        let groups: Arc<[_]> =
+            groups.iter().map(|(name, spec)| builder.group(name, spec)).collect();
         let (mut by_name, mut by_origin) = (HashMap::default(), HashMap::<_, Arc<App>>::default());
         for (name, spec) in apps {
             let app = Arc::new(builder.app(name, spec));
@@ -51,12 +49,18 @@ impl Policy {
             return Err(builder.faults);
         }
         let has_upstreams = by_name.values().any(|app| app.upstream.is_some());
-        let invited = (!stance.is_registration_open).then(|| invited(&by_name, groups));
+        let invited = (!stance.is_registration_open).then(|| Arc::new(invited(&by_name, &groups)));
+        let mut lists = by_name.values().flat_map(|app| app.allow_lists().chain([&app.deny]));
+        let lists_accounts =
+            lists.any(|list| list.named.iter().any(|named| matches!(named, Named::Account(_))));
+        drop(lists);
         Ok(Self {
             own,
             by_name,
             by_origin,
-            groups: memberships,
+            roster: Arc::new(Roster::new(&groups, &Found::default())),
+            groups,
+            lists_accounts,
             invited,
             has_upstreams,
             isolates_apps: stance.isolates_apps,
@@ -65,21 +69,17 @@ impl Policy {
 }
 
 /// Every key in an allow list or a group, bar groups that serve only to deny.
-fn invited(apps: &HashMap<Arc<str>, Arc<App>>, groups: &Groups) -> HashSet<PublicKey> {
-    let allow_lists = || {
-        apps.values().flat_map(|app| {
-            app.rules.iter().filter_map(|rule| rule.allow.as_ref()).chain([&app.allow])
-        })
-    };
+fn invited(apps: &HashMap<Arc<str>, Arc<App>>, groups: &[Group]) -> Invited {
+    let allow_lists = || apps.values().flat_map(|app| app.allow_lists());
     let allowing: HashSet<&str> =
         allow_lists().flat_map(|list| &list.groups).map(AsRef::as_ref).collect();
     let denying: HashSet<&str> =
         apps.values().flat_map(|app| &app.deny.groups).map(AsRef::as_ref).collect();
-    let inviting = groups
-        .iter()
-        .filter(|(name, _)| allowing.contains(name.as_str()) || !denying.contains(name.as_str()));
-    let members = inviting.flat_map(|(_, members)| members).map(|member| member.0);
-    members.chain(allow_lists().flat_map(|list| &list.keys).copied()).collect()
+    let invites = |name: &&Arc<str>| allowing.contains(&***name) || !denying.contains(&***name);
+    Invited {
+        listed: allow_lists().flat_map(|list| &list.named).copied().collect(),
+        groups: groups.iter().map(|group| &group.name).filter(invites).cloned().collect(),
+    }
 }
 
 struct Builder<'a> {
@@ -101,6 +101,28 @@ impl Builder<'_> {
         if !is_plain || !(1..=64).contains(&name.len()) {
             self.blame(&format!("{table}.{name}"), "a name is 1 to 64 letters, digits, - or _");
         }
+    }
+
+    fn group(&mut self, name: &str, spec: &[Named]) -> Group {
+        self.check_name("groups", name);
+        Group { name: name.into(), listed: spec.into() }
+    }
+
+    fn headers(&mut self, key: &str, spec: &BTreeMap<String, Field>) -> Vec<(String, Field)> {
+        if spec.len() > MAX_HEADERS {
+            self.blame(key, format!("it can map at most {MAX_HEADERS}"));
+        }
+        let mut headers: Vec<(String, Field)> = Vec::new();
+        for (name, field) in spec {
+            let (key, name) = (format!("{key}.{name}"), name.to_ascii_lowercase());
+            if let Err(why) = user_headers::check_name(&name) {
+                self.blame(&key, why);
+            } else if headers.iter().any(|(known, _)| *known == name) {
+                self.blame(&key, "this header is mapped twice");
+            }
+            headers.push((name, *field));
+        }
+        headers
     }
 
     fn app(&mut self, name: &str, spec: &AppSpec) -> App {
@@ -141,6 +163,8 @@ impl Builder<'_> {
             require_payload: spec.require_payload,
             audience: spec.audience.clone().unwrap_or_else(|| name.into()),
             claims: spec.claims.clone(),
+            headers: self.headers(&key("headers"), &spec.headers),
+            app_tokens: spec.app_tokens,
             trusted_apps: spec.trusted_apps.iter().cloned().collect(),
             allow: self.list(&key("allow"), &spec.allow),
             deny: self.list(&key("deny"), &spec.deny),
@@ -183,7 +207,7 @@ impl Builder<'_> {
         for entry in entries {
             match entry {
                 Who::Anyone => list.anyone = true,
-                Who::Key(pubkey) => _ = list.keys.insert(*pubkey),
+                Who::Named(named) => _ = list.named.insert(*named),
                 Who::Group(name) if self.groups.contains_key(name) => {
                     _ = list.groups.insert(name.as_str().into())
                 }

@@ -4,6 +4,7 @@ mod app;
 mod build;
 mod lint;
 mod page;
+mod roster;
 mod spec;
 #[cfg(test)]
 mod tests;
@@ -15,20 +16,27 @@ use nostr::prelude::PublicKey;
 
 pub use self::app::{Access, App, Exchange, Verdict, WEBSOCKET};
 pub use self::page::Page;
+use self::roster::Roster;
+pub use self::roster::{Found, Group, Member};
 pub use self::spec::{AppSpec, Pubkey, Replay, Who};
+use crate::people::{Named, Person};
 use crate::text::quote;
 use crate::web::origin::Origin;
 use crate::{Code, Refusal};
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Policy {
     /// The gateway's own origins, its public URL first.
     own: Vec<Origin>,
     by_name: HashMap<Arc<str>, Arc<App>>,
     by_origin: HashMap<Origin, Arc<App>>,
-    groups: HashMap<PublicKey, Vec<Arc<str>>>,
-    /// Keys that may register while registration is closed; `None` while it is open.
-    invited: Option<HashSet<PublicKey>>,
+    /// In the order of their names.
+    groups: Arc<[Group]>,
+    roster: Arc<Roster>,
+    /// `None` while registration is open.
+    invited: Option<Arc<Invited>>,
+    /// Whether any app's list has an `account:` entry.
+    lists_accounts: bool,
     has_upstreams: bool,
     isolates_apps: bool,
 }
@@ -40,14 +48,42 @@ pub struct Stance {
     pub isolates_apps: bool,
 }
 
-/// A key, with the groups that it is in.
-#[derive(Clone, Copy, Debug)]
-pub struct Member<'a> {
-    pub pubkey: &'a PublicKey,
-    pub groups: &'a [Arc<str>],
+/// Who may register while registration is closed.
+#[derive(Debug)]
+struct Invited {
+    listed: HashSet<Named>,
+    groups: HashSet<Arc<str>>,
 }
 
 impl Policy {
+    /// The same policy, with these members in its groups.
+    pub fn with(&self, found: &Found) -> Self {
+        Self { roster: Arc::new(Roster::new(&self.groups, found)), ..self.clone() }
+    }
+
+    /// Each group, with the number of its members.
+    pub fn groups(&self) -> impl Iterator<Item = (&Group, usize)> {
+        self.groups.iter().zip(self.roster.sizes().iter().copied())
+    }
+
+    pub fn group_named(&self, name: &str) -> Result<&Group, Refusal> {
+        let unknown =
+            || format!("no group is called `{}`; add it to [groups] and reload", quote(name));
+        self.groups
+            .iter()
+            .find(|group| *group.name == *name)
+            .ok_or_else(|| Code::NotFound.because(unknown()))
+    }
+
+    /// In no order.
+    pub fn members_of(&self, group: &str) -> impl Iterator<Item = Named> {
+        self.roster.members_of(group)
+    }
+
+    /// Whether a key's account can change a decision.
+    pub fn names_accounts(&self) -> bool {
+        self.lists_accounts || self.roster.has_accounts()
+    }
     pub fn own_origins(&self) -> &[Origin] {
         &self.own
     }
@@ -85,24 +121,31 @@ impl Policy {
         self.own.contains(origin) || self.by_origin.contains_key(origin)
     }
 
-    pub fn member<'a>(&'a self, pubkey: &'a PublicKey) -> Member<'a> {
-        Member { pubkey, groups: self.groups.get(pubkey).map_or(&[], Vec::as_slice) }
+    pub fn member(&self, person: Person) -> Member<'_> {
+        self.roster.member(person)
     }
 
     /// Whether a key with no account may come in.
     pub fn may_register(&self, pubkey: &PublicKey) -> bool {
-        self.invited.as_ref().is_none_or(|invited| invited.contains(pubkey))
+        self.invited.as_ref().is_none_or(|invited| {
+            invited.listed.contains(&Named::Key(*pubkey))
+                || self
+                    .member((*pubkey).into())
+                    .groups
+                    .iter()
+                    .any(|group| invited.groups.contains(group))
+        })
     }
 
-    /// Decides whether `pubkey` may hold a session for the app called `name`, and returns that app.
+    /// Decides whether `person` may hold a session for the app called `name`, and returns that app.
     pub fn permit_login(
         &self,
         name: Option<&str>,
-        pubkey: &PublicKey,
+        person: Person,
     ) -> Result<Option<&Arc<App>>, Refusal> {
         let Some(name) = name else { return Ok(None) };
         let app = self.app_named(name)?;
-        app.permit_anywhere(self.member(pubkey)).map(|()| Some(app))
+        app.permit_anywhere(&self.member(person)).map(|()| Some(app))
     }
 }
 

@@ -1,9 +1,12 @@
 //! The `[apps]` and `[groups]` settings, as written.
 
+use crate::people::Named;
+use crate::web::user_headers::Field;
 use nostr::prelude::PublicKey;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
+use std::collections::BTreeMap;
 
 use crate::Refusal;
 use crate::keys::pubkey;
@@ -34,6 +37,10 @@ pub struct AppSpec {
     pub audience: Option<String>,
     #[serde(default)]
     pub claims: Map<String, Value>,
+    #[serde(default)]
+    pub headers: BTreeMap<String, Field>,
+    #[serde(default)]
+    pub app_tokens: bool,
 }
 
 #[derive(Clone, Debug, Deserialize, JsonSchema)]
@@ -61,7 +68,7 @@ pub enum Replay {
 pub enum Who {
     Anyone,
     Group(String),
-    Key(PublicKey),
+    Named(Named),
 }
 
 impl TryFrom<String> for Who {
@@ -71,9 +78,9 @@ impl TryFrom<String> for Who {
         match (text.trim(), text.trim().strip_prefix("group:")) {
             ("*", _) => Ok(Self::Anyone),
             (_, Some(group)) => Ok(Self::Group(group.trim().into())),
-            (key, None) => pubkey::parse(key)
-                .map(Self::Key)
-                .map_err(|why| format!(r#"{why} (or "*", or "group:NAME")"#)),
+            (key, None) => Named::parse(key)
+                .map(Self::Named)
+                .map_err(|why| format!(r#"{why} (or "*", "group:NAME" or "account:UUID")"#)),
         }
     }
 }

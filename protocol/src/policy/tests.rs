@@ -42,7 +42,7 @@ fn closed_below_admin() -> Policy {
 fn deny_wins_and_strangers_stay_out() {
     let policy = policy(json!([]), true);
     let admitted = [1, 2, 3, 4]
-        .map(|seed| policy.permit_login(Some("wiki"), &keys(seed).public_key()).is_ok());
+        .map(|seed| policy.permit_login(Some("wiki"), keys(seed).public_key().into()).is_ok());
     assert_eq!(admitted, [true, false, false, false]);
 }
 

@@ -1,4 +1,5 @@
 //! What the gateway hands out to stand for a session.
 
+pub mod app_token;
 pub mod jwt;
 pub mod session;

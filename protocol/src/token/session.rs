@@ -3,6 +3,7 @@
 //! Both are the session's own fields under a MAC, so checking one needs no store and the store
 //! holds nothing that could be presented.
 
+use crate::people::Person;
 use std::sync::Arc;
 
 use nostr::prelude::PublicKey;
@@ -30,6 +31,10 @@ pub fn began_ms(id: &Uuid) -> u64 {
 }
 
 impl Session {
+    pub fn person(&self) -> Person {
+        Person { pubkey: self.pubkey, account: Some(self.account) }
+    }
+
     pub fn began_at(&self) -> Unix {
         began_ms(&self.id) / 1000
     }

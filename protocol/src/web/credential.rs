@@ -1,5 +1,6 @@
 //! The `Authorization` header.
 
+use crate::token::app_token::TokenHash;
 use crate::{Code, Refusal};
 
 const MAX_AUTHORIZATION: usize = 16 * 1024;
@@ -8,6 +9,8 @@ const MAX_AUTHORIZATION: usize = 16 * 1024;
 pub enum Authorization<'a> {
     Bearer(&'a str),
     Nostr(&'a str),
+    /// As a bearer value, or as a password.
+    AppToken(TokenHash),
     /// Another scheme, which is the app's business.
     Foreign,
 }
@@ -18,7 +21,15 @@ impl<'a> Authorization<'a> {
         let (scheme, value) =
             trimmed.split_at(memchr::memchr(b' ', trimmed).unwrap_or(trimmed.len()));
         let kind = match () {
-            () if scheme.eq_ignore_ascii_case(b"bearer") => Self::Bearer,
+            () if scheme.eq_ignore_ascii_case(b"bearer") => match TokenHash::of(value.trim_ascii())
+            {
+                Some(hash) => return Ok(Self::AppToken(hash)),
+                None => Self::Bearer,
+            },
+            () if scheme.eq_ignore_ascii_case(b"basic") => {
+                return Ok(TokenHash::of_password(value.trim_ascii())
+                    .map_or(Self::Foreign, Self::AppToken));
+            }
             () if scheme.eq_ignore_ascii_case(b"nostr") => Self::Nostr,
             () => return Ok(Self::Foreign),
         };

@@ -7,3 +7,4 @@ pub mod headers;
 pub mod origin;
 pub mod outbound;
 pub mod path;
+pub mod user_headers;

@@ -5,18 +5,24 @@ mod nginx;
 
 use actix_web::HttpResponse;
 use actix_web::http::StatusCode;
-use actix_web::http::header::{HOST, HeaderName, HeaderValue, X_FORWARDED_HOST, X_FORWARDED_PROTO};
+use actix_web::http::header::{
+    AUTHORIZATION, HOST, HeaderName, HeaderValue, X_FORWARDED_HOST, X_FORWARDED_PROTO,
+};
+use turnstr_actors::observe::Via;
 use turnstr_protocol::Code;
 use turnstr_protocol::text::quote;
 use turnstr_protocol::web::headers::{Told, is_identity_alias};
 use turnstr_protocol::web::origin::Origin;
 
 use super::refusal::{refuse, turn_away};
-use crate::guard::{self, Body, Pass, Visit, exchange_of, told};
+use crate::guard::{self, Body, Pass, Visit, exchange_of, mapped, told};
 use crate::http::{Answer, Auth, Request, Route, let_configured_read};
 
 const X_FORWARDED_METHOD: HeaderName = HeaderName::from_static("x-forwarded-method");
 const X_FORWARDED_URI: HeaderName = HeaderName::from_static("x-forwarded-uri");
+/// Names a header of the client's that the proxy must not pass on. Envoy has a name of its own for this.
+const WITHHOLD: HeaderName = HeaderName::from_static("x-turnstr-withhold");
+const ENVOY_REMOVE: HeaderName = HeaderName::from_static("x-envoy-auth-headers-to-remove");
 static IDENTITY_NAMES: Told<HeaderName> =
     turnstr_protocol::identity_names!(HeaderName::from_static);
 
@@ -80,6 +86,15 @@ impl<'a> Original<'a> {
             return Err(Code::Forbidden
                 .because("the request has a header that an app could take for an X-Nostr-* one"));
         }
+        // Refused in every spelling, so that nothing rests on the proxy's file naming the header.
+        if let Some(name) =
+            request.http.headers().keys().find(|name| app.trusts_header(name.as_str()))
+        {
+            request.caller.app.replace(Some(app.name.clone()));
+            return Err(Code::Forbidden.because(format!(
+                "the request has the header `{name}`, which only the gateway may set for this app"
+            )));
+        }
         Ok(Visit {
             app,
             origin: &self.origin,
@@ -138,7 +153,7 @@ async fn check(request: &Request<'_>, original: Answer<Original<'_>>) -> Answer 
         Err(refusal) => return Ok(refuse(request, method_of(&original), &refusal)),
     };
     Ok(match visit.decide(request, visit.credential(request)).await {
-        Ok(pass) => allow(request, &pass),
+        Ok(pass) => allow(request, &visit, &pass),
         Err(refusal) => turn_away(request, &visit, &refusal),
     })
 }
@@ -161,14 +176,31 @@ async fn failure(request: &Request<'_>) -> Answer {
     Ok(response)
 }
 
-/// All six headers are always there: Envoy lets a client's own through for any that is left out.
-fn allow(request: &Request, pass: &Pass) -> HttpResponse {
-    let mut response = HttpResponse::new(StatusCode::OK);
-    for (name, value) in told(request, pass).named(&IDENTITY_NAMES) {
-        response.headers_mut().insert(
-            name.clone(),
-            HeaderValue::from_maybe_shared(value).unwrap_or(HeaderValue::from_static("")),
+/// Every header is always there: Envoy lets a client's own through for any that is left out.
+fn allow(request: &Request, visit: &Visit, pass: &Pass) -> HttpResponse {
+    let (mut response, told) = (HttpResponse::new(StatusCode::OK), told(request, pass));
+    let headers = response.headers_mut();
+    let as_value =
+        |bytes| HeaderValue::from_maybe_shared(bytes).unwrap_or(HeaderValue::from_static(""));
+    for (name, value) in mapped(request, visit.app, pass, &told) {
+        if let Ok(name) = HeaderName::from_lowercase(name.as_bytes()) {
+            headers.insert(name, as_value(value));
+        }
+    }
+    for (name, value) in told.named(&IDENTITY_NAMES) {
+        headers.insert(name.clone(), as_value(value));
+    }
+    let is_envoy = request.route.get() == "/v1/check/envoy";
+    if request.caller.via.get() != Via::Bearer && request.withholds_authorization() {
+        headers.insert(
+            if is_envoy { ENVOY_REMOVE } else { WITHHOLD },
+            HeaderValue::from_static("authorization"),
         );
+    } else if !is_envoy && request.http.query_string() == "echo=authorization" {
+        // Traefik can drop a header only by replacing it with that of the answer.
+        for value in request.http.headers().get_all(AUTHORIZATION) {
+            headers.append(AUTHORIZATION, value.clone());
+        }
     }
     response
 }

@@ -17,7 +17,7 @@ use turnstr_protocol::{Refusal, Unix};
 use super::{Original, allow, expect_proxy, method_of, visit};
 use crate::doors::refusal::login_url;
 use crate::guard::{Credential, Pass, Visit};
-use crate::http::{Answer, ErrorBody, Reader, Request, let_configured_read, refusal_headers};
+use crate::http::{Answer, ErrorBody, Reader, Request, let_configured_read};
 
 const METHOD: HeaderName = HeaderName::from_static("x-original-method");
 const URL: HeaderName = HeaderName::from_static("x-original-url");
@@ -42,12 +42,16 @@ pub(super) async fn check(request: &Request<'_>) -> Answer {
         Err(refusal) => return Ok(refuse(request, method_of(&original), &refusal, None)),
     };
     let credential = visit.credential(request);
-    let subject = credential.as_ref().ok().and_then(|credential| Subject::of(*credential, &visit));
-    if let Some(response) = subject.as_ref().and_then(|subject| honour_receipt(request, subject)) {
+    let subject = credential.as_ref().ok().and_then(|credential| Subject::of(credential, &visit));
+    if let Some((identity, receipt)) =
+        subject.as_ref().and_then(|subject| open_receipt(request, subject))
+    {
+        let mut response = allow(request, &visit, &visit.pass_again(request, identity).await?);
+        response.headers_mut().insert(RECEIPT, receipt);
         return Ok(response);
     }
     Ok(match visit.decide(request, credential).await {
-        Ok(pass) => with_receipt(request, &pass, subject),
+        Ok(pass) => with_receipt(request, &visit, &pass, subject),
         Err(refusal) => {
             refuse(request, visit.method, &refusal, login_url(request, &visit, &refusal))
         }
@@ -62,19 +66,29 @@ struct Subject {
 
 impl Subject {
     /// Only a credential that is spent, or charged to a quota, needs a receipt.
-    fn of(credential: Credential, visit: &Visit) -> Option<Self> {
+    fn of(credential: &Credential, visit: &Visit) -> Option<Self> {
         let (via, text) = credential.parts();
         (via == Via::Nip98 || visit.app.per_pubkey != Rate::Off).then(|| {
             let exchange = if visit.exchange == Exchange::Socket { "socket" } else { "" };
-            let binding =
-                [via.name(), exchange, text, visit.origin.as_str(), visit.target].join("\n");
-            Self { via, binding: binding.into_bytes() }
+            let parts = [
+                via.name().as_bytes(),
+                exchange.as_bytes(),
+                text,
+                visit.origin.as_str().as_bytes(),
+                visit.target.as_bytes(),
+            ];
+            Self { via, binding: parts.join(&b'\n') }
         })
     }
 }
 
-fn with_receipt(request: &Request, pass: &Pass, subject: Option<Subject>) -> HttpResponse {
-    let mut response = allow(request, pass);
+fn with_receipt(
+    request: &Request,
+    visit: &Visit,
+    pass: &Pass,
+    subject: Option<Subject>,
+) -> HttpResponse {
+    let mut response = allow(request, visit, pass);
     if let Some((subject, identity)) = subject.zip(pass.identity.as_ref())
         && let Ok(fields) = serde_json::to_vec(&(clock::now() + RECEIPT_TTL, identity))
         && let Ok(receipt) = request.worker.site.receipts.issue(fields, &subject.binding).try_into()
@@ -84,16 +98,14 @@ fn with_receipt(request: &Request, pass: &Pass, subject: Option<Subject>) -> Htt
     response
 }
 
-fn honour_receipt(request: &Request, subject: &Subject) -> Option<HttpResponse> {
+fn open_receipt(request: &Request, subject: &Subject) -> Option<(Identity, HeaderValue)> {
     let receipt = request.http.headers().get(RECEIPT)?;
     let fields = request.worker.site.receipts.open(receipt.to_str().ok()?, &subject.binding)?;
     let (_, identity) = serde_json::from_slice::<(Unix, Identity)>(&fields)
         .ok()
         .filter(|(until, _)| clock::now() <= *until)?;
     request.caller.via.set(subject.via);
-    let mut response = allow(request, &Pass { identity: Some(identity), later_rules: None });
-    response.headers_mut().insert(RECEIPT, receipt.clone());
-    Some(response)
+    Some((identity, receipt.clone()))
 }
 
 /// The body stays empty, or nginx would close the connection rather than read it.
@@ -120,7 +132,7 @@ fn refuse(
     };
     let headers = response.headers_mut();
     headers.insert(TYPE, HeaderValue::from_static(media_type));
-    refusal_headers(refusal, headers);
+    request.refusal_headers(refusal, headers);
     headers.insert(STATUS, refusal.status.into());
     for (name, value) in [(BODY, Some(body)), (LOCATION, login)] {
         if let Some(Ok(value)) = value.map(HeaderValue::try_from) {

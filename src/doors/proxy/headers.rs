@@ -9,11 +9,13 @@ use turnstr_protocol::web::headers::{Told, is_identity, is_own_cookie, reads_as}
 
 use super::body::Upload;
 use super::{Passage, bad_gateway};
-use crate::guard::told;
+use crate::guard::{mapped, told};
 use crate::http::{Answer, Request};
+use turnstr_protocol::web::user_headers::is_well_known;
 
 /// What a client may not say in any spelling: the gateway says it, or some apps take it for the path.
-const REPLACED: [&str; 7] = [
+const REPLACED: [&str; 8] = [
+    "x-turnstr-authorization",
     "x-original-uri",
     "x-request-id",
     "forwarded",
@@ -53,6 +55,7 @@ fn is_replaced(name: &str) -> bool {
     matches!(name, "host" | "cookie")
         || is_forwarded
         || is_identity(name)
+        || is_well_known(name)
         || REPLACED.iter().any(|known| reads_as(name, known))
 }
 
@@ -66,9 +69,14 @@ pub(super) fn outgoing(
     let mut headers = HeaderMap::with_capacity(incoming.len() + 14);
     let connection =
         incoming.get_all(ours::CONNECTION).map(ours::HeaderValue::as_bytes).collect::<Vec<_>>();
-    for (name, value) in incoming.iter().filter(|(name, _)| {
-        !is_replaced(name.as_str()) && !is_hop_by_hop(name.as_str(), connection.iter().copied())
-    }) {
+    let withholds_authorization = request.withholds_authorization();
+    let stays_behind = |name: &str| {
+        is_replaced(name)
+            || visit.app.trusts_header(name)
+            || is_hop_by_hop(name, connection.iter().copied())
+            || (withholds_authorization && name == "authorization")
+    };
+    for (name, value) in incoming.iter().filter(|(name, _)| !stays_behind(name.as_str())) {
         headers.append(
             HeaderName::from_bytes(name.as_ref()).map_err(unsendable)?,
             HeaderValue::from_bytes(value.as_bytes()).map_err(unsendable)?,
@@ -91,7 +99,13 @@ pub(super) fn outgoing(
         request.caller.ip.map(|address| address.to_string()).unwrap_or_default().into(),
     )?;
     set(const { HeaderName::from_static("x-request-id") }, request.caller.request_id.clone())?;
-    for (name, value) in told(request, pass).named(&IDENTITY_NAMES) {
+    let told = told(request, pass);
+    for (name, value) in
+        mapped(request, visit.app, pass, &told).filter(|(_, value)| !value.is_empty())
+    {
+        set(HeaderName::from_lowercase(name.as_bytes()).map_err(unsendable)?, value)?;
+    }
+    for (name, value) in told.named(&IDENTITY_NAMES) {
         set(name.clone(), value)?;
     }
     let cookies: Vec<_> = request.cookie_pairs().filter(|pair| !is_own_cookie(pair)).collect();
