@@ -4,8 +4,8 @@ import net from "node:net";
 import { describe, test } from "node:test";
 import { GREEDY, MODEST, capped, crowd, untilUsed, used } from "../support/budgets.js";
 import { assertOk, assertRefused, race, tally } from "../support/http.js";
-import { newAddress, startMailbox } from "../support/mail.js";
-import { bearer, login, newKey } from "../support/nostr.js";
+import { newAddress, startMailbox, tokenOf } from "../support/mail.js";
+import { bearer, login, newKey, sign } from "../support/nostr.js";
 import { freePort, waitFor } from "../support/process.js";
 import { listen, nodeRelay } from "../support/relays.js";
 
@@ -58,6 +58,89 @@ describe("mail", () => {
     assert.deepEqual(tally(await waiting), { 200: 70 });
     assert.equal(mailbox.messages.length, 70);
     await untilUsed(gateway, "mails", 0);
+  });
+
+  describe("a change is not made without room for its notice", () => {
+    const call = (gateway, { access_token }, method, target, json, from) =>
+      gateway.request(target, { method, json, headers: bearer(access_token), from });
+
+    async function link(gateway, grant, key, from) {
+      const { event } = assertOk(await call(gateway, grant, "POST", "/v1/me/keys/challenge", {}));
+      return call(gateway, grant, "POST", "/v1/me/keys", { event: sign(key, event) }, from);
+    }
+
+    /** Has an address proposed, and gives it with the call that confirms it. */
+    async function propose(gateway, mailbox, grant) {
+      const email = newAddress();
+      assertOk(await call(gateway, grant, "PATCH", "/v1/me", { email }));
+      const token = tokenOf(await mailbox.link(email));
+      return { email, confirm: (from) => gateway.post("/v1/email/confirm", { token }, { from }) };
+    }
+
+    /** Each prepares a change, and gives the call that makes it from an address. */
+    const CHANGES = {
+      "key was added":
+        (gateway, { grant }) =>
+        (from) =>
+          link(gateway, grant, newKey(), from),
+      "key was removed":
+        (gateway, { grant, spare }) =>
+        (from) =>
+          call(gateway, grant, "DELETE", `/v1/me/keys/${spare.pubkey}`, undefined, from),
+      "account was deleted":
+        (gateway, { grant }) =>
+        (from) =>
+          call(gateway, grant, "DELETE", "/v1/me", undefined, from),
+      "email was removed":
+        (gateway, { grant }) =>
+        (from) =>
+          call(gateway, grant, "PATCH", "/v1/me", { email: null }, from),
+      "email was changed": async (gateway, { grant, mailbox }) => (await propose(gateway, mailbox, grant)).confirm,
+      async "account was recovered"(gateway, { email, mailbox }) {
+        assertOk(await gateway.post("/v1/recover", { email }));
+        const token = tokenOf(await mailbox.link(email, 2));
+        return async (from) => {
+          const { event } = assertOk(await gateway.post("/v1/recover/challenge", { token }));
+          return gateway.post("/v1/recover/complete", { token, event: sign(newKey(), event) }, { from });
+        };
+      },
+    };
+
+    for (const [subject, prepare] of Object.entries(CHANGES)) {
+      test(`429 past the caller's share, 503 past the total (${subject})`, async (t) => {
+        let gate = null;
+        const mailbox = await startMailbox(() => gate);
+        t.after(mailbox.close);
+        const gateway = await capped({ mail: mailbox.settings }, t, { mails: 2 });
+        const [grant, other, spare] = [await login(gateway), await login(gateway), newKey()];
+        assertOk(await link(gateway, grant, spare));
+        const { email, confirm } = await propose(gateway, mailbox, grant);
+        assertOk(await confirm());
+        const change = await prepare(gateway, { grant, spare, email, mailbox });
+        const account = () =>
+          Promise.all(
+            ["/v1/me/keys", "/v1/me/email"].map(async (target) => assertOk(await call(gateway, grant, "GET", target))),
+          );
+        const before = await account();
+        await untilUsed(gateway, "mails", 0);
+
+        let release;
+        gate = new Promise((resolve) => (release = resolve));
+        const waiting = [askForMail(gateway, other, GREEDY)];
+        await untilUsed(gateway, "mails", 1);
+        assertRefused(await change(GREEDY), 429, "RATE_LIMITED");
+        waiting.push(askForMail(gateway, other, crowd(0)));
+        await untilUsed(gateway, "mails", 2);
+        assertRefused(await change(MODEST), 503, "OVERLOADED");
+        assert.deepEqual(await account(), before);
+
+        release();
+        assert.deepEqual(tally(await Promise.all(waiting)), { 200: 2 });
+        await untilUsed(gateway, "mails", 0);
+        assertOk(await change(GREEDY));
+        await waitFor(() => mailbox.to(email).some((mail) => mail.subject.includes(subject)), "the notice");
+      });
+    }
   });
 });
 

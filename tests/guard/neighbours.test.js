@@ -4,7 +4,14 @@ import { createHmac, randomBytes } from "node:crypto";
 import { after, describe, test } from "node:test";
 import { startApp } from "../support/app.js";
 import { FAMILIES, check, outcome } from "../support/check.js";
-import { DIALECTS, credentialOf, keycastChallenge, middlewareText, native } from "../support/dialects.js";
+import {
+  DIALECTS,
+  credentialOf,
+  keycastChallenge,
+  middlewareEvent,
+  middlewareText,
+  native,
+} from "../support/dialects.js";
 import { gatewayFor, prepareGateway, startGateway } from "../support/gateway.js";
 import { assertOk, assertRefused } from "../support/http.js";
 import { confirmEmail, startMailbox, tokenOf } from "../support/mail.js";
@@ -157,6 +164,47 @@ describe("a prompt shows what it is for", () => {
     assertOk(await send(sign(newKey(), { ...template, content: "" })));
   });
 
+  test("without isolation, a client may change the words", async () => {
+    const { template, send } = await native.begin(trusting);
+    assertOk(await send(sign(newKey(), { ...template, content: FOR_WIKI[1] })));
+  });
+
+  /** Each gives a template, and the call that hands in the signed event. */
+  const NATIVE_PROMPTS = {
+    "a login to the gateway": () => native.begin(isolated),
+    "a login to an app": () => native.begin(isolated, undefined, from(SHOP)),
+    async "a link"() {
+      const headers = bearer((await login(isolated)).access_token);
+      const template = assertOk(await isolated.post("/v1/me/keys/challenge", {}, { headers })).event;
+      return { template, send: (event) => isolated.post("/v1/me/keys", { event }, { headers }) };
+    },
+    async "a recovery"() {
+      const { token, template } = await recovery(isolated);
+      return { template, send: (event) => isolated.post("/v1/recover/complete", { token, event }) };
+    },
+  };
+  for (const [what, begin] of Object.entries(NATIVE_PROMPTS)) {
+    test(`under isolation, the words are the template's or none (${what})`, async () => {
+      const { template, send } = await begin();
+      for (const content of [FOR_WIKI[1], `${template.content} `, template.content.slice(0, 10), " "]) {
+        assertRefused(await send(sign(newKey(), { ...template, content })), 401, "BAD_CHALLENGE");
+      }
+      assertOk(await send(sign(newKey(), template)));
+
+      const wordless = await begin();
+      assertOk(await wordless.send(sign(newKey(), { ...wordless.template, content: "" })));
+    });
+  }
+
+  test("under isolation, the middleware's challenge event is for apps only", async () => {
+    const ask = (page) => isolated.post("/auth/nostr/challenge", { pubkey: newKey().pubkey }, page);
+    for (const page of [{}, from(isolated.url), from("http://elsewhere.test")]) assertForbidden(await ask(page));
+    for (const page of [from(WIKI), { headers: { host: "wiki.test" } }]) {
+      assert.match(assertOk(await ask(page)).challengeId, /^wiki:/);
+    }
+    assert.equal(await audienceOf(isolated, await middlewareText.attempt(isolated, newKey())), null);
+  });
+
   test("a challenge from a version that named no audience still works", async () => {
     const hmac = (key, ...parts) => createHmac("sha256", key).update(Buffer.concat(parts)).digest();
     const u64 = (number) => Buffer.from(number.toString(16).padStart(16, "0"), "hex");
@@ -173,7 +221,8 @@ describe("a prompt shows what it is for", () => {
 
 for (const [mode, gateway] of Object.entries({ "without isolation": trusting, "under isolation": isolated })) {
   describe(`${mode}, an app's page`, () => {
-    for (const dialect of CHALLENGED) {
+    // Under isolation, nobody gets a challenge event for the gateway.
+    for (const dialect of CHALLENGED.filter((dialect) => gateway === trusting || dialect !== middlewareEvent)) {
       test(`gets no gateway session, and does not spend the proof (${dialect.name})`, async () => {
         const send = await signedIn(gateway, dialect);
         for (const page of WIKI_PAGES) assertForbidden(await send(page));
