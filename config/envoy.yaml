@@ -45,6 +45,7 @@ static_resources:
                           - exact: accept
                           - exact: origin
                           - exact: upgrade
+                          - exact: upgrade-insecure-requests
                           - exact: user-agent
                           - exact: x-request-id
                           - exact: x-forwarded-for
@@ -57,6 +58,36 @@ static_resources:
                         authorization_response:
                           allowed_upstream_headers:
                             patterns: [{ prefix: x-nostr- }]
+                  # The gateway words the answer when the app gives none. Without this, Envoy sends a line of text.
+                  - name: failures
+                    typed_config:
+                      "@type": type.googleapis.com/envoy.extensions.filters.http.lua.v3.Lua
+                      default_source_code:
+                        inline_string: |
+                          local SHOWN = { ":authority", "x-forwarded-proto", "x-request-id", "cookie", "origin",
+                            "accept", "sec-fetch-mode", "upgrade-insecure-requests" }
+
+                          function envoy_on_request(request)
+                            if request:headers():get(":method") == "HEAD" then return end
+                            local asked = { [":method"] = "GET" }
+                            for _, name in ipairs(SHOWN) do asked[name] = request:headers():get(name) end
+                            request:streamInfo():dynamicMetadata():set("turnstr.failures", "asked", asked)
+                          end
+
+                          function envoy_on_response(response)
+                            local status = response:headers():get(":status")
+                            local is_from_app = response:headers():get("x-envoy-upstream-service-time")
+                            if is_from_app or not status:match("^50[234]$") then return end
+                            local kept = response:streamInfo():dynamicMetadata():get("turnstr.failures")
+                            if not kept then return end
+                            kept.asked[":path"] = "/v1/check/error/" .. status
+                            -- Holds Envoy's own text back, so that it can still be replaced.
+                            response:body(true)
+                            local headers, body = response:httpCall("turnstr", kept.asked, nil, 5000)
+                            if not headers["x-turnstr-error"] then return end
+                            response:body(true):setBytes(body)
+                            for name, value in pairs(headers) do response:headers():replace(name, value) end
+                          end
                   - name: envoy.filters.http.router
                     typed_config:
                       "@type": type.googleapis.com/envoy.extensions.filters.http.router.v3.Router

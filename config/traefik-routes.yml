@@ -16,6 +16,13 @@ http:
           - X-Nostr-Method
           - X-Nostr-Payload
 
+    # The gateway words the answer when the app gives none. Traefik also replaces an app's own 502 or 504.
+    failures:
+      errors:
+        status: ["502", "504"]
+        service: turnstr
+        query: /v1/check/error/{status}
+
     # Some frameworks would take these for the path.
     one-path:
       headers:
@@ -53,7 +60,7 @@ http:
       # `Host` ignores the port. The second half stops a client from naming the port of another app.
       rule: Host(`wiki.localhost`) && HeaderRegexp(`X-Forwarded-Host`, `:8080$`)
       # TLS: rule: Host(`wiki.localhost`) && HeaderRegexp(`X-Forwarded-Host`, `^[^:]+(:443)?$`)
-      middlewares: [no-upgrade, turnstr, one-path]
+      middlewares: [no-upgrade, turnstr, failures, one-path]
       service: app-wiki
     # The longer rule wins. Traefik hides `Upgrade` from the check, which knows a WebSocket by its key.
     sockets-wiki:
