@@ -1,7 +1,17 @@
 // The three check endpoints, asked directly.
 import assert from "node:assert/strict";
 import { after, before, describe, test } from "node:test";
-import { ANONYMOUS, FAMILIES, IDENTITY, NAVIGATION, assertSignIn, check, identity, outcome } from "../support/check.js";
+import {
+  ANONYMOUS,
+  FAMILIES,
+  IDENTITY,
+  NAVIGATION,
+  assertPage,
+  assertSignIn,
+  check,
+  identity,
+  outcome,
+} from "../support/check.js";
 import { startGateway } from "../support/gateway.js";
 import { assertOk, assertRefused, race, tally } from "../support/http.js";
 import { bearer, login, newKey, nip98, now, sha256 } from "../support/nostr.js";
@@ -128,6 +138,41 @@ for (const family of Object.keys(FAMILIES)) {
       );
     });
 
+    test("beside the cookie, an Authorization of the app's own is ignored, however odd", async () => {
+      const jwt = `${btoa('{"alg":"EdDSA","typ":"JWT","kid":"the-apps"}').replaceAll("=", "")}.e30.c2ln`;
+      for (const authorization of [
+        "",
+        "Nostr",
+        "Nostr not-base64!",
+        `Nostr ${btoa("{}")}`,
+        `Bearer ${jwt}`,
+        `Bearer ${"a".repeat(17 * 1024)}`,
+        ["Basic YTpi", "Bearer of-the-app"],
+      ]) {
+        const { headers } = await ask(`${WIKI}/`, { cookie: alice.cookie, authorization });
+        assert.equal(headers["x-nostr-method"], "session", String(authorization).slice(0, 40));
+      }
+    });
+
+    test("a credential of the gateway's that fails does not fall back to the cookie", async () => {
+      const beside = (headers) => ask(`${WIKI}/`, { cookie: alice.cookie, ...headers });
+      await expect(beside(bearer((await login(gateway, alice.key, { app: "blog" })).access_token)), "401 BAD_TOKEN");
+      await expect(beside({ authorization: nip98(alice.key, `${WIKI}/other`) }), "401 URL_MISMATCH");
+    });
+
+    test("a query with quotes or raw UTF-8 is let in", async () => {
+      for (const query of ['{"a":1}', Buffer.from("café").toString("latin1")])
+        await expect(ask(`${WIKI}/?q=${query}`, { cookie: alice.cookie }), "200", query);
+    });
+
+    test("MALFORMED shows the method, scheme, host and path that arrived, but not the query", async () => {
+      const { headers, text } = await ask("gopher://wiki.example/notes?token=secret", {}, { method: "PUT" });
+      const { code, message } = JSON.parse(headers["x-turnstr-body"] ?? text);
+      assert.equal(code, "MALFORMED");
+      assert.match(message, /PUT.*gopher.*wiki\.example.*\/notes/);
+      assert.doesNotMatch(message, /secret/);
+    });
+
     test("the gateway's own token opens no app", async () => {
       await expect(ask(`${WIKI}/`, bearer((await login(gateway, alice.key)).access_token)), "401 BAD_TOKEN");
     });
@@ -175,6 +220,52 @@ test("forwarded parts cannot run into each other", async () => {
   }
 });
 
+test("nginx is given a page only if it asks for pages", async () => {
+  const ask = async (more) => {
+    const headers = { ...NAVIGATION, X_Nostr_Pubkey: "a", ...more };
+    return (await check(gateway, `${WIKI}/`, { family: "nginx", headers })).headers;
+  };
+  const [plain, paged] = [await ask(), await ask({ "x-turnstr-pages": "1" })];
+  assert.deepEqual(
+    [plain["x-turnstr-type"], JSON.parse(plain["x-turnstr-body"]).code],
+    ["application/json", "FORBIDDEN"],
+  );
+  assert.equal(paged["x-turnstr-type"], "text/html; charset=utf-8");
+  assert.match(paged["x-turnstr-body"], /^<!doctype html>[ -~]*$/);
+});
+
+describe("the answer for a failed app", () => {
+  const ask = (status, headers, options) =>
+    gateway.get(
+      `/v1/check/error/${status}`,
+      { host: "wiki.example", "x-forwarded-proto": "https", ...headers },
+      options,
+    );
+
+  test("has the status that was asked for, as JSON or as a page", async () => {
+    for (const [status, code] of [
+      [502, "BAD_GATEWAY"],
+      [503, "UNAVAILABLE"],
+      [504, "GATEWAY_TIMEOUT"],
+    ]) {
+      assertRefused(await ask(status), status, code);
+      assertPage(await ask(status, { ...NAVIGATION, cookie: alice.cookie }), status, code, [alice.npub]);
+    }
+  });
+
+  test("names nobody for a cookie that is forged or logged out", async () => {
+    const ended = await login(gateway, newKey(), { app: "wiki" });
+    assertOk(await gateway.post("/v1/logout", {}, { headers: bearer(ended.access_token) }));
+    for (const cookie of [ended.cookie, `${alice.cookie}junk`])
+      assert.doesNotMatch((await ask(502, { ...NAVIGATION, cookie })).text, /npub1/);
+  });
+
+  test("is for trusted proxies, and for no other status", async () => {
+    assertRefused(await ask(502, {}, { from: "127.0.0.2" }), 403, "FORBIDDEN");
+    for (const status of [200, 302, 500]) assertRefused(await ask(status), 404, "NOT_FOUND");
+  });
+});
+
 describe("a receipt", () => {
   const ask = (url, authorization, receipt, options) =>
     check(gateway, url, { family: "nginx", headers: { authorization, "x-turnstr-receipt": receipt }, ...options });
@@ -199,6 +290,25 @@ describe("a receipt", () => {
       assert.equal(outcome(await ask(`${WIKI}/`, mine.authorization, receipt)), "401 REPLAYED");
     for (const family of ["forwarded", "envoy"]) {
       assert.equal(outcome(await ask(`${WIKI}/`, mine.authorization, mine.receipt, { family })), "401 REPLAYED");
+    }
+  });
+
+  test("for a read opens no socket, and one for a socket serves no read", async () => {
+    for (const [first, second] of [
+      [undefined, "websocket"],
+      ["websocket", undefined],
+    ]) {
+      const authorization = nip98(alice.key, `${WIKI}/`);
+      const send = (upgrade, receipt) =>
+        check(gateway, `${WIKI}/`, {
+          family: "nginx",
+          headers: { authorization, upgrade, "x-turnstr-receipt": receipt },
+        });
+      const receipt = (await send(first)).headers["x-turnstr-receipt"];
+      assert.deepEqual(
+        [outcome(await send(second, receipt)), outcome(await send(first, receipt))],
+        ["401 REPLAYED", "200"],
+      );
     }
   });
 

@@ -2,7 +2,7 @@
 import assert from "node:assert/strict";
 import { once } from "node:events";
 import { after, before, describe, test } from "node:test";
-import { NAVIGATION, assertSignIn, identity, outcome } from "../support/check.js";
+import { NAVIGATION, assertPage, assertReadableBy, assertSignIn, identity, outcome } from "../support/check.js";
 import { CASES, UPGRADES } from "../support/front-cases.js";
 import { FRONTS, assertWebSocketAtMost, startSite, takeAnyUpgrade, tryUpgrade } from "../support/fronts.js";
 import { assertOk, assertRefused, rawRequest, request } from "../support/http.js";
@@ -14,6 +14,7 @@ const [root, mallory] = [newKey(), newKey()];
 const RULES = [
   { path: "/public", methods: ["GET", "HEAD"], public: true },
   { path: "/admin", allow: ["group:staff"] },
+  { path: "/api", methods: ["OPTIONS"], public: true },
 ];
 const APPS = {
   wiki: { deny: [mallory.npub], rules: RULES },
@@ -30,6 +31,8 @@ const TWIN = {
 const SETTINGS = { groups: { staff: [root.npub], ops: [root.pubkey] }, apps: { twin: TWIN } };
 // The fronts are trusted and connect from 127.0.0.1, so a client needs another address.
 const CLIENT = "127.0.0.2";
+// A front may escape the quotes in a target.
+const escaped = (target) => target.replaceAll('"', "%22");
 
 for (const front of FRONTS) {
   describe(`behind ${front}`, () => {
@@ -58,11 +61,23 @@ for (const front of FRONTS) {
 
     for (const [name, build] of Object.entries(CASES)) {
       test(name, async () => {
-        const { path = "/", sees, refused, ...options } = build(world);
-        if (refused) return void assertRefused(await unseen(() => send(path, options)), ...refused);
-        const seen = assertOk(await send(path, options));
-        assert.deepEqual(identity(seen.headers), sees);
-        assert.deepEqual([seen.app, seen.url, seen.body], [options.to ?? "wiki", path, options.body ?? ""]);
+        const { path = "/", sees, refused, says = /./, readableBy, page, signsIn, ...options } = build(world);
+        const response = await (sees ? send(path, options) : unseen(() => send(path, options)));
+        if (refused) {
+          assert.match(assertRefused(response, ...refused), says);
+          assert.equal(response.headers["content-type"], "application/json");
+          if (readableBy !== undefined) assertReadableBy(response, readableBy);
+        } else if (page) {
+          assertPage(response, ...page);
+        } else if (signsIn) {
+          assert.equal(response.status, 302, response.text);
+          assertSignIn(response.headers.location, site.url, wiki.origin + path);
+        } else {
+          const { app, url, body, headers } = assertOk(response);
+          assert.deepEqual(identity(headers), sees);
+          assert.deepEqual([app, escaped(url), body], [options.to ?? "wiki", escaped(path), options.body ?? ""]);
+          assert.equal(headers.authorization, options.headers?.authorization);
+        }
       });
     }
 
@@ -78,6 +93,13 @@ for (const front of FRONTS) {
       const { status, headers } = await unseen(() => send("/notes", { body: "a=1", headers: NAVIGATION }));
       assert.equal(status, 302);
       assertSignIn(headers.location, site.url, `${wiki.origin}/notes`);
+    });
+
+    // Node's server refuses such a target, so this one is for someone whom the gateway turns away.
+    test("a query in raw UTF-8 is judged like any other, unless the front refuses it", async () => {
+      const { status, headers } = await send(Buffer.from("/?q=café").toString("latin1"), { headers: NAVIGATION });
+      assert.equal(status, front === "envoy" ? 400 : 302);
+      if (status === 302) assert.match(new URL(headers.location).searchParams.get("return_to"), /=caf(é|%C3%A9)$/);
     });
 
     test("a NIP-98 header works once", async () => {

@@ -219,6 +219,15 @@ const CAUSES = {
     ends: ONE_SESSION,
     code: /REVOKED/,
   },
+  "withdrawing a signing key ends the streams that its tokens opened": {
+    shared: true,
+    async act({ gateway, grant }) {
+      const { kid } = JSON.parse(Buffer.from(grant.access_token.split(".")[0], "base64url"));
+      await operate(gateway, "DELETE", `/admin/keys/${kid}`);
+    },
+    ends: ["token"],
+    code: /BAD_TOKEN/,
+  },
   "a ban ends the key's streams": {
     shared: true,
     act: ({ gateway, alice }) => operate(gateway, "PUT", `/admin/bans/${alice.pubkey}`, {}),

@@ -62,6 +62,23 @@ test("CORS answers no other origin", async () => {
   }
 });
 
+test("the relay's NIP-11 document has all three CORS headers, for any origin", async () => {
+  for (const origin of [FOREIGN[0], undefined]) {
+    const { headers } = await gateway.get("/relay", { accept: "application/nostr+json", origin });
+    assert.equal(headers["access-control-allow-origin"], "*");
+    assert.match(headers["access-control-allow-methods"], /GET/);
+    assert.ok(headers["access-control-allow-headers"]);
+  }
+});
+
+test("a hidden origin is blamed on the referrer policy, and a foreign one on the settings", async () => {
+  const { cookie } = await login(gateway);
+  const why = async (origin) =>
+    assertRefused(await gateway.post("/v1/logout", {}, { headers: { cookie, origin } }), 403, "FORBIDDEN");
+  assert.match(await why("null"), /Referrer-Policy: no-referrer/);
+  assert.match(await why(FOREIGN[0]), /`origins`/);
+});
+
 for (const { name, begin } of [native, keycastChallenge, keycastHeader, btcMap]) {
   test(`a foreign page cannot plant a cookie (${name})`, async () => {
     const key = newKey();

@@ -17,6 +17,17 @@ export const NAVIGATION = {
   "sec-fetch-dest": "document",
 };
 
+/** The same, once a service worker has passed it on. */
+export const PASSED_ON = {
+  ...NAVIGATION,
+  "sec-fetch-mode": "same-origin",
+  "sec-fetch-dest": "empty",
+  "upgrade-insecure-requests": "1",
+};
+
+/** The same on plain http, where browsers send no `Sec-Fetch-*` unless the host is localhost. */
+export const PLAIN_NAVIGATION = { accept: NAVIGATION.accept, "upgrade-insecure-requests": "1" };
+
 /** For each endpoint, the request that describes another request to it. */
 export const FAMILIES = {
   nginx: (method, proto, host, uri) => ({
@@ -53,4 +64,27 @@ export const outcome = ({ status, headers }) =>
 export function assertSignIn(location, publicUrl, url) {
   const { origin, pathname, searchParams } = new URL(location);
   assert.deepEqual([origin + pathname, searchParams.get("return_to")], [`${publicUrl}/login`, url]);
+}
+
+/** Asserts that a page of `origin` may read a refusal, or, if that is `null`, that no other origin's may. */
+export function assertReadableBy({ headers }, origin) {
+  assert.equal(headers["access-control-allow-origin"], origin ?? undefined);
+  assert.match(headers.vary ?? "", /origin/i);
+  if (!origin) return;
+  assert.equal(headers["access-control-allow-credentials"], "true");
+  for (const name of [/retry-after/i, /x-request-id/i, /x-turnstr-error/i])
+    assert.match(headers["access-control-expose-headers"], name);
+}
+
+/** Asserts that a refusal is a page with this status and code, which shows its request id and each of `words`. */
+export function assertPage(response, status, code, words = []) {
+  const { headers, rawHeaders, text } = response;
+  assert.equal(outcome(response), `${status} ${code}`, text);
+  assert.equal(headers["content-type"], "text/html; charset=utf-8", text);
+  assert.equal(rawHeaders.filter((name) => /^content-type$/i.test(name)).length, 1);
+  assert.match(text, /^<!doctype html>.*<\/html>\s*$/s);
+  assert.match(headers["content-security-policy"], /default-src 'none'/);
+  assert.deepEqual([headers["cache-control"], headers["access-control-allow-origin"]], ["no-store", undefined]);
+  const shown = text.replace(/<[^>]*>/g, "").replace(/&#(\d+);/g, (_, point) => String.fromCodePoint(point));
+  for (const word of [headers["x-request-id"], ...words]) assert.ok(shown.includes(word), `no ${word} in ${text}`);
 }

@@ -1,9 +1,14 @@
 // The one table of cases that every front must pass.
 //
 // A case gets the world that tests/doors/fronts.test.js builds, and gives a request: `to` (an app, default wiki),
-// `path`, and request options. It expects either `sees`, the identity that the app is told, or `refused`.
-import { ANONYMOUS, FAMILIES, IDENTITY, NAVIGATION } from "./check.js";
-import { bearer, forge, newKey, nip98, nip98Event, nostrHeader, sha256 } from "./nostr.js";
+// `path`, and request options. It expects one of:
+//
+//   sees      the identity that the app is told
+//   refused   a status and a code, in JSON. `says` matches the message, and `readableBy` is who CORS lets read it
+//   page      a status, a code, and the words that a page shows
+//   signsIn   a redirect to sign in
+import { ANONYMOUS, FAMILIES, IDENTITY, NAVIGATION, PASSED_ON, PLAIN_NAVIGATION } from "./check.js";
+import { bearer, forge, newKey, nip98, nip98Event, nostrHeader, now, sha256, sign } from "./nostr.js";
 
 const as = (grant, method, more) => ({
   pubkey: grant.pubkey,
@@ -18,6 +23,20 @@ const cookie = (grant, headers) => ({ cookie: grant.cookie, ...headers });
 const unregistered = newKey();
 const spoofed = Object.fromEntries(IDENTITY.map((name) => [`X-Nostr-${name}`, "spoofed"]));
 const BODY = '{\n  "title": "café"\n}\n';
+/** Node writes a header in Latin-1, so this gives the text that it sends as UTF-8. */
+const utf8 = (text) => Buffer.from(text).toString("latin1");
+const blossom = (key) =>
+  nostrHeader(
+    sign(key, {
+      kind: 24242,
+      content: "Upload",
+      tags: [
+        ["t", "upload"],
+        ["expiration", `${now() + 60}`],
+      ],
+    }),
+  );
+const PREFLIGHT = { "access-control-request-method": "PUT", "access-control-request-headers": "authorization" };
 
 /** Headers that claim, in every proxy's dialect, that the request is a GET of `path` on `app`. */
 function claims(app, path) {
@@ -39,6 +58,40 @@ export const CASES = {
   "an app's own bearer token does not hide the cookie": ({ alice }) => ({
     headers: cookie(alice, bearer("of-the-app")),
     sees: as(alice, "session"),
+  }),
+  "an app's own Authorization in UTF-8 does not hide the cookie": ({ alice }) => ({
+    headers: cookie(alice, { authorization: utf8('Player Device="Zoë"') }),
+    sees: as(alice, "session"),
+  }),
+  "an app's own bearer token that is no text does not hide the cookie": ({ alice }) => ({
+    headers: cookie(alice, bearer("Zo\xeb")),
+    sees: as(alice, "session"),
+  }),
+  "a Blossom event does not hide the cookie": ({ alice }) => ({
+    headers: cookie(alice, { authorization: blossom(unregistered) }),
+    sees: as(alice, "session"),
+  }),
+  "NIP-98 for another server does not hide the cookie": ({ alice }) => ({
+    headers: cookie(alice, { authorization: nip98(unregistered, "https://media.example/upload") }),
+    sees: as(alice, "session"),
+  }),
+  "NIP-98 for this app comes before the cookie": ({ alice, wiki }) => ({
+    headers: cookie(alice, { authorization: nip98(unregistered, `${wiki.origin}/`) }),
+    sees: as({ ...unregistered, account: "" }, "nip98"),
+  }),
+  "a Blossom event is no credential": () => ({
+    headers: { authorization: blossom(unregistered) },
+    refused: [401, "WRONG_KIND"],
+  }),
+  "a query with quotes and braces gets through": ({ alice }) => ({
+    path: '/?q={"a":1}',
+    headers: cookie(alice),
+    sees: as(alice, "session"),
+  }),
+  "NIP-98 holds for a query with quotes, signed as it was sent": ({ wiki }) => ({
+    path: '/?q={"a":1}',
+    headers: { authorization: nip98(unregistered, `${wiki.origin}/?q={"a":1}`) },
+    sees: as({ ...unregistered, account: "" }, "nip98"),
   }),
   "NIP-98 lets in a key that has no account": ({ wiki }) => ({
     path: "/notes/caf%C3%A9?q=a%20b&r=%2F",
@@ -111,6 +164,70 @@ export const CASES = {
     body: "a=1",
     headers: cookie(alice, { origin: "http://evil.localhost" }),
     refused: [403, "FORBIDDEN"],
+  }),
+  "a post whose origin a referrer policy has blanked is told so": ({ alice }) => ({
+    body: "a=1",
+    headers: cookie(alice, { origin: "null" }),
+    refused: [403, "FORBIDDEN"],
+    says: /Referrer-Policy: no-referrer/,
+  }),
+  "such a post gets through where the browser vouches for it": ({ alice }) => ({
+    body: "a=1",
+    headers: cookie(alice, { origin: "null", "sec-fetch-site": "same-origin" }),
+    sees: as(alice, "session"),
+  }),
+
+  "a configured origin can read a 401": ({ aliceAtBlog, blog }) => ({
+    headers: { origin: blog.origin, ...bearer(aliceAtBlog.access_token) },
+    refused: [401, "BAD_TOKEN"],
+    readableBy: blog.origin,
+  }),
+  "a configured origin can read a 403": ({ alice, blog }) => ({
+    path: "/admin",
+    headers: { origin: blog.origin, ...bearer(alice.access_token) },
+    refused: [403, "FORBIDDEN"],
+    readableBy: blog.origin,
+  }),
+  "a foreign origin cannot read a refusal": () => ({
+    headers: { origin: "http://evil.localhost" },
+    refused: [401, "UNAUTHENTICATED"],
+    readableBy: null,
+  }),
+  "a preflight reaches the app where OPTIONS is public": ({ blog }) => ({
+    path: "/api/notes",
+    method: "OPTIONS",
+    headers: { origin: blog.origin, ...PREFLIGHT },
+    sees: ANONYMOUS,
+  }),
+
+  "a navigation that a service worker passes on is sent to sign in": () => ({ headers: PASSED_ON, signsIn: true }),
+  "a navigation with an app's own Basic password is sent to sign in": () => ({
+    headers: { ...NAVIGATION, authorization: "Basic YTpi" },
+    signsIn: true,
+  }),
+  "a form that a browser posts on plain http is sent to sign in": ({ wiki }) => ({
+    body: "a=1",
+    headers: { ...PLAIN_NAVIGATION, origin: wiki.origin },
+    signsIn: true,
+  }),
+  "a script that fetches HTML from its own origin is not redirected": () => ({
+    headers: { ...PASSED_ON, "upgrade-insecure-requests": undefined },
+    refused: [401, "UNAUTHENTICATED"],
+  }),
+  "a person whom a rule shuts out gets a page": ({ alice }) => ({
+    path: "/admin",
+    headers: cookie(alice, NAVIGATION),
+    page: [403, "FORBIDDEN", [alice.npub]],
+  }),
+  "a person behind a service worker gets the page too": ({ alice }) => ({
+    path: "/admin",
+    headers: cookie(alice, PASSED_ON),
+    page: [403, "FORBIDDEN", [alice.npub]],
+  }),
+  "a person whose form on plain http has no origin gets a page that says why": ({ alice }) => ({
+    body: "a=1",
+    headers: cookie(alice, { ...PLAIN_NAVIGATION, origin: "null" }),
+    page: [403, "FORBIDDEN", ["Referrer-Policy: no-referrer"]],
   }),
 
   "a public path needs no credential": () => ({ path: "/public/page", sees: ANONYMOUS }),
