@@ -167,8 +167,8 @@ impl Accounts {
         by: &Session,
         proof: impl Future<Output = Result<Proven, Refusal>>,
     ) -> Result<(), Refusal> {
-        let notify = self.notifier(caller)?;
         let proven = pipeline.permit_proof(caller, proof).await?;
+        let notify = self.notifier(caller)?;
         caller.pubkey.set(Some(by.pubkey));
         pipeline.spend_proof(&proven).await?;
         let (account, key) = (by.account, proven.pubkey);

@@ -211,8 +211,9 @@ impl Recovery {
         old_keys: OldKeys,
         proof: impl Future<Output = Result<Proven, Refusal>>,
     ) -> Result<Grant, Refusal> {
-        let add_key = async |key| self.add_key(login.caller, token, key, old_keys).await;
-        pipeline.log_in_after(login, proof, add_key).await
+        let add_key =
+            async |key, notify| self.add_key(login.caller, token, key, old_keys, notify).await;
+        pipeline.log_in_after(login, proof, || self.accounts.notifier(login.caller), add_key).await
     }
 
     /// Spends the link, adds `key` to its account and ends all of that account's sessions and tokens.
@@ -222,9 +223,9 @@ impl Recovery {
         token: &str,
         key: PublicKey,
         old_keys: OldKeys,
+        notify: impl FnOnce(&Account, Notice, &PublicKey),
     ) -> Result<(), Refusal> {
         let link = self.read_link(token, Letter::Recover)?;
-        let notify = self.accounts.notifier(caller)?;
         let recover = self.store.write(move |tx| {
             let old = link.account(tx)?;
             // Whoever has lost their keys cannot unlink one to make room.

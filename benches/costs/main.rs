@@ -17,11 +17,15 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 fn main() -> Result<()> {
     let parts: Vec<_> = std::env::args().skip(1).filter(|argument| argument != "--bench").collect();
     let _ = rlimit::increase_nofile_limit(u64::MAX);
-    match parts.as_slice() {
-        [] => ["session", "nip98", "login", "proxy"].into_iter().try_for_each(run),
-        [floor, port] if floor == "floor" => floor::serve(port.parse()?),
-        parts => parts.iter().try_for_each(|part| run(part)),
+    let parts = match parts.as_slice() {
+        [] => vec!["session", "nip98", "login", "proxy"],
+        [floor, port] if floor == "floor" => return floor::serve(port.parse()?),
+        parts => parts.iter().map(String::as_str).collect(),
+    };
+    for part in parts {
+        run(part)?;
     }
+    Ok(())
 }
 
 fn run(part: &str) -> Result<()> {

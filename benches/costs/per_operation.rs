@@ -20,9 +20,10 @@ pub fn against_floor(part: &str) -> Result<()> {
         "login" => vec![LOGIN],
         _ => return proxy(),
     };
-    operations.into_iter().try_for_each(|(name, flags)| {
-        compare(name, flags, || Server::floor(SERVER_CORE), || Server::gateway(json!({})))
-    })
+    for (name, flags) in operations {
+        compare(name, flags, || Server::floor(SERVER_CORE), || Server::gateway(json!({})))?;
+    }
+    Ok(())
 }
 
 fn proxy() -> Result<()> {

@@ -112,7 +112,7 @@ impl Request<'_> {
             return response;
         }
         let unread = self.payload.take().or(self.broken_off.take());
-        response.map_body(|_, body| Holding { body, _unread: unread }.boxed())
+        response.map_body(|_, body| holding(body, unread))
     }
 
     /// Bytes count as they arrive, so an idle connection reserves nothing, and until the request ends.
@@ -160,12 +160,17 @@ impl Request<'_> {
     }
 }
 
-struct Holding {
-    body: BoxBody,
-    _unread: Option<Payload>,
+/// A body that keeps `held` until it has been sent.
+pub(super) fn holding(body: BoxBody, held: impl Unpin + 'static) -> BoxBody {
+    Holding { body, _held: held }.boxed()
 }
 
-impl MessageBody for Holding {
+struct Holding<T> {
+    body: BoxBody,
+    _held: T,
+}
+
+impl<T: Unpin> MessageBody for Holding<T> {
     type Error = <BoxBody as MessageBody>::Error;
 
     fn size(&self) -> BodySize {

@@ -59,15 +59,15 @@ impl Request<'_> {
     pub fn reader(&self, method: &str) -> Reader {
         let takes_html =
             || self.header(&header::ACCEPT).is_some_and(|accept| accept.contains("text/html"));
+        // Browsers send this with navigations alone, on plain http too.
+        let wants_https = || self.http.headers().contains_key(header::UPGRADE_INSECURE_REQUESTS);
         let is_navigation = match self.header(&FETCH_MODE) {
             Some("navigate") => true,
             // As a service worker passes a navigation on.
-            Some("same-origin") => {
-                takes_html() && self.http.headers().contains_key(header::UPGRADE_INSECURE_REQUESTS)
-            }
+            Some("same-origin") => takes_html() && wants_https(),
             Some(_) => false,
             // Some HTTP libraries ask for HTML too, and would take the sign-in page for their write's success.
-            None => is_safe(method) && takes_html(),
+            None => takes_html() && (is_safe(method) || wants_https()),
         };
         let is_programs = |value: &HeaderValue| {
             Authorization::parse(value.as_bytes()) != Ok(Authorization::Foreign)

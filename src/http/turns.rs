@@ -3,6 +3,10 @@
 //! Left alone, it parses ahead, and keeps one set of flags for all pipelined requests: a HEAD behind a
 //! GET would cost the GET its body. It also refuses quotes and UTF-8 in a target, so they are escaped here.
 
+use super::body::holding;
+use actix_web::body::MessageBody;
+use actix_web::dev::ServiceResponse;
+use actix_web::http::ConnectionType;
 use std::cell::Cell;
 use std::io::{self, IoSlice};
 use std::pin::Pin;
@@ -39,11 +43,22 @@ pub struct Turn {
     reader: Cell<Option<Waker>>,
 }
 
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Phase {
     Arriving,
     Begun,
+    /// The answer's head has gone. If that ends the connection, no other phase follows.
+    Answering,
     Answered,
+}
+
+/// Ends a turn when dropped.
+struct Ending(Rc<Turn>);
+
+impl Drop for Ending {
+    fn drop(&mut self) {
+        self.0.enter(Phase::Answered);
+    }
 }
 
 impl Turn {
@@ -61,9 +76,20 @@ impl Turn {
         self.enter(Phase::Begun);
     }
 
-    /// Lets the next request through, once this one's body is.
-    pub fn answered(&self) {
-        self.enter(Phase::Answered);
+    /// Lets the next request through, once this one's body and its answer's are.
+    pub fn end_with(self: Rc<Self>, mut response: ServiceResponse) -> ServiceResponse {
+        let asked = response.request().head().connection_type();
+        // actix-http ends the connection after any upgrade that was declined, and would not say so.
+        if asked == ConnectionType::Upgrade && response.status() != 101 {
+            response.response_mut().head_mut().set_connection_type(ConnectionType::Close);
+        }
+        let goes_on = asked == ConnectionType::KeepAlive && response.response().head().keep_alive();
+        if goes_on && response.response().body().size().is_eof() {
+            self.enter(Phase::Answered);
+            return response;
+        }
+        self.enter(Phase::Answering);
+        if goes_on { response.map_body(|_, body| holding(body, Ending(self))) } else { response }
     }
 
     /// actix-http would go on draining a chunked body for as long as it comes.
@@ -128,7 +154,7 @@ impl<S: AsyncRead + Unpin> Turns<S> {
 
     /// Is ready only with the end of the connection. A body that has come is shown before that.
     fn wait(&mut self, context: &mut Context<'_>, out: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
-        let most = if self.turn.phase.get() == Phase::Begun { MAX_EARLY } else { 1 };
+        let most = if self.turn.phase.get() >= Phase::Begun { MAX_EARLY } else { 1 };
         while self.early.len() < most {
             match self.read_part(context, out, &mut Part::End)? {
                 Poll::Ready(true) => {}
@@ -151,7 +177,7 @@ impl<S: AsyncRead + Unpin> AsyncRead for Turns<S> {
     ) -> Poll<io::Result<()>> {
         let (this, start) = (self.get_mut(), out.filled().len());
         let mut part = this.turn.part.get();
-        if this.turn.is_last.get() && this.turn.phase.get() == Phase::Answered {
+        if this.turn.is_last.get() && this.turn.phase.get() >= Phase::Answering {
             return Poll::Ready(Ok(()));
         }
         if part == Part::End {

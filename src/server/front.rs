@@ -3,6 +3,7 @@
 //! One actix-web service does the routing, request ids, CORS and metrics, since a check has only
 //! microseconds to spend and each layer of middleware costs an allocation.
 
+use futures_util::TryFutureExt;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Instant;
@@ -64,10 +65,9 @@ impl Front {
                 },
             ))
         };
-        answer.inspect(move |_| {
-            if let Some(turn) = turn {
-                turn.answered();
-            }
+        answer.map_ok(move |response| match turn {
+            Some(turn) => turn.end_with(response),
+            None => response,
         })
     }
 

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
+use tokio::sync::watch;
 
 use arc_swap::ArcSwapOption;
 use futures_util::StreamExt;
@@ -19,6 +20,8 @@ use crate::vital::Halt;
 use crate::{clock, net};
 
 const HEARTBEAT: Duration = Duration::from_millis(200);
+/// How long Sentinel's word on the master holds. It is within what the floor allows for a failover.
+const MASTER_HOLDS: Duration = Duration::from_secs(1);
 /// Proofs are kept this much longer than needed, for replicas whose clocks differ.
 const MARGIN: u64 = 30;
 
@@ -43,6 +46,8 @@ return {floor, redis.call('SET', KEYS[2], '', 'NX', 'EX', ARGV[4]) and 0 or 1}
 pub(crate) struct Redis {
     /// Empty while Redis is down, so that callers fail at once.
     link: ArcSwapOption<Link>,
+    /// When Sentinel was last asked, and named this master. Empty without a Sentinel that answers.
+    named_at: watch::Sender<Option<Instant>>,
     prefix: String,
     script: Script,
     floor: AtomicU64,
@@ -66,6 +71,7 @@ impl Redis {
         let mut target = Target::parse(url).map_err(|why| StartError(why.into()))?;
         let redis = Arc::new(Self {
             link: ArcSwapOption::empty(),
+            named_at: watch::Sender::default(),
             prefix: format!("turnstr:{{{name}}}:"),
             script: Script::new(SPEND),
             floor: 0.into(),
@@ -115,9 +121,12 @@ impl Redis {
     async fn beat(&self, link: &Link, target: &mut Target) -> redis::RedisError {
         loop {
             tokio::time::sleep(HEARTBEAT).await;
-            if target.master(self.timeout).await.is_ok_and(|url| url != link.url) {
+            let (asked_at, master) = (Instant::now(), target.master(self.timeout).await);
+            if master.as_ref().is_ok_and(|url| *url != link.url) {
                 return fault("Sentinel has chosen another master");
             }
+            let has_sentinel = master.is_ok() && matches!(target, Target::Sentinel(_));
+            self.named_at.send_replace(has_sentinel.then_some(asked_at));
             // The empty notice shows `listen` that its own connection is alive.
             let pulse = cmd("PUBLISH").arg(&self.prefix).arg("").take();
             let mut commands = link.commands.clone();
@@ -160,6 +169,21 @@ impl Redis {
         })
     }
 
+    /// A replica that wakes from a pause may have spent on a master that was replaced meanwhile.
+    async fn expect_master(&self, link: &Arc<Link>) -> Result<(), Refusal> {
+        let now = Instant::now();
+        let holds = |named_at: &Option<Instant>| {
+            named_at.is_none_or(|named_at| now < named_at + MASTER_HOLDS)
+        };
+        if holds(&self.named_at.borrow()) {
+            return Ok(());
+        }
+        let mut named_at = self.named_at.subscribe();
+        let is_named = tokio::time::timeout(self.timeout, named_at.wait_for(holds)).await.is_ok();
+        let is_same = self.link.load().as_ref().is_some_and(|current| Arc::ptr_eq(current, link));
+        if is_named && is_same { Ok(()) } else { Err(down()) }
+    }
+
     fn name(&self, kind: &str, key: Key) -> String {
         format!("{}{kind}:{}", self.prefix, key.to_hex())
     }
@@ -188,6 +212,7 @@ impl Backend for Redis {
         Box::pin(async move {
             let link = self.link.load_full().ok_or_else(down)?;
             let outcome = self.measured(self.run_script(&link, Some(proof))).await?;
+            self.expect_master(&link).await?;
 
             // A replica that was frozen meanwhile may have asked after Redis let the proof go.
             Ok(if clock::now() >= proof.good_until + MARGIN { Spend::Unknowable } else { outcome })

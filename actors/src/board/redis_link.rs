@@ -93,7 +93,7 @@ impl Link {
     ) -> RedisResult<(Self, PubSub)> {
         let client = Client::open(url.as_str())?;
         let mut commands = connect(&client, timeout).await?;
-        let run_id = identify(&mut commands).await?;
+        let run_id = name_run(&mut commands).await?;
         let mut notices = tokio::time::timeout(timeout, client.get_async_pubsub())
             .await
             .map_err(|_| fault("timed out"))??;
@@ -104,7 +104,7 @@ impl Link {
     }
 
     pub async fn expect_unchanged(&self) -> RedisResult<()> {
-        let run_id = identify(&mut self.commands.clone()).await?;
+        let run_id = name_run(&mut self.commands.clone()).await?;
         if run_id == self.run_id {
             Ok(())
         } else {
@@ -114,7 +114,7 @@ impl Link {
 }
 
 /// Refuses a Redis that could lose a spent proof, and names this run of it.
-async fn identify(commands: &mut MultiplexedConnection) -> RedisResult<String> {
+async fn name_run(commands: &mut MultiplexedConnection) -> RedisResult<String> {
     let info: InfoDict = cmd("INFO").query_async(commands).await?;
     let field = |name| info.get::<String>(name).unwrap_or_default();
     if field("role") == "slave" {

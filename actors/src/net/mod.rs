@@ -90,7 +90,9 @@ pub async fn dial(url: &Url, reach: Reach) -> Result<Box<dyn Io>, DialError> {
 /// The addresses judged are the ones dialled, so a name cannot change its answer in between.
 async fn connect(addresses: Vec<SocketAddr>, reach: Reach) -> Result<TcpStream, DialError> {
     if reach == Reach::PublicOnly {
-        addresses.iter().try_for_each(|address| outbound::check_address(address.ip()))?;
+        for address in &addresses {
+            outbound::check_address(address.ip())?;
+        }
     }
     if addresses.is_empty() {
         return Err(io::Error::other("the name has no address").into());

@@ -43,17 +43,20 @@ impl Pipeline {
         .await
     }
 
-    /// Logs in to the account that `give_account` puts the proven key on.
-    pub(crate) async fn log_in_after(
+    /// Logs in to the account that `give_account` puts the proven key on. `prepare` can still refuse without
+    /// using up the proof.
+    pub(crate) async fn log_in_after<T>(
         &self,
         login: Login<'_>,
         proof: impl Future<Output = Result<Proven, Refusal>>,
-        give_account: impl AsyncFnOnce(PublicKey) -> Result<(), Refusal>,
+        prepare: impl FnOnce() -> Result<T, Refusal>,
+        give_account: impl AsyncFnOnce(PublicKey, T) -> Result<(), Refusal>,
     ) -> Result<Grant, Refusal> {
         self.counted(login, async {
             let proven = self.permit_proof(login.caller, proof).await?;
+            let prepared = prepare()?;
             self.spend_proof(&proven).await?;
-            give_account(proven.pubkey).await?;
+            give_account(proven.pubkey, prepared).await?;
             self.open(login, self.new_session(login, proven)).await
         })
         .await

@@ -178,9 +178,10 @@ impl Signer {
                 if signers.is_empty() {
                     return Err(Code::NotFound.because("that client has no pairing").into());
                 }
-                signers
-                    .into_iter()
-                    .try_for_each(|signer| tx.delete_pairing(signer, client).map(drop))
+                for signer in signers {
+                    tx.delete_pairing(signer, client)?;
+                }
+                Ok(())
             })
             .await
     }

@@ -21,6 +21,7 @@ const KEEP_SECONDS: u64 = 600;
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(super) enum Change {
     Revoked(Uuid, Unix),
+    /// `false` lifts the ban. Replicas of the last release read this form.
     Banned(PublicKey, bool),
     /// The account or profile of this key.
     Key(PublicKey),
