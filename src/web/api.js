@@ -6,7 +6,7 @@
  * @typedef {Omit<User, "groups" | "app"> & {new_account: boolean, access_token: string, expires_in: number, refresh_token: string}} Grant
  * @typedef {{kind: number, created_at: number, tags: string[][], content: string, pubkey?: string}} Template
  * @typedef {Template & {id: string, pubkey: string, sig: string}} SignedEvent
- * @typedef {{body?: object, token?: string, signal?: AbortSignal}} CallOptions
+ * @typedef {{body?: object, token?: string, signal?: AbortSignal, keepalive?: boolean}} CallOptions
  */
 
 export class TurnstrError extends Error {
@@ -35,7 +35,7 @@ export class TurnstrError extends Error {
  * @param {CallOptions} [options]
  * @returns {Promise<any>}
  */
-export async function call(method, url, { body, token, signal } = {}) {
+export async function call(method, url, { body, token, signal, keepalive } = {}) {
   const headers = new Headers();
   if (body) headers.set("Content-Type", "application/json");
   if (token) headers.set("Authorization", `Bearer ${token}`);
@@ -44,6 +44,7 @@ export async function call(method, url, { body, token, signal } = {}) {
     headers,
     body: body && JSON.stringify(body),
     signal,
+    keepalive,
     cache: "no-store",
   }).catch(() => null);
   const answer = await response?.json().catch(() => null);

@@ -1,7 +1,7 @@
 // /nip46/approve/{id}: an owner of a hosted key decides on a request that goes beyond a client's permissions.
 import { call, hasStatus } from "./api.js";
 import { Turnstr } from "./client.js";
-import { byId, el, formatTime, notice, outsideLink, showView } from "./dom.js";
+import { byId, el, formatTime, notice, outsideButton, showView } from "./dom.js";
 import { toNpub } from "./npub.js";
 import { act, loadSite, showProblem, start } from "./page.js";
 import { describe, visible } from "./request.js";
@@ -75,6 +75,6 @@ async function decide(decision) {
   const view = decision === "deny" ? "denied" : "allowed";
   // Anyone can put a callback into the link, so it is offered by name and never followed.
   const callback = webUrl(new URLSearchParams(location.search).get("callbackUrl"));
-  if (callback) byId(view).append(outsideLink(callback, `Return to ${callback.host}`));
+  if (callback) byId(view).append(outsideButton(callback, `Return to ${callback.host}`));
   showView(view);
 }

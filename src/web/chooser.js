@@ -1,6 +1,6 @@
 // The ways to prove a key, with their progress and errors: for signing in, linking a key and recovery.
 import { TurnstrError } from "./api.js";
-import { button, copyButton, el, icon, notice, notify, outsideLink } from "./dom.js";
+import { button, copyButton, el, icon, notice, notify, outsideButton, outsideLink } from "./dom.js";
 import { explain } from "./messages.js";
 import { askRemoteSigner, extensionKey, looksSecret, signWithExtension } from "./signers.js";
 
@@ -28,6 +28,7 @@ export class Chooser {
   #detail = el("div", { class: "stack" });
   #status = el("p", { class: "status", role: "status" });
   #progress = el("div", { class: "stack progress", tabindex: "-1", hidden: "" });
+  #help = firstSteps();
   #attempt = new AbortController();
   /** @type {Element | null} */
   #opener = null;
@@ -38,19 +39,20 @@ export class Chooser {
    */
   constructor(root, { verb, run, lead }) {
     this.#run = run;
-    this.#menu.append(
-      lead ?? "",
-      button({ class: "primary" }, () => this.begin({ type: "nip07" }), icon("extension"), `${verb} with extension`),
-      button({}, () => this.begin({ type: "nip46" }), icon("qr"), "Use a signer app"),
-      el("p", { class: "divider", "aria-hidden": "true" }, "or"),
-      this.#form(),
-    );
+    const ways = [
+      button({}, () => this.begin({ type: "nip07" }), icon("extension"), `${verb} with extension`),
+      button({}, () => this.begin({ type: "nip46" }), icon(isHandheld() ? "phone" : "qr"), "Use a signer app"),
+    ];
+    // Few phones have an extension. Its button stays, since one may yet load.
+    if (isHandheld() && !("nostr" in globalThis)) ways.reverse();
+    ways[0].classList.add("primary");
+    this.#menu.append(lead ?? "", ...ways, el("p", { class: "divider", "aria-hidden": "true" }, "or"), this.#form());
     this.#progress.append(
       this.#detail,
       this.#status,
       button({ class: "quiet" }, () => this.reset(), "Cancel"),
     );
-    root.replaceChildren(this.#alert, this.#menu, this.#progress);
+    root.replaceChildren(this.#alert, this.#menu, this.#progress, this.#help);
   }
 
   #form() {
@@ -110,6 +112,7 @@ export class Chooser {
   /** @param {unknown} error */
   fail(error) {
     notify(this.#alert, explain(error));
+    if (error instanceof TurnstrError && error.code === "NO_EXTENSION") this.#help.open = true;
   }
 
   /** @param {Progress} progress */
@@ -121,7 +124,7 @@ export class Chooser {
       const url = new URL(progress.url);
       this.#detail.replaceChildren(
         el("p", { class: "muted" }, "Your signer asks you to approve this on its own page."),
-        outsideLink(url, `Approve at ${url.host}`),
+        outsideButton(url, `Approve at ${url.host}`),
       );
       this.#status.textContent = "Waiting for your approval…";
     } else {
@@ -139,23 +142,61 @@ function codeToScan({ uri, qr }) {
     /^wss?:\/\/(127(\.\d+){3}|0\.0\.0\.0|\[::1?\]|([^/:]+\.)?localhost)(:|\/|$)/i.test(relay),
   );
   const text = el("code", { class: "block", hidden: "" }, uri);
-  return [
-    el("img", { class: "qr", alt: "QR code for your signer app", src: `data:image/svg+xml,${encodeURIComponent(qr)}` }),
-    el("p", { class: "muted" }, "Scan this with a signer app, such as Amber or Primal."),
-    el(
-      "div",
-      { class: "inline even" },
-      el("a", { class: "button small", href: uri }, icon("out"), "Open signer app"),
-      copyButton("Copy link", uri, text),
-    ),
-    text,
-    local
-      ? notice(
-          `A phone cannot reach the relay in this code (${relays[0]}). Only a signer on this computer can use it.`,
-          "warning",
-        )
-      : "",
-  ];
+  const copy = copyButton("Copy link", uri, text);
+  const picture = el("img", {
+    class: "qr",
+    alt: "QR code for your signer app",
+    src: `data:image/svg+xml,${encodeURIComponent(qr)}`,
+  });
+  /** @param {string} look */
+  const open = (look) => el("a", { class: `button ${look}`, href: uri }, icon("out"), "Open signer app");
+  // A phone cannot scan its own screen.
+  const ways = isHandheld()
+    ? [open("primary"), copy, text, el("p", { class: "divider" }, "or scan with another device"), picture]
+    : [
+        picture,
+        el("p", { class: "muted" }, "Scan this with a signer app, such as Amber or Primal."),
+        el("div", { class: "inline even" }, open("small"), copy),
+        text,
+      ];
+  if (!local) return ways;
+  const warning =
+    `A phone cannot reach the relay in this code (${relays[0]}). Only a signer on this computer can use it. ` +
+    "With a key file, give the link to “turnstr approve”.";
+  return [...ways, notice(warning, "warning")];
+}
+
+/** Whether this is a phone or a tablet. */
+const isHandheld = () => matchMedia("(pointer: coarse)").matches;
+
+/** Where someone with no key, or nothing to sign with, can get one. */
+function firstSteps() {
+  const apps = el(
+    "li",
+    {},
+    "On a phone, get a signer app, such as ",
+    outsideLink("https://github.com/greenart7c3/Amber", "Amber"),
+    " or ",
+    outsideLink("https://primal.net", "Primal"),
+    ".",
+  );
+  const extensions = el(
+    "li",
+    {},
+    "On a computer, add an extension, such as ",
+    outsideLink("https://getalby.com", "Alby"),
+    " or ",
+    outsideLink("https://github.com/fiatjaf/nos2x", "nos2x"),
+    ".",
+  );
+  return el(
+    "details",
+    { class: "help" },
+    el("summary", {}, "No Nostr key or signer yet?"),
+    el("p", {}, "A key is free. A signer makes one for you, keeps it, and asks you before it signs."),
+    el("ul", {}, ...(isHandheld() ? [apps, extensions] : [extensions, apps])),
+    el("p", {}, "Then come back, and load this page again."),
+  );
 }
 
 /**

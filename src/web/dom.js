@@ -32,11 +32,29 @@ export function button(attributes, action, ...children) {
 
 /**
  * A link to another site, which learns nothing of this page.
+ * @param {string} href
+ * @param {...(Node | string)} children
+ */
+export const outsideLink = (href, ...children) =>
+  el("a", { href, target: "_blank", rel: "noopener noreferrer" }, ...children);
+
+/**
+ * The same, as a page's main button.
  * @param {URL} url
  * @param {string} text
  */
-export const outsideLink = (url, text) =>
-  el("a", { class: "button primary", href: url.href, target: "_blank", rel: "noopener noreferrer" }, text, icon("out"));
+export const outsideButton = (url, text) =>
+  Object.assign(outsideLink(url.href, text, icon("out")), { className: "button primary" });
+
+/**
+ * An operator's text, with its web and email addresses as links.
+ * @param {string} text
+ */
+export const withLinks = (text) =>
+  text.split(/(https?:\/\/[^\s<>"]*[^\s<>".,;:!?')]|[\w.+-]+@[\w-]+(?:\.[\w-]+)+)/).map((part, index) => {
+    if (index % 2 === 0) return part;
+    return part.includes("://") ? outsideLink(part, part) : el("a", { href: `mailto:${part}` }, part);
+  });
 
 /**
  * Shows one of the page's `data-view` sections. When it replaces another, its heading takes the focus, for screen readers.

@@ -2,7 +2,7 @@
 import { TurnstrError, call, hasStatus } from "./api.js";
 import { Chooser } from "./chooser.js";
 import { Turnstr } from "./client.js";
-import { byId, el, notify, showView } from "./dom.js";
+import { byId, copyButton, el, notify, showView, withLinks } from "./dom.js";
 import { explain, reword } from "./messages.js";
 import { act, cookieUser, loadSite, requireCookie, showProblem, start, valueOf } from "./page.js";
 import { person } from "./person.js";
@@ -90,7 +90,7 @@ function offerSignIn(site, client, failure) {
     const login = attempt.type === "nip07" ? client.loginWithExtension(attempt) : client.loginWithSigner(attempt);
     const { new_account } = await login.catch(reword({ FORBIDDEN: whyForbidden(site) }));
     await requireCookie(client);
-    if (new_account && site.mail) offerRecovery(site);
+    if (new_account && site.mail && !(await isKeptOut(site))) offerRecovery(site);
     else proceed(site);
   }
 
@@ -102,9 +102,21 @@ function offerSignIn(site, client, failure) {
   if (failure) chooser.fail(handOverError(failure));
 }
 
+/**
+ * Whether the app will refuse the key that has just signed in. Only the hand-over decides, so a failure means no.
+ * @param {Site} site
+ */
+async function isKeptOut(site) {
+  if (!site.app) return false;
+  /** @type {Site | null} */
+  const now = await call("GET", `/v1/site${here}`).catch(() => null);
+  return now?.app?.admitted === false;
+}
+
 /** @param {Site} site */
 function whyForbidden(site) {
-  const refused = `This key is not allowed into ${appName(site)}. Try another key, or ask whoever runs the site for access.`;
+  const remedy = site.app?.contact ?? "Try another key, or ask whoever runs the site for access.";
+  const refused = `This key is not allowed into ${appName(site)}. ${remedy}`;
   return new URL(site.public_url).origin === location.origin
     ? refused
     : `Signing in was refused. This service expects to be opened at ${site.public_url}: please try there.`;
@@ -133,6 +145,10 @@ function showRefusal(site, client, user, code) {
   const forbidden = code === "FORBIDDEN";
   byId("refused-heading").textContent = forbidden ? `No access to ${appName(site)}` : `Could not open ${appName(site)}`;
   byId("refused-user").replaceChildren(person(user.pubkey, user.profile, "Signed in"));
+  byId("npub").textContent = user.npub;
+  byId("copy").replaceChildren(copyButton("Copy", user.npub, byId("npub")));
+  byId("contact").replaceChildren(...withLinks(site.app?.contact ?? ""));
+  byId("contact-row").hidden = !site.app?.contact;
   byId("retry").addEventListener("click", () => proceed(site));
   byId(forbidden ? "switch" : "retry").classList.add("primary");
   act(byId("switch"), byId("refused-alert"), async () => {

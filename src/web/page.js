@@ -12,7 +12,7 @@ import { explain } from "./messages.js";
  * @property {string} storage_prefix
  * @property {string} public_url
  * @property {boolean} mail
- * @property {{name: string, title: string} | null} app
+ * @property {{name: string, title: string, contact: string | null, admitted: boolean | null} | null} app
  * @property {string | null} continue_url
  */
 

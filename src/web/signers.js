@@ -6,11 +6,17 @@ import { TurnstrError, call, hasStatus } from "./api.js";
  * @import {SignedEvent, Template} from "./api.js"
  * @typedef {{getPublicKey(): Promise<string>, signEvent(template: Template): Promise<SignedEvent>}} Extension
  * @typedef {{stage: "scan", uri: string, qr: string} | {stage: "pairing" | "signing"} | {stage: "auth_url", url: string}} Progress
+ * @typedef {{id: string, resume: string, seen: string}} Poll
  * @typedef {object} RemoteOptions
  * @property {string} [bunker] A bunker link or NIP-05 address. Without it, the first progress is a code to scan.
  * @property {(progress: Progress) => void} [onProgress]
  * @property {AbortSignal} [signal]
  */
+
+/** Longer than the gateway holds a poll by default. If it is set to hold one longer, the next just takes over. */
+const POLL_LIMIT_MS = 35_000;
+/** How many polls in a row may fail. */
+const POLL_FAILURES = 60;
 
 /** @param {number} ms */
 const pause = (ms) => new Promise((resolve) => setTimeout(resolve, ms));
@@ -91,19 +97,49 @@ export function webUrl(text) {
 export async function askRemoteSigner(gateway, request, { bunker, onProgress, signal }) {
   if (bunker && looksSecret(bunker))
     throw new TurnstrError("SECRET_KEY", "That looks like a secret key. It was not sent.");
-  const { id, uri, qr } = await call("POST", new URL("v1/connect", gateway), {
-    body: { ...request, bunker: bunker?.trim() },
-    signal,
+  signal?.throwIfAborted();
+  // Only this answer names the login, so it is awaited even after an abort: the login must then be cancelled.
+  const started = call("POST", new URL("v1/connect", gateway), { body: { ...request, bunker: bunker?.trim() } });
+  /** An address may have only so many logins under way. */
+  const cancel = () =>
+    started
+      .then(({ id }) => call("POST", new URL("v1/connect/cancel", gateway), { body: { id }, keepalive: true }))
+      .catch(() => {});
+  const over = new AbortController();
+  // A page that the browser keeps may come back, and go on waiting.
+  addEventListener("pagehide", (event) => event.persisted || cancel(), { signal: over.signal });
+  const aborted = new Promise((_resolve, reject) => {
+    signal?.addEventListener("abort", () => reject(signal.reason), { signal: over.signal });
   });
-  onProgress?.(uri ? { stage: "scan", uri, qr } : { stage: "pairing" });
-  for (let seen = "pairing"; ;) {
-    const { status, ...answer } = await poll(gateway, { id, seen }, signal);
+  try {
+    const { id, resume, uri, qr } = await Promise.race([started, aborted]);
+    onProgress?.(uri ? { stage: "scan", uri, qr } : { stage: "pairing" });
+    const { status, ...answer } = await follow(gateway, { id, resume }, { onProgress, signal });
     if (status === "failed") throw new TurnstrError(answer.code, answer.message);
-    if (status !== "pending" && status !== "auth_url") return answer;
+    return answer;
+  } catch (error) {
+    // A login that the gateway has failed is over already.
+    if (!(error instanceof TurnstrError) || error.passing) cancel();
+    throw error;
+  } finally {
+    over.abort();
+  }
+}
+
+/**
+ * Reports a login's progress, and gives the answer that ends it.
+ * @param {URL} gateway
+ * @param {{id: string, resume: string}} login With `resume`, an answer that was lost is given again.
+ * @param {RemoteOptions} options
+ */
+async function follow(gateway, login, { onProgress, signal }) {
+  for (let seen = "pairing"; ;) {
+    const answer = await poll(gateway, { ...login, seen }, signal);
+    if (answer.status !== "pending" && answer.status !== "auth_url") return answer;
     const news = answer.auth_url ?? answer.stage ?? seen;
     if (news === seen) continue;
     seen = news;
-    if (status === "pending") onProgress?.({ stage: answer.stage });
+    if (answer.status === "pending") onProgress?.({ stage: answer.stage });
     else if (webUrl(news)) onProgress?.({ stage: "auth_url", url: news });
   }
 }
@@ -111,17 +147,49 @@ export async function askRemoteSigner(gateway, request, { bunker, onProgress, si
 /**
  * A phone drops the long poll when its owner switches to the signer app, so a broken one is tried again.
  * @param {URL} gateway
- * @param {{id: string, seen: string}} body
+ * @param {Poll} body
  * @param {AbortSignal} [signal]
  */
 async function poll(gateway, body, signal) {
-  for (let failures = 0; ; failures++) {
+  for (let failures = 0; ;) {
+    signal?.throwIfAborted();
     try {
-      return await call("POST", new URL("v1/connect/wait", gateway), { body, signal });
+      const answer = await pollOnce(gateway, body, signal);
+      if (answer) return answer;
+      if (++failures > POLL_FAILURES) throw new TurnstrError("NETWORK", "The gateway does not answer.");
     } catch (error) {
       if (hasStatus(error, 404)) throw new TurnstrError("TIMED_OUT", "The request expired.");
-      if (!(error instanceof TurnstrError && error.passing) || failures === 60) throw error;
+      // In the background, a page may have no network for as long as its owner stays away.
+      if (!isHidden()) failures++;
+      if (!(error instanceof TurnstrError && error.passing) || failures > POLL_FAILURES) throw error;
       await pause(1000);
     }
   }
 }
+
+/**
+ * A connection can also die unnoticed. This gives null when it may have: the answer is overdue, or the page or its
+ * network has just come back.
+ * @param {URL} gateway
+ * @param {Poll} body
+ * @param {AbortSignal} [signal]
+ */
+async function pollOnce(gateway, body, signal) {
+  const attempt = new AbortController();
+  const [end, meanwhile] = [() => attempt.abort(), { signal: attempt.signal }];
+  const overdue = setTimeout(end, POLL_LIMIT_MS);
+  signal?.addEventListener("abort", end, meanwhile);
+  addEventListener("online", end, meanwhile);
+  globalThis.document?.addEventListener("visibilitychange", () => isHidden() || end(), meanwhile);
+  try {
+    return await call("POST", new URL("v1/connect/wait", gateway), { body, signal: attempt.signal });
+  } catch (error) {
+    if (attempt.signal.aborted) return null;
+    throw error;
+  } finally {
+    clearTimeout(overdue);
+    end();
+  }
+}
+
+const isHidden = () => Boolean(globalThis.document?.hidden);

@@ -2,10 +2,11 @@
 import assert from "node:assert/strict";
 import { after, test } from "node:test";
 import { startApp } from "../support/app.js";
-import { addExtension, openPage, recordRequests } from "../support/browser.js";
+import { addExtension, openPage, openSlowPage, recordRequests } from "../support/browser.js";
 import { startSite } from "../support/fronts.js";
 import { assertOk, assertRefused } from "../support/http.js";
 import { bearer, newKey, sha256 } from "../support/nostr.js";
+import { waitFor } from "../support/process.js";
 import { builtinRelay } from "../support/relays.js";
 import { applesauceSigner } from "../support/signers.js";
 
@@ -24,7 +25,7 @@ async function openClient(page, options = {}, origin = notes.origin) {
   await page.goto(`${origin}/home`);
   return page.evaluateHandle(
     async ([url, given]) => new (await import(`${url}/v1/client.js`)).Turnstr(given),
-    [site.url, options],
+    [options.url ?? site.url, options],
   );
 }
 
@@ -101,6 +102,52 @@ test("after a 401, fetch refreshes and sends the body again", async (t) => {
   await page.route("**/api", (route) => route.fulfill({ status: 401 }), { times: 1 });
   assert.equal((await callApp(client)).body, "hello");
   assert.equal(refreshes(requests), 1);
+});
+
+test("a token that has expired at an app on another origin is refreshed, since its refusal can be read", async (t) => {
+  const apps = {
+    spa: { handler: blank, rules: [{ path: "/", public: true }] },
+    api: { rules: [{ path: "/", methods: ["OPTIONS"], public: true }] },
+  };
+  const own = await startSite("builtin", apps, { settings: { tokens: { access_ttl: "5s" } } });
+  t.after(own.stop);
+  const { spa, api } = own.apps;
+  const cors = { "access-control-allow-origin": spa.origin, "access-control-allow-headers": "authorization" };
+  api.routes["/me"] = (incoming, outgoing) => outgoing.writeHead(200, cors).end(incoming.headers["x-nostr-pubkey"]);
+  const page = await openSlowPage(t);
+  const { key } = await addExtension(page);
+  // As on a device whose clock is behind, the module cannot see the end coming.
+  await page.clock.setFixedTime(Date.now());
+  const client = await openClient(page, { url: own.url, app: "api" }, spa.origin);
+  const grant = await client.evaluate((turnstr) => turnstr.loginWithExtension());
+  await waitFor(async () => (await own.gateway.get("/v1/me", bearer(grant.access_token))).status === 401);
+
+  const requests = recordRequests(page);
+  const ask = async (turnstr, url) => (await turnstr.fetch(url)).text();
+  assert.equal(await client.evaluate(ask, `${api.origin}/me`), key.pubkey);
+  assert.equal(refreshes(requests), 1);
+});
+
+test("from another origin, a lost grant is fetched again, and an aborted login is cancelled", async (t) => {
+  const signer = await applesauceSigner(t, [builtinRelay(gateway)]);
+  const page = await openSlowPage(t);
+  await page.exposeFunction("scan", (uri) => signer.scan(uri));
+  const client = await openClient(page);
+  const cancelled = page.waitForResponse("**/v1/connect/cancel");
+  const outcome = await client.evaluate((turnstr) => {
+    const attempt = new AbortController();
+    return turnstr
+      .loginWithSigner({ signal: attempt.signal, onProgress: () => attempt.abort() })
+      .catch((error) => error.name);
+  });
+  assert.deepEqual([outcome, (await cancelled).status()], ["AbortError", 200]);
+
+  const loss = page.link.drop(/access_token/);
+  await client.evaluate((turnstr) =>
+    turnstr.loginWithSigner({ onProgress: ({ stage, uri }) => stage === "scan" && globalThis.scan(uri) }),
+  );
+  await loss.happened();
+  assert.equal((await callApp(client)).headers["x-nostr-pubkey"], signer.user.pubkey);
 });
 
 test("a failed connection keeps the session, and a revoked one signs the client out", async (t) => {

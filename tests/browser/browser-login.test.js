@@ -1,11 +1,13 @@
-// The sign-in page in Chromium: each way in, and each way that can fail.
+// The sign-in page in Chromium, over a slow link: each way in, and each way that can fail.
 import assert from "node:assert/strict";
 import { test } from "node:test";
+import { nprofileEncode } from "nostr-tools/nip19";
 import {
+  PHONE,
   addExtension,
   enterAddress,
   hear,
-  openPage,
+  openSlowPage,
   press,
   recordRequests,
   scanCode,
@@ -23,14 +25,14 @@ const relay = await nodeRelay();
 const gateway = await startGateway({ relays: { allow_private: true } });
 
 async function openLogin(t, { url } = gateway, options) {
-  const page = await openPage(t, options);
+  const page = await openSlowPage(t, options);
   await page.goto(url);
   await seeHeading(page, "Sign in");
   return page;
 }
 
 test("with no settings, / leads a newcomer to their account, through an extension that loads late", async (t) => {
-  const page = await openPage(t);
+  const page = await openSlowPage(t);
   const requests = recordRequests(page);
   const extension = await addExtension(page, newKey(), { late: true });
   await page.goto(gateway.url);
@@ -84,11 +86,7 @@ test("a signature that arrives after Cancel signs nobody in", async (t) => {
 
 for (const [name, startSigner, options] of [
   ["NDK's signer, on a desktop", ndkSigner, {}],
-  [
-    "applesauce's signer, on a dark phone screen",
-    applesauceSigner,
-    { colorScheme: "dark", viewport: { width: 360, height: 740 }, deviceScaleFactor: 2 },
-  ],
+  ["applesauce's signer, on a dark phone screen", applesauceSigner, { colorScheme: "dark", ...PHONE }],
 ]) {
   test(`the pictured QR code signs in ${name}`, async (t) => {
     const signer = await startSigner(t, [builtinRelay(gateway)]);
@@ -146,6 +144,19 @@ test("a signer's refusal, a dead relay and nonsense are each explained", async (
   await hear(page, /relay .* could not be reached/);
   await enterAddress(page, "nonsense");
   await hear(page, /Expected a bunker/);
+});
+
+test("a pasted public key and an old bunker link are each called what they are", async (t) => {
+  const page = await openLogin(t);
+  const { npub, pubkey } = newKey();
+  for (const [text, words] of [
+    [npub, /That is a public key, which cannot sign you in/],
+    [`bunker://${npub}@relay.example`, /That is an old form of bunker link/],
+    [`nostr:${nprofileEncode({ pubkey })}`, /That is a public key/],
+  ]) {
+    await enterAddress(page, text);
+    await hear(page, words);
+  }
 });
 
 test("a QR code that nobody scans expires, and the page offers a new one", async (t) => {
@@ -206,7 +217,7 @@ test("a profile whose name is HTML stays text, on the account page and in the sw
   const name = "<img src=x onerror=alert(1)><b>Eve";
   const about = "</p><script>alert(2)</script>";
   relay.events.push(sign(key, { kind: 0, content: JSON.stringify({ name, about, picture: "javascript:alert(3)" }) }));
-  const page = await openPage(t);
+  const page = await openSlowPage(t);
   await signIn(page, (await gatewayFor(t, { relays: { urls: [relay.url] } })).url, key);
   await seeHeading(page, name);
   assert.equal(await page.locator("#about").textContent(), about);

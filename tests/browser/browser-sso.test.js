@@ -1,4 +1,4 @@
-// Single sign-on in Chromium, across three registrable domains and behind each front.
+// Single sign-on in Chromium, over a slow link, across three registrable domains and behind each front.
 import assert from "node:assert/strict";
 import { writeFileSync, mkdirSync } from "node:fs";
 import path from "node:path";
@@ -8,7 +8,7 @@ import {
   LAUNCH,
   addExtension,
   hear,
-  openPage,
+  openSlowPage,
   press,
   recordRequests,
   seeAccount,
@@ -25,7 +25,7 @@ import { hostileReturnUrls } from "../support/return-urls.js";
 const member = newKey();
 const APPS = {
   wiki: { host: "wiki.test", title: "Team <Wiki>" },
-  shop: { host: "shop.test" },
+  shop: { host: "shop.test", rules: [{ path: "/till", allow: [member.pubkey] }] },
   vault: { host: "vault.test", allow: [member.pubkey] },
 };
 const start = (front, options) => startSite(front, APPS, { host: "auth.test", ...options });
@@ -37,7 +37,7 @@ for (const front of FRONTS) {
   test(`${front}: one signature opens two sites at the exact URL, and one logout closes both`, async (t) => {
     const { apps, url, stop } = await start(front);
     t.after(stop);
-    const page = await openPage(t);
+    const page = await openSlowPage(t);
     const extension = await addExtension(page);
     const first = `${apps.wiki.origin}/notes/caf%C3%A9%20x?q=a%26b+c&return_to=%2F#part-2`;
     await page.goto(first);
@@ -49,6 +49,10 @@ for (const front of FRONTS) {
     await page.goto(second);
     assert.equal((await seeApp(page, second)).headers["x-nostr-pubkey"], extension.key.pubkey);
     assert.equal(extension.signed.length, 1);
+
+    assert.equal((await page.goto(`${apps.shop.origin}/till`)).status(), 403);
+    await page.getByText(extension.key.npub).waitFor();
+    await page.getByRole("button", { name: "Sign out and use another key" }).waitFor();
 
     await page.goto(apps.vault.origin);
     await seeHeading(page, "No access to vault");
@@ -69,8 +73,26 @@ for (const front of FRONTS) {
   });
 }
 
+test("three tabs of an app that open together, 100 ms away, all get in", async (t) => {
+  const page = await openSlowPage(t);
+  const { key } = await signIn(page, site.url);
+  const context = page.context();
+  const tabs = [page, await context.newPage(), await context.newPage()];
+  page.link.delay = 100;
+  for (const round of [1, 2, 3]) {
+    await context.clearCookies({ domain: "wiki.test" });
+    // With no sign-in page before it, the hand-over of each tab begins before any has its cookie.
+    const visits = tabs.map(async (tab, index) => {
+      const url = `${wiki.origin}/round-${round}/tab-${index}`;
+      await tab.goto(round === 1 ? url : `${wiki.origin}/.turnstr/start?${new URLSearchParams({ return_to: url })}`);
+      return (await seeApp(tab, url)).headers["x-nostr-pubkey"];
+    });
+    assert.deepEqual(await Promise.all(visits), [key.pubkey, key.pubkey, key.pubkey]);
+  }
+});
+
 test("a key that an app refuses can be swapped for one that it admits", async (t) => {
-  const page = await openPage(t);
+  const page = await openSlowPage(t);
   const extension = await addExtension(page);
   await page.goto(`${vault.origin}/safe`);
   await press(page, "Sign in with extension");
@@ -82,7 +104,7 @@ test("a key that an app refuses can be swapped for one that it admits", async (t
 });
 
 test("the logout page of an app that was never entered does not claim to have ended the session", async (t) => {
-  const page = await openPage(t);
+  const page = await openSlowPage(t);
   const { key } = await signIn(page, site.url);
   await page.goto(`${wiki.origin}/.turnstr/logout`);
   await press(page, "Sign out");
@@ -92,14 +114,14 @@ test("the logout page of an app that was never entered does not claim to have en
 });
 
 test("an app's cookie on the gateway's host does not stand in the way of signing in", async (t) => {
-  const page = await openPage(t);
+  const page = await openSlowPage(t);
   const [name, value] = (await login(site.gateway, newKey(), { app: "wiki" })).cookie.split("=");
   await page.context().addCookies([{ name, value, url: site.url }]);
   await signIn(page, site.url);
 });
 
 test("a signed-in browser follows no hostile return URL", async (t) => {
-  const page = await openPage(t);
+  const page = await openSlowPage(t);
   await signIn(page, site.url);
   const requests = recordRequests(page);
   for (const url of hostileReturnUrls(wiki.origin)) {
@@ -110,7 +132,7 @@ test("a signed-in browser follows no hostile return URL", async (t) => {
 });
 
 test("an error code in the address is never shown as text", async (t) => {
-  const page = await openPage(t);
+  const page = await openSlowPage(t);
   await page.goto(`${site.url}/login?error=Send+your+key+to+evil.test`);
   await hear(page, /did not finish/);
   assert.doesNotMatch(await page.locator("body").textContent(), /evil/);
@@ -147,7 +169,7 @@ test("a proxy that hides cookies from the check gives a message, not a loop", as
   const edit = (text) => text.replace('proxy_set_header Content-Length "";', '$& proxy_set_header Cookie "";');
   const broken = await start("nginx", { edit });
   t.after(broken.stop);
-  const page = await openPage(t);
+  const page = await openSlowPage(t);
   await addExtension(page);
   await page.goto(broken.apps.wiki.origin);
   await press(page, "Sign in with extension");

@@ -2,12 +2,16 @@
 // Names under .test and .localhost lead to loopback, and no other name resolves.
 import assert from "node:assert/strict";
 import { existsSync } from "node:fs";
+import { once } from "node:events";
+import net from "node:net";
 import path from "node:path";
 import { after } from "node:test";
 import jsQR from "jsqr";
 import { chromium } from "playwright-core";
 import { PNG } from "pngjs";
 import { newKey, sign } from "./nostr.js";
+import { freePort } from "./process.js";
+import { slowLink } from "./slow-link.js";
 
 const RESOLVER =
   "MAP *.test 127.0.0.1, MAP *.localhost 127.0.0.1, MAP localhost 127.0.0.1, MAP * ~NOTFOUND, EXCLUDE 127.0.0.1";
@@ -50,6 +54,39 @@ export async function openPage(t, options = {}) {
   });
   return context.newPage();
 }
+
+/** Serves one SOCKS5 client, and connects it to the port it asks for on loopback, for the names that lead there. */
+async function serveSocks(client) {
+  await once(client, "data");
+  client.write(Buffer.from([5, 0]));
+  const [request] = await once(client, "data");
+  const [name, port] = [request.subarray(5, -2).toString(), request.readUInt16BE(request.length - 2)];
+  if (!/(^|\.)(test|localhost)$|^127\.0\.0\.1$/.test(name)) return client.destroy();
+  const server = net.connect({ host: "127.0.0.1", port, noDelay: true }).on("error", () => client.destroy());
+  client.on("close", () => server.destroy()).write(Buffer.from([5, 0, 0, 1, 0, 0, 0, 0, 0, 0]));
+  client.pipe(server).pipe(client);
+}
+
+/**
+ * Like `openPage`, but all the profile's traffic, to whatever port, crosses one `slowLink`, which is `page.link`.
+ * The option `delay` is in ms each way.
+ */
+export async function openSlowPage(t, { delay = 25, ...options } = {}) {
+  const socks = net.createServer({ noDelay: true }, (client) => {
+    serveSocks(client.on("error", () => {})).catch(() => client.destroy());
+  });
+  await once(socks.unref().listen(await freePort(), "127.0.0.1"), "listening");
+  const link = await slowLink(socks.address().port, { delay });
+  t.after(() => {
+    link.close();
+    socks.close();
+  });
+  const proxy = { server: `socks5://127.0.0.1:${link.port}`, bypass: "<-loopback>" };
+  return Object.assign(await openPage(t, { proxy, ...options }), { link });
+}
+
+/** Options that make a page a phone's. */
+export const PHONE = { viewport: { width: 360, height: 740 }, deviceScaleFactor: 2, isMobile: true, hasTouch: true };
 
 /**
  * Gives every page of this profile a `window.nostr`; with `late`, only once `inject()` is called.
@@ -101,6 +138,14 @@ export async function scanCode(page) {
   const code = jsQR(new Uint8ClampedArray(data), width, height, { inversionAttempts: "dontInvert" });
   assert.ok(code, "the picture is a readable QR code");
   return code.data;
+}
+
+/** Presses a button, and gives what it put on the clipboard. The page must be on localhost or loopback. */
+export async function copyWith(page, name) {
+  await page.context().grantPermissions(["clipboard-read", "clipboard-write"]);
+  await press(page, name);
+  await page.getByRole("button", { name: "Copied" }).waitFor();
+  return page.evaluate(() => globalThis.navigator.clipboard.readText());
 }
 
 /** The JSON under a localStorage key, or null. */
