@@ -1,5 +1,6 @@
 //! Builds the parts and the flows that HTTP workers share, in order. Nothing below names it.
 
+use crate::oidc::Provider;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -48,6 +49,7 @@ pub struct Gateway {
     pub accounts: Arc<Accounts>,
     pub recovery: Recovery,
     pub sign_on: SignOn,
+    pub oidc: Arc<Provider>,
     pub remote_logins: Arc<RemoteLogins>,
     parts: Parts,
     memory: Option<Arc<Memory>>,
@@ -114,6 +116,7 @@ impl Gateway {
                 board: board.clone(),
                 links: master.vault("links")?,
             },
+            oidc: Provider::start(&ground, &store, &sessions, &rulebook, &background)?,
             remote_logins: Arc::new(RemoteLogins::new(
                 &ground, &rulebook, &board, &relays, &sessions,
             )),

@@ -8,6 +8,7 @@ mod gateway;
 // Flows. Each holds the parts that it needs.
 pub mod account;
 pub mod connect;
+pub mod oidc;
 pub mod pipeline;
 pub mod recovery;
 pub mod sign_on;

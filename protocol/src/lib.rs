@@ -4,6 +4,7 @@
 
 pub mod keys;
 pub mod nip46;
+pub mod oidc;
 pub mod people;
 pub mod policy;
 pub mod proof;

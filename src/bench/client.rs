@@ -38,11 +38,14 @@ impl Request {
     }
 
     pub fn json(self, body: &impl Serialize) -> Box<[u8]> {
-        let body = serde_json::to_string(body).unwrap_or_default();
+        self.body("application/json", &serde_json::to_string(body).unwrap_or_default())
+    }
+
+    pub fn body(self, media_type: &str, body: &str) -> Box<[u8]> {
         let head = self
-            .header("content-type", "application/json")
+            .header("content-type", media_type)
             .header("content-length", &body.len().to_string());
-        [&head.0, "\r\n", &body].concat().into_bytes().into()
+        [&head.0, "\r\n", body].concat().into_bytes().into()
     }
 }
 
@@ -53,6 +56,8 @@ pub struct Client<'a> {
     buffer: Vec<u8>,
     /// The `name=value` of the last answer's cookie.
     pub cookie: String,
+    /// Where the last redirect led.
+    pub location: String,
 }
 
 struct Head {
@@ -65,7 +70,13 @@ struct Head {
 
 impl<'a> Client<'a> {
     pub fn new(url: &'a Origin) -> Self {
-        Self { url, io: None, buffer: Vec::with_capacity(4096), cookie: String::new() }
+        Self {
+            url,
+            io: None,
+            buffer: Vec::with_capacity(4096),
+            cookie: String::new(),
+            location: String::new(),
+        }
     }
 
     async fn connect(&mut self) -> Result<(), Failure> {
@@ -155,6 +166,9 @@ impl<'a> Client<'a> {
         };
         if let Some(cookie) = header("set-cookie").and_then(|cookie| cookie.split(';').next()) {
             cookie.clone_into(&mut self.cookie);
+        }
+        if let Some(location) = header("location") {
+            location.clone_into(&mut self.location);
         }
         let status = response.code.unwrap_or_default();
         let code = || {

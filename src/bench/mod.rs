@@ -2,6 +2,7 @@
 
 mod client;
 mod drive;
+mod oidc;
 mod own;
 mod proofs;
 mod remote_signer;
@@ -49,6 +50,8 @@ pub struct Options {
     /// Sign in with a new key every time, so that each login makes an account
     #[arg(long)]
     new_accounts: bool,
+    #[command(flatten)]
+    oidc: oidc::OidcClient,
     /// Threads that generate load. The default is half the cores
     #[arg(long)]
     threads: Option<NonZeroUsize>,
@@ -75,6 +78,8 @@ enum Scenario {
     Nip46,
     /// Send a request through the built-in proxy
     Proxy,
+    /// Get an OpenID Connect code, and trade it for tokens
+    Oidc,
     /// 90% session, 5% nip98, 3% refresh and 2% login
     Mix,
     /// NIP-98 headers with bad signatures
@@ -85,7 +90,10 @@ enum Scenario {
 enum Credential {
     Bearer,
     Cookie,
+    /// Bearer tokens and cookies, by turns
     Both,
+    /// App tokens. The app must take them
+    Token,
 }
 
 /// Where the load goes.
@@ -111,7 +119,7 @@ pub fn run(options: &Options) -> Result<()> {
     let _ = rlimit::increase_nofile_limit(u64::MAX);
     let (_own, url, app) = match &options.url {
         Some(url) => (None, url.clone(), options.app_url.clone()),
-        None => OwnGateway::start().map(|(own, url, app)| (Some(own), url, Some(app)))?,
+        None => OwnGateway::start(options).map(|(own, url, app)| (Some(own), url, Some(app)))?,
     };
     anyhow::ensure!(
         options.scenario != Scenario::Proxy || app.is_some(),

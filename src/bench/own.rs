@@ -1,5 +1,7 @@
 //! A gateway of the benchmark's own, with an app behind it, all on loopback.
 
+use super::oidc::OidcClient;
+use super::{Options, Scenario};
 use std::net::{Ipv4Addr, TcpListener, TcpStream};
 use std::process::{Child, Command, Stdio};
 use std::sync::{Arc, Mutex};
@@ -27,7 +29,7 @@ struct Process {
 
 impl OwnGateway {
     /// Also returns the gateway's URL and the app's.
-    pub fn start() -> Result<(Self, Origin, Origin)> {
+    pub fn start(options: &Options) -> Result<(Self, Origin, Origin)> {
         let bind = || TcpListener::bind((Ipv4Addr::LOCALHOST, 0));
         let (upstream, folder) = (bind()?, tempfile::tempdir()?);
         let (listen, admin) =
@@ -37,12 +39,16 @@ impl OwnGateway {
         };
         let (url, app) = (origin("127.0.0.1")?, origin("app.localhost")?);
         let (file, many) = (folder.path().join("turnstr.json"), 1_000_000);
+        let OidcClient { client_secret, redirect_uri, .. } = &options.oidc;
+        let oidc = (options.scenario == Scenario::Oidc)
+            .then(|| json!({"secret": client_secret, "redirect_uris": [redirect_uri]}));
+        let upstream_url = format!("http://{}", upstream.local_addr()?);
         let settings = json!({
             "server": {"listen": listen, "admin_listen": admin},
             "limits": {"per_ip": "100000000/s", "per_pubkey": "100000000/s"},
             "login": {"max_pending_per_ip": many},
             "relays": {"max_connections_per_ip": many, "per_connection": "off"},
-            "apps": {"app": {"origins": [app], "allow": ["*"], "upstream": format!("http://{}", upstream.local_addr()?)}},
+            "apps": {"app": {"origins": [app], "allow": ["*"], "upstream": upstream_url, "app_tokens": true, "oidc": oidc}},
         });
         fs::write(&file, settings.to_string())?;
         let mut command = Command::new(std::env::current_exe()?);

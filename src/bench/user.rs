@@ -91,12 +91,24 @@ impl<'a> Crowd<'a> {
             };
             if matches!(
                 options.scenario,
-                Scenario::Session | Scenario::Refresh | Scenario::Proxy | Scenario::Mix
+                Scenario::Session
+                    | Scenario::Refresh
+                    | Scenario::Proxy
+                    | Scenario::Mix
+                    | Scenario::Oidc
             ) {
                 let grant = crowd.log_in_patiently(&user.keys).await?;
                 let uses_cookie = options.credential == Credential::Cookie
                     || (options.credential == Credential::Both && number % 2 == 1);
-                if uses_cookie {
+                if options.scenario == Scenario::Oidc {
+                    user.visit = options
+                        .oidc
+                        .authorization(&target.url)
+                        .header("cookie", &crowd.client.cookie)
+                        .end();
+                } else if options.credential == Credential::Token {
+                    user.visit = crowd.visit_with_app_token(&grant).await?;
+                } else if uses_cookie {
                     user.visit = crowd.visit().header("cookie", &crowd.client.cookie).end();
                 } else {
                     user.use_token(crowd.visit(), &grant);
@@ -132,6 +144,23 @@ impl<'a> Crowd<'a> {
             }
         }
         self.log_in(keys).await
+    }
+
+    /// Its first use asks the database, which is no part of a steady load.
+    async fn visit_with_app_token(&mut self, grant: &Grant) -> Result<Box<[u8]>, Failure> {
+        #[derive(Deserialize)]
+        struct Issued {
+            token: String,
+        }
+        let bearer = |token| format!("Bearer {token}");
+        let wish = self.post("/v1/me/tokens").header("authorization", &bearer(&grant.access_token));
+        let Issued { token } = self
+            .client
+            .call(&wish.json(&json!({"app": self.options.oidc.app_name, "name": "turnstr bench"})))
+            .await?;
+        let visit = self.visit().header("authorization", &bearer(&token)).end();
+        self.client.send(&visit).await?;
+        Ok(visit)
     }
 
     fn visit(&self) -> Request {
@@ -198,6 +227,16 @@ impl<'a> Crowd<'a> {
                 let index = self.next_user()?;
                 self.refresh(index).await
             }
+            Scenario::Oidc => {
+                let index = self.next_user()?;
+                let authorization = &self.users.get(index).ok_or(UNREADABLE)?.visit;
+                Box::pin(self.options.oidc.sign_in(
+                    &mut self.client,
+                    &self.target.url,
+                    authorization,
+                ))
+                .await
+            }
             Scenario::Nip46 => Box::pin(self.log_in_remotely()).await,
         }
     }
@@ -205,7 +244,12 @@ impl<'a> Crowd<'a> {
     /// `Origin` makes a login one for the app.
     fn post(&self, path: &str) -> Request {
         let request = Request::new("POST", path, &self.target.url);
-        self.target.app.iter().fold(request, |request, app| request.header("origin", app.as_str()))
+        let is_for_gateway =
+            self.options.scenario == Scenario::Oidc || self.options.credential == Credential::Token;
+        match &self.target.app {
+            Some(app) if !is_for_gateway => request.header("origin", app.as_str()),
+            _ => request,
+        }
     }
 
     async fn log_in(&mut self, keys: &Keys) -> Result<Grant, Failure> {

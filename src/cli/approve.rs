@@ -45,7 +45,7 @@ impl Approve {
         .await
         {
             Ok(Err(Fault::Refused(reason))) if reason.starts_with("restricted") => bail!(EXPIRED),
-            paired => paired.context(EXPIRED)??,
+            paired => paired.ok().context(EXPIRED)??,
         };
         let signed = sign_in_event(&request).and_then(|template| {
             print(describe(&template, &npub(&keys.public_key())));
@@ -64,7 +64,7 @@ impl Approve {
         });
         let heard = heard.await;
         signed?;
-        heard.context(EXPIRED)?.context(EXPIRED)?;
+        heard.ok().context(EXPIRED)?.context(EXPIRED)?;
         print("Signed. Go back to the page.");
         Ok(())
     }

@@ -155,14 +155,33 @@ impl Action for Accounts {
     }
 }
 
+#[derive(Args, Clone, Copy)]
+pub struct KeySet {
+    /// The keys of OpenID Connect, in place of those that sign the gateway's own tokens
+    #[arg(long)]
+    oidc: bool,
+}
+
+impl KeySet {
+    fn call(self, method: &'static str) -> Call {
+        Call::new(method, if self.oidc { "/admin/oidc/keys" } else { "/admin/keys" })
+    }
+}
+
 #[derive(Subcommand)]
 pub enum Keys {
     /// List the keys, and say which one signs
     #[command(after_help = "Example:\n  turnstr keys list")]
-    List,
+    List(KeySet),
     /// Sign with a new key. Tokens of the old one stay good
     #[command(after_help = "Example:\n  turnstr keys rotate")]
-    Rotate,
+    Rotate {
+        #[command(flatten)]
+        set: KeySet,
+        /// With --oidc: sign with the new key at once, and not a day after it is published
+        #[arg(long, requires = "oidc")]
+        now: bool,
+    },
     /// Remove a key that has leaked. Its tokens fail at once, and their holders must refresh
     #[command(
         after_help = "Example:\n  turnstr keys withdraw 019b4400-7d3c-7a52-9e61-3f0c2b8d5a17"
@@ -171,6 +190,8 @@ pub enum Keys {
         /// The key's id, as `keys list` shows it
         id: String,
         #[command(flatten)]
+        set: KeySet,
+        #[command(flatten)]
         consent: Consent,
     },
 }
@@ -178,18 +199,22 @@ pub enum Keys {
 impl Action for Keys {
     fn perform(self, file: Option<&Path>) -> Result<Report> {
         Ok(match self {
-            Self::List => Report::of(Call::new("GET", "/admin/keys").send(file)?),
-            Self::Rotate => Report::saying(
-                Call::new("POST", "/admin/keys/rotate").send(file)?,
-                "Made a new key.",
+            Self::List(set) => Report::of(set.call("GET").send(file)?),
+            Self::Rotate { set, now } => Report::saying(
+                set.call("POST").segment("rotate").body(json!({"now": now})).send(file)?,
+                if set.oidc && !now {
+                    "Published a new key. It signs from this time tomorrow."
+                } else {
+                    "Made a new key."
+                },
             ),
-            Self::Withdraw { id, consent } => {
+            Self::Withdraw { id, set, consent } => {
                 consent.ask(format_args!(
                     "Withdraw the key {}, and end all its tokens?",
                     named(&id)
                 ))?;
                 let words = format!("Withdrew the key {}.", named(&id));
-                Report::saying(Call::new("DELETE", "/admin/keys").segment(&id).send(file)?, words)
+                Report::saying(set.call("DELETE").segment(&id).send(file)?, words)
             }
         })
     }

@@ -39,7 +39,14 @@ struct Reloaded {
 }
 
 pub fn reload(file: Option<&Path>, format: Format) -> Result<()> {
-    let answer = Call::new("POST", "/admin/reload").send(file)?;
+    let readable = settings::load(file).map_err(|faults| {
+        anyhow::anyhow!("the old settings stay, as the new ones have faults:\n{faults}")
+    });
+    let answer = readable.and_then(|_| Call::new("POST", "/admin/reload").send(file));
+    if let (Err(error), true) = (&answer, format.json) {
+        print(serde_json::json!({"success": false, "error": error.to_string()}));
+    }
+    let answer = answer?;
     if format.json {
         print(format_args!("{answer:#}"));
         return Ok(());

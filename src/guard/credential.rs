@@ -2,7 +2,8 @@
 
 use turnstr_actors::account::takes_no_tokens;
 use turnstr_actors::observe::Via;
-use turnstr_actors::pipeline::{Candidate, Ticket};
+use turnstr_actors::pipeline::{Candidate, Ticket, wrong_audience};
+use turnstr_protocol::oidc::TokenType;
 use turnstr_protocol::token::app_token::TokenHash;
 
 use turnstr_protocol::web::credential::Authorization;
@@ -16,6 +17,8 @@ pub enum Credential<'a> {
     Ticket(Ticket<'a>),
     Nostr(&'a str),
     AppToken(TokenHash),
+    /// An OpenID Connect client's access token.
+    ClientToken(&'a str),
 }
 
 /// The credential in `X-Turnstr-Authorization`, or else in `Authorization`.
@@ -28,6 +31,9 @@ pub fn authorization<'r>(request: &'r Request) -> Answer<Option<Credential<'r>>>
             .in_credential());
     }
     Ok(match Authorization::parse(value.as_bytes())? {
+        Authorization::Bearer(token) if TokenType::looks_like_access(token) => {
+            Some(Credential::ClientToken(token))
+        }
         Authorization::Bearer(token) => Some(Credential::Ticket(Ticket::Bearer(token))),
         Authorization::Nostr(event) => Some(Credential::Nostr(event)),
         Authorization::AppToken(hash) => Some(Credential::AppToken(hash)),
@@ -54,7 +60,9 @@ impl<'a> Credential<'a> {
     pub fn parts(&self) -> (Via, &[u8]) {
         match self {
             Self::Ticket(Ticket::Cookie(text)) => (Via::Session, text.as_bytes()),
-            Self::Ticket(Ticket::Bearer(text)) => (Via::Bearer, text.as_bytes()),
+            Self::Ticket(Ticket::Bearer(text)) | Self::ClientToken(text) => {
+                (Via::Bearer, text.as_bytes())
+            }
             Self::Nostr(text) => (Via::Nip98, text.as_bytes()),
             Self::AppToken(hash) => (Via::Token, &hash.0),
         }
@@ -72,6 +80,13 @@ impl<'a> Credential<'a> {
     ) -> Answer<Candidate> {
         match self {
             Self::Nostr(header) => Box::pin(nip98::identify(request, header, place)).await,
+            Self::ClientToken(token) => match place {
+                Place::Gateway => Err(Self::only_for_apps()),
+                Place::App(visit, _) => {
+                    visit.app.oidc.as_ref().ok_or_else(|| wrong_audience(visit.app))?;
+                    Box::pin(request.pipeline().identify_client_token(&request.caller, token)).await
+                }
+            },
             Self::AppToken(hash) => {
                 request.caller.via.set(Via::Token);
                 match place {

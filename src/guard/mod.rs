@@ -12,7 +12,9 @@ use turnstr_protocol::policy::Access;
 
 pub use self::credential::{Credential, authorization};
 pub use self::nip98::{signed_event, verify_header};
-pub use self::own::{account_session, account_ticket, expect_admin, identity, ticket};
+pub use self::own::{
+    account_session, account_ticket, browser_session, expect_admin, identity, ticket,
+};
 pub use self::streams::{Stream, Streams};
 pub use self::told::{mapped, told};
 pub use self::visit::{Body, Pass, Visit, exchange_of};

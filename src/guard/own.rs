@@ -47,7 +47,7 @@ pub fn ticket<'r>(request: &'r Request) -> Answer<Ticket<'r>> {
             request.page().expect_known().map(|()| ticket)
         }
         Credential::Ticket(ticket) => Ok(ticket),
-        Credential::AppToken(_) => Err(Credential::only_for_apps()),
+        Credential::AppToken(_) | Credential::ClientToken(_) => Err(Credential::only_for_apps()),
         Credential::Nostr(_) => Err(Code::Unauthenticated
             .because("this route needs a session, and NIP-98 has none; sign in")),
     }
@@ -77,6 +77,15 @@ pub async fn account_session(request: &Request<'_>) -> Answer<Session> {
         );
     }
     Ok(session)
+}
+
+/// The browser's session with the gateway, for a navigation that another site has begun.
+pub async fn browser_session(request: &Request<'_>) -> Answer<Session> {
+    let cookie = request.session_cookie(None, request.scheme()).ok_or_else(Credential::missing)?;
+    match request.pipeline().session(&request.caller, Ticket::Cookie(cookie)).await? {
+        session if session.app.is_none() => Ok(session),
+        _ => Err(Code::BadToken.because("an app's cookie opens no other app")),
+    }
 }
 
 pub async fn expect_admin(request: &Request<'_>) -> Answer<()> {

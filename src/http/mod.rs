@@ -17,7 +17,7 @@ pub use self::body::MAX_BODY;
 pub use self::browser::{Reader, page_behind};
 pub use self::cors::let_configured_read;
 pub use self::refusal::ErrorBody;
-pub use self::reply::{Done, Json, Reply, done, page_headers, redirect};
+pub use self::reply::{Done, Json, Reply, done, json_response, page_headers, redirect};
 pub use self::request::{HangUp, Request, takes_connection};
 pub use self::route::{Auth, Route};
 pub use self::router::{Resource, RouteStats, Router};

@@ -44,7 +44,7 @@ impl<T: Serialize + JsonSchema> Reply for Json<T> {
     }
 }
 
-pub(super) fn json_response(status: StatusCode, value: &impl Serialize) -> HttpResponse {
+pub fn json_response(status: StatusCode, value: &impl Serialize) -> HttpResponse {
     let mut body = Vec::with_capacity(1024);
     if serde_json::to_writer(&mut body, value).is_err() {
         return HttpResponse::new(StatusCode::INTERNAL_SERVER_ERROR);

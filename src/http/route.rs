@@ -28,7 +28,11 @@ pub struct Route {
     pub summary: &'static str,
     pub auth: Auth,
     pub body: Option<Describe>,
+    /// The names in a body that is a form.
+    pub form: &'static [&'static str],
     pub query: Option<Describe>,
+    /// The names in a query that no type describes.
+    pub query_names: &'static [&'static str],
     pub reply: fn(&mut SchemaGenerator) -> Option<Schema>,
     pub(super) cors: Cors,
     /// Whether it runs to its end even if the caller hangs up.
@@ -54,7 +58,9 @@ impl Route {
             summary,
             auth: Auth::None,
             body: None,
+            form: &[],
             query: None,
+            query_names: &[],
             reply: R::schema,
             cors: Cors::Configured,
             finishes: false,
@@ -79,6 +85,14 @@ impl Route {
 
     pub fn query<T: JsonSchema>(self) -> Self {
         Self { query: Some(T::json_schema), ..self }
+    }
+
+    pub fn form(self, form: &'static [&'static str]) -> Self {
+        Self { form, ..self }
+    }
+
+    pub fn query_names(self, query_names: &'static [&'static str]) -> Self {
+        Self { query_names, ..self }
     }
 
     /// Lets pages of any origin read it.

@@ -155,8 +155,8 @@ struct Ban {
 }
 
 #[derive(Serialize, JsonSchema)]
-struct SigningKeys {
-    keys: Vec<KeyStatus>,
+pub(super) struct SigningKeys {
+    pub keys: Vec<KeyStatus>,
 }
 
 pub fn audit(request: &Request, details: Value) {

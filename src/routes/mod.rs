@@ -8,6 +8,7 @@ mod connect;
 
 mod login;
 mod me;
+mod oidc;
 mod openapi;
 mod ops;
 mod pages;
@@ -33,6 +34,7 @@ pub fn table(listener: Listener, settings: &Settings) -> Vec<Route> {
                     ops::admin_routes,
                     admin::routes,
                     tokens::admin_routes,
+                    oidc::admin_routes,
                     reload::admin_routes,
                     pages::admin_routes,
                 ]
@@ -53,6 +55,7 @@ pub fn table(listener: Listener, settings: &Settings) -> Vec<Route> {
                 connect::routes,
                 checks::routes,
                 sso::routes,
+                oidc::routes,
                 pages::routes,
                 ops::routes,
             ];

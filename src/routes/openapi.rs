@@ -90,12 +90,24 @@ fn operation(
             json!({"required": required, "content": content(schema)}),
         );
     }
+    if !route.form.is_empty() {
+        let content = json!({"application/x-www-form-urlencoded": {"schema": texts(route.form)}});
+        operation.insert("requestBody".into(), json!({"content": content}));
+    }
     operation
+}
+
+/// An object whose fields are all text.
+fn texts(names: &[&str]) -> schemars::Schema {
+    let fields: Map<_, _> =
+        names.iter().map(|&name| (name.into(), json!({"type": "string"}))).collect();
+    schemars::json_schema!({"type": "object", "properties": fields})
 }
 
 fn parameters(route: &Route, requests: &mut SchemaGenerator) -> Vec<Value> {
     let in_path = route.path.split_once('{').map(|(_, name)| json!({"name": name.trim_end_matches(['*', '}']), "in": "path", "required": true, "schema": {"type": "string"}}));
-    let query = route.query.map(|describe| describe(requests)).unwrap_or_default();
+    let query =
+        route.query.map(|describe| describe(requests)).unwrap_or_else(|| texts(route.query_names));
     let is_required = |name: &str| {
         query
             .get("required")

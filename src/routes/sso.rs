@@ -7,16 +7,16 @@
 //! The first step gives the browser a cookie on the app's host, and the code is tied to it. So a code
 //! that leaks is useless, and nobody can sign a victim in to the wrong account.
 
+use super::oidc::client_asking;
+use crate::guard::browser_session;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
-use turnstr_actors::pipeline::Ticket;
 use turnstr_protocol::keys::master::sha256;
 use turnstr_protocol::web::headers::cookie_name;
 use turnstr_protocol::web::origin::{Origin, RequestUrl, query_value};
 use turnstr_protocol::{Code, Refusal, Secret};
 
 use super::login::{Logout, log_out};
-use crate::guard::Credential;
 use crate::http::{Answer, Auth, Json, Request, Route, redirect};
 
 const BROWSER_COOKIE_TTL: u64 = 600;
@@ -120,7 +120,7 @@ async fn site(request: &Request<'_>) -> Answer<Json<Site>> {
         storage_prefix: ui.storage_prefix.clone(),
         public_url: request.public_url().clone(),
         mail: request.gateway().recovery.is_offered(),
-        app: app.map(|app| AppName {
+        app: app.or_else(|| client_asking(url.as_ref()?, policy)).map(|app| AppName {
             name: app.name.to_string(),
             title: app.title.clone(),
             contact: app.contact.clone(),
@@ -188,17 +188,10 @@ async fn authorize(request: &Request<'_>) -> Answer {
     if browser.len() != 64 {
         return Err(Code::Malformed.because("`browser` must come from /.turnstr/start"));
     }
-    let code = async {
-        let cookie =
-            request.session_cookie(None, request.scheme()).ok_or_else(Credential::missing)?;
-        match request.pipeline().session(&request.caller, Ticket::Cookie(cookie)).await? {
-            session if session.app.is_none() => {
-                request.gateway().sign_on.hand_over(&request.rules.policy, &session, &url, &browser)
-            }
-            _ => Err(Code::BadToken.because("an app's cookie opens no other app")),
-        }
+    let hand_over = |session| {
+        request.gateway().sign_on.hand_over(&request.rules.policy, &session, &url, &browser)
     };
-    Ok(match code.await {
+    Ok(match browser_session(request).await.and_then(hand_over) {
         Ok(code) => redirect(&format!("{}/.turnstr/callback?code={code}", url.origin)),
         Err(refusal) => back_to_login(request, &return_to, &refusal),
     })

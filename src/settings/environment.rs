@@ -15,7 +15,15 @@ pub(super) fn warnings() -> Vec<String> {
         std::env::var_os(&wrong)
             .map(|_| format!("{wrong}: this variable sets nothing; did you mean `{right}`?"))
     };
-    keys.flat_map(|key| [format!("{key}_file"), key]).filter_map(warn).collect()
+    let names = std::env::vars_os().map(|(name, _)| name.to_string_lossy().into_owned());
+    let is_slip = |name: &String| {
+        ["TURNSTR_APPS_", "TURNSTR_GROUPS_"].iter().any(|start| name.starts_with(start))
+            && !name.contains("__")
+    };
+    let slips = names.filter(is_slip).map(|name| {
+        format!("{name}: this variable sets nothing; put `__` between the parts of its key")
+    });
+    keys.flat_map(|key| [format!("{key}_file"), key]).filter_map(warn).chain(slips).collect()
 }
 
 /// Other `TURNSTR_*` names are left alone, as Kubernetes makes some, but this slip would fail open.

@@ -9,7 +9,9 @@ impl Settings {
     pub(super) fn warnings(&self, policy: &Policy) -> Vec<String> {
         let own = policy.own_origins();
         let mut warnings = Vec::new();
-        if self.apps.len() > 1 && !self.server.isolate_apps {
+        if self.apps.values().filter(|app| !app.origins.is_empty()).count() > 1
+            && !self.server.isolate_apps
+        {
             warnings.push(
                 "server.isolate_apps: it is off, so each app's pages can use every other app's cookie and logins; \
                 set it to true, and name any exceptions in `trusted_apps`"

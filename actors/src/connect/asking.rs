@@ -20,7 +20,7 @@ const FIRST_PROBE: Duration = Duration::from_millis(300);
 const FIRST_ROUND: Duration = Duration::from_secs(2);
 /// The time for a lone probe's answer, before the request is repeated.
 const PROBE_WITHIN: Duration = Duration::from_secs(1);
-/// When a new event goes all the same: to a signer that has shown no sign of life, and to one that has.
+/// When a new event goes all the same: as a rule, and to a signer that was there when it was first asked.
 const SILENCE: Duration = Duration::from_secs(25);
 const PATIENCE: Duration = Duration::from_secs(60);
 
@@ -31,6 +31,8 @@ pub(super) struct Asking {
     attempt: u32,
     round: u32,
     is_heard: bool,
+    /// A signer that is heard only later may have missed the request, and the relay dropped its repeat.
+    heard_at_once: bool,
     timer: SpawnHandle,
 }
 
@@ -42,6 +44,7 @@ impl Asking {
             attempt: 0,
             round: 0,
             is_heard: false,
+            heard_at_once: false,
             timer: SpawnHandle::default(),
         }
     }
@@ -65,7 +68,10 @@ impl Connect {
 
     pub(super) fn hear_probe(&mut self, probe: Probe, context: &mut Context<Self>) {
         match probe {
-            Probe::Behind => self.asking.is_heard = true,
+            Probe::Behind => {
+                self.asking.heard_at_once |= self.asking.round <= 1;
+                self.asking.is_heard = true;
+            }
             Probe::Alone => self.ask_again(context),
         }
     }
@@ -93,8 +99,8 @@ impl Connect {
     }
 
     fn begin_round(&mut self, context: &mut Context<Self>) {
-        let Asking { sent_at, attempt, round, is_heard, .. } = self.asking;
-        if sent_at.elapsed() >= if is_heard { PATIENCE } else { SILENCE } {
+        let Asking { sent_at, attempt, round, heard_at_once, .. } = self.asking;
+        if sent_at.elapsed() >= if heard_at_once { PATIENCE } else { SILENCE } {
             return self.ask_again(context);
         }
         // Until the signer has spoken, this tries each cipher in turn.

@@ -69,18 +69,23 @@ impl RemoteLogins {
         let (key, right) = (progress_key(poll.id), self.right_of(poll)?);
         let (mut watcher, mut cut_short) =
             (self.board.notices.watch(key), std::pin::pin!(cut_short));
-        let (until, mut has_lost_race) = (Instant::now() + self.config.login.wait.0, false);
+        let (until, mut winner_due) = (Instant::now() + self.config.login.wait.0, None);
         loop {
             let status = match self.board.get(key).await?.ok_or_else(unknown)? {
-                Progress::Signed { is_login: true, .. } if has_lost_race => return Err(unknown()),
+                Progress::Signed { is_login: true, .. } if let Some(due) = winner_due => {
+                    if Instant::now() >= due {
+                        return Err(unknown());
+                    }
+                    let _ = tokio::time::timeout(LOOK_AGAIN, watcher.changed()).await;
+                    continue;
+                }
                 Progress::Signed { event, is_login: true } => {
                     match Box::pin(self.collect(pipeline, login, key, *event, right)).await? {
                         Some(status) => return Ok(status),
                         None if right == Right::Once => return Err(unknown()),
                         // An earlier poll of the same page is collecting it, and will post the session.
-                        None => has_lost_race = true,
+                        None => winner_due = Some(Instant::now() + self.config.store.timeout.0 * 2),
                     }
-                    let _ = tokio::time::timeout(LOOK_AGAIN, watcher.changed()).await;
                     continue;
                 }
                 Progress::Signed { event, .. } => return self.hand_out(key, event, right).await,

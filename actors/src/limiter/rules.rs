@@ -1,6 +1,7 @@
 //! What a reload replaces: the policy and the quotas.
 
 use std::sync::Arc;
+use tokio::sync::watch;
 
 use arc_swap::ArcSwap;
 use foldhash::HashMap;
@@ -16,13 +17,15 @@ use crate::settings::Limits;
 /// Holds the present rules.
 pub struct Rulebook {
     current: ArcSwap<Rules>,
+    changes: watch::Sender<()>,
     metrics: Arc<Metrics>,
 }
 
 impl Rulebook {
     pub(crate) fn new(policy: Policy, limits: &Limits, metrics: &Arc<Metrics>) -> Self {
         let current = ArcSwap::from_pointee(Rules::new(policy, limits, None, metrics));
-        let rulebook = Self { current, metrics: metrics.clone() };
+        let rulebook =
+            Self { current, changes: watch::Sender::default(), metrics: metrics.clone() };
         rulebook.sweep();
         rulebook
     }
@@ -34,6 +37,11 @@ impl Rulebook {
     pub fn replace(&self, policy: Policy, limits: &Limits) {
         let rules = Rules::new(policy, limits, Some(&self.current()), &self.metrics);
         self.current.store(Arc::new(rules));
+        self.changes.send_replace(());
+    }
+
+    pub(crate) fn changes(&self) -> watch::Receiver<()> {
+        self.changes.subscribe()
     }
 
     pub(crate) fn sweep(&self) {

@@ -18,7 +18,8 @@ use crate::bounds::{Bound, Budget};
 
 const ACTORS: [&str; 8] =
     ["challenge", "limiter", "verifier", "session", "relay", "connect", "profile", "signer"];
-const LIMITS: [&str; 6] = ["per_ip", "per_pubkey", "app", "mail", "relay", "signer"];
+const LIMITS: [&str; 7] =
+    ["client_secret", "per_ip", "per_pubkey", "app", "mail", "relay", "signer"];
 const STAGES: [&str; 5] = ["started", "paired", "identified", "signed", "collected"];
 const SECONDS: [f64; 15] = [
     5e-6, 10e-6, 25e-6, 50e-6, 100e-6, 250e-6, 0.001, 0.0025, 0.01, 0.025, 0.1, 0.25, 1.0, 2.5,
@@ -54,6 +55,8 @@ pub struct Metrics {
     pub(crate) connect_failures: IntCounterVec,
     pub(crate) signer_requests: IntCounterVec,
     pub(crate) signing_key_age: Gauge,
+    pub oidc_requests: IntCounterVec,
+    pub(crate) oidc_logouts: IntCounterVec,
     pub(crate) log_dropped: IntCounterVec,
 }
 
@@ -229,6 +232,22 @@ impl Metrics {
                 "signing_key_age_seconds",
                 "How long the token key has been signing.",
             ))?,
+            oidc_requests: b.counters(
+                "oidc_requests_total",
+                "Requests to the OpenID Connect provider.",
+                &[
+                    (
+                        "endpoint",
+                        &["authorize", "token", "userinfo", "introspect", "revoke", "logout"],
+                    ),
+                    ("result", &["ok", "refused", "error"]),
+                ],
+            )?,
+            oidc_logouts: b.counters(
+                "oidc_logouts_total",
+                "Attempts at a back-channel logout.",
+                &[("result", &["delivered", "retried", "given_up"])],
+            )?,
             log_dropped: b.counters(
                 "log_dropped_total",
                 "Lines not written.",

@@ -83,6 +83,22 @@ impl Pipeline {
         Ok(Candidate { identity: Identity::of_session(session, ends_at), unspent: None })
     }
 
+    /// An OpenID Connect client's access token.
+    pub async fn identify_client_token(
+        &self,
+        caller: &Caller,
+        token: &str,
+    ) -> Result<Candidate, Refusal> {
+        caller.via.set(Via::Bearer);
+        let sessions = &self.parts.sessions;
+        let grant = sessions.read_client_token(token, clock::now())?.to_grant();
+        caller.pubkey.set(Some(grant.session.pubkey));
+        sessions.expect_unended(caller, grant.session.id).await?;
+        sessions.expect_unended(caller, grant.id).await?;
+        let ends_at = sessions.end_of(&grant.session);
+        Ok(Candidate { identity: Identity::of_grant(grant, ends_at), unspent: None })
+    }
+
     pub async fn identify_app_token(
         &self,
         caller: &Caller,
@@ -182,7 +198,7 @@ impl Pipeline {
     }
 }
 
-fn wrong_audience(app: &App) -> Refusal {
+pub fn wrong_audience(app: &App) -> Refusal {
     Code::BadToken.because(format!(
         "this credential is for another audience; sign in for the app `{}`",
         app.name

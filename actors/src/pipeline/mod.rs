@@ -16,7 +16,7 @@ use std::sync::Arc;
 use nostr::prelude::PublicKey;
 use turnstr_protocol::Refusal;
 
-pub use self::access::{Candidate, Permitted, Reuse, Ticket};
+pub use self::access::{Candidate, Permitted, Reuse, Ticket, wrong_audience};
 pub use self::login::Login;
 pub use self::verify::Proven;
 use crate::board::Board;

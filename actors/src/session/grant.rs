@@ -1,5 +1,6 @@
 //! Grants: what a login or a refresh hands out.
 
+use crate::store::Rotating;
 use nostr::prelude::PublicKey;
 use schemars::JsonSchema;
 use serde::Serialize;
@@ -116,11 +117,11 @@ impl Sessions {
         self.expect_live(caller, &session).await?;
         policy.permit_login(session.app.as_deref(), session.person())?;
         let rotated = self.store.write(move |tx| {
-            let mut rotation = tx.rotation(id)?.ok_or_else(revoked)?;
+            let mut rotation = tx.rotation(Rotating::Session(id))?.ok_or_else(revoked)?;
             if !rotation.redeem(offered, grace_ms, clock::now_ms()) {
                 return tx.end_session(id).map(|_| None);
             }
-            tx.save_rotation(id, &rotation)?;
+            tx.save_rotation(Rotating::Session(id), &rotation)?;
             Ok(Some((rotation.generation, tx.key(&pubkey)?)))
         });
         let Some((generation, key)) = rotated.await? else {

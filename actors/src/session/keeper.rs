@@ -1,5 +1,6 @@
 //! The session actor's own work: rotating signing keys, and sweeping what has expired.
 
+use crate::store::KeySet;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -43,6 +44,7 @@ impl Actor for Keeper {
             let now = clock::now();
             keeper.sessions.store.mirror.sweep(now);
             keeper.sessions.verified.retain(|_, session| now < session.expires_at);
+            keeper.sessions.client_tokens.retain(|_, claims| now < claims.exp);
         });
         self.measure();
         context.run_interval(Duration::from_secs(1), |keeper, context| {
@@ -58,6 +60,7 @@ impl Keeper {
         let Sessions { store, verified, verified_stats, .. } = &*self.sessions;
         self.key_age.set(store.mirror.keyring.load().age_ms(clock::now_ms()) as f64 / 1000.0);
         verified_stats.entries.set(verified.len() as i64);
+        self.sessions.client_token_stats.entries.set(self.sessions.client_tokens.len() as i64);
         store.mirror.measure();
     }
 }
@@ -70,10 +73,7 @@ impl Sessions {
         let schedule = self.schedule.clone();
         self.store
             .write(move |tx| {
-                let before = tx.signing_keys()?;
-                let mut after = before.clone();
-                change(&schedule, &mut after, clock::now_ms())?;
-                if after == before { Ok(()) } else { tx.replace_signing_keys(&after) }
+                tx.change_keys(KeySet::Gateway, |keys| change(&schedule, keys, clock::now_ms()))
             })
             .await
     }

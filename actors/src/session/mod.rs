@@ -2,6 +2,7 @@
 //! groups. Checking a cookie or a token reads only memory.
 
 mod app_tokens;
+mod client_tokens;
 mod grant;
 
 mod keeper;
@@ -10,8 +11,10 @@ mod operator;
 mod schedule;
 mod standing;
 
+use crate::bounds::CLIENT_TOKENS;
 use parking_lot::Mutex;
 use std::sync::Arc;
+use turnstr_protocol::oidc::claims;
 use turnstr_protocol::people::Person;
 use turnstr_protocol::policy::Policy;
 
@@ -30,7 +33,8 @@ pub use self::grant::{Grant, ProfileOf};
 use self::keeper::Keeper;
 
 pub use self::operator::AccountReport;
-use self::schedule::{SPREAD_MS, Schedule};
+use self::schedule::Schedule;
+pub(crate) use self::schedule::{SPREAD_MS, retire, withdraw};
 pub use self::standing::{Identity, Revision, Standing};
 use crate::bounds::Budget;
 use crate::bounds::{LOOKUPS, TOKENS};
@@ -54,6 +58,9 @@ pub struct Sessions {
     /// Access tokens whose signature holds, by half of their SHA-256.
     verified: Cache<[u8; 16], Session>,
     verified_stats: CacheStats,
+    /// The same for the access tokens of OpenID Connect clients.
+    client_tokens: Cache<[u8; 32], Arc<claims::Access>>,
+    client_token_stats: CacheStats,
 
     schedule: Schedule,
     issuer: String,
@@ -80,6 +87,8 @@ impl Sessions {
             tickets: Tickets::new(master),
             verified: Cache::new(TOKENS.get()),
             verified_stats: metrics.cache(TOKENS),
+            client_tokens: Cache::new(CLIENT_TOKENS.get()),
+            client_token_stats: metrics.cache(CLIENT_TOKENS),
 
             schedule,
             issuer: config.public_url.to_string(),
@@ -118,6 +127,7 @@ impl Sessions {
             key.algorithm() != jwt::Algorithm::HS256 || key.verify(token, &self.issuer).is_ok()
         };
         self.store.mirror.keyring.load().named_by(token).is_some_and(is_signer)
+            || self.store.mirror.oidc_keys.load().named_by(token).is_some()
     }
 
     /// Whose cookie this is, for showing and not for deciding.
@@ -200,7 +210,7 @@ impl Sessions {
         }
     }
 
-    async fn look_up<T: Send + 'static>(
+    pub(crate) async fn look_up<T: Send + 'static>(
         &self,
         caller: &Caller,
         job: impl FnOnce(&mut Tx) -> store::Result<T> + Send + 'static,

@@ -1,5 +1,6 @@
 //! What the admin API does to sessions, accounts, app tokens, bans and signing keys.
 
+use super::withdraw;
 use crate::store::TokenRecord;
 use std::time::Duration;
 use turnstr_protocol::people::username;
@@ -147,20 +148,6 @@ impl Sessions {
         if self.signing_keys().iter().any(|key| key.id == id && key.state == "signing") {
             self.rotate_key().await?;
         }
-        self.change_keys(move |_, keys, now_ms| {
-            if !keys.iter().any(|key| key.id == id) {
-                return Err(Code::NotFound.because("there is no such signing key"));
-            }
-            if keys
-                .iter()
-                .rfind(|key| key.signs_from_ms <= now_ms)
-                .is_none_or(|signing| signing.id == id)
-            {
-                return Err(Code::Conflict.because("that key has just begun to sign; try again"));
-            }
-            keys.retain(|key| key.id != id);
-            Ok(())
-        })
-        .await
+        self.change_keys(move |_, keys, now_ms| withdraw(keys, id, now_ms)).await
     }
 }

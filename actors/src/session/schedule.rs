@@ -3,12 +3,13 @@
 
 use turnstr_protocol::token::jwt::Algorithm;
 use turnstr_protocol::{Code, Refusal};
+use uuid::Uuid;
 
 use crate::bounds::SIGNING_KEYS;
 use crate::store::{KeyLoader, StoredKey};
 
 /// Ten polls of the change feed: time for every replica to learn of a key.
-pub(super) const SPREAD_MS: u64 = 2000;
+pub(crate) const SPREAD_MS: u64 = 2000;
 const MAX_LEAD_MS: u64 = 3_600_000;
 
 #[derive(Clone)]
@@ -31,15 +32,7 @@ impl Schedule {
     }
 
     pub fn advance(&self, keys: &mut Vec<StoredKey>, now_ms: u64) -> Result<(), Refusal> {
-        let successors: Vec<_> = keys.iter().skip(1).map(|key| key.signs_from_ms).collect();
-        let mut successors = successors.into_iter();
-        keys.retain_mut(|key| match successors.next().filter(|&retired| retired <= now_ms) {
-            Some(retired) => now_ms <= retired + key.longest_ttl * 1000,
-            None => {
-                key.longest_ttl = key.longest_ttl.max(self.longest_ttl);
-                true
-            }
-        });
+        retire(keys, self.longest_ttl, now_ms);
         let every = self.loader.settings.rotate_every.millis();
         let lead = (every / 10).clamp(SPREAD_MS, MAX_LEAD_MS);
         let Some(last) = keys.last().map(|key| key.signs_from_ms).filter(|&from| from <= now_ms)
@@ -83,6 +76,30 @@ impl Schedule {
     fn can_rotate(&self) -> bool {
         self.loader.settings.algorithm != Algorithm::HS256
     }
+}
+
+pub(crate) fn withdraw(keys: &mut Vec<StoredKey>, id: Uuid, now_ms: u64) -> Result<(), Refusal> {
+    if !keys.iter().any(|key| key.id == id) {
+        return Err(Code::NotFound.because("there is no such signing key"));
+    }
+    if keys.iter().rfind(|key| key.signs_from_ms <= now_ms).is_none_or(|signing| signing.id == id) {
+        return Err(Code::Conflict.because("that key has just begun to sign; try again"));
+    }
+    keys.retain(|key| key.id != id);
+    Ok(())
+}
+
+/// Drops the keys whose last token has expired. Those that may still sign could sign for `longest_ttl`.
+pub(crate) fn retire(keys: &mut Vec<StoredKey>, longest_ttl: u64, now_ms: u64) {
+    let successors: Vec<_> = keys.iter().skip(1).map(|key| key.signs_from_ms).collect();
+    let mut successors = successors.into_iter();
+    keys.retain_mut(|key| match successors.next().filter(|&retired| retired <= now_ms) {
+        Some(retired) => now_ms <= retired + key.longest_ttl * 1000,
+        None => {
+            key.longest_ttl = key.longest_ttl.max(longest_ttl);
+            true
+        }
+    });
 }
 
 #[cfg(test)]

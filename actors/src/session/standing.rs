@@ -3,6 +3,7 @@
 use super::app_tokens::{token_expired, unknown_token};
 use crate::store::LiveToken;
 use std::sync::Arc;
+use turnstr_protocol::oidc::ClientGrant;
 use turnstr_protocol::people::Person;
 use turnstr_protocol::token::app_token::TokenHash;
 
@@ -41,6 +42,11 @@ enum Basis {
     #[default]
     Key,
     Session(Uuid),
+    /// A client's, and the session that it was granted in.
+    Grant {
+        id: Uuid,
+        session: Uuid,
+    },
     AppToken(TokenHash),
 }
 
@@ -56,6 +62,13 @@ impl Identity {
             basis: Basis::Session(id),
             ends_at: Some(ends_at),
             ..Self::of_key(pubkey, app, None)
+        }
+    }
+
+    pub(crate) fn of_grant(grant: ClientGrant, ends_at: Unix) -> Self {
+        Self {
+            basis: Basis::Grant { id: grant.id, session: grant.session.id },
+            ..Self::of_session(grant.session, ends_at)
         }
     }
 
@@ -123,7 +136,10 @@ impl Sessions {
 
     /// Refuses a token whose key was withdrawn, as it may be forged. A key that retires in due course ends nothing.
     pub fn expect_key_kept(&self, token: &str) -> Result<(), Refusal> {
-        if self.store.mirror.keyring.load().has_withdrawn_key_of(token) {
+        let mirror = &self.store.mirror;
+        if mirror.keyring.load().has_withdrawn_key_of(token)
+            || mirror.oidc_keys.load().has_withdrawn_key_of(token)
+        {
             return Err(
                 Code::BadToken.because("the key that signed this access token has been withdrawn")
             );
@@ -141,7 +157,10 @@ impl Sessions {
             _ if has_lapsed => {
                 return Err(Code::TokenExpired.because("the session has expired; sign in again"));
             }
-            Basis::Session(id) => {
+            Basis::Grant { session, .. } if mirror.is_live(&session) == Some(false) => {
+                return Err(revoked());
+            }
+            Basis::Session(id) | Basis::Grant { id, .. } => {
                 mirror.is_live(&id).map(|is_live| is_live.then_some(()).ok_or_else(revoked))
             }
             Basis::AppToken(hash) => mirror.has_app_token(&hash).then_some(Ok(())),
@@ -156,7 +175,7 @@ impl Sessions {
     pub async fn confirm(&self, identity: &Identity, policy: &Policy) -> Result<(), Refusal> {
         match (self.standing(identity, policy)?, identity.basis) {
             (Standing::Holds, _) => Ok(()),
-            (Standing::Unknown, Basis::Session(id)) => {
+            (Standing::Unknown, Basis::Session(id) | Basis::Grant { id, .. }) => {
                 self.store.read(move |tx| tx.is_live(id)).await?.then_some(()).ok_or_else(revoked)
             }
             (Standing::Unknown, Basis::AppToken(hash)) => self

@@ -265,7 +265,7 @@ impl Bunker {
     /// An answer for which its client has no room leaves a mark, and a retry is carried out again.
     async fn keep_answer(&self, key: Key, outcome: &Outcome, call: &Call) {
         let life = Duration::from_secs(2 * RETRIES_WITHIN);
-        if self.board.add(key, outcome, life, &self.kept_bytes, &call.holders()).await.is_err() {
+        if self.board.add(key, outcome, life, &self.answer_bytes, &call.holders()).await.is_err() {
             let _ = self.board.put(key, &None::<Outcome>, life).await;
         }
     }

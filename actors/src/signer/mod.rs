@@ -58,6 +58,8 @@ struct Bunker {
     under_way: Arc<Budget>,
     /// For approvals and answers on the board.
     kept_bytes: Arc<Budget>,
+    /// The same total, with shares of its own, so that large answers keep nobody from being asked.
+    answer_bytes: Arc<Budget>,
     store: Arc<Store>,
     board: Arc<Board>,
     relays: Arc<Relays>,
@@ -113,6 +115,7 @@ impl Signer {
             ),
             under_way: metrics.budget("requests to the signer under way", SIGNER_REQUESTS, 8),
             kept_bytes: metrics.budget("requests awaiting approval", SIGNER_BYTES, 16),
+            answer_bytes: metrics.budget("answers kept", SIGNER_BYTES, 16),
             store: store.clone(),
             board: board.clone(),
             relays: relays.clone(),

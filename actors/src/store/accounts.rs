@@ -171,6 +171,7 @@ impl Tx<'_> {
         self.end_sessions(id, None)?;
         self.end_tokens(id, None)?;
         self.retire_username(id)?;
+        self.execute("DELETE FROM oidc_consents WHERE account = ?1", &params![id])?;
         let keys = self
             .rows("DELETE FROM account_keys WHERE account = ?1 RETURNING pubkey", &params![id])?;
         self.changes.extend(keys.into_iter().map(Change::Key));
@@ -262,6 +263,9 @@ impl Tx<'_> {
                 .into());
         }
         self.changes.push(Change::Banned(ban.pubkey, true));
+        let of_key =
+            "account IN (SELECT account FROM account_keys WHERE pubkey = ?1) AND pubkey = ?1";
+        self.end_grants(of_key, &params![ban.pubkey])?;
         let statement = "INSERT INTO bans VALUES (?1, ?2, ?3) ON CONFLICT (pubkey) DO UPDATE SET reason = excluded.reason";
         self.execute(statement, &params![ban.pubkey, ban.reason, ban.banned_at])
     }
@@ -274,6 +278,10 @@ impl Tx<'_> {
             false,
         ));
         Ok(())
+    }
+
+    pub fn is_banned(&mut self, pubkey: PublicKey) -> Result<bool> {
+        Ok(self.count("SELECT count(*) FROM bans WHERE pubkey = ?1", &params![pubkey])? > 0)
     }
 
     pub fn bans(&mut self) -> Result<Vec<Ban>> {

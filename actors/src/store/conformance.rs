@@ -125,10 +125,13 @@ async fn rotations_are_kept_and_expired_sessions_swept(store: &Store) {
     let id =
         store.log_in(NewSession { expires_at: 5, ..login(stranger()) }).await.unwrap().session.id;
     let rotation = || Rotation { generation: 2, used_at: vec![9, 7] };
-    store.write(move |tx| tx.save_rotation(id, &rotation())).await.unwrap();
-    assert_eq!(store.read(move |tx| tx.rotation(id)).await, Ok(Some(rotation())));
+    store.write(move |tx| tx.save_rotation(Rotating::Session(id), &rotation())).await.unwrap();
+    assert_eq!(
+        store.read(move |tx| tx.rotation(Rotating::Session(id))).await,
+        Ok(Some(rotation()))
+    );
     store.write(|tx| tx.sweep(clock::now())).await.unwrap();
-    assert_eq!(store.read(move |tx| tx.rotation(id)).await, Ok(None));
+    assert_eq!(store.read(move |tx| tx.rotation(Rotating::Session(id))).await, Ok(None));
 }
 
 async fn endings_outlast_a_full_mirror_and_a_restart(store: Store, location: &Location) {

@@ -14,7 +14,7 @@ use crate::error::StartError;
 use crate::settings;
 
 /// `changes` is only a feed, and starts afresh.
-const TABLES: [&str; 12] = [
+const TABLES: [&str; 17] = [
     "accounts",
     "account_keys",
     "sessions",
@@ -27,6 +27,11 @@ const TABLES: [&str; 12] = [
     "early_proofs",
     "usernames",
     "app_tokens",
+    "oidc_keys",
+    "oidc_grants",
+    "oidc_consents",
+    "oidc_logouts",
+    "successions",
 ];
 const PAGE: u64 = 2000;
 
@@ -93,7 +98,8 @@ pub fn migrate(
 }
 
 fn copy_all(source: &mut Tx, target: &mut Tx) -> Result<Vec<(&'static str, u64)>> {
-    for table in TABLES.into_iter().filter(|&table| table != "signing_keys") {
+    for table in TABLES.into_iter().filter(|&table| !matches!(table, "signing_keys" | "oidc_keys"))
+    {
         if target.count(&format!("SELECT count(*) FROM {table}"), &[])? > 0 {
             return Err(Fault::Database(format!(
                 "it is not empty (the table {table} has rows); migrate into a new schema"
@@ -102,6 +108,7 @@ fn copy_all(source: &mut Tx, target: &mut Tx) -> Result<Vec<(&'static str, u64)>
     }
     // A gateway that was only tried out has left keys that signed nothing, and a feed to start over.
     target.execute("DELETE FROM signing_keys", &[])?;
+    target.execute("DELETE FROM oidc_keys", &[])?;
     target.execute("UPDATE changes SET seq = seq + 1000000000", &[])?;
     let horizon = source.horizon()?.to_string();
     target.execute(

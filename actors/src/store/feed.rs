@@ -1,5 +1,6 @@
 //! How the [`Mirror`](super::Mirror) of each replica learns what has been committed.
 
+use super::KeySet;
 use super::LiveToken;
 use std::mem;
 use std::sync::Arc;
@@ -32,6 +33,8 @@ pub(super) enum Change {
     SigningKeys,
     /// Which keys the hosted signer holds, or where it must listen.
     Signer,
+    /// There are back-channel logouts to deliver.
+    Logouts,
 }
 
 /// An answer worth caching. Caches are filled in step with the changes, so none can go stale.
@@ -49,6 +52,7 @@ pub(super) struct News {
     pub learnt: Vec<Learnt>,
     pub changes: Vec<Change>,
     pub signing_keys: Option<Vec<StoredKey>>,
+    pub oidc_keys: Option<Vec<StoredKey>>,
 }
 
 pub(super) struct Snapshot {
@@ -100,19 +104,21 @@ impl Tx<'_> {
         self.learnt.clear();
         Ok(News {
             snapshot: Some(snapshot),
-            ..self.news(cursor, vec![Change::SigningKeys, Change::Signer])?
+            ..self.news(cursor, vec![Change::SigningKeys, Change::Signer, Change::Logouts])?
         })
     }
 
     fn news(&mut self, cursor: u64, changes: Vec<Change>) -> Result<News> {
         let keys_changed = changes.iter().any(|change| matches!(change, Change::SigningKeys));
-        let signing_keys = keys_changed.then(|| self.signing_keys()).transpose()?;
+        let signing_keys = keys_changed.then(|| self.signing_keys(KeySet::Gateway)).transpose()?;
+        let oidc_keys = keys_changed.then(|| self.signing_keys(KeySet::Oidc)).transpose()?;
         Ok(News {
             cursor,
             snapshot: None,
             learnt: mem::take(&mut self.learnt),
             changes,
             signing_keys,
+            oidc_keys,
         })
     }
 

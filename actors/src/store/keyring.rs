@@ -1,6 +1,7 @@
 //! The keys that sign and verify access tokens, as this replica has loaded them.
 
 use std::sync::Arc;
+use turnstr_protocol::oidc::RsaKey;
 
 use serde::Serialize;
 use serde_json::{Value, json};
@@ -15,17 +16,51 @@ use crate::settings;
 /// How many withdrawn keys are remembered.
 const MAX_WITHDRAWN: usize = 100;
 
-#[derive(Default)]
-pub(crate) struct Keyring {
-    /// In the order in which they sign.
-    keys: Vec<Loaded>,
-    /// Keys that went while their tokens could still be good, newest first.
-    withdrawn: Vec<Arc<SigningKey>>,
+/// What a ring needs to know of its keys.
+pub(crate) trait RingKey {
+    fn is_named_by(&self, token: &str) -> bool;
+    fn jwk(&self) -> Option<Value>;
+    fn algorithm(&self) -> &'static str;
 }
 
-struct Loaded {
+impl RingKey for SigningKey {
+    fn is_named_by(&self, token: &str) -> bool {
+        self.is_named_by(token)
+    }
+
+    fn jwk(&self) -> Option<Value> {
+        self.jwk()
+    }
+
+    fn algorithm(&self) -> &'static str {
+        self.algorithm().name()
+    }
+}
+
+impl RingKey for RsaKey {
+    fn is_named_by(&self, token: &str) -> bool {
+        self.is_named_by(token)
+    }
+
+    fn jwk(&self) -> Option<Value> {
+        Some(self.jwk())
+    }
+
+    fn algorithm(&self) -> &'static str {
+        Self::ALGORITHM
+    }
+}
+
+pub(crate) struct Keyring<K> {
+    /// In the order in which they sign.
+    keys: Vec<Loaded<K>>,
+    /// Keys that went while their tokens could still be good, newest first.
+    withdrawn: Vec<Arc<K>>,
+}
+
+struct Loaded<K> {
     id: Uuid,
-    key: Arc<SigningKey>,
+    key: Arc<K>,
     signs_from_ms: u64,
     longest_ttl: u64,
 }
@@ -39,15 +74,32 @@ pub struct KeyStatus {
     pub signs_from: Unix,
 }
 
-impl Keyring {
+impl<K> Default for Keyring<K> {
+    fn default() -> Self {
+        Self { keys: Vec::new(), withdrawn: Vec::new() }
+    }
+}
+
+impl<K: RingKey> Keyring<K> {
+    /// Leaves out any that `open` cannot.
+    fn of(stored: Vec<StoredKey>, open: impl Fn(Uuid, &[u8]) -> Option<K>) -> Self {
+        let load = |StoredKey { id, sealed, signs_from_ms, longest_ttl, .. }| {
+            Some(Loaded { id, key: Arc::new(open(id, &sealed)?), signs_from_ms, longest_ttl })
+        };
+        Self { keys: stored.into_iter().filter_map(load).collect(), withdrawn: Vec::new() }
+    }
+
+    pub fn len(&self) -> usize {
+        self.keys.len()
+    }
     /// The first key also signs for a replica whose clock is behind its maker's.
-    fn signing(&self, now_ms: u64) -> Option<&Loaded> {
+    fn signing(&self, now_ms: u64) -> Option<&Loaded<K>> {
         self.keys.iter().rfind(|key| key.signs_from_ms <= now_ms).or(self.keys.first())
     }
 
-    pub fn signer(&self, now_ms: u64) -> Result<&SigningKey, Refusal> {
+    pub fn signer(&self, now_ms: u64) -> Result<&Arc<K>, Refusal> {
         self.signing(now_ms)
-            .map(|loaded| &*loaded.key)
+            .map(|loaded| &loaded.key)
             .ok_or_else(|| Code::Unavailable.because("there is no key to sign tokens with"))
     }
 
@@ -55,7 +107,7 @@ impl Keyring {
         self.signing(now_ms).map_or(0, |key| now_ms.saturating_sub(key.signs_from_ms))
     }
 
-    pub fn named_by(&self, token: &str) -> Option<&SigningKey> {
+    pub fn named_by(&self, token: &str) -> Option<&K> {
         self.keys.iter().rev().map(|loaded| &*loaded.key).find(|key| key.is_named_by(token))
     }
 
@@ -84,18 +136,13 @@ impl Keyring {
 
     pub fn statuses(&self, now_ms: u64) -> Vec<KeyStatus> {
         let signing = self.signing(now_ms).map(|key| key.id);
-        let status = |&Loaded { id, ref key, signs_from_ms, .. }| {
+        let status = |&Loaded { id, ref key, signs_from_ms, .. }: &Loaded<K>| {
             let state = match () {
                 () if Some(id) == signing => "signing",
                 () if signs_from_ms > now_ms => "next",
                 () => "retired",
             };
-            KeyStatus {
-                id,
-                algorithm: key.algorithm().name(),
-                state,
-                signs_from: signs_from_ms / 1000,
-            }
+            KeyStatus { id, algorithm: key.algorithm(), state, signs_from: signs_from_ms / 1000 }
         };
         self.keys.iter().rev().map(status).collect()
     }
@@ -128,15 +175,31 @@ impl KeyLoader {
         })
     }
 
-    pub fn load(&self, stored: Vec<StoredKey>) -> Keyring {
-        let load = |StoredKey { id, sealed, signs_from_ms, longest_ttl, .. }| {
-            let key = if sealed.is_empty() {
-                SigningKey::shared(self.settings.key_id.clone(), self.settings.secret.as_ref()?)
-            } else {
-                SigningKey::from_pkcs8(id, &self.vault.open(&sealed, id.as_bytes())?).ok()?
-            };
-            Some(Loaded { id, key: Arc::new(key), signs_from_ms, longest_ttl })
-        };
-        Keyring { keys: stored.into_iter().filter_map(load).collect(), withdrawn: Vec::new() }
+    /// Blocks for up to a second. The key signs from the start of time until it is given another.
+    pub fn make_rsa(&self) -> Result<StoredKey, Refusal> {
+        let id = Uuid::now_v7();
+        Ok(StoredKey {
+            id,
+            algorithm: RsaKey::ALGORITHM.into(),
+            sealed: self.vault.seal(&RsaKey::generate()?, id.as_bytes())?,
+            signs_from_ms: 0,
+            longest_ttl: self.settings.session_ttl.secs(),
+        })
+    }
+
+    pub fn load(&self, stored: Vec<StoredKey>) -> Keyring<SigningKey> {
+        Keyring::of(stored, |id, sealed| match sealed {
+            [] => Some(SigningKey::shared(
+                self.settings.key_id.clone(),
+                self.settings.secret.as_ref()?,
+            )),
+            sealed => SigningKey::from_pkcs8(id, &self.vault.open(sealed, id.as_bytes())?).ok(),
+        })
+    }
+
+    pub fn load_rsa(&self, stored: Vec<StoredKey>) -> Keyring<RsaKey> {
+        Keyring::of(stored, |id, sealed| {
+            RsaKey::from_pkcs8(id, &self.vault.open(sealed, id.as_bytes())?).ok()
+        })
     }
 }

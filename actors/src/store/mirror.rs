@@ -7,8 +7,10 @@ use crate::bounds::{APP_TOKENS, USERNAMES};
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use turnstr_protocol::oidc::RsaKey;
 use turnstr_protocol::people::username;
 use turnstr_protocol::token::app_token::TokenHash;
+use turnstr_protocol::token::jwt::SigningKey;
 
 use arc_swap::ArcSwap;
 use dashmap::{DashMap, DashSet};
@@ -42,7 +44,9 @@ pub(crate) struct Mirror {
     keys: Cache<PublicKey, Option<Arc<KeyRecord>>>,
     usernames: DashMap<Uuid, String, RandomState>,
     app_tokens: Cache<TokenHash, Arc<LiveToken>>,
-    pub keyring: ArcSwap<Keyring>,
+    pub keyring: ArcSwap<Keyring<SigningKey>>,
+    pub oidc_keys: ArcSwap<Keyring<RsaKey>>,
+    pub new_logouts: watch::Sender<()>,
     pub signer_changes: watch::Sender<()>,
     synced_at: AtomicU64,
     /// Moves on whenever somebody may have lost their access.
@@ -72,6 +76,8 @@ impl Mirror {
             usernames: DashMap::default(),
             app_tokens: Cache::new(APP_TOKENS.get()),
             keyring: ArcSwap::default(),
+            oidc_keys: ArcSwap::default(),
+            new_logouts: watch::Sender::default(),
             signer_changes: watch::Sender::default(),
             synced_at: 0.into(),
             revision: 0.into(),
@@ -164,6 +170,7 @@ impl Mirror {
                 Change::Username(account, None) => _ = self.usernames.remove(&account),
                 Change::Token(hash) => _ = self.app_tokens.remove(&hash),
                 Change::Signer => self.signer_changes.send_replace(()),
+                Change::Logouts => self.new_logouts.send_replace(()),
                 Change::SigningKeys => {}
             }
         }
@@ -173,6 +180,11 @@ impl Mirror {
         if let Some(keys) = news.signing_keys {
             self.keyring.store(Arc::new(
                 self.loader.load(keys).succeeding(&self.keyring.load(), clock::now_ms()),
+            ));
+        }
+        if let Some(keys) = news.oidc_keys {
+            self.oidc_keys.store(Arc::new(
+                self.loader.load_rsa(keys).succeeding(&self.oidc_keys.load(), clock::now_ms()),
             ));
         }
         self.revision.fetch_add(has_changes.into(), SeqCst);

@@ -19,4 +19,47 @@ CREATE TABLE app_tokens (
     last_used_at bigint NOT NULL
 ) /* compact */;
 CREATE INDEX tokens_by_account ON app_tokens (account);
-CREATE INDEX tokens_by_expiry ON app_tokens (expires_at) WHERE expires_at > 0
+CREATE INDEX tokens_by_expiry ON app_tokens (expires_at) WHERE expires_at > 0;
+
+CREATE TABLE oidc_keys (
+    id uuid PRIMARY KEY,
+    algorithm text NOT NULL,
+    sealed bytea NOT NULL,
+    signs_from_ms bigint NOT NULL,
+    longest_ttl bigint NOT NULL
+) /* compact */;
+
+-- A revoked grant stays until its session ends, since its client must be told of that too.
+CREATE TABLE oidc_grants (
+    id uuid PRIMARY KEY,
+    session uuid NOT NULL,
+    account uuid NOT NULL,
+    pubkey bytea NOT NULL,
+    app text NOT NULL,
+    created_at bigint NOT NULL,
+    expires_at bigint NOT NULL,
+    is_revoked bigint NOT NULL DEFAULT 0,
+    generation bigint NOT NULL DEFAULT 0,
+    rotated_ms text
+) /* compact */;
+CREATE INDEX grants_by_session ON oidc_grants (session, app);
+CREATE INDEX grants_by_account ON oidc_grants (account);
+CREATE INDEX grants_by_expiry ON oidc_grants (expires_at);
+
+CREATE TABLE oidc_consents (account uuid NOT NULL, app text NOT NULL, scopes text NOT NULL, PRIMARY KEY (account, app)) /* compact */;
+
+-- Back-channel logouts that are yet to be delivered.
+CREATE TABLE oidc_logouts (
+    app text NOT NULL,
+    session uuid NOT NULL,
+    account uuid NOT NULL,
+    made_at bigint NOT NULL,
+    due_at bigint NOT NULL,
+    attempts bigint NOT NULL,
+    PRIMARY KEY (app, session)
+) /* compact */;
+CREATE INDEX logouts_by_turn ON oidc_logouts (app, due_at);
+
+-- A session whose browser was asked to sign in again. It ends with the one that took its place.
+CREATE TABLE successions (session uuid PRIMARY KEY, successor uuid NOT NULL, expires_at bigint NOT NULL) /* compact */;
+CREATE INDEX successions_by_successor ON successions (successor)

@@ -1,5 +1,6 @@
 //! Sessions: opening, rotating, ending and sweeping them. A session is live while its row exists.
 
+use super::sql::Param;
 use std::sync::Arc;
 
 use foldhash::HashMap;
@@ -48,6 +49,23 @@ pub(crate) struct Opened {
     pub new_account: bool,
     /// Absent for an account that was made in this very group.
     pub key: Option<Arc<KeyRecord>>,
+}
+
+/// What has refresh tokens.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Rotating {
+    Session(Uuid),
+    Grant(Uuid),
+}
+
+impl Rotating {
+    /// Its table, what picks its row there, and its id.
+    fn row(self) -> (&'static str, &'static str, Uuid) {
+        match self {
+            Self::Session(id) => ("sessions", "id = ?1", id),
+            Self::Grant(id) => ("oidc_grants", "id = ?1 AND is_revoked = 0", id),
+        }
+    }
 }
 
 impl Tx<'_> {
@@ -110,8 +128,9 @@ impl Tx<'_> {
         )
     }
 
+    /// Of a session, or of a client's grant.
     pub fn is_live(&mut self, id: Uuid) -> Result<bool> {
-        let is_live = self.session(id)?.is_some();
+        let is_live = self.session(id)?.is_some() || self.has_grant(id)?;
         self.learnt.extend(is_live.then_some(Learnt::Live(id)));
         Ok(is_live)
     }
@@ -138,9 +157,10 @@ impl Tx<'_> {
         }
     }
 
-    pub fn rotation(&mut self, id: Uuid) -> Result<Option<Rotation>> {
+    pub fn rotation(&mut self, of: Rotating) -> Result<Option<Rotation>> {
+        let (table, which, id) = of.row();
         let row = self.row::<(u64, Option<String>)>(
-            "SELECT generation, rotated_ms FROM sessions WHERE id = ?1",
+            &format!("SELECT generation, rotated_ms FROM {table} WHERE {which}"),
             &params![id],
         )?;
         Ok(row.map(|(generation, times)| Rotation {
@@ -153,29 +173,53 @@ impl Tx<'_> {
         }))
     }
 
-    pub fn save_rotation(&mut self, id: Uuid, rotation: &Rotation) -> Result<()> {
+    pub fn save_rotation(&mut self, of: Rotating, rotation: &Rotation) -> Result<()> {
+        let (table, which, id) = of.row();
         let times = rotation.used_at.iter().map(u64::to_string).collect::<Vec<_>>().join(" ");
         self.execute(
-            "UPDATE sessions SET generation = ?2, rotated_ms = ?3 WHERE id = ?1",
+            &format!("UPDATE {table} SET generation = ?2, rotated_ms = ?3 WHERE {which}"),
             &params![id, rotation.generation, times],
         )
     }
 
+    /// Has the session `earlier`, and any that it took the place of, end with `successor`, if they are one account's.
+    pub fn succeed(&mut self, earlier: Uuid, successor: &Session) -> Result<()> {
+        let Some(earlier) =
+            self.session(earlier)?.filter(|earlier| earlier.account == successor.account)
+        else {
+            return Ok(());
+        };
+        self.execute(
+            "UPDATE successions SET successor = ?2 WHERE successor = ?1",
+            &params![earlier.id, successor.id],
+        )?;
+        let statement = "INSERT INTO successions VALUES (?1, ?2, ?3) ON CONFLICT (session) DO UPDATE SET successor = ?2";
+        self.execute(statement, &params![earlier.id, successor.id, earlier.expires_at])
+    }
+
     /// Returns how many ended, as does [`Self::end_sessions`].
     pub fn end_session(&mut self, id: Uuid) -> Result<usize> {
-        let ended =
-            self.rows("DELETE FROM sessions WHERE id = ?1 RETURNING id, expires_at", &params![id])?;
-        self.revoke(&ended)
+        const IDS: &str =
+            "(SELECT ?1 UNION ALL SELECT session FROM successions WHERE successor = ?1)";
+        self.end_grants(&format!("session IN {IDS}"), &params![id])?;
+        self.delete_sessions(&format!("id IN {IDS}"), &params![id])
     }
 
     /// Ends all of an account's sessions, or those that one key began.
     pub fn end_sessions(&mut self, account: Uuid, key: Option<PublicKey>) -> Result<usize> {
-        let statement =
-            |and| format!("DELETE FROM sessions WHERE account = ?1 {and} RETURNING id, expires_at");
-        let ended = match key {
-            Some(key) => self.rows(&statement("AND pubkey = ?2"), &params![account, key])?,
-            None => self.rows(&statement(""), &params![account])?,
+        let (which, parameters): (_, &[_]) = match &key {
+            Some(key) => ("account = ?1 AND pubkey = ?2", &params![account, key]),
+            None => ("account = ?1", &params![account]),
         };
+        self.end_grants(which, parameters)?;
+        self.delete_sessions(which, parameters)
+    }
+
+    fn delete_sessions(&mut self, which: &str, parameters: &[Param]) -> Result<usize> {
+        let ended = self.rows(
+            &format!("DELETE FROM sessions WHERE {which} RETURNING id, expires_at"),
+            parameters,
+        )?;
         self.revoke(&ended)
     }
 
@@ -190,15 +234,22 @@ impl Tx<'_> {
 
     /// Deletes what has expired.
     pub fn sweep(&mut self, now: Unix) -> Result<()> {
-        for (table, key) in
-            [("sessions", "id"), ("revocations", "session"), ("pairing_secrets", "hash")]
-        {
+        for (table, key) in [
+            ("sessions", "id"),
+            ("revocations", "session"),
+            ("pairing_secrets", "hash"),
+            ("successions", "session"),
+        ] {
             let expired = format!("SELECT {key} FROM {table} WHERE expires_at < ?1 LIMIT ?2");
             self.execute(
                 &format!("DELETE FROM {table} WHERE {key} IN ({expired})"),
                 &params![now, SWEEP_LIMIT],
             )?;
         }
+        self.end_grants(
+            "id IN (SELECT id FROM oidc_grants WHERE expires_at < ?1 LIMIT ?2)",
+            &params![now, SWEEP_LIMIT],
+        )?;
         self.sweep_early_proofs(now)?;
         self.sweep_tokens(now, SWEEP_LIMIT)?;
         self.prune_feed(now)

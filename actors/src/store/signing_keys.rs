@@ -1,10 +1,27 @@
-//! The keys that sign access tokens.
+//! The keys that sign tokens.
 
+use turnstr_protocol::Refusal;
 use uuid::Uuid;
 
 use super::Tx;
 use super::feed::Change;
 use super::sql::{Result, params, record};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum KeySet {
+    /// For the gateway's own access tokens.
+    Gateway,
+    Oidc,
+}
+
+impl KeySet {
+    fn table(self) -> &'static str {
+        match self {
+            Self::Gateway => "signing_keys",
+            Self::Oidc => "oidc_keys",
+        }
+    }
+}
 
 record! {
     #[derive(Clone, Debug, PartialEq, Eq)]
@@ -21,19 +38,34 @@ record! {
 
 impl Tx<'_> {
     /// In the order in which they sign.
-    pub fn signing_keys(&mut self) -> Result<Vec<StoredKey>> {
+    pub fn signing_keys(&mut self, set: KeySet) -> Result<Vec<StoredKey>> {
         self.rows(
-            &format!("SELECT {} FROM signing_keys ORDER BY signs_from_ms, id", StoredKey::COLUMNS),
+            &format!(
+                "SELECT {} FROM {} ORDER BY signs_from_ms, id",
+                StoredKey::COLUMNS,
+                set.table()
+            ),
             &[],
         )
     }
 
-    pub fn replace_signing_keys(&mut self, keys: &[StoredKey]) -> Result<()> {
+    /// Stores what `change` makes of a set, unless that is the same.
+    pub fn change_keys(
+        &mut self,
+        set: KeySet,
+        change: impl FnOnce(&mut Vec<StoredKey>) -> std::result::Result<(), Refusal>,
+    ) -> Result<()> {
+        let before = self.signing_keys(set)?;
+        let mut keys = before.clone();
+        change(&mut keys)?;
+        if keys == before {
+            return Ok(());
+        }
         self.changes.push(Change::SigningKeys);
-        self.execute("DELETE FROM signing_keys", &[])?;
+        self.execute(&format!("DELETE FROM {}", set.table()), &[])?;
         let rows = keys.iter().map(|key| {
             params![key.id, key.algorithm, key.sealed, key.signs_from_ms, key.longest_ttl]
         });
-        self.execute_each("INSERT INTO signing_keys VALUES (?1, ?2, ?3, ?4, ?5)", rows)
+        self.execute_each(&format!("INSERT INTO {} VALUES (?1, ?2, ?3, ?4, ?5)", set.table()), rows)
     }
 }

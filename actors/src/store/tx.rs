@@ -55,6 +55,9 @@ impl Tx<'_> {
         sets: impl IntoIterator<Item = [Param<'p>; N]>,
     ) -> Result<Vec<Option<T>>> {
         let sets: Vec<_> = sets.into_iter().collect();
+        if sets.is_empty() {
+            return Ok(Vec::new());
+        }
         let results =
             self.sql.each(statement, &sets.iter().map(|set| set.as_slice()).collect::<Vec<_>>())?;
         results.into_iter().map(|rows| rows.into_iter().next().map(decode).transpose()).collect()

@@ -65,7 +65,8 @@ impl SignerLink {
         let lower = name.to_ascii_lowercase();
         let is_public_key = ["npub1", "nprofile1"]
             .iter()
-            .any(|start| lower.trim_start_matches("nostr:").starts_with(start));
+            .any(|start| lower.trim_start_matches("nostr:").starts_with(start))
+            || pubkey::parse(name).is_ok();
         if bare.is_none() && is_public_key && query.is_empty() && !name.contains('@') {
             return Err(Code::Malformed.because(
                 "that is a public key, which cannot sign you in; use your extension or signer app, or paste the signer's bunker:// link",

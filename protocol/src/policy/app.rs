@@ -1,5 +1,6 @@
 //! One app's lists and rules.
 
+use crate::oidc::Client;
 use crate::people::Named;
 use crate::web::headers::reads_as;
 use crate::web::user_headers::Field;
@@ -40,6 +41,7 @@ pub struct App {
     /// The names, in lower case, of the headers in which it is told its user.
     pub headers: Vec<(String, Field)>,
     pub app_tokens: bool,
+    pub oidc: Option<Client>,
     /// Under isolation, the other apps whose pages may use this one's cookie and logins.
     pub(super) trusted_apps: HashSet<String>,
     pub(super) allow: List,
@@ -144,7 +146,10 @@ impl App {
 
     /// Where a person would open it.
     pub fn url(&self) -> Option<String> {
-        self.origins.first().map(|origin| format!("{origin}/"))
+        self.origins
+            .first()
+            .map(|origin| format!("{origin}/"))
+            .or_else(|| self.oidc.as_ref()?.site())
     }
 
     pub fn is_told(&self, is_kind: fn(Field) -> bool) -> bool {
@@ -154,6 +159,12 @@ impl App {
     /// Every list that lets someone in.
     pub(super) fn allow_lists(&self) -> impl Iterator<Item = &List> {
         self.rules.iter().filter_map(|rule| rule.allow.as_ref()).chain([&self.allow])
+    }
+
+    /// Whether a group that has not loaded yet could let `member` in.
+    pub fn awaits_group(&self, member: &Member) -> bool {
+        !self.deny.has(member)
+            && self.allow_lists().any(|list| list.unknown_group(member).is_some())
     }
 
     /// Nobody passes a `deny` that cannot be told.
@@ -254,7 +265,7 @@ impl Access<'_> {
             return self.app.expect_deny_known(member);
         }
         Err(Code::Forbidden.because(format!(
-            "this key is not allowed here in {}; ask its operator for access",
+            "this key is not allowed into this part of {}; ask its operator for access",
             self.app.title
         )))
     }

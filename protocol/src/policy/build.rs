@@ -1,6 +1,7 @@
 //! Turns settings into a [`Policy`], refusing those that are ambiguous or surely a slip.
 
 use super::{Found, Group, Invited, Roster};
+use crate::oidc::Client;
 use crate::people::Named;
 use crate::web::user_headers::{self, Field};
 use std::collections::BTreeMap;
@@ -48,6 +49,7 @@ impl Policy {
         if !builder.faults.is_empty() {
             return Err(builder.faults);
         }
+        let has_clients = by_name.values().any(|app| app.oidc.is_some());
         let has_upstreams = by_name.values().any(|app| app.upstream.is_some());
         let invited = (!stance.is_registration_open).then(|| Arc::new(invited(&by_name, &groups)));
         let mut lists = by_name.values().flat_map(|app| app.allow_lists().chain([&app.deny]));
@@ -62,6 +64,7 @@ impl Policy {
             groups,
             lists_accounts,
             invited,
+            has_clients,
             has_upstreams,
             isolates_apps: stance.isolates_apps,
         })
@@ -128,7 +131,7 @@ impl Builder<'_> {
     fn app(&mut self, name: &str, spec: &AppSpec) -> App {
         let key = |field: &str| format!("apps.{name}.{field}");
         self.check_name("apps", name);
-        if spec.origins.is_empty() {
+        if spec.origins.is_empty() && (spec.oidc.is_none() || spec.upstream.is_some()) {
             self.blame(&key("origins"), "list at least one");
         }
         for origin in spec.origins.iter().filter(|origin| self.own.contains(origin)) {
@@ -165,6 +168,9 @@ impl Builder<'_> {
             claims: spec.claims.clone(),
             headers: self.headers(&key("headers"), &spec.headers),
             app_tokens: spec.app_tokens,
+            oidc: spec.oidc.as_ref().map(|client| {
+                Client::new(client, |field, why| self.blame(&key(&format!("oidc.{field}")), why))
+            }),
             trusted_apps: spec.trusted_apps.iter().cloned().collect(),
             allow: self.list(&key("allow"), &spec.allow),
             deny: self.list(&key("deny"), &spec.deny),

@@ -2,6 +2,7 @@
 
 use super::App;
 use super::app::Rule;
+use crate::oidc::Client;
 
 /// The methods of HTTP, WebDAV and CalDAV, and others that servers are known to take.
 const METHODS: &str = "GET HEAD POST PUT DELETE CONNECT OPTIONS TRACE PATCH QUERY PURGE PROPFIND PROPPATCH MKCOL \
@@ -12,6 +13,15 @@ impl App {
     /// Each starts with the key of its setting.
     pub fn warnings(&self) -> Vec<String> {
         let mut warnings = Vec::new();
+        if self.oidc.as_ref().is_some_and(Client::has_short_secret) {
+            warnings.push(format!(
+                "apps.{}.oidc.secret: it is under 16 bytes, and so could be guessed",
+                self.name
+            ));
+        }
+        if self.oidc.is_some() && self.origins.is_empty() && !self.rules.is_empty() {
+            warnings.push(format!("apps.{}.rules: without `origins` no path is judged, and whoever a rule allows signs in to the whole app", self.name));
+        }
         for (index, rule) in self.rules.iter().enumerate() {
             let key = format!("apps.{}.rules[{index}]", self.name);
             let is_known = |method: &&String| {

@@ -9,6 +9,7 @@ mod spec;
 #[cfg(test)]
 mod tests;
 
+use crate::oidc::Client;
 use std::sync::Arc;
 
 use foldhash::{HashMap, HashSet};
@@ -37,6 +38,7 @@ pub struct Policy {
     invited: Option<Arc<Invited>>,
     /// Whether any app's list has an `account:` entry.
     lists_accounts: bool,
+    has_clients: bool,
     has_upstreams: bool,
     isolates_apps: bool,
 }
@@ -100,6 +102,21 @@ impl Policy {
         self.by_name
             .get(name)
             .ok_or_else(|| Code::UnknownApp.because(format!("no app is called `{}`", quote(name))))
+    }
+
+    pub fn has_clients(&self) -> bool {
+        self.has_clients
+    }
+
+    /// The OpenID Connect client whose id is `name`, with its app.
+    pub fn client_named(&self, name: &str) -> Result<(&Arc<App>, &Client), Refusal> {
+        let found = self.by_name.get(name).and_then(|app| Some((app, app.oidc.as_ref()?)));
+        found.ok_or_else(|| {
+            Code::Malformed.because(format!(
+                "no client has the id `{}`; it is the name of an app that has `oidc`",
+                quote(name)
+            ))
+        })
     }
 
     pub fn owner(&self, origin: &Origin) -> Option<&Arc<App>> {

@@ -1,5 +1,6 @@
 //! The `[apps]` and `[groups]` settings, as written.
 
+use crate::oidc::ClientSpec;
 use crate::people::Named;
 use crate::web::user_headers::Field;
 use nostr::prelude::PublicKey;
@@ -19,6 +20,8 @@ use crate::web::path::Prefix;
 pub struct AppSpec {
     pub title: Option<String>,
     pub contact: Option<String>,
+    /// An app that is only an OpenID Connect client needs none.
+    #[serde(default)]
     pub origins: Vec<Origin>,
     pub allow: Vec<Who>,
     #[serde(default)]
@@ -41,6 +44,7 @@ pub struct AppSpec {
     pub headers: BTreeMap<String, Field>,
     #[serde(default)]
     pub app_tokens: bool,
+    pub oidc: Option<ClientSpec>,
 }
 
 #[derive(Clone, Debug, Deserialize, JsonSchema)]

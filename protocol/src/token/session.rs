@@ -39,7 +39,7 @@ impl Session {
         began_ms(&self.id) / 1000
     }
 
-    fn write(&self, bytes: &mut Vec<u8>) {
+    pub(crate) fn write(&self, bytes: &mut Vec<u8>) {
         bytes.extend(self.id.as_bytes());
         bytes.extend(self.account.as_bytes());
         bytes.extend(self.pubkey.as_bytes());
@@ -47,7 +47,7 @@ impl Session {
         bytes.extend(self.app.as_deref().unwrap_or_default().bytes());
     }
 
-    fn read(bytes: &[u8]) -> Option<Self> {
+    pub(crate) fn read(bytes: &[u8]) -> Option<Self> {
         let (id, rest) = bytes.split_first_chunk()?;
         let (account, rest) = rest.split_first_chunk()?;
         let (pubkey, rest) = rest.split_first_chunk()?;

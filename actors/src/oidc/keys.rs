@@ -1,0 +1,178 @@
+//! The provider's RSA keys: made when there is a first client, rotated on command, and used off the
+//! HTTP workers.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use serde_json::Value;
+use tokio::sync::{Mutex, Semaphore};
+use tokio::task::spawn_blocking;
+use turnstr_protocol::oidc::RsaKey;
+use turnstr_protocol::{Code, Refusal};
+use uuid::Uuid;
+
+use crate::bounds::{Budget, Claim, Holder, RSA_JOBS};
+use crate::clock;
+use crate::ground::Ground;
+use crate::limiter::Rulebook;
+use crate::session::{SPREAD_MS, retire, withdraw};
+use crate::settings::DAY;
+use crate::store::{KeyLoader, KeySet, KeyStatus, Store, StoredKey};
+use crate::vital::stopping;
+
+const CHECK_EVERY: Duration = Duration::from_secs(30);
+/// Some clients refuse a larger set.
+const MAX_KEYS: usize = 20;
+
+/// How long a new key is published before it signs.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Notice {
+    /// As long as clients keep a key set.
+    Day,
+    /// Only until every replica has it.
+    Least,
+}
+
+pub struct Keys {
+    store: Arc<Store>,
+    loader: KeyLoader,
+    /// Held while a key is made.
+    making: Mutex<()>,
+    waiting: Arc<Budget>,
+    threads: Arc<Semaphore>,
+}
+
+/// A place in the queue for signatures. It is taken before anything is used up.
+pub(super) struct Turn {
+    key: Arc<RsaKey>,
+    threads: Arc<Semaphore>,
+    _seat: Claim,
+}
+
+impl Turn {
+    pub async fn sign<T: Send + 'static>(
+        self,
+        job: impl FnOnce(&RsaKey) -> Result<T, Refusal> + Send + 'static,
+    ) -> Result<T, Refusal> {
+        let thread = self.threads.clone().acquire_owned().await.map_err(stopping)?;
+        let signing = spawn_blocking(move || {
+            let (turn, _thread) = (self, thread);
+            job(&turn.key)
+        });
+        signing.await.map_err(stopping)?
+    }
+}
+
+impl Keys {
+    pub(super) fn new(ground: &Ground, store: &Arc<Store>) -> Result<Self, Refusal> {
+        Ok(Self {
+            store: store.clone(),
+            loader: KeyLoader::new(&ground.master, &ground.config.tokens)?,
+            making: Mutex::default(),
+            waiting: ground.metrics.budget("tokens waiting to be signed", RSA_JOBS, 8),
+            threads: Semaphore::new((ground.config.verifiers / 2).max(1)).into(),
+        })
+    }
+
+    pub(super) async fn turn(&self, holder: Holder) -> Result<Turn, Refusal> {
+        let seat = self.waiting.seat(holder)?;
+        self.make_first().await?;
+        let key = self.store.mirror.oidc_keys.load().signer(clock::now_ms())?.clone();
+        Ok(Turn { key, threads: self.threads.clone(), _seat: seat })
+    }
+
+    pub async fn jwks(&self) -> Result<Value, Refusal> {
+        self.make_first().await.map(|()| self.store.mirror.oidc_keys.load().jwks())
+    }
+
+    pub fn statuses(&self) -> Vec<KeyStatus> {
+        self.store.mirror.oidc_keys.load().statuses(clock::now_ms())
+    }
+
+    pub async fn rotate(&self, notice: Notice) -> Result<(), Refusal> {
+        self.make_first().await?;
+        let spread_ms = if self.store.is_shared() { SPREAD_MS } else { 0 };
+        let (key, lead_ms) =
+            (self.make().await?, if notice == Notice::Day { DAY * 1000 } else { spread_ms });
+        let rotation = self.change(move |keys, now_ms| {
+            if notice == Notice::Day
+                && keys.iter().any(|key| key.signs_from_ms > now_ms + spread_ms)
+            {
+                return Err(Code::Conflict.because(
+                    "a new key is published already; wait for it, or rotate with `--now`",
+                ));
+            }
+            keys.retain(|key| key.signs_from_ms <= now_ms + lead_ms);
+            if keys.len() >= MAX_KEYS {
+                return Err(Code::Conflict
+                    .because(format!("there are {MAX_KEYS} keys already; withdraw some")));
+            }
+            keys.push(StoredKey { signs_from_ms: now_ms + lead_ms, ..key });
+            Ok(())
+        });
+        rotation.await?;
+        if notice == Notice::Least {
+            tokio::time::sleep(Duration::from_millis(lead_ms)).await;
+        }
+        Ok(())
+    }
+
+    /// Ends every token that the key has signed. If it is still signing, another takes over first.
+    pub async fn withdraw(&self, id: Uuid) -> Result<(), Refusal> {
+        if self.statuses().iter().any(|key| key.id == id && key.state == "signing") {
+            self.rotate(Notice::Least).await?;
+        }
+        self.change(move |keys, now_ms| withdraw(keys, id, now_ms)).await
+    }
+
+    /// Has a key ready once there is a client, and drops those that have had their time.
+    pub(super) async fn keep(&self, rulebook: &Rulebook) {
+        let (mut changes, ttl) = (rulebook.changes(), self.loader.settings.session_ttl.secs());
+        loop {
+            // A failure is the store's to report, and the next round tries again.
+            if rulebook.current().policy.has_clients() && self.make_first().await.is_ok() {
+                let _ = self
+                    .change(move |keys, now_ms| {
+                        retire(keys, ttl, now_ms);
+                        Ok(())
+                    })
+                    .await;
+            }
+            let _ = tokio::time::timeout(CHECK_EVERY, changes.changed()).await;
+        }
+    }
+
+    /// Of replicas that start together, the first to store its key wins.
+    async fn make_first(&self) -> Result<(), Refusal> {
+        let has_key = || self.store.mirror.oidc_keys.load().len() > 0;
+        if has_key() {
+            return Ok(());
+        }
+        let _making = self.making.lock().await;
+        // No key is made for a database that could not take it.
+        self.store.read(|_| Ok(())).await?;
+        if has_key() {
+            return Ok(());
+        }
+        let key = self.make().await?;
+        self.change(move |keys, now_ms| {
+            keys.extend(keys.is_empty().then_some(StoredKey { signs_from_ms: now_ms, ..key }));
+            Ok(())
+        })
+        .await
+    }
+
+    async fn make(&self) -> Result<StoredKey, Refusal> {
+        let loader = self.loader.clone();
+        spawn_blocking(move || loader.make_rsa()).await.map_err(stopping)?
+    }
+
+    async fn change(
+        &self,
+        change: impl FnOnce(&mut Vec<StoredKey>, u64) -> Result<(), Refusal> + Send + 'static,
+    ) -> Result<(), Refusal> {
+        self.store
+            .write(move |tx| tx.change_keys(KeySet::Oidc, |keys| change(keys, clock::now_ms())))
+            .await
+    }
+}

@@ -1,0 +1,89 @@
+//! The OpenID Connect provider.
+
+mod authorize;
+mod clients;
+mod courier;
+mod inspect;
+mod keys;
+mod leave;
+mod review;
+mod token;
+
+use std::sync::Arc;
+
+use actix::ArbiterHandle;
+use turnstr_protocol::keys::master::Vault;
+use turnstr_protocol::oidc::claims::Hint;
+use turnstr_protocol::oidc::{RefreshTokens, TokenType};
+use turnstr_protocol::{Code, Refusal};
+
+pub use self::authorize::{Asking, Next};
+use self::clients::Guesses;
+pub use self::clients::Proven;
+pub use self::keys::{Keys, Notice};
+pub use self::leave::{Farewell, LOGOUT_PARAMS, Leaving};
+pub use self::token::Tokens;
+use crate::ground::Ground;
+use crate::limiter::Rulebook;
+use crate::session::Sessions;
+use crate::store::Store;
+
+/// The parameter in which a request carries what its user has done so far, sealed.
+pub const STEP: &str = "turnstr_step";
+/// How long a user may take over a page.
+const STEP_TTL: u64 = 1800;
+
+pub struct Provider {
+    pub keys: Keys,
+    ground: Arc<Ground>,
+    store: Arc<Store>,
+    sessions: Arc<Sessions>,
+    rulebook: Arc<Rulebook>,
+    /// Seals codes and steps.
+    vault: Vault,
+    refresh_tokens: RefreshTokens,
+    guesses: Guesses,
+}
+
+impl Provider {
+    pub(crate) fn start(
+        ground: &Arc<Ground>,
+        store: &Arc<Store>,
+        sessions: &Arc<Sessions>,
+        rulebook: &Arc<Rulebook>,
+        arbiter: &ArbiterHandle,
+    ) -> Result<Arc<Self>, Refusal> {
+        let provider = Arc::new(Self {
+            keys: Keys::new(ground, store)?,
+            ground: ground.clone(),
+            store: store.clone(),
+            sessions: sessions.clone(),
+            rulebook: rulebook.clone(),
+            vault: ground.master.vault("oidc")?,
+            refresh_tokens: RefreshTokens::new(&ground.master),
+            guesses: Guesses::new(&ground.metrics),
+        });
+        let (running, vital) = (provider.clone(), ground.halt.vital("oidc"));
+        arbiter.spawn(async move {
+            let _vital = vital;
+            tokio::join!(
+                running.keys.keep(&running.rulebook),
+                running.deliver_logouts(),
+                running.review_grants()
+            );
+        });
+        Ok(provider)
+    }
+
+    fn issuer(&self) -> &str {
+        self.ground.config.public_url.as_str()
+    }
+
+    fn read_hint(&self, token: &str) -> Result<Hint, Refusal> {
+        let keys = self.store.mirror.oidc_keys.load();
+        let hint = keys.named_by(token).and_then(|key| key.open::<Hint>(TokenType::Id, token));
+        let unknown =
+            || Code::Malformed.because("`id_token_hint` is not an ID token of this gateway");
+        hint.filter(|hint| hint.iss == self.issuer()).ok_or_else(unknown)
+    }
+}

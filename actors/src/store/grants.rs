@@ -1,0 +1,111 @@
+//! What users have granted to OpenID Connect clients.
+
+use nostr::prelude::PublicKey;
+use turnstr_protocol::Unix;
+use turnstr_protocol::oidc::{ClientGrant, Scopes};
+use turnstr_protocol::token::session::Session;
+use uuid::Uuid;
+
+use super::sql::{Param, params, record};
+use super::{Result, Tx};
+use crate::clock;
+
+/// For one client in one session. Past it, the oldest ends.
+const MAX_GRANTS: u64 = 50;
+
+record! {
+    pub(crate) struct GrantRecord {
+        pub id: Uuid,
+        pub session: Uuid,
+        pub account: Uuid,
+        pub pubkey: PublicKey,
+        pub app: String,
+
+        pub expires_at: Unix,
+    }
+}
+
+impl Tx<'_> {
+    /// Says whether the grant is new.
+    pub fn add_grant(&mut self, grant: &ClientGrant, now: Unix) -> Result<bool> {
+        let Session { id: session, account, pubkey, app, expires_at } = &grant.session;
+        let statement = format!(
+            "INSERT INTO oidc_grants ({}, created_at) SELECT ?1, ?2, ?3, ?4, ?5, ?6, ?7
+             WHERE NOT EXISTS (SELECT 1 FROM revocations WHERE session = ?1) ON CONFLICT DO NOTHING RETURNING id",
+            GrantRecord::COLUMNS
+        );
+        let added: Option<Uuid> = self
+            .row(&statement, &params![grant.id, session, account, pubkey, app, expires_at, now])?;
+        let statement = "DELETE FROM oidc_grants WHERE id IN
+            (SELECT id FROM oidc_grants WHERE session = ?1 AND app = ?2 ORDER BY id DESC LIMIT ?3 OFFSET ?3)
+            RETURNING id, expires_at";
+        let surplus = self.rows(statement, &params![session, app, MAX_GRANTS])?;
+        self.revoke(&surplus).map(|_| added.is_some())
+    }
+
+    pub fn has_grant(&mut self, id: Uuid) -> Result<bool> {
+        Ok(self.count(
+            "SELECT count(*) FROM oidc_grants WHERE id = ?1 AND is_revoked = 0",
+            &params![id],
+        )? > 0)
+    }
+
+    /// Ends a grant's tokens. Its client is not told, as its own session may go on.
+    pub fn revoke_grant(&mut self, id: Uuid) -> Result<usize> {
+        let statement = "UPDATE oidc_grants SET is_revoked = 1 WHERE id = ?1 AND is_revoked = 0 RETURNING id, expires_at";
+        let revoked = self.rows(statement, &params![id])?;
+        self.revoke(&revoked)
+    }
+
+    /// Ends the grants that `which` picks, and has their clients told.
+    pub(super) fn end_grants(&mut self, which: &str, parameters: &[Param]) -> Result<usize> {
+        let statement =
+            format!("DELETE FROM oidc_grants WHERE {which} RETURNING {}", GrantRecord::COLUMNS);
+        let (ended, now): (Vec<GrantRecord>, _) =
+            (self.rows(&statement, parameters)?, clock::now());
+        let unexpired = ended
+            .iter()
+            .filter(|grant| grant.expires_at >= now)
+            .map(|grant| (grant.id, grant.expires_at));
+        self.revoke(&unexpired.collect::<Vec<_>>())?;
+        self.queue_logouts(&ended, now).map(|()| ended.len())
+    }
+
+    pub fn end_grant(&mut self, id: Uuid) -> Result<usize> {
+        self.end_grants("id = ?1", &params![id])
+    }
+
+    /// Signs an account out of one client, and forgets its consent. Says whether there was either.
+    pub fn leave_client(&mut self, account: Uuid, app: &str) -> Result<bool> {
+        let statement = "DELETE FROM oidc_consents WHERE account = ?1 AND app = ?2 RETURNING app";
+        let consent: Option<String> = self.row(statement, &params![account, app])?;
+        Ok(self.end_grants("account = ?1 AND app = ?2", &params![account, app])? > 0
+            || consent.is_some())
+    }
+
+    /// Each client that an account is signed in to, with the time of its last sign-in there.
+    pub fn clients_of(&mut self, account: Uuid, now: Unix) -> Result<Vec<(String, Unix)>> {
+        let query = "SELECT app, max(created_at) FROM oidc_grants WHERE account = ?1 AND expires_at > ?2 GROUP BY app ORDER BY app";
+        self.rows(query, &params![account, now])
+    }
+
+    /// One page of all grants, starting after the grant `after`.
+    pub fn grants(&mut self, after: Uuid, limit: u64) -> Result<Vec<GrantRecord>> {
+        let query = format!(
+            "SELECT {} FROM oidc_grants WHERE id > ?1 ORDER BY id LIMIT ?2",
+            GrantRecord::COLUMNS
+        );
+        self.rows(&query, &params![after, limit])
+    }
+
+    pub fn consent(&mut self, account: Uuid, app: &str) -> Result<Scopes> {
+        let query = "SELECT scopes FROM oidc_consents WHERE account = ?1 AND app = ?2";
+        Ok(self.row::<String>(query, &params![account, app])?.unwrap_or_default().into())
+    }
+
+    pub fn add_consent(&mut self, account: Uuid, app: &str, scopes: Scopes) -> Result<()> {
+        let scopes = self.consent(account, app)?.and(scopes).to_string();
+        let statement = "INSERT INTO oidc_consents VALUES (?1, ?2, ?3) ON CONFLICT (account, app) DO UPDATE SET scopes = ?3";
+        self.execute(statement, &params![account, app, scopes])
+    }
+}

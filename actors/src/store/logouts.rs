@@ -1,0 +1,75 @@
+//! Back-channel logouts on their way to clients. Each is queued in the transaction that ends its session.
+
+use turnstr_protocol::Unix;
+use uuid::Uuid;
+
+use super::feed::Change;
+use super::grants::GrantRecord;
+use super::sql::{params, record};
+use super::{Result, Tx};
+
+record! {
+    #[derive(Clone, Copy)]
+    pub(crate) struct Logout {
+        pub session: Uuid,
+        pub account: Uuid,
+        /// This one included.
+        pub attempts: u64,
+    }
+}
+
+impl Tx<'_> {
+    pub(super) fn queue_logouts(&mut self, ended: &[GrantRecord], now: Unix) -> Result<()> {
+        self.changes.extend(ended.first().map(|_| Change::Logouts));
+        let statement =
+            "INSERT INTO oidc_logouts VALUES (?1, ?2, ?3, ?4, 0, 0) ON CONFLICT DO NOTHING";
+        self.execute_each(
+            statement,
+            ended.iter().map(|grant| params![grant.app, grant.session, grant.account, now]),
+        )
+    }
+
+    /// Each client that has some waiting, with the time of the first.
+    pub fn logouts_due(&mut self) -> Result<Vec<(String, Unix)>> {
+        self.rows("SELECT app, min(due_at) FROM oidc_logouts GROUP BY app", &[])
+    }
+
+    /// Takes up to `limit` that are due. Any replica takes them again at `until`, unless they are settled.
+    pub fn take_logouts(
+        &mut self,
+        app: &str,
+        now: Unix,
+        until: Unix,
+        limit: u64,
+    ) -> Result<Vec<Logout>> {
+        let statement = format!(
+            "UPDATE oidc_logouts SET due_at = ?3, attempts = attempts + 1 WHERE app = ?1 AND session IN
+             (SELECT session FROM oidc_logouts WHERE app = ?1 AND due_at <= ?2 ORDER BY due_at LIMIT ?4) RETURNING {}",
+            Logout::COLUMNS
+        );
+        self.rows(&statement, &params![app, now, until, limit])
+    }
+
+    /// Sets the time of each session's next attempt, or drops its logout if there is to be none.
+    pub fn settle_logouts(&mut self, app: &str, outcomes: &[(Uuid, Option<Unix>)]) -> Result<()> {
+        let done = outcomes
+            .iter()
+            .filter(|(_, retry_at)| retry_at.is_none())
+            .map(|(session, _)| params![app, session]);
+        self.execute_each("DELETE FROM oidc_logouts WHERE app = ?1 AND session = ?2", done)?;
+        let retries = outcomes
+            .iter()
+            .filter_map(|(session, retry_at)| Some(params![app, session, retry_at.as_ref()?]));
+        self.execute_each(
+            "UPDATE oidc_logouts SET due_at = ?3 WHERE app = ?1 AND session = ?2",
+            retries,
+        )
+    }
+
+    /// Drops a client's logouts that were made before `time`, and returns their number.
+    pub fn drop_logouts(&mut self, app: &str, time: Unix) -> Result<usize> {
+        let statement =
+            "DELETE FROM oidc_logouts WHERE app = ?1 AND made_at < ?2 RETURNING made_at";
+        Ok(self.rows::<Unix>(statement, &params![app, time])?.len())
+    }
+}

@@ -1,0 +1,20 @@
+//! The rules of an OpenID Connect provider: the code flow of OpenID Connect Core, as RFC 9700 narrows it.
+
+mod authorize;
+pub mod claims;
+mod client;
+mod discovery;
+mod error;
+mod grant;
+mod key;
+mod params;
+mod scope;
+
+pub use self::authorize::{AUTHORIZE_PARAMS, AuthRequest, Prompt, ReplyTo, ResponseMode};
+pub use self::client::{Client, ClientLogin, ClientSpec};
+pub use self::discovery::{AUTHORIZE_PATH, LOGOUT_PATH, discovery};
+pub use self::error::{ErrorKind, OauthError};
+pub use self::grant::{ClientGrant, CodeContent, RefreshTokens};
+pub use self::key::{RsaKey, TokenType};
+pub use self::params::{Params, with_query};
+pub use self::scope::Scopes;
