@@ -121,7 +121,7 @@ test("an app's cookie on the gateway's host does not stand in the way of signing
 });
 
 test("a signed-in browser follows no hostile return URL", async (t) => {
-  const page = await openSlowPage(t);
+  const page = await openSlowPage(t, { delay: 0 });
   await signIn(page, site.url);
   const requests = recordRequests(page);
   for (const url of hostileReturnUrls(wiki.origin)) {
