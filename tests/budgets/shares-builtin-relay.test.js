@@ -1,8 +1,8 @@
 // The built-in relay: one connection at its worst leaves a second one served.
 import assert from "node:assert/strict";
 import { randomBytes } from "node:crypto";
-import { test } from "node:test";
-import { GREEDY, KIB, MIB, MODEST, capped, crowd, peakMemory, untilUsed } from "../support/budgets.js";
+import { describe, test } from "node:test";
+import { GREEDY, KIB, MIB, MODEST, capped, crowd, peakMemory, stopwatch, untilUsed } from "../support/budgets.js";
 import { assertSignedIn, connectByQr, inbox, seal } from "../support/nip46.js";
 import { newKey } from "../support/nostr.js";
 import { waitFor } from "../support/process.js";
@@ -11,7 +11,7 @@ import { builtinRelay } from "../support/relays.js";
 import { hosting } from "../support/signer-clients.js";
 import { scriptedSigner } from "../support/signers.js";
 
-const POLICY_VIOLATION = 1008;
+const [POLICY_VIOLATION, TRY_AGAIN_LATER] = [1008, 1013];
 
 /** An open link, with `tcp` added: the connection under its WebSocket. */
 async function dial(t, gateway, localAddress) {
@@ -61,6 +61,41 @@ test("a message in fragments within the rate is answered, and each fragment coun
   assert.deepEqual(await waitFor(() => link.messages[0], "an answer"), ["EOSE", "a"]);
   assert.equal((await link.subscribe(inbox(newKey().pubkey)).answer())[0], "EOSE");
   assert.match((await link.subscribe(inbox(newKey().pubkey)).answer()).join(" "), /^CLOSED.*rate-limited:/);
+});
+
+test("a client that goes on past its rate is read at no more than 1,000 messages a second", async (t) => {
+  const gateway = await capped({ relays: { per_connection: "20/h" } }, t);
+  const [link, seconds] = [await dial(t, gateway, GREEDY), stopwatch()];
+  for (let sent = 0; sent < 2020; sent++) link.send(["REQ", "a", ...inbox("0".repeat(64))]);
+  await assertServed(t, gateway);
+  await waitFor(() => link.messages.length === 2020, "every answer");
+  assert.ok(seconds() >= 2, `2,000 messages beyond the rate were read in ${seconds()} s`);
+});
+
+describe("large events", () => {
+  const hosted = newKey();
+  const large = seal(newKey(), hosted.pubkey, {}, { content: "x".repeat(700 * KIB) });
+
+  test("an address's connections keep to its share of the memory for them, until they close", async (t) => {
+    const gateway = await capped(hosting(hosted), t, { relay_bytes: 8 * MIB });
+    const [first, second] = [await dial(t, gateway, GREEDY), await dial(t, gateway, GREEDY)];
+    assert.equal((await first.publish(large)).accepted, true);
+    second.post(large);
+    assert.ok([TRY_AGAIN_LATER, 1006].includes(await waitFor(() => second.closed, "the gateway to hang up")));
+    assert.equal((await (await dial(t, gateway, MODEST)).publish(large)).accepted, true);
+
+    first.close();
+    await untilUsed(gateway, "relay_bytes", (bytes) => bytes < MIB);
+    assert.equal((await (await dial(t, gateway, GREEDY)).publish(large)).accepted, true);
+  });
+
+  test("one counts against the rate once more for each 128 KiB", async (t) => {
+    const gateway = await capped({ ...hosting(hosted), relays: { per_connection: "7/h" } }, t);
+    const link = await dial(t, gateway, GREEDY);
+    assert.equal((await link.publish(large)).accepted, true);
+    assert.equal((await link.subscribe(inbox(hosted.pubkey)).answer())[0], "EOSE");
+    assert.match((await link.subscribe(inbox(hosted.pubkey)).answer()).join(" "), /^CLOSED.*rate-limited:/);
+  });
 });
 
 test("a client that does not read has little kept for it, and one that reads misses nothing", async (t) => {

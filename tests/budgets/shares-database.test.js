@@ -6,6 +6,7 @@ import { newStores, serving } from "../support/cluster.js";
 import { assertOk, race, tally } from "../support/http.js";
 import { bearer, login, newKey, signedChallenge } from "../support/nostr.js";
 import { waitFor } from "../support/process.js";
+import { nodeRelay } from "../support/relays.js";
 import { HttpClient, hosting, pair } from "../support/signer-clients.js";
 import { startPostgres } from "../support/stores.js";
 
@@ -93,6 +94,25 @@ test("requests to the hosted signer from one address keep to its share", async (
     [1, () => modest(MODEST), holding(gateway, "signer_requests", 3)],
   );
   assert.deepEqual(tallies, [{ 200: 2, RATE_LIMITED: 28 }, { 200: 1 }]);
+});
+
+test("requests to the hosted signer from all the keys on another relay keep to one share", async (t) => {
+  const relay = await nodeRelay();
+  const gateway = await patient(t, { signer_requests: 16 }, { ...hosting(hosted), relays: { urls: [relay.url] } });
+  const modest = await pinger(gateway);
+  await waitFor(() => relay.sent("REQ").length, "the signer to listen");
+  const shed = () => gateway.metric("turnstr_actor_shed_total", { actor: "signer" });
+
+  t.after(postgres.thaw);
+  postgres.freeze();
+  for (let count = 0; count < 30; count++) {
+    relay.tellAll("EVENT", new HttpClient(gateway, hosted.pubkey).request("ping").event);
+  }
+  await waitFor(async () => (await shed()) === 28, "all but two to be dropped");
+  const answer = modest(MODEST);
+  await untilUsed(gateway, "signer_requests", 3);
+  postgres.thaw();
+  assertOk(await answer);
 });
 
 test("a crowd that fills the hosted signer gets 503, until there is room", async (t) => {

@@ -3,7 +3,7 @@ import assert from "node:assert/strict";
 import { describe, test } from "node:test";
 import { GREEDY, KIB, MIB, MODEST, capped, crowd, stopwatch, untilUsed, used } from "../support/budgets.js";
 import { assertOk, assertRefused, race } from "../support/http.js";
-import { assertFailed, assertSignedIn, formatUri, outcome, seal, startConnect } from "../support/nip46.js";
+import { assertFailed, assertSignedIn, connectTo, formatUri, outcome, seal, startConnect } from "../support/nip46.js";
 import { newKey, sign } from "../support/nostr.js";
 import { waitFor } from "../support/process.js";
 import { builtinRelay, nodeRelay } from "../support/relays.js";
@@ -136,6 +136,15 @@ describe("a relay that a user named", { concurrency: 2 }, () => {
     await flood(hostile, forged(request.event.pubkey), 200);
     signer.reply(request);
     assertSignedIn(await outcome(gateway, id), signer.user);
+  });
+
+  test("a finished login gives up its place on it at once, and still says logout", async (t) => {
+    const gateway = await capped(STRANGERS, t, { relay_links: 1 });
+    for (const relay of await race(3, () => nodeRelay())) {
+      const signer = await scriptedSigner(t, [relay.url]);
+      assertSignedIn(await connectTo(gateway, signer.bunker), signer.user);
+      await signer.asked("logout");
+    }
   });
 
   test("a flood for one login leaves another on the same relay served", async (t) => {

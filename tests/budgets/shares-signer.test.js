@@ -52,13 +52,23 @@ describe("memory", () => {
     assertAsked(await ask(greedy), gateway);
   });
 
-  test("when a crowd has filled it, signing goes on and questions get 503", async (t) => {
+  test("the clients at one address have one share between them", async (t) => {
+    const gateway = await capped(OWNED, t, { signer_bytes: MIB });
+    const ask = async (from) => (await paired(gateway, from)).sign(4, { content: "x".repeat(20_000) });
+    assertAsked(await ask(GREEDY), gateway);
+    assertAsked(await ask(GREEDY), gateway);
+    assertError(await ask(GREEDY), /this address has too many/);
+    assertAsked(await ask(MODEST), gateway);
+  });
+
+  test("when a crowd has filled it, signing and pairing go on, and other questions get 503", async (t) => {
     const gateway = await capped(OWNED, t, { signer_bytes: 128 * KIB });
     const content = "x".repeat(4000);
     for (let index = 0; await isKept(await paired(gateway, crowd(index)), content); index++) assert.ok(index < 40);
     await untilUsed(gateway, "signer_bytes", (bytes) => bytes > 112 * KIB && bytes <= 128 * KIB);
     const client = await paired(gateway, MODEST);
     assertRefused(await client.post(client.request("sign_event", [template(4, { content })])), 503, "OVERLOADED");
+    assertAsked(await stranger(gateway, MODEST).connect(), gateway);
   });
 });
 

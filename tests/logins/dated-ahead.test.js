@@ -122,6 +122,16 @@ test("no proof dated ahead that was accepted while SIGKILL struck passes again",
   assert.deepEqual(tally(await Promise.all(accepted.map((send) => send(gateway)))), { REPLAYED: accepted.length });
 });
 
+test("a proof dated one second ahead stays spent through a crash", async (t) => {
+  const gateway = await gatewayFor(t, SETTINGS);
+  const send = PROOFS["a header for the gateway"](gateway, now() + 1);
+  assertOk(await send(gateway));
+  await gateway.restart("SIGKILL");
+  assertRefused(await send(gateway), 401, "REPLAYED");
+  await serving([gateway]);
+  assertRefused(await send(gateway), 401, "REPLAYED");
+});
+
 test("under allow-reads, a read dated ahead may be repeated after a crash, but opens no socket", async (t) => {
   const gateway = await gatewayFor(t, SETTINGS);
   const authorization = nip98(user, `${WIKI}/`, "GET", { created_at: farAhead() });
@@ -154,7 +164,31 @@ test("on replicas, proofs dated ahead", async (t) => {
   await redis.command("SAVE");
   await survive("after Redis restarts from an older snapshot", () => redis.restart(), 5);
 
-  await t.test("get 503 while the database is down, when others pass", async () => {
+  await t.test("stay spent after FLUSHALL when only one second ahead", async () => {
+    const send = PROOFS["a header for the gateway"](replicas[0], now() + 1);
+    assertOk(await send(replicas[0]));
+    await redis.command("FLUSHALL");
+    assert.match((await send(replicas[1])).headers["x-turnstr-error"], /^(UNAVAILABLE|REPLAYED)$/);
+    await serving(replicas);
+    assertRefused(await send(replicas[1]), 401, "REPLAYED");
+  });
+
+  await t.test("are not used up by a try while Redis is down", async () => {
+    const [gateway] = replicas;
+    const send = PROOFS["a header for the gateway"](gateway, farAhead());
+    await redis.stop();
+    try {
+      await reportsDown(gateway, "redis");
+      assertRefused(await send(gateway), 503, "UNAVAILABLE");
+    } finally {
+      await redis.start();
+    }
+    await serving(replicas);
+    assertOk(await send(gateway));
+    assertRefused(await send(gateway), 401, "REPLAYED");
+  });
+
+  await t.test("get 503 while the database is down, unless only one second ahead", async () => {
     const [gateway] = replicas;
     await login(gateway, user);
     assertOk(await me(gateway, freshProof(gateway, user)));
@@ -162,6 +196,7 @@ test("on replicas, proofs dated ahead", async (t) => {
     try {
       await reportsDown(gateway, "database");
       assertOk(await me(gateway, freshProof(gateway, user)));
+      assertOk(await PROOFS["a header for the gateway"](gateway, now() + 1)(gateway));
       assertRefused(await PROOFS["a header for the gateway"](gateway, farAhead())(gateway), 503, "UNAVAILABLE");
     } finally {
       await postgres.start();

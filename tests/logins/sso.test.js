@@ -8,7 +8,11 @@ import { hostileReturnUrls } from "../support/return-urls.js";
 import { tamper } from "../support/sessions.js";
 import { Visitor } from "../support/visitor.js";
 
-const site = await startSite("builtin", { wiki: { title: "The Wiki" }, shop: {}, vault: { allow: [newKey().pubkey] } });
+const site = await startSite("builtin", {
+  wiki: { title: "The Wiki", contact: "Ask Ada." },
+  shop: {},
+  vault: { allow: [newKey().pubkey] },
+});
 const {
   gateway,
   apps: { wiki, shop, vault },
@@ -35,7 +39,7 @@ const appCookies = (response) => response.cookies.filter(({ name }) => /^turnstr
 /** Asserts that no app cookie was set and that the browser goes nowhere but to the sign-in page. Gives the error's code. */
 function assertTurnedAway(response) {
   assert.deepEqual(appCookies(response), []);
-  if (response.status >= 400) return response.json.code;
+  if (response.status >= 400) return response.headers["x-turnstr-error"];
   const { origin, pathname, searchParams } = new URL(response.headers.location);
   assert.equal(origin + pathname, `${site.url}/login`);
   return searchParams.get("error");
@@ -49,7 +53,12 @@ test("the pages come with a strict policy, and /v1/site names the app that asks"
       assert.ok(headers["content-security-policy"].includes(rule), rule);
     assert.equal(headers["x-content-type-options"], "nosniff");
   }
-  assert.deepEqual(assertOk(await siteFor(`${wiki.origin}/a`)).app, { name: "wiki", title: "The Wiki" });
+  assert.deepEqual(assertOk(await siteFor(`${wiki.origin}/a`)).app, {
+    name: "wiki",
+    title: "The Wiki",
+    contact: "Ask Ada.",
+    admitted: null,
+  });
   for (const target of ["/assets/../../Cargo.toml", "/assets/..%2f..%2fCargo.toml", "/assets/..%2fmain.rs"])
     assert.equal((await gateway.get(target)).status, 404, target);
 });
@@ -114,6 +123,30 @@ test("two tabs that start at once both get in", async () => {
   const urls = [`${wiki.origin}/one`, `${wiki.origin}/two`];
   const callbacks = [await callbackUrl(visitor, urls[0]), await callbackUrl(visitor, urls[1])];
   assert.deepEqual([await visitor.step(callbacks[0]), await visitor.step(callbacks[1])], urls);
+});
+
+test("tabs that all start before any has its cookie all get in, in any order", async () => {
+  const visitor = await signedInVisitor();
+  const urls = ["one", "two", "three"].map((page) => `${wiki.origin}/${page}`);
+  const callbacks = [];
+  for (const url of urls) {
+    const { continue_url } = assertOk(await siteFor(url));
+    callbacks.push(await visitor.step(await visitor.step(continue_url, { headers: { cookie: undefined } })));
+  }
+  for (const index of [1, 0, 2]) assert.equal(await visitor.step(callbacks[index]), urls[index]);
+});
+
+test("starting again and again does not pile up cookies", async () => {
+  const visitor = await signedInVisitor();
+  for (let count = 0; count < 5; count++) await ssoUrl(visitor, `${wiki.origin}/`);
+  assert.match([...visitor.jar(wiki.origin).keys()].join(), /^turnstr\.sso-[0-9a-f]{8}$/);
+});
+
+test("a hand-over begun under the cookie's plain name is completed", async () => {
+  const visitor = await signedInVisitor();
+  const callback = await callbackUrl(visitor, `${wiki.origin}/`);
+  const cookie = visitor.cookie(callback).replace(/\.sso-\w+/, ".sso");
+  assert.equal(appCookies(await request(callback, { headers: { cookie } })).length, 1);
 });
 
 test("no code is made for a stranger or for a key that the app refuses", async () => {

@@ -41,6 +41,7 @@ test("every admin route needs the token, and none is on the public listener", as
     ["GET", "/admin/bans"],
     ["PUT", `/admin/bans/${grant.pubkey}`, {}],
     ["DELETE", `/admin/bans/${grant.pubkey}`],
+    ["POST", "/admin/reload"],
     ["GET", "/admin/keys"],
     ["POST", "/admin/keys/rotate"],
     ["DELETE", `/admin/keys/${keyIdOf(grant)}`],

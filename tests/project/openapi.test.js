@@ -153,6 +153,7 @@ test("the public listener keeps to the document", async (t) => {
       body: { token, event: sign(newKey(), (await post("/v1/recover/challenge", { token })).event) },
     },
     "POST /v1/connect/wait": { body: { id: (await startConnect(gateway)).id } },
+    "POST /v1/connect/cancel": { body: { id: (await startConnect(gateway)).id } },
     "POST /nip46/request": { body: { event: new HttpClient(gateway, hosted.pubkey).request("ping").event } },
     "GET /nip46/approvals/{id}": { path_parameters: await question() },
     "POST /nip46/approvals/{id}": { path_parameters: await question(), body: { decision: "once" } },

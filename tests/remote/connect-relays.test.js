@@ -145,7 +145,22 @@ describe("relays", { concurrency: 4 }, () => {
       return ++refused;
     };
     assertSignedIn(await connectTo(gateway, signer.bunker), signer.user);
-    assert.ok(refused >= 1 && refused <= 4, `${refused} attempts in two seconds`);
+    // Each attempt may bring the request and its probe.
+    assert.ok(refused >= 1 && refused <= 8, `${refused} events in two seconds`);
+  });
+
+  test("a pong that nobody asked for, and a ping, leave the connection standing", async (t) => {
+    const { relay, signer, gateway } = await setUp(t, { script: { sign_event: silence } });
+    const { id } = await startConnect(gateway, { bunker: signer.bunker });
+    const request = await signer.asked("sign_event");
+    for (const socket of relay.clients.keys()) {
+      socket.pong();
+      socket.pong("heartbeat");
+      socket.ping("there?");
+    }
+    signer.reply(request);
+    assertSignedIn(await outcome(gateway, id), signer.user);
+    assert.equal(relay.dialled, 2, "the signer and the gateway");
   });
 
   test("answers that the relay replays do not disturb later steps", async (t) => {

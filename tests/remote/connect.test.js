@@ -2,6 +2,7 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
 import { decodeJwt } from "jose";
+import { nprofileEncode } from "nostr-tools/nip19";
 import { gatewayFor, startGateway } from "../support/gateway.js";
 import { assertOk, assertRefused, race } from "../support/http.js";
 import {
@@ -66,10 +67,13 @@ test("a login asks for the key and one signature, then says logout", async (t) =
   assert.equal(assertOk(await gateway.get("/v1/me", { cookie })).pubkey, signer.user.pubkey);
 
   await signer.asked("logout");
-  assert.deepEqual(
-    [...new Set(signer.requests.map(({ method }) => method))],
-    ["connect", "get_public_key", "sign_event", "logout"],
-  );
+  assert.deepEqual([...new Set(signer.requests.map(({ method }) => method))].sort(), [
+    "connect",
+    "get_public_key",
+    "logout",
+    "sign_event",
+    "switch_relays",
+  ]);
   assert.deepEqual(signer.requests[0].params.slice(0, 3), [signer.key.pubkey, signer.secret, "sign_event:27235"]);
   const { kind, pubkey, tags } = JSON.parse((await signer.asked("sign_event")).params[0]);
   assert.deepEqual([kind, pubkey, Object.fromEntries(tags).u], [27235, signer.user.pubkey, `${gateway.url}/v1/login`]);
@@ -160,6 +164,17 @@ test("what is no signer's token is refused at once, and never echoed", async () 
   }
 });
 
+test("a pasted public key, and the old form of bunker link, are told what they are", async () => {
+  const { pubkey, npub } = newKey();
+  const told = async (bunker) => assertRefused(await gateway.post("/v1/connect", { bunker }), 400, "MALFORMED");
+  for (const key of [npub, ` ${npub}\n`, npub.toUpperCase(), `nostr:${npub}`, nprofileEncode({ pubkey })]) {
+    assert.match(await told(key), /public key.*bunker:\/\//, key);
+  }
+  for (const key of [npub, pubkey]) {
+    assert.match(await told(`bunker://${key}@127.0.0.1:${gateway.port}`), /old form.*bunker:\/\/KEY\?relay=/, key);
+  }
+});
+
 test("a code that nobody scans, and a request that nobody approves, time out", async (t) => {
   const hasty = await gatewayFor(t, { login: { approval_timeout: "2s" } });
   const signer = await signerOn(t, { script: { sign_event: silence } }, hasty);
@@ -196,7 +211,14 @@ test("ids, secrets and tokens stay out of the log", async (t) => {
   const [pasted, scanned] = [await startConnect(talkative, { bunker: signer.bunker }), await startConnect(talkative)];
   const grant = assertSignedIn(await outcome(talkative, pasted.id), signer.user);
   await talkative.stop();
-  for (const secret of [pasted.id, scanned.id, signer.secret, parseUri(scanned.uri).secret, grant.refresh_token]) {
+  for (const secret of [
+    pasted.id,
+    pasted.resume,
+    scanned.id,
+    signer.secret,
+    parseUri(scanned.uri).secret,
+    grant.refresh_token,
+  ]) {
     assert.ok(!talkative.output.includes(secret), secret);
   }
 });

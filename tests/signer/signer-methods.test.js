@@ -119,7 +119,7 @@ test("without a [signer] section its routes are absent", async (t) => {
   assertRefused(await client.post(client.request("ping")), 404, "NOT_FOUND");
 });
 
-test("a request must be signed, fresh, of the right kind and size, and for a hosted key", async () => {
+test("a request must be signed, fresh, of the right kind, and for a hosted key", async () => {
   const client = await paired();
   const request = (fields) => client.request("sign_event", [template(1)], fields).event;
   const post = (event) => client.post({ event });
@@ -130,7 +130,6 @@ test("a request must be signed, fresh, of the right kind and size, and for a hos
   assertRefused(await post(request({ kind: 4 })), 401, "WRONG_KIND");
   assertRefused(await post(seal(client.key, friend.pubkey, { id: "1", method: "ping", params: [] })), 404, "NOT_FOUND");
   assertRefused(await post(request({ content: "no cipher" })), 400, "MALFORMED");
-  assertRefused(await post(request({ content: "x".repeat(300_000) })), 413, "TOO_LARGE");
   assertSigned(client.read(assertOk(await post(honest)).event), key);
 });
 

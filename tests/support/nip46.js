@@ -73,7 +73,7 @@ export function applesauceTransport(links) {
   };
 }
 
-/** Starts a login, and gives `{id, expires_at, uri?, qr?}`. */
+/** Starts a login, and gives `{id, resume, expires_at, uri?, qr?}`. */
 export const startConnect = async (gateway, body = {}, options) =>
   assertOk(await gateway.post("/v1/connect", body, options));
 

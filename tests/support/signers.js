@@ -1,10 +1,11 @@
 // Remote signers: NDK's, applesauce's, and one that follows a test's script.
 // Each is started with `(t, relays, options)`, stops when `t` ends, and has `user`, `bunker` (a URI) and `scan(uri)`.
 // Options: `user` (a key), and `ca` (a certificate from `loopbackCertificate`, for wss://).
+// The two real ones also take `thinks`, their user's milliseconds for each method, and list their `prompts()`.
 import { randomBytes } from "node:crypto";
 import { applesauceTransport, formatUri, inbox, isFor, parseUri, seal, unseal } from "./nip46.js";
 import { newKey, sign } from "./nostr.js";
-import { spawnProcess, waitFor } from "./process.js";
+import { sleep, spawnProcess, waitFor } from "./process.js";
 import { RelayLink } from "./relay-link.js";
 import { peerScript } from "./relays.js";
 
@@ -17,31 +18,35 @@ function openLinks(t, relays, key, ca) {
 }
 
 /** NDK's `NDKNip46Backend`, in a process of its own. Its key is the user's. */
-export async function ndkSigner(t, relays, { user = newKey(), ca } = {}) {
+export async function ndkSigner(t, relays, { user = newKey(), ca, thinks = {} } = {}) {
   const secret = randomHex();
-  const env = ca && { NODE_EXTRA_CA_CERTS: ca.file };
+  const env = { THINKS: JSON.stringify(thinks), ...(ca && { NODE_EXTRA_CA_CERTS: ca.file }) };
   const child = spawnProcess(process.execPath, [peerScript("ndk-signer.js"), user.hex, secret, ...relays], { env });
   t.after(() => child.kill());
   await child.until(() => child.stdout.includes("ready"));
   return {
     user,
     bunker: formatUri("bunker", { pubkey: user.pubkey, relays, secret }),
+    prompts: () => [...child.stdout.matchAll(/^prompt (\w+)$/gm)].map(([, method]) => method),
     scan: async (uri) => child.process.stdin.write(`${uri}\n`),
   };
 }
 
-/** applesauce's `NostrConnectProvider`, which serves one client at a time. Its key differs from the user's. */
-export async function applesauceSigner(t, relays, { user = newKey(), ca } = {}) {
+/** applesauce's `NostrConnectProvider`, which serves one client at a time. Its `key` is its own, unless given. */
+export async function applesauceSigner(t, relays, { user = newKey(), key = newKey(), ca, thinks = {} } = {}) {
   const { NostrConnectProvider, PrivateKeySigner } = await import("applesauce-signers");
-  const key = newKey();
   const transport = applesauceTransport(openLinks(t, relays, key, ca));
   const keys = { upstream: new PrivateKeySigner(user.secret), signer: new PrivateKeySigner(key.secret) };
-  const provider = new NostrConnectProvider({ relays, bunkerSecret: randomHex(), ...keys, ...transport });
+  const prompts = [];
+  const prompt = (method) => () => (prompts.push(method), sleep(thinks[method] ?? 0, true));
+  const hooks = { onConnect: prompt("connect"), onSignEvent: prompt("sign_event") };
+  const provider = new NostrConnectProvider({ relays, bunkerSecret: randomHex(), ...keys, ...transport, ...hooks });
   await provider.start();
   await transport.subscribed();
   return {
     user,
     provider,
+    prompts: () => prompts,
     bunker: await provider.getBunkerURI(),
     async scan(uri) {
       provider.bunkerSecret = undefined;

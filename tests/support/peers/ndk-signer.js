@@ -1,5 +1,6 @@
 // NDK's remote signer: ndk-signer.js KEY SECRET RELAY...
 // It prints "ready", and then takes nostrconnect:// URIs on standard input, one a line.
+// It prints "prompt METHOD" when it asks its user, who takes the milliseconds that the JSON in THINKS gives.
 import { createInterface } from "node:readline";
 import { setTimeout as sleep } from "node:timers/promises";
 import { connectedNdk, ndkModule } from "./ndk.js";
@@ -14,7 +15,14 @@ class Backend extends ndkModule.NDKNip46Backend {
   }
 }
 
-const backend = new Backend(ndk, signer, async () => true, relays);
+const thinks = JSON.parse(process.env.THINKS ?? "{}");
+
+function permit({ method }) {
+  if (["connect", "sign_event"].includes(method)) console.log(`prompt ${method}`);
+  return sleep(thinks[method] ?? 0, true);
+}
+
+const backend = new Backend(ndk, signer, permit, relays);
 
 /** Whether the relay serves a subscription. It has then also taken every earlier one on that socket. */
 const isServed = () =>
