@@ -33,31 +33,54 @@ static_resources:
                 upgrade_configs: [{ upgrade_type: websocket }]
 
                 http_filters:
+                  # Some apps believe these unasked, so a client's copies go first.
+                  - name: user-headers
+                    typed_config:
+                      "@type": type.googleapis.com/envoy.extensions.filters.http.header_mutation.v3.HeaderMutation
+                      mutations:
+                        request_mutations:
+                          - remove: remote-user
+                          - remove: remote-groups
+                          - remove: remote-email
+                          - remove: remote-name
+                          - remove: x-remote-user
+                          - remove: x-webauth-user
+                          - remove: x-auth-request-user
+                          - remove: x-auth-request-email
+                          - remove: x-forwarded-user
                   - name: turnstr
                     typed_config:
                       "@type": type.googleapis.com/envoy.extensions.filters.http.ext_authz.v3.ExtAuthz
                       # What a client gets while the gateway is down or overloaded. The default is 403.
                       status_on_error: { code: ServiceUnavailable }
-                      # Envoy shows the gateway only these. The last lets it refuse an alias such as X_Nostr_Pubkey.
+                      # The gateway must see every header, to refuse a client's copy of one that the app trusts.
                       allowed_headers:
+                        patterns: [{ safe_regex: { regex: ".+" } }]
+                      # These would act on the check itself. With gRPC's Content-Type, one that fails would count as 200.
+                      disallowed_headers:
                         patterns:
-                          - exact: cookie
-                          - exact: accept
-                          - exact: origin
-                          - exact: upgrade
-                          - exact: upgrade-insecure-requests
-                          - exact: user-agent
-                          - exact: x-request-id
-                          - exact: x-forwarded-for
-                          - exact: x-forwarded-proto
-                          - prefix: sec-
-                          - contains: nostr
+                          - exact: connection
+                          - exact: expect
+                          - exact: transfer-encoding
+                          - prefix: content-
+                          - prefix: x-envoy-
                       http_service:
                         server_uri: { uri: "http://127.0.0.1:8700", cluster: turnstr, timeout: 10s }
                         path_prefix: /v1/check/envoy
                         authorization_response:
                           allowed_upstream_headers:
-                            patterns: [{ prefix: x-nostr- }]
+                            patterns:
+                              - prefix: x-nostr-
+                              # For the apps' `headers`. For another, copy a line.
+                              - exact: remote-user
+                              - exact: remote-groups
+                              - exact: remote-email
+                              - exact: remote-name
+                              - exact: x-remote-user
+                              - exact: x-webauth-user
+                              - exact: x-auth-request-user
+                              - exact: x-auth-request-email
+                              - exact: x-forwarded-user
                   # The gateway words the answer when the app gives none. Without this, Envoy sends a line of text.
                   - name: failures
                     typed_config:
@@ -126,6 +149,8 @@ static_resources:
                         # No overall time limit, for downloads and server-sent events.
                         - match: { prefix: / }
                           route: { cluster: app_wiki, timeout: 0s }
+                          # This is for the gateway alone. The check has an app token removed from Authorization.
+                          request_headers_to_remove: [x-turnstr-authorization]
                     # END app
 
   # Envoy keeps upstream connections alive. It lets go of an idle one before the gateway does.

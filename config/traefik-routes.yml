@@ -4,10 +4,12 @@ http:
   middlewares:
     turnstr:
       forwardAuth:
-        address: http://127.0.0.1:8700/v1/check/forwarded
+        # The query makes the answer repeat `Authorization`, unless that holds an app token.
+        address: http://127.0.0.1:8700/v1/check/forwarded?echo=authorization
         trustForwardHeader: false
         maxResponseBodySize: 65536
         # Do not set `authRequestHeaders`: the gateway must see a header such as X_Nostr_Pubkey to refuse it.
+        # Traefik drops the client's copy of each of these, and passes on the gateway's if there is one.
         authResponseHeaders:
           - X-Nostr-Pubkey
           - X-Nostr-Npub
@@ -15,6 +17,18 @@ http:
           - X-Nostr-Groups
           - X-Nostr-Method
           - X-Nostr-Payload
+          - Authorization
+          - X-Turnstr-Authorization
+          # For the apps' `headers`. For another, copy a line.
+          - Remote-User
+          - Remote-Groups
+          - Remote-Email
+          - Remote-Name
+          - X-Remote-User
+          - X-Webauth-User
+          - X-Auth-Request-User
+          - X-Auth-Request-Email
+          - X-Forwarded-User
 
     # The gateway words the answer when the app gives none. Traefik also replaces an app's own 502 or 504.
     failures:

@@ -31,7 +31,7 @@ for (const front of FRONTS.filter((name) => name !== "builtin")) {
     if (front !== "envoy") {
       test("the client's query is not added to the check's URL", async () => {
         assert.equal(assertOk(await request(`${site.apps.wiki.origin}/page?q=1`)).url, "/page?q=1");
-        assert.match(standIn.requests.at(-1).url, /^\/v1\/check\/(nginx|forwarded)$/);
+        assert.match(standIn.requests.at(-1).url, /^\/v1\/check\/(nginx|forwarded(\?echo=authorization)?)$/);
       });
     }
   });

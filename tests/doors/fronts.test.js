@@ -3,14 +3,26 @@ import assert from "node:assert/strict";
 import { once } from "node:events";
 import { after, before, describe, test } from "node:test";
 import { NAVIGATION, assertPage, assertReadableBy, assertSignIn, identity, outcome } from "../support/check.js";
-import { CASES, UPGRADES } from "../support/front-cases.js";
-import { FRONTS, assertWebSocketAtMost, startSite, takeAnyUpgrade, tryUpgrade } from "../support/fronts.js";
+import { CASES, MAPPED, PROFILE_NAME, UPGRADES } from "../support/front-cases.js";
+import {
+  FRONTS,
+  assertWebSocketAtMost,
+  copyingHeader,
+  startSite,
+  takeAnyUpgrade,
+  tryUpgrade,
+} from "../support/fronts.js";
 import { assertOk, assertRefused, rawRequest, request } from "../support/http.js";
-import { login, newKey, nip98 } from "../support/nostr.js";
+import { login, newKey, nip98, sign } from "../support/nostr.js";
 import { ADMIN_SPELLINGS, NOT_PUBLIC, PUBLIC_SPELLINGS } from "../support/path-tricks.js";
+import { waitFor } from "../support/process.js";
+import { nodeRelay } from "../support/relays.js";
 import { open, openSocket } from "../support/streams.js";
+import { basic, newHolder, usernameOf } from "../support/token-holders.js";
 
-const [root, mallory] = [newKey(), newKey()];
+const [root, zoe, mallory] = [newKey(), newKey(), newKey()];
+const relay = await nodeRelay();
+relay.events.push(sign(zoe, { kind: 0, content: JSON.stringify({ name: PROFILE_NAME }) }));
 const RULES = [
   { path: "/public", methods: ["GET", "HEAD"], public: true },
   { path: "/admin", allow: ["group:staff"] },
@@ -21,6 +33,7 @@ const APPS = {
   blog: {},
   metered: { per_pubkey: "2/h" },
   eager: { rules: RULES },
+  calendar: { rules: RULES, headers: MAPPED, app_tokens: true },
 };
 // An app that is open to all, on the wiki's host name and another port.
 const TWIN = {
@@ -28,7 +41,11 @@ const TWIN = {
   allow: ["*"],
   rules: [{ path: "/", public: true }],
 };
-const SETTINGS = { groups: { staff: [root.npub], ops: [root.pubkey] }, apps: { twin: TWIN } };
+const SETTINGS = {
+  groups: { staff: [root.npub, zoe.npub], ops: [root.pubkey, zoe.pubkey] },
+  apps: { twin: TWIN },
+  relays: { urls: [relay.url] },
+};
 // The fronts are trusted and connect from 127.0.0.1, so a client needs another address.
 const CLIENT = "127.0.0.2";
 // A front may escape the quotes in a target.
@@ -49,24 +66,39 @@ for (const front of FRONTS) {
       return result;
     }
 
+    /** A session at the calendar, with the account's `username` and an app `token`. */
+    async function calendarUser(key) {
+      const holder = await newHolder(site.gateway, { key, app: "calendar" });
+      const grant = await login(site.gateway, key, { app: "calendar" });
+      return { ...grant, token: holder.token, username: await usernameOf(site.gateway, holder) };
+    }
+
     before(async () => {
-      site = await startSite(front, APPS, { settings: SETTINGS });
+      site = await startSite(front, APPS, { settings: SETTINGS, edit: copyingHeader("X-Who") });
       wiki = site.apps.wiki;
       takeAnyUpgrade(site.apps.eager);
       const alice = await login(site.gateway, newKey(), { app: "wiki" });
       const aliceAtBlog = await login(site.gateway, alice.key, { app: "blog" });
       world = { ...site.apps, alice, aliceAtBlog, mallory, root: await login(site.gateway, root, { app: "wiki" }) };
+      Object.assign(world, { carol: await calendarUser(newKey()), zoe: await calendarUser(zoe) });
+      await waitFor(async () => (await site.gateway.get(`/v1/profiles/${zoe.pubkey}`)).json.name);
     });
     after(() => site?.stop());
 
     for (const [name, build] of Object.entries(CASES)) {
       test(name, async () => {
-        const { path = "/", sees, refused, says = /./, readableBy, page, signsIn, ...options } = build(world);
-        const response = await (sees ? send(path, options) : unseen(() => send(path, options)));
+        const { path = "/", sees, told = {}, withheld, forges, ...rest } = build(world);
+        const { refused, says = /./, readableBy, offersBasic, page, signsIn, ...options } = rest;
+        const response = await (sees || forges ? send(path, options) : unseen(() => send(path, options)));
         if (refused) {
           assert.match(assertRefused(response, ...refused), says);
           assert.equal(response.headers["content-type"], "application/json");
           if (readableBy !== undefined) assertReadableBy(response, readableBy);
+          if (offersBasic !== undefined)
+            assert.equal(/^Basic /.test(response.headers["www-authenticate"]), offersBasic);
+        } else if (forges) {
+          assert.match(outcome(response), /^(200|403 FORBIDDEN)$/);
+          assert.doesNotMatch(response.text, /spoofed/);
         } else if (page) {
           assertPage(response, ...page);
         } else if (signsIn) {
@@ -76,7 +108,9 @@ for (const front of FRONTS) {
           const { app, url, body, headers } = assertOk(response);
           assert.deepEqual(identity(headers), sees);
           assert.deepEqual([app, escaped(url), body], [options.to ?? "wiki", escaped(path), options.body ?? ""]);
-          assert.equal(headers.authorization, options.headers?.authorization);
+          assert.equal(headers.authorization, withheld ? undefined : options.headers?.authorization);
+          assert.equal(headers["x-turnstr-authorization"], undefined);
+          for (const [name, value] of Object.entries(told)) assert.equal(headers[name] ?? "", value, name);
         }
       });
     }
@@ -230,6 +264,17 @@ for (const front of FRONTS) {
       );
     });
 
+    test("a WebSocket that an app token opens carries mapped headers, and not the token", async () => {
+      const { carol, calendar } = world;
+      for (const headers of [basic(carol.token), { "x-turnstr-authorization": `Bearer ${carol.token}` }]) {
+        const { socket, next } = await openSocket(`${calendar.origin}/live`, { headers });
+        const seen = JSON.parse(await next());
+        socket.terminate();
+        assert.equal(seen["x-remote-user"], carol.username);
+        assert.deepEqual([seen.authorization, seen["x-turnstr-authorization"]], [undefined, undefined]);
+      }
+    });
+
     for (const [name, { headers, status }] of Object.entries(UPGRADES)) {
       test(`${name} gives no tunnel but a WebSocket that was judged as one`, async () => {
         const { eager } = site.apps;
@@ -276,6 +321,8 @@ for (const front of FRONTS) {
         await site.gateway.kill();
         const { status } = await unseen(() => send("/", asAlice()));
         assert.ok(status >= 500, `got ${status}`);
+        // Envoy reports a failed gRPC call with the status 200, which must not pass for the check's answer.
+        await unseen(() => send("/", { body: "", ...asAlice({ "content-type": "application/grpc" }) }));
       });
     }
   });

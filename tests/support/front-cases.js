@@ -3,12 +3,16 @@
 // A case gets the world that tests/doors/fronts.test.js builds, and gives a request: `to` (an app, default wiki),
 // `path`, and request options. It expects one of:
 //
-//   sees      the identity that the app is told
-//   refused   a status and a code, in JSON. `says` matches the message, and `readableBy` is who CORS lets read it
+//   sees      the identity that the app is told. `told` has other headers, and `withheld` says that it gets no
+//             Authorization
+//   forges    that no app gets the word "spoofed", whether the request passes or not
+//   refused   a status and a code, in JSON. `says` matches the message, `readableBy` is who CORS lets read it, and
+//             `offersBasic` is whether it asks for a password
 //   page      a status, a code, and the words that a page shows
 //   signsIn   a redirect to sign in
 import { ANONYMOUS, FAMILIES, IDENTITY, NAVIGATION, PASSED_ON, PLAIN_NAVIGATION } from "./check.js";
 import { bearer, forge, newKey, nip98, nip98Event, nostrHeader, now, sha256, sign } from "./nostr.js";
+import { basic } from "./token-holders.js";
 
 const as = (grant, method, more) => ({
   pubkey: grant.pubkey,
@@ -43,6 +47,192 @@ function claims(app, path) {
   const described = (family) => FAMILIES[family]("GET", "http", new URL(app.origin).host, path).headers;
   return { ...described("nginx"), ...described("forwarded"), "x-original-uri": path, "x-envoy-original-path": path };
 }
+
+/** The calendar's `headers`. The files have lines for the first five, get them for `X-Who`, and lack `X-Forgotten`. */
+export const MAPPED = {
+  "X-Remote-User": "username",
+  "X-WebAuth-User": "npub",
+  "Remote-Email": "email",
+  "Remote-Groups": "groups",
+  "Remote-Name": "name",
+  "X-Who": "account",
+  "X-Forgotten": "pubkey",
+};
+/** A profile's name, with what a proxy might expand or end a line at. */
+export const PROFILE_NAME = 'Zoë {system.os} $host %PROTOCOL% "a"\r\nX-Admin: 1';
+const mappedFor = (user, more) => ({
+  "x-remote-user": user.username,
+  "x-webauth-user": user.npub,
+  "remote-email": `${user.username}@users.invalid`,
+  "remote-groups": "",
+  "remote-name": "",
+  "x-who": user.account,
+  ...more,
+});
+const each = (names, value) => Object.fromEntries(names.map((name) => [name.toLowerCase(), value]));
+const WELL_KNOWN = [
+  ...["User", "Groups", "Email", "Name"].map((name) => `Remote-${name}`),
+  ...["X-Remote-User", "X-WebAuth-User", "X-Auth-Request-User", "X-Auth-Request-Email", "X-Forwarded-User"],
+];
+const own = ({ authorization }) => ({ "x-turnstr-authorization": authorization });
+const toCalendar = (cases) =>
+  Object.fromEntries(
+    Object.entries(cases).map(([name, build]) => [name, (world) => ({ to: "calendar", ...build(world) })]),
+  );
+
+/** Ways for a client to send a mapped header of its own. */
+const FORGERIES = {
+  "as it is mapped": (name) => ({ [name]: "spoofed" }),
+  twice: (name) => ({ [name]: ["spoofed", "spoofed"] }),
+  "with underscores": (name) => ({ [name.replaceAll("-", "_")]: "spoofed" }),
+  "with dots": (name) => ({ [name.replaceAll("-", ".")]: "spoofed" }),
+  "named in Connection": (name) => ({ [name]: "spoofed", connection: `close, ${name}` }),
+};
+
+const forgeries = Object.entries(FORGERIES).flatMap(([how, build]) =>
+  ["X-Remote-User", "X-Who", "X-Forgotten"].flatMap((name) => [
+    [
+      `a user's own ${name}, ${how}, does not arrive`,
+      ({ carol }) => ({ headers: cookie(carol, build(name)), forges: true }),
+    ],
+    [
+      `a stranger's ${name}, ${how}, does not arrive on a public path`,
+      () => ({ path: "/public", headers: build(name), forges: true }),
+    ],
+  ]),
+);
+
+/** The calendar maps headers and takes app tokens. Carol and Zoë have a session and a `token` for it. */
+const CALENDAR_CASES = toCalendar({
+  "mapped headers name the user of a cookie": ({ carol }) => ({
+    headers: cookie(carol),
+    sees: as(carol, "session"),
+    told: mappedFor(carol),
+  }),
+  "mapped headers name the user of a NIP-98 event": ({ carol, calendar }) => ({
+    headers: { authorization: nip98(carol.key, `${calendar.origin}/`) },
+    sees: as(carol, "nip98"),
+    told: mappedFor(carol),
+  }),
+  "mapped headers give groups, and a profile's name as mere text": ({ zoe }) => ({
+    headers: cookie(zoe),
+    sees: as(zoe, "session", { groups: "ops,staff" }),
+    told: mappedFor(zoe, {
+      "remote-groups": "ops,staff",
+      "remote-name": utf8(PROFILE_NAME.replace("\r\n", "  ")),
+      "x-admin": "",
+    }),
+  }),
+  "mapped headers name nobody on a public path": () => ({
+    path: "/public",
+    sees: ANONYMOUS,
+    told: each(Object.keys(MAPPED), ""),
+  }),
+  "a client cannot have a mapped header dropped by naming it in Connection": ({ carol }) => ({
+    headers: cookie(carol, { connection: "close, X-Remote-User, X-Who" }),
+    sees: as(carol, "session"),
+    told: mappedFor(carol),
+  }),
+  ...Object.fromEntries(forgeries),
+
+  "an app token works as a password, and is not passed on": ({ carol }) => ({
+    headers: basic(carol.token),
+    sees: as(carol, "token"),
+    told: mappedFor(carol),
+    withheld: true,
+  }),
+  "an app token works as a bearer value on a write, and is not passed on": ({ carol }) => ({
+    method: "PUT",
+    body: BODY,
+    headers: bearer(carol.token),
+    sees: as(carol, "token"),
+    withheld: true,
+  }),
+  "an app token comes before the cookie, and is not passed on": ({ carol, zoe }) => ({
+    headers: cookie(zoe, basic(carol.token)),
+    sees: as(carol, "token"),
+    told: mappedFor(carol),
+    withheld: true,
+  }),
+  "an app token is not passed on from another app's public path": ({ carol }) => ({
+    to: "wiki",
+    path: "/public",
+    headers: basic(carol.token),
+    sees: ANONYMOUS,
+    withheld: true,
+  }),
+  "an app token does not open an app that takes none": ({ carol }) => ({
+    to: "wiki",
+    headers: basic(carol.token),
+    refused: [403, "FORBIDDEN"],
+    says: /app_tokens/,
+  }),
+  "a client cannot have the app's own Authorization withheld": ({ carol }) => ({
+    headers: cookie(carol, { ...basic("of-the-app"), "x-turnstr-withhold": "authorization" }),
+    sees: as(carol, "session"),
+  }),
+
+  "a program with no credential is offered Basic": () => ({
+    method: "PROPFIND",
+    refused: [401, "UNAUTHENTICATED"],
+    offersBasic: true,
+  }),
+  "a program with a wrong password is offered Basic again": () => ({
+    headers: basic("wrong"),
+    refused: [401, "UNAUTHENTICATED"],
+    offersBasic: true,
+  }),
+  "a program with an unknown token is offered Basic again": () => ({
+    headers: basic(`turnstr_${"0".repeat(40)}`),
+    refused: [401, "BAD_TOKEN"],
+    offersBasic: true,
+  }),
+  "a page's script is not offered Basic": () => ({
+    headers: { "sec-fetch-mode": "cors" },
+    refused: [401, "UNAUTHENTICATED"],
+    offersBasic: false,
+  }),
+  "a browser on plain http is not offered Basic": () => ({
+    headers: { "user-agent": "Mozilla/5.0 (X11; Linux x86_64; rv:140.0) Gecko/20100101 Firefox/140.0" },
+    refused: [401, "UNAUTHENTICATED"],
+    offersBasic: false,
+  }),
+  "an app without app tokens offers no Basic": () => ({
+    to: "wiki",
+    refused: [401, "UNAUTHENTICATED"],
+    offersBasic: false,
+  }),
+
+  "X-Turnstr-Authorization takes an app token, beside the app's own bearer token": ({ carol }) => ({
+    headers: { ...own(bearer(carol.token)), ...bearer("of-the-app") },
+    sees: as(carol, "token"),
+    told: mappedFor(carol),
+  }),
+  "X-Turnstr-Authorization takes an access token, with no Authorization": ({ carol }) => ({
+    headers: own(bearer(carol.access_token)),
+    sees: as(carol, "bearer"),
+  }),
+  "X-Turnstr-Authorization takes NIP-98, beside the app's own for the same URL": ({ carol, calendar }) => ({
+    headers: {
+      ...own({ authorization: nip98(carol.key, `${calendar.origin}/`) }),
+      authorization: nip98(unregistered, `${calendar.origin}/`),
+    },
+    sees: as(carol, "nip98"),
+  }),
+  "X-Turnstr-Authorization comes before the cookie": ({ carol, zoe }) => ({
+    headers: cookie(zoe, own(basic(carol.token))),
+    sees: as(carol, "token"),
+  }),
+  "X-Turnstr-Authorization takes no other password": ({ carol }) => ({
+    headers: cookie(carol, own(basic("of-the-app"))),
+    refused: [401, "MALFORMED"],
+  }),
+  "X-Turnstr-Authorization is not passed on from a public path": () => ({
+    path: "/public",
+    headers: own(bearer("junk")),
+    sees: ANONYMOUS,
+  }),
+});
 
 export const CASES = {
   "a cookie lets its key in": ({ alice }) => ({ headers: cookie(alice), sees: as(alice, "session") }),
@@ -258,6 +448,19 @@ export const CASES = {
     headers: { "x-nostr-pubkey": ["spoofed", "spoofed"] },
     sees: ANONYMOUS,
   }),
+
+  "well-known user headers do not reach an app that maps none": ({ alice }) => ({
+    headers: cookie(alice, each(WELL_KNOWN, "spoofed")),
+    sees: as(alice, "session"),
+    told: each(WELL_KNOWN, ""),
+  }),
+  "well-known user headers do not pass on a public path": () => ({
+    path: "/public",
+    headers: each(WELL_KNOWN, "spoofed"),
+    sees: ANONYMOUS,
+    told: each(WELL_KNOWN, ""),
+  }),
+  ...CALENDAR_CASES,
 
   "a client cannot claim a public path in any header family": ({ wiki }) => ({
     path: "/admin",

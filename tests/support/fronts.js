@@ -45,6 +45,14 @@ function fillIn(text, site) {
     .join("");
 }
 
+/** An `edit` that makes a file pass on one more mapped header, by copying lines as its comment says. */
+export function copyingHeader(name) {
+  const spellings = (header) => [header, header.toLowerCase(), header.toLowerCase().replaceAll("-", "_")];
+  const [from, to] = [spellings("X-Forwarded-User"), spellings(name)];
+  const copy = (line) => from.reduce((text, spelling, index) => text.replaceAll(spelling, to[index]), line);
+  return (text) => text.replace(/^(?!.*remove:).*x.forwarded.user.*\n/gim, (line) => line + copy(line));
+}
+
 async function startProxy(site, edit) {
   const { files, command, args } = PROXIES[site.front];
   // Started by root, nginx serves as nobody.
@@ -64,8 +72,9 @@ async function startProxy(site, edit) {
 /**
  * Starts a gateway, its apps and a front (one of `FRONTS`), with every host on one port.
  *
- * `apps` maps names to their `[apps]` settings, where `allow` defaults to `["*"]`. Two more keys are
- * for the test: `host` (default `NAME.localhost`) and `handler` (default: the echo of `startApp`).
+ * `apps` maps names to their `[apps]` settings, where `allow` defaults to `["*"]`. Three more keys are
+ * for the test: `host` (default `NAME.localhost`), `handler` (default: the echo of `startApp`) and `appPort`,
+ * for an app that the test starts itself.
  * Options: `host` (the gateway's, default `auth.localhost`), `settings` and `env` (as for `startGateway`),
  * `edit`, which changes the proxy's files first, and `scheme`, for when that turns on TLS.
  *
@@ -82,11 +91,12 @@ export async function startSite(
   const site = { front, port, url: `${scheme}://${host}:${port}`, gateway, apps: {}, dir: tempDir() };
   site.stop = async () => {
     await Promise.all([site.proxy?.kill(), gateway.kill()]);
-    for (const app of Object.values(site.apps)) app.close();
+    for (const app of Object.values(site.apps)) app.close?.();
   };
 
-  for (const [name, { host = `${name}.localhost`, handler, ...policy }] of Object.entries(apps)) {
-    const app = { ...(await startApp(name, handler)), name, host, origin: `${scheme}://${host}:${port}` };
+  for (const [name, { host = `${name}.localhost`, handler, appPort, ...policy }] of Object.entries(apps)) {
+    const server = appPort ? { port: appPort, url: `http://127.0.0.1:${appPort}` } : await startApp(name, handler);
+    const app = { ...server, name, host, origin: `${scheme}://${host}:${port}` };
     const upstream = front === "builtin" ? app.url : undefined;
     gateway.configure({ apps: { [name]: { origins: [app.origin], allow: ["*"], upstream, ...policy } } });
     site.apps[name] = app;
