@@ -1,5 +1,7 @@
 //! Builds the parts and the flows that HTTP workers share, in order. Nothing below names it.
 
+use crate::groups::Groups;
+use crate::invites::Invites;
 use crate::oidc::Provider;
 use std::sync::Arc;
 use std::time::Duration;
@@ -50,6 +52,8 @@ pub struct Gateway {
     pub recovery: Recovery,
     pub sign_on: SignOn,
     pub oidc: Arc<Provider>,
+    pub groups: Arc<Groups>,
+    pub invites: Invites,
     pub remote_logins: Arc<RemoteLogins>,
     parts: Parts,
     memory: Option<Arc<Memory>>,
@@ -93,6 +97,7 @@ impl Gateway {
         let profiles = Arc::new(Profiles::start(&ground, &relays, &store, &background));
         let rulebook = Arc::new(Rulebook::new(policy, &config.limits, metrics));
 
+        let groups = Groups::start(&ground, &store, &relays, &rulebook).await;
         let accounts = Arc::new(Accounts {
             store: store.clone(),
             sessions: sessions.clone(),
@@ -117,12 +122,19 @@ impl Gateway {
                 links: master.vault("links")?,
             },
             oidc: Provider::start(&ground, &store, &sessions, &rulebook, &background)?,
+            invites: Invites {
+                store: store.clone(),
+                groups: groups.clone(),
+                rulebook: rulebook.clone(),
+                audit: audit.clone(),
+            },
+            groups: groups.clone(),
             remote_logins: Arc::new(RemoteLogins::new(
                 &ground, &rulebook, &board, &relays, &sessions,
             )),
             accounts,
             relays,
-            parts: Parts { ground, rulebook, verifier, board, store, sessions, profiles },
+            parts: Parts { ground, rulebook, verifier, board, store, sessions, profiles, groups },
             memory,
             _data_dir: data_dir,
         });
@@ -157,6 +169,7 @@ impl Gateway {
             mail.set(self.accounts.mailer.as_deref().map_or(0, Mailer::sweep) as i64);
             signer.set(self.signer.as_ref().map_or(0, Signer::sweep) as i64);
             self.rulebook.sweep();
+            self.groups.measure();
             self.parts.board.sweep();
             self.relays.sweep();
             self.audit.sweep();

@@ -8,6 +8,7 @@ mod gateway;
 // Flows. Each holds the parts that it needs.
 pub mod account;
 pub mod connect;
+pub mod invites;
 pub mod oidc;
 pub mod pipeline;
 pub mod recovery;
@@ -15,6 +16,7 @@ pub mod sign_on;
 
 // Parts.
 pub mod challenge;
+pub mod groups;
 mod limiter;
 pub mod mail;
 mod profile;

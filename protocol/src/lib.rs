@@ -3,6 +3,7 @@
 //! This crate is an inner part of the `turnstr` binary, not a stable library.
 
 pub mod keys;
+pub mod lists;
 pub mod nip46;
 pub mod oidc;
 pub mod people;

@@ -1,5 +1,6 @@
 //! `turnstr check-config`.
 
+use crate::terminal::note;
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
@@ -44,11 +45,15 @@ impl Check {
         }
         if let Some([method, url, key]) = self.explain.as_deref() {
             let verdict = explain(&policy, &method.trim().to_ascii_uppercase(), url.trim(), key)?;
-            let word = if verdict.allowed { "allow" } else { "deny" };
+            let word = match verdict.allowed {
+                _ if !verdict.doubts.is_empty() => "unknown",
+                true => "allow",
+                false => "deny",
+            };
             print(if self.json {
                 json!(verdict).to_string()
             } else {
-                format!("{word}\n  {}", verdict.reasons.join("\n  "))
+                format!("{word}\n  {}", [verdict.reasons, verdict.doubts].concat().join("\n  "))
             });
             return Ok(());
         }
@@ -81,9 +86,19 @@ fn explain(policy: &Policy, method: &str, url: &str, key: &str) -> Result<Verdic
     let access = policy.app_at(&url.origin).and_then(|app| {
         app.access(method, &format!("/{}", target.strip_prefix('/').unwrap_or(&target)), exchange)
     });
+    let member = key.map(|key| policy.member(key.into()));
+    if let (Ok(access), Some(member)) = (&access, &member)
+        && access.rests_on_groups(member)
+    {
+        note(
+            "note: stored members of groups are not read here; `turnstr groups why` asks the running gateway",
+        );
+    }
     let mut verdict = match access {
-        Ok(access) => access.explain(key.map(|key| policy.member(key.into())).as_ref()),
-        Err(refusal) => Verdict { allowed: false, reasons: vec![refusal.to_string()] },
+        Ok(access) => access.explain(member.as_ref()),
+        Err(refusal) => {
+            Verdict { allowed: false, doubts: Vec::new(), reasons: vec![refusal.to_string()] }
+        }
     };
     if verdict.allowed && key.is_some_and(|key| !policy.may_register(&key)) {
         verdict.reasons.push(

@@ -3,6 +3,7 @@
 mod approve;
 mod call;
 mod check;
+mod groups;
 mod keys;
 mod operate;
 mod report;
@@ -64,6 +65,9 @@ enum Command {
     /// List, add, rename and delete accounts; ban and unban keys
     #[command(after_help = "Example:\n  turnstr accounts show npub1…")]
     Accounts(report::Reporting<operate::Accounts>),
+    /// See who is in which group; add, remove and invite members
+    #[command(after_help = "Example:\n  turnstr groups list")]
+    Groups(report::Reporting<groups::Groups>),
     /// Make, list and revoke the tokens with which git, calendars and scripts get into an app
     #[command(
         after_help = "Example:\n  turnstr tokens create --app git --name laptop --key-file me.key"
@@ -121,6 +125,7 @@ impl Cli {
             Command::Bench(options) => bench::run(&options),
             Command::Sessions(command) => command.run(file),
             Command::Accounts(command) => command.run(file),
+            Command::Groups(command) => command.run(file),
             Command::Tokens(command) => command.run(file),
             Command::Keys(command) => command.run(file),
             Command::Signer(command) => command.run(file),

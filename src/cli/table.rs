@@ -13,7 +13,7 @@ const WIDTH: usize = 100;
 const MAX_CELL: usize = 80;
 const GAP: &str = "  ";
 /// These come first, and the other columns follow by name.
-const LEADING: [&str; 6] = ["id", "key", "client", "npub", "pubkey", "account"];
+const LEADING: [&str; 8] = ["id", "group", "member", "key", "client", "npub", "pubkey", "account"];
 /// Only `--json` shows these.
 const HIDDEN: [&str; 3] = ["user_agent", "success", "ended"];
 
@@ -92,7 +92,9 @@ fn cell(name: &str, value: &Value) -> String {
             None => number.to_string(),
         },
         Value::Null => "-".into(),
-        Value::String(key) if matches!(name, "pubkey" | "client") => named(key),
+        Value::String(key) if matches!(name, "pubkey" | "client" | "member") => named(key),
+        // A link that is cut short is worth nothing.
+        Value::String(url) if name == "url" => return plain_line(url, 2048),
         Value::String(text) => plain_line(text, 200),
         // An account's keys: the first stands for them all.
         Value::Array(keys) if name == "keys" => {

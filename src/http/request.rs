@@ -195,7 +195,11 @@ impl<'a> Request<'a> {
 
     /// The last segment of the path, decoded.
     pub fn param(&self) -> String {
-        let segment = self.http.path().rsplit('/').next().unwrap_or_default();
+        self.param_from_end(0)
+    }
+
+    pub fn param_from_end(&self, place: usize) -> String {
+        let segment = self.http.path().rsplit('/').nth(place).unwrap_or_default();
         percent_encoding::percent_decode_str(segment).decode_utf8_lossy().into()
     }
 

@@ -23,7 +23,7 @@ pub enum Auth {
 pub struct Route {
     /// `*` is any.
     pub method: &'static str,
-    /// It may end in `{name}`, which takes one segment, or `{name*}`, which takes the rest.
+    /// It may end in some `{name}`, each of which takes one segment, or `{name*}`, which takes the rest.
     pub path: &'static str,
     pub summary: &'static str,
     pub auth: Auth,

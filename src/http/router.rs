@@ -56,17 +56,21 @@ pub struct Router {
     prefixed: Vec<Prefixed>,
 }
 
-/// A path that ends in a parameter.
+/// A path that ends in parameters.
 struct Prefixed {
     start: &'static str,
     /// Whether the parameter may hold slashes.
     takes_rest: bool,
+    /// How many parameters there are.
+    segments: usize,
     resource: Resource,
 }
 
 impl Prefixed {
     fn takes(&self, path: &str) -> bool {
-        let is_segment = |rest: &str| !rest.is_empty() && !rest.contains('/');
+        let is_segment = |rest: &str| {
+            rest.split('/').count() == self.segments && !rest.split('/').any(str::is_empty)
+        };
         path.strip_prefix(self.start).is_some_and(|rest| self.takes_rest || is_segment(rest))
     }
 }
@@ -84,6 +88,7 @@ impl Router {
             .map(|(path, resource)| Prefixed {
                 start: path.split('{').next().unwrap_or(path),
                 takes_rest: path.ends_with("*}"),
+                segments: path.matches('{').count(),
                 resource,
             })
             .collect();

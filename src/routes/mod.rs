@@ -6,6 +6,8 @@ mod admin;
 mod compat;
 mod connect;
 
+mod groups;
+mod invites;
 mod login;
 mod me;
 mod oidc;
@@ -35,6 +37,8 @@ pub fn table(listener: Listener, settings: &Settings) -> Vec<Route> {
                     admin::routes,
                     tokens::admin_routes,
                     oidc::admin_routes,
+                    groups::admin_routes,
+                    invites::admin_routes,
                     reload::admin_routes,
                     pages::admin_routes,
                 ]
@@ -56,6 +60,7 @@ pub fn table(listener: Listener, settings: &Settings) -> Vec<Route> {
                 checks::routes,
                 sso::routes,
                 oidc::routes,
+                invites::routes,
                 pages::routes,
                 ops::routes,
             ];

@@ -19,6 +19,7 @@ pub fn routes() -> Vec<Route> {
         .closed(),
         page("GET /login", "The sign-in page.", Page::new("login", "Sign in")),
         page("GET /account", "The account page.", Page::new("account", "Your account").wide()),
+        page("GET /invite", "The page of an invitation.", Page::new("invite", "You are invited")),
         page("GET /recover", "The recovery page.", Page::new("recover", "Recover your account")),
         page(
             "GET /confirm",

@@ -6,6 +6,8 @@ use turnstr_actors::observe::LoginMethod;
 use turnstr_actors::recovery::OldKeys;
 use turnstr_actors::session::Grant;
 use turnstr_actors::store::Account;
+use turnstr_protocol::people::Person;
+use turnstr_protocol::policy::App;
 use turnstr_protocol::proof::challenge::Purpose;
 use turnstr_protocol::proof::event::SignedEvent;
 
@@ -41,6 +43,12 @@ pub fn routes() -> Vec<Route> {
             "POST /v1/recover/challenge",
             "Get the challenge that the new key must sign.",
             challenge,
+        )
+        .body::<Token>(),
+        Route::new(
+            "POST /v1/recover/preview",
+            "The apps that would not admit a new key of the account.",
+            preview,
         )
         .body::<Token>(),
         Route::new(
@@ -137,6 +145,29 @@ async fn challenge(request: &Request<'_>) -> Answer<Json<Issued>> {
     let account =
         request.gateway().recovery.recoverable(&request.json::<Token>().await?.token).await?;
     issue(request, Purpose::Recover(account), None, None).await
+}
+
+#[derive(Serialize, JsonSchema)]
+struct RecoveryPreview {
+    /// The titles of the apps that admit one of the account's keys, and not the account.
+    apps_lost: Vec<String>,
+}
+
+async fn preview(request: &Request<'_>) -> Answer<Json<RecoveryPreview>> {
+    request.charge_address().await?;
+    let (gateway, policy) = (request.gateway(), &request.rules.policy);
+    let account = gateway.recovery.recoverable(&request.json::<Token>().await?.token).await?;
+    let keys = gateway.accounts.keys_of(account).await?;
+    let admits = |app: &App, person| app.permit_anywhere(&policy.member(person)).is_ok();
+    let lost = policy.apps().filter(|app| {
+        !admits(app, Person::new_key_of(account))
+            && keys
+                .iter()
+                .any(|key| admits(app, Person { pubkey: key.pubkey, account: Some(account) }))
+    });
+    let mut apps_lost: Vec<_> = lost.map(|app| app.title.clone()).collect();
+    apps_lost.sort();
+    Ok(Json(RecoveryPreview { apps_lost }))
 }
 
 async fn complete(request: &Request<'_>) -> Answer<Json<Grant>> {

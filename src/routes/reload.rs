@@ -52,17 +52,24 @@ pub async fn reload(site: &Arc<Site>) -> anyhow::Result<Reloaded> {
         let own = gateway.rulebook.current().policy.own_origins().to_vec();
         let policy =
             settings.policy(own).map_err(|faults| anyhow::Error::msg(faults.join("\n")))?;
-        gateway.rulebook.replace(policy, &settings.limits);
+
         let (apps, groups) = (settings.apps.len(), settings.groups.len());
-        anyhow::Ok(Reloaded {
+        let reloaded = Reloaded {
             success: true,
             apps,
             groups,
             needs_restart: old.needing_restart(&settings),
             warnings,
-        })
+        };
+        anyhow::Ok((policy, settings.limits, reloaded))
     });
-    let outcome = outcome.await.unwrap_or_else(|panic| Err(panic.into()));
+    let outcome = match outcome.await.unwrap_or_else(|panic| Err(panic.into())) {
+        Ok((policy, limits, reloaded)) => {
+            site.gateway.groups.adopt(policy, limits).await;
+            Ok(reloaded)
+        }
+        Err(error) => Err(error),
+    };
     match &outcome {
         Ok(Reloaded { needs_restart, warnings, .. }) => {
             warn_of(warnings);

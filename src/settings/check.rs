@@ -2,6 +2,8 @@
 
 use turnstr_actors::{mail, signer};
 use turnstr_protocol::keys::master::MasterKey;
+use turnstr_protocol::lists::Source;
+use turnstr_protocol::policy::{Group, Lookup, Policy};
 use turnstr_protocol::token::jwt::Algorithm;
 use turnstr_protocol::web::origin::is_web_url;
 
@@ -80,6 +82,25 @@ impl Settings {
             "identity.email_domain: expected a domain in lower case, such as users.example.com"
         );
         faults.extend(mail::check(&self.mail).err().map(String::from));
+    }
+
+    pub(super) fn check_sources(&self, policy: &Policy) -> Vec<String> {
+        let is_stranded = |group: &&Group| {
+            let Lookup { relays, hints, .. } = &group.lookup;
+            matches!(group.source, Some(Source::List { .. }))
+                && relays.is_empty()
+                && hints.is_empty()
+                && self.relays.urls.is_empty()
+        };
+        let stranded = policy.groups().map(|(group, _)| group).filter(is_stranded);
+        stranded
+            .map(|group| {
+                format!(
+                    "groups.{}.relays: name a relay to read the list from, here or in relays.urls",
+                    group.name
+                )
+            })
+            .collect()
     }
 
     pub(super) fn check_for_serving(&self) -> Vec<String> {

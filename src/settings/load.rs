@@ -92,6 +92,37 @@ fn build(
     folder: &Path,
     check: fn(&Settings) -> Vec<String>,
 ) -> Result<(Settings, Policy), Vec<String>> {
+    let bare = wrap_bare_groups(&mut tree);
+    let as_written = |fault: String| {
+        bare.iter().fold(fault, |fault, group| fault.replacen(&format!("{group}.keys"), group, 1))
+    };
+    build_shaped(tree, folder, check).map_err(|faults| faults.into_iter().map(as_written).collect())
+}
+
+/// Makes a table of each group that is written as a list, and returns their keys.
+fn wrap_bare_groups(tree: &mut Value) -> Vec<String> {
+    if let Some(groups) = tree.get_mut("groups")
+        && let Some(Ok(table)) = groups.as_str().map(serde_json::from_str)
+    {
+        *groups = table;
+    }
+    let groups = tree.get_mut("groups").and_then(Value::as_object_mut).into_iter().flatten();
+    let is_table = |group: &Value| {
+        group.is_object() || group.as_str().is_some_and(|text| text.trim_start().starts_with('{'))
+    };
+    let mut bare = Vec::new();
+    for (name, group) in groups.filter(|(_, group)| !is_table(group)) {
+        *group = serde_json::json!({"keys": group.take()});
+        bare.push(format!("groups.{name}"));
+    }
+    bare
+}
+
+fn build_shaped(
+    mut tree: Value,
+    folder: &Path,
+    check: fn(&Settings) -> Vec<String>,
+) -> Result<(Settings, Policy), Vec<String>> {
     let mut faults = Shaper::shape(&mut tree, folder);
     let Some(mut settings) = parse(tree, &mut faults) else { return Err(faults) };
     settings.server.data_dir = folder.join(&settings.server.data_dir);
@@ -104,6 +135,7 @@ fn build(
     let policy =
         settings.own_origins().map_err(|why| vec![why]).and_then(|own| settings.policy(own));
     later.extend(policy.as_ref().err().into_iter().flatten().cloned());
+    later.extend(policy.iter().flat_map(|policy| settings.check_sources(policy)));
     later.extend(check(&settings));
     // What was left out for one fault must not be blamed for being absent.
     later.retain(|fault| {

@@ -12,7 +12,7 @@ mod warnings;
 use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
-use turnstr_protocol::people::Named;
+use turnstr_protocol::policy::GroupSpec;
 
 use schemars::JsonSchema;
 use serde::Deserialize;
@@ -48,7 +48,7 @@ pub struct Settings {
     pub compat: Compat,
     pub proxy: Proxy,
     pub ui: Ui,
-    pub groups: BTreeMap<String, Vec<Named>>,
+    pub groups: BTreeMap<String, GroupSpec>,
     pub apps: BTreeMap<String, AppSpec>,
 }
 

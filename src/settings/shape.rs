@@ -48,7 +48,8 @@ pub fn keys() -> Vec<String> {
             (None, None) => found.push(key),
         }
     }
-    let mut found = Vec::new();
+    // A group can also be a bare list.
+    let mut found = vec!["groups.NAME".into()];
     collect(&schema(), String::new(), &mut found);
     found
 }

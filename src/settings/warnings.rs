@@ -18,6 +18,11 @@ impl Settings {
                     .into(),
             );
         }
+        for (name, _) in self.groups.iter().filter(|(name, group)| {
+            group.nip05.is_some() && policy.apps().any(|app| app.denies_group(name))
+        }) {
+            warnings.push(format!("groups.{name}.nip05: an app denies this group, but unless the domain lists all its names, a key can hide by leaving the name out of its profile"));
+        }
         for (name, app) in &self.apps {
             warnings.extend(policy.app_named(name).into_iter().flat_map(|app| app.warnings()));
             let shares_host =

@@ -1,7 +1,10 @@
 //! What a reload replaces: the policy and the quotas.
 
+use parking_lot::Mutex;
 use std::sync::Arc;
 use tokio::sync::watch;
+use turnstr_protocol::lists::Source;
+use turnstr_protocol::policy::Found;
 
 use arc_swap::ArcSwap;
 use foldhash::HashMap;
@@ -17,6 +20,8 @@ use crate::settings::Limits;
 /// Holds the present rules.
 pub struct Rulebook {
     current: ArcSwap<Rules>,
+    /// Whoever changes the rules holds this.
+    found: Mutex<Found>,
     changes: watch::Sender<()>,
     metrics: Arc<Metrics>,
 }
@@ -24,8 +29,12 @@ pub struct Rulebook {
 impl Rulebook {
     pub(crate) fn new(policy: Policy, limits: &Limits, metrics: &Arc<Metrics>) -> Self {
         let current = ArcSwap::from_pointee(Rules::new(policy, limits, None, metrics));
-        let rulebook =
-            Self { current, changes: watch::Sender::default(), metrics: metrics.clone() };
+        let rulebook = Self {
+            current,
+            found: Mutex::default(),
+            changes: watch::Sender::default(),
+            metrics: metrics.clone(),
+        };
         rulebook.sweep();
         rulebook
     }
@@ -34,8 +43,30 @@ impl Rulebook {
         self.current.load_full()
     }
 
-    pub fn replace(&self, policy: Policy, limits: &Limits) {
-        let rules = Rules::new(policy, limits, Some(&self.current()), &self.metrics);
+    pub(crate) fn is_sourced(&self, source: &Source, key: &PublicKey) -> bool {
+        self.found.lock().sourced.get(source).is_some_and(|keys| keys.binary_search(key).is_ok())
+    }
+
+    /// Changes who is in the groups. It takes time in proportion to all their members.
+    pub(crate) fn change_members(&self, change: impl FnOnce(&mut Found)) {
+        let mut found = self.found.lock();
+        change(&mut found);
+        let Rules { policy, per_ip, per_pubkey, per_app } = &*self.current();
+        self.publish(Rules {
+            policy: policy.with(&found),
+            per_ip: per_ip.clone(),
+            per_pubkey: per_pubkey.clone(),
+            per_app: per_app.clone(),
+        });
+    }
+
+    pub(crate) fn replace(&self, policy: &Policy, limits: &Limits) {
+        let found = self.found.lock();
+        let rules = Rules::new(policy.with(&found), limits, Some(&self.current()), &self.metrics);
+        self.publish(rules);
+    }
+
+    fn publish(&self, rules: Rules) {
         self.current.store(Arc::new(rules));
         self.changes.send_replace(());
     }

@@ -49,17 +49,14 @@ pub async fn fetch(
     tokio::select! { answer = exchange => answer, never = drive => never }
 }
 
-/// What the domain of `address` says about `name`. The error tells a stranger nothing about the
-/// network that the gateway stands in.
-pub async fn nip05_directory(
-    address: &Address,
-    name: &str,
+/// A `nostr.json`. On loopback it may be served over plain http.
+pub(crate) async fn nip05_file(
+    mut url: Url,
     reach: Reach,
     timeout: Duration,
-) -> Result<Directory, Refusal> {
-    let mut url = address.url(name);
-    let get =
-        async |url: &Url| fetch(url, reach, Request::builder(), Bytes::new(), MAX_DIRECTORY).await;
+    limit: usize,
+) -> Result<Response<Bytes>, DialError> {
+    let get = async |url: &Url| fetch(url, reach, Request::builder(), Bytes::new(), limit).await;
     let answer = tokio::time::timeout(timeout, async {
         match get(&url).await {
             Err(DialError::Io(_))
@@ -70,11 +67,20 @@ pub async fn nip05_directory(
             answer => answer,
         }
     });
-    let document = match answer.await {
-        Ok(Err(DialError::Refused(refusal))) => return Err(refusal),
-        Ok(Ok(response)) if response.status() == 200 => {
-            text::json("nostr.json", response.body()).ok()
-        }
+    answer.await.map_err(io::Error::other)?
+}
+
+/// What the domain of `address` says about `name`. The error tells a stranger nothing about the
+/// network that the gateway stands in.
+pub async fn nip05_directory(
+    address: &Address,
+    name: &str,
+    reach: Reach,
+    timeout: Duration,
+) -> Result<Directory, Refusal> {
+    let document = match nip05_file(address.url(name), reach, timeout, MAX_DIRECTORY).await {
+        Err(DialError::Refused(refusal)) => return Err(refusal),
+        Ok(response) if response.status() == 200 => text::json("nostr.json", response.body()).ok(),
         _ => None,
     };
     let unreachable =

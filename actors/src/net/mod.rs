@@ -18,7 +18,7 @@ use turnstr_protocol::web::outbound;
 use url::Url;
 
 pub use self::fetch::fetch;
-pub(crate) use self::fetch::nip05_directory;
+pub(crate) use self::fetch::{nip05_directory, nip05_file};
 
 const MAX_ADDRESSES: usize = 8;
 /// The head start that each address of a name has on the next, as in RFC 8305.

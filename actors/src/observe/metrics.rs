@@ -1,6 +1,7 @@
 //! Every metric family. Label values come from fixed sets or from the settings, never from a
 //! caller, and each series exists from the start so that `rate()` sees its first step.
 
+use super::groups::GroupStats;
 use std::sync::Arc;
 
 use prometheus::core::Collector;
@@ -55,6 +56,7 @@ pub struct Metrics {
     pub(crate) connect_failures: IntCounterVec,
     pub(crate) signer_requests: IntCounterVec,
     pub(crate) signing_key_age: Gauge,
+    pub(crate) groups: GroupStats,
     pub oidc_requests: IntCounterVec,
     pub(crate) oidc_logouts: IntCounterVec,
     pub(crate) log_dropped: IntCounterVec,
@@ -232,6 +234,24 @@ impl Metrics {
                 "signing_key_age_seconds",
                 "How long the token key has been signing.",
             ))?,
+            groups: GroupStats {
+                members: b.gauges("group_members", "Keys and accounts in a group.", "group")?,
+                age: b.gauges(
+                    "group_age_seconds",
+                    "Time since a group's source last confirmed its members.",
+                    "group",
+                )?,
+                loaded: b.gauges(
+                    "group_loaded",
+                    "Whether a group's source has ever been heard.",
+                    "group",
+                )?,
+                drops: b.counters(
+                    "group_drops_total",
+                    "Times that a source lost most of its members at once.",
+                    &[("group", &[])],
+                )?,
+            },
             oidc_requests: b.counters(
                 "oidc_requests_total",
                 "Requests to the OpenID Connect provider.",

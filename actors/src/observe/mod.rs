@@ -2,6 +2,7 @@
 
 mod audit;
 mod decisions;
+mod groups;
 mod handles;
 mod login_method;
 mod metrics;

@@ -163,6 +163,13 @@ impl Pipeline {
         Ok(Permitted(candidate))
     }
 
+    /// A refused key may have a name at a domain that lists none. If so, a later request gets in.
+    pub fn reconsider(&self, caller: &Caller, refusal: &Refusal) {
+        if let Some(key) = caller.pubkey.get().filter(|_| refusal.code == Code::Forbidden) {
+            drop(self.parts.groups.ask_domains(key, caller.holder()));
+        }
+    }
+
     /// Gives a key that was let in an account, for an app that must be told one.
     pub async fn enrol(&self, caller: &Caller, identity: &mut Identity) -> Result<(), Refusal> {
         let pubkey = identity.pubkey;

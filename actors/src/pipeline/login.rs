@@ -73,6 +73,7 @@ impl Pipeline {
         caller.pubkey.set(Some(proven.pubkey));
         caller.app.replace(proven.app.clone());
         self.parts.sessions.expect_welcome(&proven.pubkey, clock::now())?;
+        self.parts.groups.ask_domains(proven.pubkey, caller.holder()).await;
         let policy = &self.parts.rulebook.current().policy;
         policy.permit_login(
             proven.app.as_deref(),

@@ -11,6 +11,7 @@ mod access;
 mod login;
 mod verify;
 
+use crate::groups::Groups;
 use std::sync::Arc;
 
 use nostr::prelude::PublicKey;
@@ -40,6 +41,7 @@ pub(crate) struct Parts {
     pub store: Arc<Store>,
     pub sessions: Arc<Sessions>,
     pub profiles: Arc<Profiles>,
+    pub groups: Arc<Groups>,
 }
 
 /// One HTTP worker's end of the pipeline.

@@ -343,7 +343,7 @@ impl Link {
     }
 }
 
-fn is_passing(reason: &str) -> bool {
+pub(super) fn is_passing(reason: &str) -> bool {
     reason.starts_with("auth-required") || reason.starts_with("rate-limited")
 }
 

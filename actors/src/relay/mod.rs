@@ -1,9 +1,11 @@
 //! Relays: connections to other people's, shared by all who need them, and the built-in one.
 
 mod actor;
+mod agenda;
 mod backoff;
 mod builtin;
 mod client;
+mod feed;
 mod inbox;
 mod link;
 mod listeners;
@@ -26,6 +28,7 @@ use turnstr_protocol::{Code, Refusal};
 use self::actor::{Order, RelayActor};
 use self::builtin::Builtin;
 pub use self::client::Client;
+pub(crate) use self::feed::{Fed, Feed, FeedSetup, Wants};
 use self::link::Command;
 use self::listeners::Listeners;
 pub(crate) use self::listeners::{Arrival, Heard, Role, weight};
@@ -87,7 +90,7 @@ impl Relays {
         self.own.first().into_iter().chain(self.configured()).cloned().collect()
     }
 
-    fn configured(&self) -> impl Iterator<Item = &RelayUrl> {
+    pub(crate) fn configured(&self) -> impl Iterator<Item = &RelayUrl> {
         self.settings.urls.iter().filter(|url| !self.own.contains(url))
     }
 
@@ -152,6 +155,13 @@ impl Relays {
         {
             actix::spawn(async move { builtin.broadcast(Arc::unwrap_or_clone(event)).await });
         }
+    }
+
+    /// Reads lists from a relay, on the current thread. `None` for a stranger's that may not be dialled.
+    pub(crate) fn feed(&self, setup: FeedSetup) -> Option<Feed> {
+        let is_allowed = !self.own.contains(&setup.url)
+            && (setup.is_chosen || self.reach().check(setup.url.url()).is_ok());
+        is_allowed.then(|| Feed::open(setup, self.reach(), self.settings.timeout.0))
     }
 
     pub(crate) fn has_profiles(&self) -> bool {

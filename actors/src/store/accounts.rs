@@ -1,6 +1,7 @@
 //! Accounts, their keys and profiles, and bans.
 
 use std::sync::Arc;
+use turnstr_protocol::people::Named;
 
 use nostr::prelude::PublicKey;
 use turnstr_protocol::people::profile::Profile;
@@ -171,6 +172,7 @@ impl Tx<'_> {
         self.end_sessions(id, None)?;
         self.end_tokens(id, None)?;
         self.retire_username(id)?;
+        self.leave_groups(Named::Account(id))?;
         self.execute("DELETE FROM oidc_consents WHERE account = ?1", &params![id])?;
         let keys = self
             .rows("DELETE FROM account_keys WHERE account = ?1 RETURNING pubkey", &params![id])?;

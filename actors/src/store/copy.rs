@@ -14,7 +14,7 @@ use crate::error::StartError;
 use crate::settings;
 
 /// `changes` is only a feed, and starts afresh.
-const TABLES: [&str; 17] = [
+const TABLES: [&str; 21] = [
     "accounts",
     "account_keys",
     "sessions",
@@ -32,7 +32,13 @@ const TABLES: [&str; 17] = [
     "oidc_consents",
     "oidc_logouts",
     "successions",
+    "group_members",
+    "invites",
+    "sources",
+    "source_events",
 ];
+/// What a gateway writes by itself, even if nobody uses it.
+const REMADE: [&str; 4] = ["signing_keys", "oidc_keys", "sources", "source_events"];
 const PAGE: u64 = 2000;
 
 fn existing(data_dir: &Path) -> std::result::Result<Location, StartError> {
@@ -98,8 +104,7 @@ pub fn migrate(
 }
 
 fn copy_all(source: &mut Tx, target: &mut Tx) -> Result<Vec<(&'static str, u64)>> {
-    for table in TABLES.into_iter().filter(|&table| !matches!(table, "signing_keys" | "oidc_keys"))
-    {
+    for table in TABLES.into_iter().filter(|table| !REMADE.contains(table)) {
         if target.count(&format!("SELECT count(*) FROM {table}"), &[])? > 0 {
             return Err(Fault::Database(format!(
                 "it is not empty (the table {table} has rows); migrate into a new schema"
@@ -107,8 +112,9 @@ fn copy_all(source: &mut Tx, target: &mut Tx) -> Result<Vec<(&'static str, u64)>
         }
     }
     // A gateway that was only tried out has left keys that signed nothing, and a feed to start over.
-    target.execute("DELETE FROM signing_keys", &[])?;
-    target.execute("DELETE FROM oidc_keys", &[])?;
+    for table in REMADE {
+        target.execute(&format!("DELETE FROM {table}"), &[])?;
+    }
     target.execute("UPDATE changes SET seq = seq + 1000000000", &[])?;
     let horizon = source.horizon()?.to_string();
     target.execute(

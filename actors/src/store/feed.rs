@@ -2,8 +2,10 @@
 
 use super::KeySet;
 use super::LiveToken;
+use super::SourceId;
 use std::mem;
 use std::sync::Arc;
+use turnstr_protocol::people::Named;
 use turnstr_protocol::token::app_token::TokenHash;
 
 use nostr::prelude::PublicKey;
@@ -35,6 +37,11 @@ pub(super) enum Change {
     Signer,
     /// There are back-channel logouts to deliver.
     Logouts,
+    /// A group, and its stored member.
+    Joined(String, Named),
+    Left(String, Named),
+    /// What is stored of this author for this source.
+    Said(SourceId, PublicKey),
 }
 
 /// An answer worth caching. Caches are filled in step with the changes, so none can go stale.
@@ -61,6 +68,7 @@ pub(super) struct Snapshot {
     pub revoked: Vec<(Uuid, Unix)>,
     pub banned: Vec<PublicKey>,
     pub usernames: Vec<(Uuid, String)>,
+    pub members: Vec<(String, Named)>,
 }
 
 impl Tx<'_> {
@@ -100,6 +108,7 @@ impl Tx<'_> {
             revoked: self.rows(query, &params![now, limit])?,
             banned: self.rows("SELECT pubkey FROM bans", &[])?,
             usernames: self.usernames()?,
+            members: self.members()?,
         };
         self.learnt.clear();
         Ok(News {

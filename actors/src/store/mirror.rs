@@ -3,11 +3,15 @@
 //! Only the store's thread writes here, after a commit and before anyone is told of that commit.
 
 use super::LiveToken;
+use super::SourceId;
+use crate::bounds::STORED_MEMBERS;
 use crate::bounds::{APP_TOKENS, USERNAMES};
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use tokio::sync::broadcast;
 use turnstr_protocol::oidc::RsaKey;
+use turnstr_protocol::people::Named;
 use turnstr_protocol::people::username;
 use turnstr_protocol::token::app_token::TokenHash;
 use turnstr_protocol::token::jwt::SigningKey;
@@ -32,6 +36,8 @@ use crate::bounds::{ACCOUNTS, BANS, OLD_SESSIONS, REVOCATIONS};
 use crate::clock;
 use crate::observe::{CacheStats, Metrics};
 
+type Members = foldhash::HashMap<Arc<str>, Arc<foldhash::HashSet<Named>>>;
+
 pub(crate) struct Mirror {
     /// Every ended session that began after the horizon.
     revoked: DashMap<Uuid, Unix, RandomState>,
@@ -47,6 +53,10 @@ pub(crate) struct Mirror {
     pub keyring: ArcSwap<Keyring<SigningKey>>,
     pub oidc_keys: ArcSwap<Keyring<RsaKey>>,
     pub new_logouts: watch::Sender<()>,
+    /// The stored members of each group.
+    pub members: watch::Sender<Members>,
+    /// Whose stored events have changed. `None` says that anybody's may have.
+    pub said: broadcast::Sender<Option<(SourceId, PublicKey)>>,
     pub signer_changes: watch::Sender<()>,
     synced_at: AtomicU64,
     /// Moves on whenever somebody may have lost their access.
@@ -62,6 +72,7 @@ struct Gauges {
     old_and_live: IntGauge,
     banned: IntGauge,
     usernames: IntGauge,
+    members: IntGauge,
 }
 
 impl Mirror {
@@ -78,6 +89,8 @@ impl Mirror {
             keyring: ArcSwap::default(),
             oidc_keys: ArcSwap::default(),
             new_logouts: watch::Sender::default(),
+            members: watch::Sender::default(),
+            said: broadcast::Sender::new(1024),
             signer_changes: watch::Sender::default(),
             synced_at: 0.into(),
             revision: 0.into(),
@@ -89,6 +102,7 @@ impl Mirror {
                 old_and_live: metrics.bounded(OLD_SESSIONS),
                 banned: metrics.bounded(BANS),
                 usernames: metrics.bounded(USERNAMES),
+                members: metrics.bounded(STORED_MEMBERS),
             },
         }
     }
@@ -170,6 +184,13 @@ impl Mirror {
                 Change::Username(account, None) => _ = self.usernames.remove(&account),
                 Change::Token(hash) => _ = self.app_tokens.remove(&hash),
                 Change::Signer => self.signer_changes.send_replace(()),
+                Change::Joined(group, member) => self.members.send_modify(|members| {
+                    Arc::make_mut(members.entry(group.into()).or_default()).insert(member);
+                }),
+                Change::Left(group, member) => self.members.send_modify(|members| {
+                    Arc::make_mut(members.entry(group.into()).or_default()).remove(&member);
+                }),
+                Change::Said(source, author) => _ = self.said.send(Some((source, author))),
                 Change::Logouts => self.new_logouts.send_replace(()),
                 Change::SigningKeys => {}
             }
@@ -210,6 +231,12 @@ impl Mirror {
         for (account, name) in snapshot.usernames {
             self.usernames.insert(account, name);
         }
+        let mut members = Members::default();
+        for (group, member) in snapshot.members {
+            Arc::make_mut(members.entry(group.into()).or_default()).insert(member);
+        }
+        self.members.send_replace(members);
+        let _ = self.said.send(None);
         self.app_tokens.clear();
         self.old_and_live.clear();
         self.keys.clear();
@@ -233,6 +260,9 @@ impl Mirror {
         self.gauges.old_and_live.set(self.old_and_live.len() as i64);
         self.token_stats.entries.set(self.app_tokens.len() as i64);
         self.gauges.usernames.set(self.usernames.len() as i64);
+        self.gauges
+            .members
+            .set(self.members.borrow().values().map(|group| group.len() as i64).sum());
         self.gauges.banned.set(self.banned.len() as i64);
     }
 }

@@ -62,4 +62,31 @@ CREATE INDEX logouts_by_turn ON oidc_logouts (app, due_at);
 
 -- A session whose browser was asked to sign in again. It ends with the one that took its place.
 CREATE TABLE successions (session uuid PRIMARY KEY, successor uuid NOT NULL, expires_at bigint NOT NULL) /* compact */;
-CREATE INDEX successions_by_successor ON successions (successor)
+CREATE INDEX successions_by_successor ON successions (successor);
+
+-- A member is a key in hex, or `account:` and an id.
+CREATE TABLE group_members (name text NOT NULL, member text NOT NULL, added_at bigint NOT NULL, PRIMARY KEY (member, name)) /* compact */;
+
+CREATE TABLE invites (
+    id uuid PRIMARY KEY,
+    hash bytea NOT NULL UNIQUE,
+    name text NOT NULL,
+    uses bigint NOT NULL,
+    used bigint NOT NULL,
+    created_at bigint NOT NULL,
+    expires_at bigint NOT NULL
+) /* compact */;
+
+-- The sources of groups. One that no replica has wanted for a month is swept, with its events.
+CREATE TABLE sources (source bytea PRIMARY KEY, heard_at bigint NOT NULL, wanted_at bigint NOT NULL) /* compact */;
+
+-- The newest signed events of each source, and what domains have said.
+CREATE TABLE source_events (
+    source bytea NOT NULL,
+    author bytea NOT NULL,
+    role text NOT NULL,
+    rank bigint NOT NULL,
+    id bytea NOT NULL,
+    body text NOT NULL,
+    PRIMARY KEY (source, author, role)
+)

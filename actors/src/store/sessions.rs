@@ -239,6 +239,7 @@ impl Tx<'_> {
             ("revocations", "session"),
             ("pairing_secrets", "hash"),
             ("successions", "session"),
+            ("invites", "id"),
         ] {
             let expired = format!("SELECT {key} FROM {table} WHERE expires_at < ?1 LIMIT ?2");
             self.execute(
@@ -250,6 +251,7 @@ impl Tx<'_> {
             "id IN (SELECT id FROM oidc_grants WHERE expires_at < ?1 LIMIT ?2)",
             &params![now, SWEEP_LIMIT],
         )?;
+        self.sweep_sources(now)?;
         self.sweep_early_proofs(now)?;
         self.sweep_tokens(now, SWEEP_LIMIT)?;
         self.prune_feed(now)

@@ -32,6 +32,15 @@ impl Address {
         }
     }
 
+    pub fn is_on_same_domain(&self, other: &Self) -> bool {
+        self.site == other.site
+    }
+
+    /// Where the domain may list all of its names.
+    pub fn directory_url(&self) -> Url {
+        self.site.clone()
+    }
+
     /// Where the domain answers for `name`.
     pub fn url(&self, name: &str) -> Url {
         let mut url = self.site.clone();
@@ -51,6 +60,16 @@ pub fn is_name(name: &str) -> bool {
 pub struct Directory(pub Value);
 
 impl Directory {
+    /// `None` unless it has a table of names.
+    pub fn names(&self) -> Option<impl Iterator<Item = (&str, PublicKey)>> {
+        let names = self.0.get("names")?.as_object()?.iter();
+        Some(
+            names.filter_map(|(name, key)| {
+                Some((name.as_str(), pubkey::parse(key.as_str()?).ok()?))
+            }),
+        )
+    }
+
     pub fn key(&self, name: &str) -> Option<PublicKey> {
         pubkey::parse(self.0.get("names")?.get(name)?.as_str()?).ok()
     }

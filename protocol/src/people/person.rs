@@ -43,6 +43,14 @@ pub enum Named {
 }
 
 impl Named {
+    /// With a key as its npub.
+    pub fn for_people(&self) -> String {
+        match self {
+            Self::Key(key) => pubkey::npub(key),
+            Self::Account(_) => self.to_string(),
+        }
+    }
+
     pub fn parse(text: &str) -> Result<Self, Refusal> {
         let Some(id) = text.trim().strip_prefix("account:") else {
             return pubkey::parse(text).map(Self::Key);

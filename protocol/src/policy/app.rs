@@ -135,6 +135,9 @@ pub struct Access<'a> {
 #[derive(Debug, serde::Serialize)]
 pub struct Verdict {
     pub allowed: bool,
+    /// What the settings alone cannot tell. With any, `allowed` is only a guess.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub doubts: Vec<String>,
     pub reasons: Vec<String>,
 }
 
@@ -165,6 +168,14 @@ impl App {
     pub fn awaits_group(&self, member: &Member) -> bool {
         !self.deny.has(member)
             && self.allow_lists().any(|list| list.unknown_group(member).is_some())
+    }
+
+    pub fn denies_group(&self, group: &str) -> bool {
+        self.deny.groups.contains(group)
+    }
+
+    pub fn allows_group(&self, group: &str) -> bool {
+        self.allow_lists().any(|list| list.groups.contains(group))
     }
 
     /// Nobody passes a `deny` that cannot be told.
@@ -270,12 +281,49 @@ impl Access<'_> {
         )))
     }
 
+    /// What the settings alone cannot tell of `member`, and could turn the decision.
+    fn doubts(&self, member: &Member) -> Vec<String> {
+        let doubt = |list: &List| {
+            let has_accounts = list.named.iter().any(|named| matches!(named, Named::Account(_)));
+            let of_source = list.unknown_group(member).map(|group| {
+                format!("group:{group} has a source, which only the running gateway reads")
+            });
+            of_source.or_else(|| {
+                has_accounts.then(|| {
+                    "a list names accounts, whose keys only the running gateway knows".into()
+                })
+            })
+        };
+        let unmet: Vec<_> = self
+            .deciders()
+            .filter_map(|(_, list)| list)
+            .filter(|list| !list.has(member))
+            .map(doubt)
+            .collect();
+        if self.app.deny.has(member) || unmet.contains(&None) {
+            return Vec::new();
+        }
+        unmet.into_iter().chain([doubt(&self.app.deny)]).flatten().collect()
+    }
+
+    /// Whether a group's stored members could turn the decision for `member`.
+    pub fn rests_on_groups(&self, member: &Member) -> bool {
+        let mut unmet = self
+            .deciders()
+            .filter_map(|(_, list)| list)
+            .filter(|list| !list.has(member))
+            .peekable();
+        let could_deny = unmet.peek().is_none().then_some(&self.app.deny);
+        !self.app.deny.has(member) && unmet.chain(could_deny).all(|list| !list.groups.is_empty())
+    }
+
     /// The decision for `member`, or for a request with no credential.
     pub fn explain(&self, member: Option<&Member>) -> Verdict {
         let app = format!("apps.{}", self.app.name);
         if let Some(member) = member.filter(|&member| self.app.deny.has(member)) {
             return Verdict {
                 allowed: false,
+                doubts: Vec::new(),
                 reasons: vec![format!(
                     "{app}.deny {}, and deny wins",
                     self.app.deny.explain(member)
@@ -302,6 +350,7 @@ impl Access<'_> {
         }));
         Verdict {
             allowed: member.map_or(self.is_public(), |member| self.permit(member).is_ok()),
+            doubts: member.map(|member| self.doubts(member)).unwrap_or_default(),
             reasons,
         }
     }

@@ -1,6 +1,8 @@
 //! Turns settings into a [`Policy`], refusing those that are ambiguous or surely a slip.
 
+use super::GroupSpec;
 use super::{Found, Group, Invited, Roster};
+use crate::lists::Source;
 use crate::oidc::Client;
 use crate::people::Named;
 use crate::web::user_headers::{self, Field};
@@ -16,8 +18,10 @@ use crate::token::jwt::RESERVED_CLAIMS;
 use crate::web::origin::Origin;
 
 const MAX_HEADERS: usize = 16;
+/// Each has its own connections, and its own bounds.
+const MAX_SOURCES: usize = 64;
 
-type Groups = BTreeMap<String, Vec<Named>>;
+type Groups = BTreeMap<String, GroupSpec>;
 
 impl Policy {
     /// Finds all faults. Each starts with the key of its setting.
@@ -30,6 +34,9 @@ impl Policy {
         let mut builder = Builder { groups, apps, own: &own, faults: Vec::new() };
         let groups: Arc<[_]> =
             groups.iter().map(|(name, spec)| builder.group(name, spec)).collect();
+        if groups.iter().filter(|group| group.source.is_some()).count() > MAX_SOURCES {
+            builder.blame("groups", format!("at most {MAX_SOURCES} can have a source"));
+        }
         let (mut by_name, mut by_origin) = (HashMap::default(), HashMap::<_, Arc<App>>::default());
         for (name, spec) in apps {
             let app = Arc::new(builder.app(name, spec));
@@ -78,10 +85,14 @@ fn invited(apps: &HashMap<Arc<str>, Arc<App>>, groups: &[Group]) -> Invited {
         allow_lists().flat_map(|list| &list.groups).map(AsRef::as_ref).collect();
     let denying: HashSet<&str> =
         apps.values().flat_map(|app| &app.deny.groups).map(AsRef::as_ref).collect();
-    let invites = |name: &&Arc<str>| allowing.contains(&***name) || !denying.contains(&***name);
+    let invites = |group: &&Group| {
+        let is_for_denial =
+            denying.contains(&*group.name) || group.source.as_ref().is_some_and(Source::is_mutes);
+        allowing.contains(&*group.name) || !is_for_denial
+    };
     Invited {
         listed: allow_lists().flat_map(|list| &list.named).copied().collect(),
-        groups: groups.iter().map(|group| &group.name).filter(invites).cloned().collect(),
+        groups: groups.iter().filter(invites).map(|group| group.name.clone()).collect(),
     }
 }
 
@@ -106,9 +117,9 @@ impl Builder<'_> {
         }
     }
 
-    fn group(&mut self, name: &str, spec: &[Named]) -> Group {
+    fn group(&mut self, name: &str, spec: &GroupSpec) -> Group {
         self.check_name("groups", name);
-        Group { name: name.into(), listed: spec.into() }
+        Group::new(name, spec, |key, why| self.blame(&format!("groups.{name}{key}"), why))
     }
 
     fn headers(&mut self, key: &str, spec: &BTreeMap<String, Field>) -> Vec<(String, Field)> {

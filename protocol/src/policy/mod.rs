@@ -2,6 +2,7 @@
 
 mod app;
 mod build;
+mod group;
 mod lint;
 mod page;
 mod roster;
@@ -16,10 +17,11 @@ use foldhash::{HashMap, HashSet};
 use nostr::prelude::PublicKey;
 
 pub use self::app::{Access, App, Exchange, Verdict, WEBSOCKET};
+pub use self::group::{Group, Lookup};
 pub use self::page::Page;
 use self::roster::Roster;
-pub use self::roster::{Found, Group, Member};
-pub use self::spec::{AppSpec, Pubkey, Replay, Who};
+pub use self::roster::{Found, Member};
+pub use self::spec::{AppSpec, GroupSpec, Pubkey, Replay, Who};
 use crate::people::{Named, Person};
 use crate::text::quote;
 use crate::web::origin::Origin;
@@ -66,6 +68,10 @@ impl Policy {
     /// Each group, with the number of its members.
     pub fn groups(&self) -> impl Iterator<Item = (&Group, usize)> {
         self.groups.iter().zip(self.roster.sizes().iter().copied())
+    }
+
+    pub fn is_loaded(&self, group: &Group) -> bool {
+        self.roster.is_loaded(&group.name)
     }
 
     pub fn group_named(&self, name: &str) -> Result<&Group, Refusal> {

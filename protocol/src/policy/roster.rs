@@ -1,5 +1,7 @@
 //! Who is in which group, at one moment.
 
+use super::Group;
+use crate::lists::Source;
 use std::borrow::Cow;
 use std::hash::Hash;
 use std::sync::Arc;
@@ -10,19 +12,13 @@ use uuid::Uuid;
 
 use crate::people::{Named, Person};
 
-/// A group, as the settings define it.
-#[derive(Debug)]
-pub struct Group {
-    pub name: Arc<str>,
-    /// Members whatever else is found.
-    pub listed: Vec<Named>,
-}
-
 /// The members that are in no settings file.
 #[derive(Clone, Debug, Default)]
 pub struct Found {
     /// By the group's name.
     pub stored: HashMap<Arc<str>, Arc<HashSet<Named>>>,
+    /// A source that has never loaded is absent.
+    pub sourced: HashMap<Source, Arc<[PublicKey]>>,
 }
 
 /// A person, with the groups that they are in.
@@ -50,7 +46,13 @@ impl Roster {
         let mut roster = Self { combinations: vec![Vec::new()], ..Self::default() };
         for group in groups {
             let stored = found.stored.get(&group.name).into_iter().flat_map(|stored| stored.iter());
-            roster.add(&group.name, group.listed.iter().chain(stored).copied());
+            let sourced = group.source.as_ref().map(|source| found.sourced.get(source));
+            if matches!(sourced, Some(None)) {
+                roster.unloaded.push(group.name.clone());
+            }
+            let sourced =
+                sourced.flatten().into_iter().flat_map(|keys| keys.iter().copied().map(Named::Key));
+            roster.add(&group.name, group.listed.iter().chain(stored).copied().chain(sourced));
         }
         roster
     }
@@ -74,6 +76,10 @@ impl Roster {
             });
         }
         self.sizes.push(size);
+    }
+
+    pub fn is_loaded(&self, group: &Arc<str>) -> bool {
+        !self.unloaded.contains(group)
     }
 
     pub fn has_accounts(&self) -> bool {

@@ -2,6 +2,8 @@
 
 use crate::oidc::ClientSpec;
 use crate::people::Named;
+use crate::relay::RelayUrl;
+use crate::units::span::Span;
 use crate::web::user_headers::Field;
 use nostr::prelude::PublicKey;
 use schemars::JsonSchema;
@@ -45,6 +47,21 @@ pub struct AppSpec {
     #[serde(default)]
     pub app_tokens: bool,
     pub oidc: Option<ClientSpec>,
+}
+
+/// A group. A bare list in the settings stands for its `keys`.
+#[derive(Clone, Debug, Default, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct GroupSpec {
+    pub keys: Vec<Named>,
+    pub follows: Option<Pubkey>,
+    pub hops: Option<u32>,
+    pub min_followers: Option<u32>,
+    pub list: Option<String>,
+    pub mutes: Option<Pubkey>,
+    pub nip05: Option<String>,
+    pub relays: Vec<RelayUrl>,
+    pub refresh: Option<Span>,
 }
 
 #[derive(Clone, Debug, Deserialize, JsonSchema)]

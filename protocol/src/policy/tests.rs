@@ -8,7 +8,8 @@ use crate::testing::{keys, seeded};
 /// Key 1 is staff, key 2 is staff and blocked, key 3 is only blocked, and key 4 is a stranger.
 fn policy(rules: Value, open: bool) -> Policy {
     let hex = |seed| keys(seed).public_key().to_hex();
-    let groups = json!({"staff": [hex(1), hex(2)], "blocked": [hex(2), hex(3)]});
+    let groups =
+        json!({"staff": {"keys": [hex(1), hex(2)]}, "blocked": {"keys": [hex(2), hex(3)]}});
     let app = json!({"origins": ["https://wiki.example"], "allow": ["group:staff"], "deny": ["group:blocked"], "rules": rules});
     Policy::new(
         vec![],

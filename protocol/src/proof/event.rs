@@ -66,23 +66,10 @@ impl VerifiedEvent {
             &event.tags,
             &event.content,
         );
-        if id != event.id {
-            return Err(Code::BadSignature.because(
-                "the event's id is not the hash of its fields; was it changed after signing?",
-            ));
-        }
         *point = point
             .filter(|point| point.serialize() == *event.pubkey.as_bytes())
             .or_else(|| event.pubkey.xonly().ok());
-        let signature = schnorr::Signature::from_byte_array(event.sig.to_bytes());
-        if point.is_none_or(|point| {
-            SECP256K1.verify_schnorr(&signature, id.as_bytes(), &point).is_err()
-        }) {
-            return Err(
-                Code::BadSignature.because("the event's signature was not made by its pubkey")
-            );
-        }
-        Ok(Self(event))
+        expect_signed(&event.id, &id, *point, event.sig.to_bytes()).map(|()| Self(event))
     }
 }
 
@@ -94,9 +81,30 @@ impl Deref for VerifiedEvent {
     }
 }
 
+/// Refuses an event unless the id that it `claims` is its true `id`, and the author at `point` has signed that.
+pub(crate) fn expect_signed(
+    claims: &EventId,
+    id: &EventId,
+    point: Option<XOnlyPublicKey>,
+    signature: [u8; 64],
+) -> Result<(), Refusal> {
+    if claims != id {
+        return Err(Code::BadSignature.because(
+            "the event's id is not the hash of its fields; was it changed after signing?",
+        ));
+    }
+    let signature = schnorr::Signature::from_byte_array(signature);
+    if point
+        .is_none_or(|point| SECP256K1.verify_schnorr(&signature, id.as_bytes(), &point).is_err())
+    {
+        return Err(Code::BadSignature.because("the event's signature was not made by its pubkey"));
+    }
+    Ok(())
+}
+
 /// The NIP-01 id. serde_json escapes exactly as `JSON.stringify` does. `EventId::compute` gives the
 /// same result, but builds a JSON tree first and hashes without the processor's help.
-fn id_of(
+pub(crate) fn id_of(
     pubkey: &PublicKey,
     created_at: Unix,
     kind: u16,

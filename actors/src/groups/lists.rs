@@ -1,0 +1,229 @@
+//! Follows a source whose lists are on relays.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use foldhash::{HashMap, HashSet};
+use nostr::prelude::PublicKey;
+use tokio::sync::oneshot;
+use tokio::time::Instant;
+use turnstr_protocol::keys::pubkey::npub;
+use turnstr_protocol::lists::{Address, Graph, Heading, Kept, ListEvent, Role, Taken};
+use turnstr_protocol::{Code, Refusal, Unix};
+
+use super::post::{News, Order, Post};
+use crate::clock;
+use crate::relay::Fed;
+use crate::store::Said;
+
+/// Events that come within this time are put in force together.
+const GATHER: Duration = Duration::from_millis(100);
+const RETRY: Duration = Duration::from_secs(1);
+/// The bytes of events that wait for the store. Past it, relays wait.
+const MAX_UNSAVED: usize = 1 << 20;
+/// The same while the store is down, and for events that wait for their date.
+const MAX_HELD: usize = 16 << 20;
+/// How many authors' stored events are read at once.
+const PAGE: usize = 16;
+
+struct Follower {
+    post: Post,
+    graph: Graph,
+    /// Authors whose stored events are yet to be read.
+    unread: HashSet<PublicKey>,
+    unsaved: HashMap<(PublicKey, Role), Said>,
+    /// Authors whose stored events are yet to be deleted.
+    gone: HashSet<PublicKey>,
+    /// Each author's first event that is dated too far ahead, with the time at which it counts.
+    early: HashMap<PublicKey, (Unix, Arc<str>)>,
+    is_store_down: bool,
+    settle_at: Instant,
+    /// No sooner than this, so that a busy source leaves the thread to others.
+    rested_at: Instant,
+}
+
+/// `loaded` is dropped once what is stored is in force.
+pub(super) async fn follow(
+    post: Post,
+    address: Address,
+    min_followers: Option<u32>,
+    loaded: oneshot::Sender<()>,
+) {
+    let mut follower = Follower {
+        unread: [address.author].into_iter().collect(),
+        graph: Graph::new(address, min_followers),
+        post,
+        unsaved: HashMap::default(),
+        gone: HashSet::default(),
+        early: HashMap::default(),
+        is_store_down: false,
+        settle_at: Instant::now(),
+        rested_at: Instant::now(),
+    };
+    follower.post.touch().await;
+    follower.settle().await;
+    drop(loaded);
+    while follower.step().await.is_some() {}
+}
+
+impl Follower {
+    async fn step(&mut self) -> Option<()> {
+        let most = if self.is_store_down { MAX_HELD } else { MAX_UNSAVED };
+        let has_room = self.unsaved.values().map(|said| said.body.len()).sum::<usize>() < most;
+        if !has_room && !self.is_store_down {
+            self.save().await;
+            return Some(());
+        }
+        match self.post.next(self.settle_at, has_room).await? {
+            News::Fed(Fed::Event(text)) => self.hear(text.into()),
+            News::Stored(author) => {
+                match author {
+                    Some(author) => self.unread.extend([author]),
+                    None => self
+                        .unread
+                        .extend(self.graph.wants().iter().map(|want| want.address.author)),
+                }
+                self.settle_soon();
+            }
+            News::Order(Order::Explain(key, reply)) => {
+                let _ =
+                    reply.send(self.graph.through(&key, clock::now()).iter().map(npub).collect());
+            }
+            News::Order(Order::Consider { .. }) | News::Fed(Fed::Answered(_)) | News::Quiet => {}
+        }
+        if Instant::now() >= self.settle_at {
+            self.settle().await;
+        }
+        Some(())
+    }
+
+    fn settle_soon(&mut self) {
+        self.settle_at = self.settle_at.min(self.rested_at.max(Instant::now() + GATHER));
+    }
+
+    fn hear(&mut self, text: Arc<str>) {
+        let Ok(heading) = Heading::read(&text) else { return };
+        for Kept { role, rank } in self.take(&heading, &text) {
+            let said = Said {
+                author: heading.pubkey,
+                role: role_name(role),
+                rank,
+                id: heading.id.to_bytes(),
+                body: text.clone(),
+            };
+            self.unsaved.insert((heading.pubkey, role), said);
+            self.settle_soon();
+        }
+        if self.graph.is_word_of_source(&heading) && self.graph.is_loaded() {
+            self.post.status.hear();
+        }
+    }
+
+    fn take(&mut self, heading: &Heading, text: &Arc<str>) -> Vec<Kept> {
+        let verified = self.graph.could_use(heading).then(|| ListEvent::verify(text));
+        match verified.map(|event| event.map(|event| self.graph.take(&event, clock::now()))) {
+            Some(Ok(Taken::As(kept))) => return kept,
+            Some(Ok(Taken::NotBefore(time))) => {
+                let has_room =
+                    self.early.values().map(|(_, text)| text.len()).sum::<usize>() < MAX_HELD / 4;
+                if has_room
+                    && self.early.get(&heading.pubkey).is_none_or(|(first, _)| time < *first)
+                {
+                    self.early.insert(heading.pubkey, (time, text.clone()));
+                    self.settle_soon();
+                }
+            }
+            Some(Err(fault))
+                if fault.code == Code::TooLarge && heading.pubkey == self.graph.author() =>
+            {
+                tracing::warn!(source = %self.post.source, %fault, "a list was passed over");
+            }
+            Some(Err(_)) | None => {}
+        }
+        Vec::new()
+    }
+
+    /// Brings the store, the rules and the relays up to date. While the store is down, the rest goes on.
+    async fn settle(&mut self) {
+        let now = clock::now();
+        for (_, (_, text)) in self.early.extract_if(|_, (time, _)| *time <= now).collect::<Vec<_>>()
+        {
+            self.hear(text);
+        }
+        let is_read = self.read().await.is_ok();
+        self.save().await;
+        let started = Instant::now();
+        if self.graph.is_loaded() {
+            self.post.publish(self.graph.members(now));
+        }
+        self.post.ask(self.graph.wants(), self.graph.relays());
+        self.rested_at = Instant::now() + started.elapsed() * 2;
+        let next =
+            self.early.values().map(|(time, _)| *time).chain(self.graph.next_expiry(now)).min();
+        let pause =
+            Duration::from_secs(next.map_or(Unix::MAX, |time| time.saturating_sub(now)).min(3600));
+        self.settle_at =
+            Instant::now() + if is_read && !self.is_store_down { pause } else { RETRY };
+    }
+
+    /// Reads what is stored of the author, and then of those whom that adds.
+    async fn read(&mut self) -> Result<(), Refusal> {
+        loop {
+            let (new, gone) = self.graph.realign(clock::now());
+            for author in new {
+                self.gone.remove(&author);
+                self.unread.insert(author);
+            }
+            self.gone.extend(gone);
+            let authors: Vec<_> = match self.unread.get(&self.graph.author()) {
+                Some(author) => vec![*author],
+                None => self.unread.iter().take(PAGE).copied().collect(),
+            };
+            if authors.is_empty() {
+                return Ok(());
+            }
+            let (id, asked) = (self.post.id, authors.clone());
+            for text in self.post.around.store.read(move |tx| tx.said_by(id, &asked)).await? {
+                if let Ok(heading) = Heading::read(&text) {
+                    self.take(&heading, &text.into());
+                }
+            }
+            self.unread.retain(|author| !authors.contains(author));
+        }
+    }
+
+    async fn save(&mut self) {
+        let (id, gone): (_, Vec<_>) = (self.post.id, self.gone.iter().copied().collect());
+        let said: Vec<_> = self
+            .unsaved
+            .values()
+            .filter(|said| !self.gone.contains(&said.author))
+            .cloned()
+            .collect();
+        self.is_store_down = (!said.is_empty() || !gone.is_empty())
+            && self
+                .post
+                .around
+                .store
+                .write(move |tx| {
+                    tx.forget_authors(id, &gone)?;
+                    tx.save_said(id, &said)
+                })
+                .await
+                .is_err();
+        if !self.is_store_down {
+            self.unsaved.clear();
+            self.gone.clear();
+        }
+    }
+}
+
+/// They are read back from the end of the alphabet, which puts a list before its deletions.
+fn role_name(role: Role) -> &'static str {
+    match role {
+        Role::Relays => "relays",
+        Role::List => "list",
+        Role::DeletionByAddress => "deletion by address",
+        Role::DeletionById => "deletion by id",
+    }
+}

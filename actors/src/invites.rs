@@ -1,0 +1,128 @@
+//! Invitations: links that put whoever accepts them into a group.
+
+use std::sync::Arc;
+
+use nostr::prelude::PublicKey;
+use serde_json::json;
+use turnstr_protocol::keys::master::sha256;
+use turnstr_protocol::policy::Group;
+use turnstr_protocol::token::session::Session;
+use turnstr_protocol::{Code, Refusal, Secret};
+use uuid::Uuid;
+
+use crate::clock;
+use crate::groups::Groups;
+use crate::limiter::Rulebook;
+use crate::observe::{Audit, Caller, Topic};
+use crate::pipeline::{Login, Pipeline, Proven};
+use crate::session::Grant;
+use crate::settings::DAY;
+use crate::store::{Invite, Store};
+
+const LIFE: u64 = 7 * DAY;
+const MAX_LIFE: u64 = 366 * DAY;
+const MAX_USES: u64 = 100_000;
+
+pub struct Invites {
+    pub(crate) store: Arc<Store>,
+    pub(crate) groups: Arc<Groups>,
+    pub(crate) rulebook: Arc<Rulebook>,
+    pub(crate) audit: Arc<Audit>,
+}
+
+impl Invites {
+    /// Also returns its token, of which only a hash is stored.
+    pub async fn create(
+        &self,
+        group: &Group,
+        uses: Option<u64>,
+        expires_in: Option<u64>,
+    ) -> Result<(Invite, Secret), Refusal> {
+        let (uses, life, now) = (uses.unwrap_or(1), expires_in.unwrap_or(LIFE), clock::now());
+        if !(1..=MAX_USES).contains(&uses) {
+            return Err(Code::Malformed.because(format!("`uses` is 1 to {MAX_USES}")));
+        }
+        if !(1..=MAX_LIFE).contains(&life) {
+            return Err(Code::Malformed.because("`expires_in` is 1 second to a year, in seconds"));
+        }
+        let invite = Invite {
+            id: Uuid::now_v7(),
+            name: group.name.to_string(),
+            uses,
+            used: 0,
+            created_at: now,
+            expires_at: now + life,
+        };
+        let token = Secret::random::<20>();
+        let (new, hash) = (invite.clone(), hash_of(token.expose()));
+        self.store.write(move |tx| tx.add_invite(&new, &hash)).await.map(|()| (invite, token))
+    }
+
+    pub async fn list(&self, after: Option<Uuid>, limit: u64) -> Result<Vec<Invite>, Refusal> {
+        self.store.read(move |tx| tx.invites(after, limit, clock::now())).await
+    }
+
+    /// Returns its group. Those who have joined stay.
+    pub async fn revoke(&self, id: Uuid) -> Result<String, Refusal> {
+        self.store.write(move |tx| tx.delete_invite(id)).await
+    }
+
+    /// The invitation that `token` is for, if it can still be accepted.
+    pub async fn show(&self, token: &str) -> Result<Invite, Refusal> {
+        let invite = self.find(token).await?;
+        invite.expect_unused().map(|()| invite)
+    }
+
+    pub async fn accept(&self, caller: &Caller, token: &str, by: &Session) -> Result<(), Refusal> {
+        self.join(caller, &self.find(token).await?, token, by.pubkey).await
+    }
+
+    /// Signs in the key that `proof` verifies. It gets an account even while registration is closed.
+    pub async fn accept_and_log_in(
+        &self,
+        pipeline: &Pipeline,
+        login: Login<'_>,
+        token: &str,
+        proof: impl Future<Output = Result<Proven, Refusal>>,
+    ) -> Result<Grant, Refusal> {
+        let invite = self.find(token).await?;
+        pipeline
+            .log_in_after(
+                login,
+                proof,
+                || Ok(()),
+                async |key, ()| self.join(login.caller, &invite, token, key).await,
+            )
+            .await
+    }
+
+    async fn find(&self, token: &str) -> Result<Invite, Refusal> {
+        let hash = hash_of(token);
+        let invite = self.store.read(move |tx| tx.invite(&hash, clock::now())).await?;
+        let gone = |_| Code::NotFound.because("the group of this invitation no longer exists");
+        self.rulebook.current().policy.group_named(&invite.name).map_err(gone)?;
+        Ok(invite)
+    }
+
+    async fn join(
+        &self,
+        caller: &Caller,
+        invite: &Invite,
+        token: &str,
+        key: PublicKey,
+    ) -> Result<(), Refusal> {
+        let hash = hash_of(token);
+        if let Some(account) =
+            self.store.write(move |tx| tx.accept_invite(&hash, key, clock::now())).await?
+        {
+            let details = || json!({"action": "accept_invite", "account": account, "group": invite.name, "invite": invite.id});
+            self.audit.record(Topic::Account, caller, details);
+            self.groups.take_up_members().await;
+        }
+        Ok(())
+    }
+}
+
+fn hash_of(token: &str) -> [u8; 32] {
+    sha256(token.trim().as_bytes())
+}

@@ -1,0 +1,33 @@
+//! The series of each configured group.
+
+use prometheus::{IntCounterVec, IntGaugeVec};
+
+pub(crate) struct GroupStats {
+    pub(super) members: IntGaugeVec,
+    pub(super) age: IntGaugeVec,
+    pub(super) loaded: IntGaugeVec,
+    pub(super) drops: IntCounterVec,
+}
+
+impl GroupStats {
+    /// `source` is its age, and whether it has loaded.
+    pub fn set(&self, group: &str, size: usize, source: Option<(u64, bool)>) {
+        self.members.with_label_values(&[group]).set(size as i64);
+        if let Some((age, is_loaded)) = source {
+            self.age.with_label_values(&[group]).set(age as i64);
+            self.loaded.with_label_values(&[group]).set(is_loaded.into());
+            self.drops.with_label_values(&[group]);
+        }
+    }
+
+    pub fn count_drop(&self, group: &str) {
+        self.drops.with_label_values(&[group]).inc();
+    }
+
+    /// So that a group that a reload has removed raises no alert.
+    pub fn forget(&self) {
+        for family in [&self.members, &self.age, &self.loaded] {
+            family.reset();
+        }
+    }
+}

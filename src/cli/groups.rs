@@ -1,0 +1,95 @@
+//! `turnstr groups`.
+
+use std::path::Path;
+
+use anyhow::Result;
+use clap::{Args, Subcommand};
+use serde_json::json;
+use turnstr_protocol::units::span::Span;
+
+use super::call::Call;
+use super::report::{Action, Paging, Report, named, span};
+
+#[derive(Subcommand)]
+pub enum Groups {
+    /// List the groups, with their size, source, age in seconds and state
+    #[command(after_help = "Example:\n  turnstr groups list")]
+    List,
+    /// Show a group and its members
+    #[command(after_help = "Example:\n  turnstr groups show staff")]
+    Show {
+        /// The group's name
+        group: String,
+        #[command(flatten)]
+        paging: Paging,
+    },
+    /// Store a member, with no reload
+    #[command(after_help = "Example:\n  turnstr groups add staff npub1…")]
+    Add(Membership),
+    /// Remove a stored member
+    #[command(after_help = "Example:\n  turnstr groups remove staff npub1…")]
+    Remove(Membership),
+    /// Say which groups a key is in, and through whom
+    #[command(after_help = "Example:\n  turnstr groups why npub1…")]
+    Why {
+        /// The key, as an npub or in hex
+        pubkey: String,
+    },
+    /// Make a link that puts whoever accepts it into a group
+    #[command(after_help = "Example:\n  turnstr groups invite staff --uses 5 --expires-in 2d")]
+    Invite {
+        /// The group's name
+        group: String,
+        /// How many may accept it. The default is 1
+        #[arg(long)]
+        uses: Option<u64>,
+        /// How long it lasts. The default is 7d
+        #[arg(long, value_name = "TIME", value_parser = span)]
+        expires_in: Option<Span>,
+    },
+    /// List the invitations that have not expired
+    #[command(after_help = "Example:\n  turnstr groups invites")]
+    Invites(Paging),
+    /// Withdraw an invitation. Those who have joined stay
+    #[command(
+        after_help = "Example:\n  turnstr groups uninvite 019b4400-7d3c-7a52-9e61-3f0c2b8d5a17"
+    )]
+    Uninvite {
+        /// The invitation's id, as `groups invites` shows it
+        id: String,
+    },
+}
+
+#[derive(Args)]
+pub struct Membership {
+    /// The group's name
+    group: String,
+    /// A key, or `account:` and an account's id
+    member: String,
+}
+
+impl Action for Groups {
+    fn perform(self, file: Option<&Path>) -> Result<Report> {
+        let groups = |method| Call::new(method, "/admin/groups");
+        let invites = |method| Call::new(method, "/admin/invites");
+        Ok(match self {
+            Self::List => Report::of(groups("GET").send(file)?),
+            Self::Show { group, paging } => Report::page(|| groups("GET").segment(&group), &paging, "members", "member", file)?,
+            Self::Add(Membership { group, member }) => Report::saying(
+                groups("PUT").segment(&group).segment(&member).send(file)?,
+                format!("Added {} to {group}.", named(&member)),
+            ),
+            Self::Remove(Membership { group, member }) => Report::saying(
+                groups("DELETE").segment(&group).segment(&member).send(file)?,
+                format!("Removed the stored member {} from {group}.", named(&member)),
+            ),
+            Self::Why { pubkey } => Report::of(Call::new("GET", "/admin/memberships").segment(&pubkey).send(file)?),
+            Self::Invite { group, uses, expires_in } => Report::saying(
+                invites("POST").body(json!({"group": group, "uses": uses, "expires_in": expires_in.map(Span::secs)})).send(file)?,
+                "Made this invitation. Its link will not be shown again.",
+            ),
+            Self::Invites(paging) => Report::page(|| invites("GET"), &paging, "invites", "id", file)?,
+            Self::Uninvite { id } => Report::saying(invites("DELETE").segment(&id).send(file)?, format!("Withdrew the invitation {}.", named(&id))),
+        })
+    }
+}
