@@ -1,11 +1,13 @@
-// /account: the profile, the recovery email, signing out and deleting the account.
+// /account: the profile, the username, the recovery email, signing out and deleting the account.
 import { call } from "./api.js";
+import { showApps } from "./apps.js";
 import { Turnstr } from "./client.js";
 import { byId, copyButton, el, icon, notify, showView } from "./dom.js";
 import { showKeys } from "./keys.js";
 import { act, cookieUser, loadSite, start, valueOf } from "./page.js";
 import { avatar } from "./person.js";
 import { showSessions } from "./sessions.js";
+import { setUpTokens } from "./tokens.js";
 
 /** @import {Profile, User} from "./api.js" */
 
@@ -16,7 +18,9 @@ start(async () => {
   if (!user) return location.replace("/login");
 
   showProfile(user, user.profile);
-  await Promise.all([showKeys(client, showSessions), showSessions(), site.mail && setUpEmail()]);
+  const showTokens = setUpTokens(showApps(), user.username);
+  const showCredentials = async () => void (await Promise.all([showSessions(), showTokens()]));
+  await Promise.all([showKeys(client, showCredentials), showCredentials(), site.mail && setUpEmail()]);
   setUpLeaving(client, user);
   showView("account");
   await followProfile(client, user);
@@ -35,6 +39,8 @@ function showProfile(user, profile) {
   byId("about").textContent = profile?.about ?? "";
   byId("npub").textContent = user.npub;
   byId("copy").replaceChildren(copyButton("Copy", user.npub, byId("npub")));
+  byId("username").textContent = user.username;
+  byId("copy-username").replaceChildren(copyButton("Copy name", user.username, byId("username")));
   byId("groups").replaceChildren(...user.groups.map((group) => el("li", { class: "tag" }, group)));
 }
 

@@ -2,8 +2,8 @@
 
 /**
  * @typedef {{pubkey: string, name: string | null, about: string | null, picture: string | null, nip05: string | null}} Profile
- * @typedef {{pubkey: string, npub: string, account: string, groups: string[], app: string | null, profile: Profile | null}} User
- * @typedef {Omit<User, "groups" | "app"> & {new_account: boolean, access_token: string, expires_in: number, refresh_token: string}} Grant
+ * @typedef {{pubkey: string, npub: string, account: string, username: string, groups: string[], app: string | null, profile: Profile | null}} User
+ * @typedef {Omit<User, "username" | "groups" | "app"> & {new_account: boolean, access_token: string, expires_in: number, refresh_token: string}} Grant
  * @typedef {{kind: number, created_at: number, tags: string[][], content: string, pubkey?: string}} Template
  * @typedef {Template & {id: string, pubkey: string, sig: string}} SignedEvent
  * @typedef {{body?: object, token?: string, signal?: AbortSignal, keepalive?: boolean}} CallOptions

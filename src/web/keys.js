@@ -13,7 +13,7 @@ import { person, shortNpub } from "./person.js";
 
 /**
  * @param {Turnstr} client
- * @param {() => Promise<void>} onUnlink A key's sessions end with it.
+ * @param {() => Promise<void>} onUnlink A key's sessions and tokens end with it.
  */
 export async function showKeys(client, onUnlink) {
   const region = byId("keys-alert");

@@ -10,6 +10,7 @@ import { bearer, login, newKey, nip98, nip98Event, sign, signedChallenge } from 
 import { peerBin, run } from "../support/process.js";
 import { builtinRelay, peerScript } from "../support/relays.js";
 import { HttpClient, asAdmin, assertAsked, hosting, pair } from "../support/signer-clients.js";
+import { GIT_APP, makeToken, newHolder } from "../support/token-holders.js";
 
 const CHECKS = [
   "not_a_server_error",
@@ -23,6 +24,7 @@ const mailbox = await startMailbox();
 
 const start = (t) =>
   gatewayFor(t, {
+    apps: { git: GIT_APP },
     login: { wait: "1s", max_pending_per_ip: 1000 },
     mail: mailbox.settings,
     nip98: { window: "10m" },
@@ -134,6 +136,8 @@ test("the public listener keeps to the document", async (t) => {
   const question = async () => ({ id: assertAsked(await new HttpClient(gateway, hosted.pubkey).connect(), gateway) });
   const ofOwner = { path_parameters: { pubkey: owner.pubkey } };
 
+  await makeToken(gateway, user);
+
   const first = {
     "POST /v1/login": { body: { event: await signedChallenge(gateway, stranger) } },
     "POST /v1/refresh": { body: { refresh_token: user.refresh_token } },
@@ -141,6 +145,8 @@ test("the public listener keeps to the document", async (t) => {
     "DELETE /v1/me/sessions/{id}": {
       path_parameters: { id: JSON.parse(Buffer.from(spare.access_token.split(".")[1], "base64url")).sid },
     },
+    "POST /v1/me/tokens": { body: { app: "git", name: "laptop", expires_in: 3600 } },
+    "DELETE /v1/me/tokens/{id}": { path_parameters: { id: (await makeToken(gateway, user)).id } },
     "POST /v1/me/keys": { body: await linking() },
     "DELETE /v1/me/keys/{pubkey}": { path_parameters: { pubkey: linked.event.pubkey } },
     "PATCH /v1/me": { body: { email: newAddress() } },
@@ -185,11 +191,14 @@ test("the admin listener keeps to the document", async (t) => {
   const banned = newKey().pubkey;
   await admin(`/admin/bans/${banned}`, { method: "PUT", json: { reason: "spam" } });
   const client = await pair(gateway, new HttpClient(gateway, hosted.pubkey));
+  await makeToken(gateway, kept);
   const first = {
     "DELETE /admin/sessions": { query: { of: ended.account } },
     "DELETE /admin/sessions/{id}": { path_parameters: { id: session.id } },
     "POST /admin/accounts": { body: { pubkey: newKey().npub } },
     "GET /admin/accounts/{account}": { path_parameters: { account: kept.account } },
+    "PATCH /admin/accounts/{account}": { path_parameters: { account: kept.account }, body: { username: "alice" } },
+    "DELETE /admin/tokens/{id}": { path_parameters: { id: (await newHolder(gateway)).id } },
     "DELETE /admin/accounts/{account}": { path_parameters: { account: deleted.account } },
     "PUT /admin/bans/{pubkey}": { path_parameters: { pubkey: newKey().pubkey }, body: {} },
     "DELETE /admin/bans/{pubkey}": { path_parameters: { pubkey: banned } },
