@@ -3,6 +3,7 @@ import { call } from "./api.js";
 import { showApps } from "./apps.js";
 import { Turnstr } from "./client.js";
 import { byId, copyButton, el, icon, notify, showView } from "./dom.js";
+import { showGrants } from "./grants.js";
 import { showKeys } from "./keys.js";
 import { act, cookieUser, loadSite, start, valueOf } from "./page.js";
 import { avatar } from "./person.js";
@@ -19,7 +20,7 @@ start(async () => {
 
   showProfile(user, user.profile);
   const showTokens = setUpTokens(showApps(), user.username);
-  const showCredentials = async () => void (await Promise.all([showSessions(), showTokens()]));
+  const showCredentials = async () => void (await Promise.all([showSessions(), showTokens(), showGrants()]));
   await Promise.all([showKeys(client, showCredentials), showCredentials(), site.mail && setUpEmail()]);
   setUpLeaving(client, user);
   showView("account");

@@ -1,2 +1,21 @@
-for (const button of document.querySelectorAll("button"))
-  button.addEventListener("click", () => location.replace(button.dataset.url ?? "/"));
+// /oauth/authorize: the user decides whether a client may sign them in. The gateway has written all of the text.
+import { Turnstr } from "./client.js";
+import { armButtons, leadOn } from "./decision.js";
+import { byId, notify } from "./dom.js";
+import { act, loadSite } from "./page.js";
+import { webUrl } from "./signers.js";
+
+const site = loadSite().catch(() => null); // Answering must work without the title.
+
+for (const id of ["allow", "deny"]) leadOn(byId(id), sayIfStaying);
+act(byId("switch"), byId("alert"), async () => {
+  await new Turnstr({ storagePrefix: (await site)?.storage_prefix }).logout();
+  location.reload();
+});
+armButtons();
+
+/** An address with an app's own scheme opens that app, and leaves this page on show. */
+function sayIfStaying() {
+  if (webUrl(byId("destination").textContent)) return;
+  notify(byId("alert"), "Once the app has opened, you can close this page.", "success");
+}

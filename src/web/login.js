@@ -17,6 +17,8 @@ import { switcher } from "./switcher.js";
 
 const query = new URLSearchParams(location.search);
 const returnTo = query.get("return_to");
+/** A client wants a fresh signature, even from someone who is signed in. */
+const again = query.get("again") === "1";
 const here = returnTo === null ? "" : `?${new URLSearchParams({ return_to: returnTo })}`;
 
 start(async () => {
@@ -25,7 +27,7 @@ start(async () => {
   const client = new Turnstr({ storagePrefix: site.storage_prefix });
   const user = await cookieUser(client);
   const failure = query.get("error");
-  if (!user) return offerSignIn(site, client, failure);
+  if (!user || again) return offerSignIn(site, client, failure);
   if (failure) return showRefusal(site, client, user, failure);
   if (isLooping(site)) return showRefusal(site, client, user, "COOKIES_BLOCKED");
   proceed(site);
@@ -81,8 +83,11 @@ const handOverError = (code) => new TurnstrError(code, "Signing in to the app di
  */
 function offerSignIn(site, client, failure) {
   if (site.app) byId("heading").append(" to ", el("bdi", {}, site.app.title));
-  if (site.app && returnTo)
-    byId("subheading").textContent = `Use your Nostr key to continue to ${new URL(returnTo).host}.`;
+  // The return URL of an OpenID Connect client is on the gateway, so its host says nothing of the app.
+  const destination = site.app && returnTo ? new URL(returnTo).host : location.host;
+  if (again) byId("subheading").textContent = "This app asks you to sign in again, to be sure that it is you.";
+  else if (destination !== location.host)
+    byId("subheading").textContent = `Use your Nostr key to continue to ${destination}.`;
   byId("recover").hidden = !site.mail;
 
   /** @param {Attempt} attempt */

@@ -1,6 +1,7 @@
 // The account page's list of sessions.
 import { call } from "./api.js";
 import { byId, el, formatTime, icon, notify } from "./dom.js";
+import { showGrants } from "./grants.js";
 import { act } from "./page.js";
 
 /** @typedef {{id: string, app: string | null, user_agent: string | null, created_at: number, current: boolean}} Session */
@@ -59,7 +60,7 @@ function row({ id, app, user_agent, created_at, current }) {
     device,
     act(revoke, region, async () => {
       await call("DELETE", `/v1/me/sessions/${encodeURIComponent(id)}`);
-      await showSessions();
+      await Promise.all([showSessions(), showGrants()]);
       byId("sessions-heading").focus();
       notify(region, "That session has ended.", "success");
     }),
