@@ -163,3 +163,8 @@ export async function seeApp(page, url) {
   await page.waitForURL((current) => current.href === url);
   return JSON.parse(await page.locator("pre").textContent());
 }
+
+/** Asserts that the page needs no scrolling sideways. */
+export async function assertFits(page) {
+  assert.equal(await page.locator("html").evaluate((root) => root.scrollWidth - root.clientWidth), 0);
+}
