@@ -7,6 +7,7 @@ import { BINARY, cli, gatewayFor } from "../support/gateway.js";
 import { assertOk } from "../support/http.js";
 import { newKey } from "../support/nostr.js";
 import { ROOT, freePort, portIsOpen, run, spawnProcess, tempDir } from "../support/process.js";
+import { nodeRelay } from "../support/relays.js";
 import { checkConfig } from "../support/settings.js";
 
 const read = (file) => readFileSync(path.resolve(ROOT, file), "utf8");
@@ -59,7 +60,9 @@ test("the settings page gives the real defaults", async (t) => {
     signer: { keys: { team: { secret: newKey().hex } } },
   });
   const defaults = {};
-  for (const [key, value] of rows.filter(([key, value]) => value !== undefined && !/^apps\.|listen$/.test(key))) {
+  for (const [key, value] of rows.filter(
+    ([key, value]) => value !== undefined && !/^(apps|groups)\.|listen$/.test(key),
+  )) {
     const parts = key.replace("NAME", "team").split(".");
     parts.slice(0, -1).reduce((table, part) => (table[part] ??= {}), defaults)[parts.at(-1)] = value;
   }
@@ -99,7 +102,7 @@ test("the example settings pass as they are, and with every line switched on", a
     writeFileSync(path.join(cwd, file), newKey().hex, { mode: 0o600 });
   writeFileSync(path.join(cwd, "turnstr.toml"), switchedOn);
   const { output } = await cli(["check-config", "--config", "turnstr.toml"], { cwd });
-  assert.match(output, /valid: 1 app.*1 group/);
+  assert.match(output, /valid: 2 app.*2 group/);
 });
 
 test("the API page names every path and error code in /openapi.json", async (t) => {
@@ -131,16 +134,47 @@ test("the API page's examples work", async (t) => {
   assert.equal(JSON.parse(signingKeys).keys[0].state, "signing");
 });
 
+/** Variables that move a gateway to free ports. */
+const freeListeners = async () => ({
+  TURNSTR_SERVER__LISTEN: `127.0.0.1:${await freePort()}`,
+  TURNSTR_SERVER__ADMIN_LISTEN: `127.0.0.1:${await freePort()}`,
+});
+
+/** Serves `settings` from `turnstr.toml` in a new folder. Gives `{file, follow}`; `follow` runs a page's shell lines there. */
+async function serveFile(t, settings) {
+  const [cwd, env] = [tempDir(), await freeListeners()];
+  const [file, port] = [path.join(cwd, "turnstr.toml"), env.TURNSTR_SERVER__LISTEN.split(":")[1]];
+  writeFileSync(file, settings);
+  const server = shell("exec turnstr serve --config turnstr.toml", cwd, env);
+  t.after(() => server.kill());
+  await server.until(() => portIsOpen(Number(env.TURNSTR_SERVER__ADMIN_LISTEN.split(":")[1])));
+  const follow = (page) => outputOf(shell(blocks(page, "sh").join("").replaceAll(":8700", `:${port}`), cwd, env));
+  return { file, follow };
+}
+
+test("the OpenID Connect page's steps add a client to a running gateway, and rotate its keys", async (t) => {
+  const page = read("docs/oidc.md");
+  const { file, follow } = await serveFile(t, "");
+  writeFileSync(file, blocks(page, "toml")[0]);
+  assert.match(await follow(page), /1 app[^]*"token_endpoint"[^]*signing[^]*next[^]*retired/);
+});
+
+test("the groups page's settings start, and its commands work", async (t) => {
+  const [page, relay] = [read("docs/groups.md"), await nodeRelay()];
+  const settings = blocks(page, "toml")
+    .join("")
+    .replace(/wss:[^"]+/g, relay.url);
+  const { follow } = await serveFile(t, settings);
+  assert.match(await follow(page), /Added[^]*stored[^]*community.*waiting[^]*Removed[^]*\/invite#/);
+});
+
 test("the README's steps protect an app", async (t) => {
   const [cwd, port, appPort] = [tempDir(), await freePort(), await freePort()];
   const section = /^## Protect an app[^]*?^## /m.exec(read("README.md"))[0];
   const steps = section.replace(/\b(8700|3000)\b/g, (shown) => (shown === "8700" ? port : appPort));
   const [startApp, startGateway, call] = blocks(steps, "sh");
   writeFileSync(path.join(cwd, "turnstr.toml"), blocks(steps, "toml")[0]);
-  const listeners = {
-    TURNSTR_SERVER__LISTEN: `127.0.0.1:${port}`,
-    TURNSTR_SERVER__ADMIN_LISTEN: `127.0.0.1:${await freePort()}`,
-  };
+  const listeners = { ...(await freeListeners()), TURNSTR_SERVER__LISTEN: `127.0.0.1:${port}` };
   const servers = shell(`${startApp}${startGateway}wait`, cwd, listeners);
   t.after(() => servers.kill());
   await servers.until(async () => (await portIsOpen(port)) && portIsOpen(appPort));
