@@ -74,6 +74,38 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} reaches none of its configured relays"
           runbook: docs/runbook.md#turnstrrelaysdown
+      - alert: TurnstrGroupNotLoaded
+        expr: turnstr_group_loaded == 0
+        for: 5m
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.instance }} has never heard the source of the group {{ $labels.group }}"
+          runbook: docs/runbook.md#turnstrgroupnotloaded
+      # A healthy source is heard at every `refresh`, which is five minutes by default.
+      - alert: TurnstrGroupStale
+        expr: turnstr_group_age_seconds > 3600 and turnstr_group_loaded == 1
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "The group {{ $labels.group }} on {{ $labels.instance }} is over an hour old"
+          runbook: docs/runbook.md#turnstrgroupstale
+      # Every replica sees the same drop, so it is one alert.
+      - alert: TurnstrGroupDropped
+        expr: max without (instance) (increase(turnstr_group_drops_total[1h])) > 0
+        labels: { severity: critical }
+        annotations:
+          summary: "The group {{ $labels.group }} lost most of its members at once"
+          runbook: docs/runbook.md#turnstrgroupdropped
+      # `for` is longer than the first window, so that an app's restart is quiet. Any replica may make the next attempt.
+      - alert: TurnstrLogoutsFailing
+        expr: >-
+          sum without (instance, result) (increase(turnstr_oidc_logouts_total{result="retried"}[10m])) > 0
+          or sum without (instance, result) (increase(turnstr_oidc_logouts_total{result="given_up"}[1h])) > 0
+        for: 15m
+        labels: { severity: warning }
+        annotations:
+          summary: "An OpenID Connect app is not taking its back-channel logouts"
+          runbook: docs/runbook.md#turnstrlogoutsfailing
       - alert: TurnstrReloadFailed
         expr: turnstr_reload_ok == 0
         for: 2m

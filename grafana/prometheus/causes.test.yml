@@ -82,6 +82,81 @@ tests:
               summary: a reaches none of its configured relays
               runbook: docs/runbook.md#turnstrrelaysdown
 
+  - name: a group that loads soon is quiet, and one that never does pages
+    interval: 1m
+    input_series:
+      - { series: 'turnstr_group_loaded{instance="a", group="friends"}', values: 0 0 1x7 }
+      - { series: 'turnstr_group_loaded{instance="a", group="muted"}', values: 0x9 }
+    alert_rule_test:
+      - { eval_time: 4m, alertname: TurnstrGroupNotLoaded }
+      - eval_time: 6m
+        alertname: TurnstrGroupNotLoaded
+        exp_alerts:
+          - exp_labels: { instance: a, group: muted, severity: critical }
+            exp_annotations:
+              summary: a has never heard the source of the group muted
+              runbook: docs/runbook.md#turnstrgroupnotloaded
+
+  - name: a group that is an hour old warns until it is heard, unless it never loaded
+    interval: 1m
+    input_series:
+      - { series: 'turnstr_group_age_seconds{instance="a", group="friends"}', values: 0+60x70 0 60 }
+      - { series: 'turnstr_group_loaded{instance="a", group="friends"}', values: 1x72 }
+      - { series: 'turnstr_group_age_seconds{instance="a", group="muted"}', values: 0+60x72 }
+      - { series: 'turnstr_group_loaded{instance="a", group="muted"}', values: 0x72 }
+    alert_rule_test:
+      - { eval_time: 60m, alertname: TurnstrGroupStale }
+      - eval_time: 70m
+        alertname: TurnstrGroupStale
+        exp_alerts:
+          - exp_labels: { instance: a, group: friends, severity: warning }
+            exp_annotations:
+              summary: The group friends on a is over an hour old
+              runbook: docs/runbook.md#turnstrgroupstale
+      - { eval_time: 72m, alertname: TurnstrGroupStale }
+
+  - name: a sharp drop pages once for all replicas, for an hour
+    interval: 1m
+    input_series:
+      - { series: 'turnstr_group_drops_total{instance="a", group="friends"}', values: 0x4 1x65 }
+      - { series: 'turnstr_group_drops_total{instance="b", group="friends"}', values: 0x4 1x65 }
+      - { series: 'turnstr_group_drops_total{instance="a", group="muted"}', values: 0x70 }
+    alert_rule_test:
+      - { eval_time: 4m, alertname: TurnstrGroupDropped }
+      - eval_time: 6m
+        alertname: TurnstrGroupDropped
+        exp_alerts:
+          - exp_labels: { group: friends, severity: critical }
+            exp_annotations:
+              summary: The group friends lost most of its members at once
+              runbook: docs/runbook.md#turnstrgroupdropped
+      - { eval_time: 68m, alertname: TurnstrGroupDropped }
+
+  - name: logouts that fail while an app restarts are quiet, and one that keeps failing warns
+    interval: 1m
+    input_series:
+      - { series: 'turnstr_oidc_logouts_total{instance="a", result="delivered"}', values: 0+5x50 }
+      # From minute 30, one logout's attempts at the gateway's own pauses. The last falls to the other replica.
+      - { series: 'turnstr_oidc_logouts_total{instance="a", result="retried"}', values: 0 30 40x27 46 47 47 48x17 }
+      - { series: 'turnstr_oidc_logouts_total{instance="b", result="retried"}', values: 0x37 1x12 }
+    alert_rule_test:
+      - { eval_time: 11m, alertname: TurnstrLogoutsFailing }
+      - { eval_time: 17m, alertname: TurnstrLogoutsFailing }
+      - eval_time: 46m
+        alertname: TurnstrLogoutsFailing
+        exp_alerts: &logouts
+          - exp_labels: { severity: warning }
+            exp_annotations:
+              summary: An OpenID Connect app is not taking its back-channel logouts
+              runbook: docs/runbook.md#turnstrlogoutsfailing
+
+  - name: a logout that is given up warns
+    interval: 1m
+    input_series:
+      - { series: 'turnstr_oidc_logouts_total{instance="a", result="given_up"}', values: 0 0 1x20 }
+    alert_rule_test:
+      - { eval_time: 20m, alertname: TurnstrLogoutsFailing, exp_alerts: *logouts }
+
   - name: a failed reload warns until one succeeds
     interval: 1m
     input_series:

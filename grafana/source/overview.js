@@ -184,14 +184,77 @@ const apps = [
   ],
 ];
 
+const oidc = [
+  [
+    graph({
+      title: "Requests served, by endpoint",
+      description: "Each sign-in calls `authorize` and then `token`. The latter also counts refreshes.",
+      unit: "reqps",
+      stacked: true,
+      queries: { "{{endpoint}}": rate("oidc_requests_total", { by: "endpoint", filter: 'result="ok"' }) },
+    }),
+    graph({
+      title: "Requests not served, by endpoint",
+      description:
+        "`refused` is a client's mistake, a token that has ended, or the policy. `error` is our side. The audit log names the app.",
+      unit: "reqps",
+      stacked: true,
+      queries: {
+        "{{endpoint}} {{result}}": rate("oidc_requests_total", { by: "endpoint, result", filter: 'result!="ok"' }),
+      },
+    }),
+    graph({
+      title: "Back-channel logouts",
+      description: "Attempts to tell an app of a logout. After `given_up`, the user may still be signed in there.",
+      unit: "ops",
+      stacked: true,
+      queries: { "{{result}}": rate("oidc_logouts_total", { by: "result" }) },
+    }),
+  ],
+];
+
+const NO_SOURCES = "No group has a source";
+
+const groups = [
+  [
+    graph({
+      title: "Group size",
+      description: "Keys and accounts in each group, on the replica that has the fewest.",
+      unit: "short",
+      noValue: "No groups",
+      queries: { "{{group}}": `min by (group) (${series("group_members")})` },
+    }),
+    graph({
+      title: "Group age",
+      description:
+        "Time since each source last confirmed its members, on the replica that is furthest behind. It should fall at every `refresh`.",
+      unit: "s",
+      noValue: NO_SOURCES,
+      queries: { "{{group}}": `max by (group) (${series("group_age_seconds")})` },
+    }),
+    stat({
+      title: "Group sources",
+      description: "A source that is waiting has never been heard. An app that denies its group lets nobody in.",
+      unit: "none",
+      words: ["waiting", "loaded"],
+      colours: ["red", [1, "green"]],
+      textMode: "value_and_name",
+      noValue: NO_SOURCES,
+      queries: { "{{group}}": `min by (group) (${series("group_loaded")})` },
+    }),
+  ],
+];
+
 export default dashboard({
   name: "overview",
-  description: "Whether sign-in is healthy: objectives, refusals, traffic and each app.",
+  description: "Whether sign-in is healthy: objectives, refusals, traffic, each app, OpenID Connect and groups.",
   variables: [APP_VARIABLE],
   sections: [
     { title: "Objectives", lines: objectives },
     { title: "Refusals", lines: refusals },
     { title: "Traffic", lines: traffic },
     { title: "Apps", lines: apps },
+    { title: "OpenID Connect", lines: oidc },
+    { title: "Groups", lines: groups },
   ],
 });

@@ -1,12 +1,15 @@
 // A real Prometheus scrapes a gateway under `turnstr bench`, and runs every query that grafana/ holds.
 import assert from "node:assert/strict";
+import http from "node:http";
 import { test } from "node:test";
 import { startApp } from "../support/app.js";
 import { SCENARIOS, bench, openApp } from "../support/bench.js";
 import { gatewayFor } from "../support/gateway.js";
 import { DASHBOARDS, panelsOf, rulesIn, startPrometheus } from "../support/grafana.js";
-import { waitFor } from "../support/process.js";
-import { deadRelay } from "../support/relays.js";
+import { assertOk } from "../support/http.js";
+import { bearer, newKey, now, sign } from "../support/nostr.js";
+import { freePort, waitFor } from "../support/process.js";
+import { deadRelay, listen, nodeRelay } from "../support/relays.js";
 
 /** Each variable's "All", found as Grafana finds it. */
 async function variablesOf(dashboard, prometheus) {
@@ -22,13 +25,20 @@ async function variablesOf(dashboard, prometheus) {
 
 const fillIn = (expression, values) => expression.replace(/\$(\w+)/g, (_, name) => values[name]);
 
+/** The client that the bench's `oidc` scenario expects. */
+const CLIENT = { secret: "bench", redirect_uris: ["http://app.localhost/callback"] };
+
 test("Prometheus, after a run of every scenario", async (t) => {
   const upstream = await startApp("app");
-  const gateway = await gatewayFor(t, (self) => ({ apps: { app: openApp(self, upstream) } }));
+  const groups = { friends: { follows: newKey().npub, relays: [await deadRelay()] } };
+  const gateway = await gatewayFor(t, (self) => ({
+    groups,
+    apps: { app: { ...openApp(self, upstream), oidc: CLIENT } },
+  }));
   const prometheus = await startPrometheus(t, [gateway]);
   const [appUrl] = gateway.settings.apps.app.origins;
   // A rate needs two samples of a series, so each scenario runs for several scrapes.
-  for (const scenario of SCENARIOS)
+  for (const scenario of new Set([...SCENARIOS, "oidc"]))
     await bench(gateway.url, { scenario, "app-url": appUrl, rate: scenario === "nip46" ? 5 : 40 });
   const hasData = (expression) =>
     waitFor(async () => (await prometheus.query(expression)).length, `data from ${expression}`, { interval: 250 });
@@ -62,13 +72,36 @@ test("Prometheus, after a run of every scenario", async (t) => {
 });
 
 test("real faults raise their alerts", async (t) => {
-  const gateway = await gatewayFor(t, { relays: { urls: [await deadRelay()] } });
+  const [relay, owner, port] = [await nodeRelay(), newKey(), await freePort()];
+  const follow = (count, created_at) => {
+    const tags = Array.from({ length: count }, () => ["p", newKey().pubkey]);
+    relay.events.push(sign(owner, { kind: 3, tags, content: "", created_at }));
+  };
+  follow(5, now() - 10);
+  const brokenApp = http.createServer((_, response) => response.writeHead(500).end());
+  t.after(await listen(brokenApp, port));
+  const gateway = await gatewayFor(t, {
+    relays: { urls: [await deadRelay()] },
+    groups: { friends: { follows: owner.npub, relays: [relay.url], refresh: "1s" }, muted: { mutes: owner.npub } },
+    apps: { app: { allow: ["*"], oidc: { ...CLIENT, backchannel_logout_uri: `http://127.0.0.1:${port}/` } } },
+  });
+  await waitFor(() => gateway.metric("turnstr_group_loaded", { group: "friends" }), "the follow list");
   assert.equal(await gateway.reload({ login: { registration: "maybe" } }), false);
   const prometheus = await startPrometheus(t, [gateway]);
   const raised = async () => (await prometheus.api("alerts")).alerts.map(({ labels }) => labels.alertname).sort();
   const expect = (...names) =>
     waitFor(async () => String(await raised()) === String(names), `the alerts ${names}`, { interval: 250 });
-  await expect("TurnstrRelaysDown", "TurnstrReloadFailed");
+  const standing = ["TurnstrGroupNotLoaded", "TurnstrRelaysDown", "TurnstrReloadFailed"];
+  await expect(...standing);
+
+  follow(0, now());
+  await bench(gateway.url, { scenario: "oidc", rate: 5 });
+  const headers = bearer(gateway.adminToken);
+  for (const { id } of assertOk(await gateway.admin("/admin/sessions", { headers })).sessions)
+    assertOk(await gateway.admin(`/admin/sessions/${id}`, { method: "DELETE", headers }));
+  const lasting = ["TurnstrGroupDropped", "TurnstrLogoutsFailing"];
+  await expect(...[...standing, ...lasting].sort());
+
   await gateway.kill();
-  await expect("TurnstrDown");
+  await expect("TurnstrDown", ...lasting);
 });

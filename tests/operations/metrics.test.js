@@ -39,7 +39,7 @@ async function assertGrowth(gateway, action, expected) {
 }
 
 test("a gateway that has served nothing shows exactly the families in the manual, clean under promtool", async (t) => {
-  const gateway = await gatewayFor(t);
+  const gateway = await gatewayFor(t, { groups: { friends: { follows: newKey().npub, relays: [await deadRelay()] } } });
   const { text, headers } = await gateway.admin("/metrics");
   assert.match(headers["content-type"], /^text\/plain; version=0\.0\.4/);
   await promtool(["check", "metrics"], { input: text });
