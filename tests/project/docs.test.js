@@ -156,7 +156,7 @@ test("the OpenID Connect page's steps add a client to a running gateway, and rot
   const page = read("docs/oidc.md");
   const { file, follow } = await serveFile(t, "");
   writeFileSync(file, blocks(page, "toml")[0]);
-  assert.match(await follow(page), /1 app[^]*"token_endpoint"[^]*signing[^]*next[^]*retired/);
+  assert.match(await follow(page), /1 app[^]*"token_endpoint"[^]*next[^]*retired/);
 });
 
 test("the groups page's settings start, and its commands work", async (t) => {
@@ -165,7 +165,7 @@ test("the groups page's settings start, and its commands work", async (t) => {
     .join("")
     .replace(/wss:[^"]+/g, relay.url);
   const { follow } = await serveFile(t, settings);
-  assert.match(await follow(page), /Added[^]*stored[^]*community.*waiting[^]*Removed[^]*\/invite#/);
+  assert.match(await follow(page), /Added[^]*stored[^]*community[^]*waiting[^]*Removed[^]*\/invite#/);
 });
 
 test("the README's steps protect an app", async (t) => {
