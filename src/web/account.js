@@ -19,9 +19,10 @@ start(async () => {
   if (!user) return location.replace("/login");
 
   showProfile(user, user.profile);
-  const showTokens = setUpTokens(showApps(), user.username);
+  const admitting = showApps();
+  const showTokens = setUpTokens(admitting, user.username);
   const showCredentials = async () => void (await Promise.all([showSessions(), showTokens(), showGrants()]));
-  await Promise.all([showKeys(client, showCredentials), showCredentials(), site.mail && setUpEmail()]);
+  await Promise.all([showKeys(client, admitting, showCredentials), showCredentials(), site.mail && setUpEmail()]);
   setUpLeaving(client, user);
   showView("account");
   await followProfile(client, user);

@@ -1,4 +1,4 @@
-// The ways to prove a key, with their progress and errors: for signing in, linking a key and recovery.
+// The ways to prove a key, with their progress and errors: for signing in, joining, linking a key and recovery.
 import { TurnstrError } from "./api.js";
 import { button, copyButton, el, icon, notice, notify, outsideButton, outsideLink } from "./dom.js";
 import { explain } from "./messages.js";
@@ -210,6 +210,6 @@ export async function signChallenge(attempt, fetchChallenge) {
     const { event } = await fetchChallenge();
     return (await askRemoteSigner(new URL("/", location.href), { event }, attempt)).event;
   }
-  const pubkey = await extensionKey(attempt.signal);
+  const pubkey = await extensionKey(attempt);
   return signWithExtension({ ...(await fetchChallenge()).event, pubkey }, attempt.signal);
 }

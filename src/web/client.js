@@ -48,9 +48,7 @@ export class Turnstr extends EventTarget {
    * @returns {Promise<Grant>}
    */
   async loginWithExtension({ pubkey: wanted, signal } = {}) {
-    const pubkey = await extensionKey(signal);
-    if (wanted && toHex(wanted) !== toHex(pubkey))
-      throw new TurnstrError("OTHER_KEY", "The extension is set to another key.");
+    const pubkey = await extensionKey({ pubkey: wanted, signal });
     const challenge = await this.#call("POST", "v1/challenge", { body: { pubkey, app: this.#app }, signal });
     const event = await signWithExtension(challenge.event, signal);
     return this.adopt(await this.#call("POST", "v1/login", { body: { event } }), "nip07");

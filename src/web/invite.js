@@ -1,1 +1,115 @@
-export {};
+// /invite#TOKEN: says what an invitation is to, and joins its group. It takes a click, since a link may work only once.
+import { call, hasStatus } from "./api.js";
+import { showApps, titleItems } from "./apps.js";
+import { Chooser, signChallenge } from "./chooser.js";
+import { Turnstr } from "./client.js";
+import { byId, el, formatTime, notice, showView } from "./dom.js";
+import { explain } from "./messages.js";
+import { offerRecovery } from "./offer.js";
+import { act, cookieUser, loadSite, requireCookie, showProblem, start } from "./page.js";
+import { person } from "./person.js";
+import { switcher } from "./switcher.js";
+
+/**
+ * @import {Grant, User} from "./api.js"
+ * @import {Attempt} from "./chooser.js"
+ * @import {Site} from "./page.js"
+ * @typedef {{group: string, apps: string[], expires_at: number}} Invitation
+ */
+
+// In the fragment, the token reaches no log and no `Referer`.
+const token = location.hash.slice(1);
+
+start(async () => {
+  const site = await loadSite();
+  if (!token) return showDeadEnd("This link is incomplete", "Copy all of it, with the part after the # sign.");
+  const client = new Turnstr({ storagePrefix: site.storage_prefix });
+  /** @type {[Invitation | null, User | null]} */
+  const [invitation, user] = await Promise.all([send("show"), cookieUser(client)]);
+  if (!invitation) return;
+  describe(invitation);
+  if (user) offerAccepting(client, user, invitation);
+  else offerSignIn(site, client);
+  showView("invite");
+});
+
+/**
+ * Calls a route of invitations. If this one is over, the page says so, and the result is null.
+ * @param {"show" | "accept" | "login"} route
+ * @param {object} [more]
+ */
+async function send(route, more) {
+  try {
+    return await call("POST", `/v1/invites/${route}`, { body: { token, ...more } });
+  } catch (error) {
+    if (!hasStatus(error, 404)) throw error;
+    showDeadEnd("This invitation is over", `${explain(error)} If you have accepted it already, just sign in.`);
+    return null;
+  }
+}
+
+/**
+ * @param {string} heading
+ * @param {string} text
+ */
+const showDeadEnd = (heading, text) =>
+  showProblem(heading, text, el("a", { class: "button", href: "/login" }, "Sign in"));
+
+/** @param {Invitation} invitation */
+function describe({ group, apps, expires_at }) {
+  for (const id of ["group", "joined-group"]) byId(id).textContent = group;
+  byId("expiry").textContent = `This invitation expires ${formatTime(expires_at)}.`;
+  byId("opens").replaceChildren(...titleItems(apps));
+  byId("opens-section").hidden = apps.length === 0;
+}
+
+/**
+ * @param {Turnstr} client
+ * @param {User} user
+ * @param {Invitation} invitation
+ */
+function offerAccepting(client, user, { group }) {
+  byId("user").replaceChildren(person(user.pubkey, user.profile, "Signed in"));
+  if (user.groups.includes(group))
+    byId("member").append(notice("You are in this group already. Accepting may use up the link.", "warning"));
+  act(byId("accept"), byId("alert"), async () => {
+    // Another tab may have signed out or changed keys, and the link must not go to an account that is not on show.
+    if ((await cookieUser(client))?.account !== user.account) return location.reload();
+    if (await send("accept")) await showJoined();
+  });
+  act(byId("switch"), byId("alert"), () => client.logout().then(() => location.reload()));
+  byId("signed-in").hidden = false;
+}
+
+/**
+ * The usual login would refuse a newcomer while registration is closed, so the signature goes with the invitation.
+ * @param {Site} site
+ * @param {Turnstr} client
+ */
+function offerSignIn(site, client) {
+  /** @param {Attempt} attempt */
+  async function run(attempt) {
+    const event = await signChallenge(attempt, () => call("POST", "/v1/challenge", { body: {} }));
+    /** @type {Grant | null} */
+    const grant = await send("login", { event });
+    if (!grant) return;
+    client.adopt(grant, attempt.type);
+    await requireCookie(client);
+    if (!grant.new_account || !site.mail) return showJoined();
+    forgetLink();
+    offerRecovery(showJoined);
+  }
+
+  const lead = switcher(client, (way) => chooser.begin(way));
+  const chooser = new Chooser(byId("chooser"), { verb: "Join", run, lead });
+  byId("assurance").hidden = false;
+}
+
+/** A link that has uses left stays out of the tab's history, and a reload does not find it used up. */
+const forgetLink = () => history.replaceState(null, "", "/account");
+
+async function showJoined() {
+  forgetLink();
+  await showApps().catch(() => {}); // The account page has them too.
+  showView("joined");
+}

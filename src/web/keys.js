@@ -1,21 +1,27 @@
 // The account page's linked keys.
 import { TurnstrError, call } from "./api.js";
+import { warnOfApps } from "./apps.js";
 import { Chooser, signChallenge } from "./chooser.js";
 import { byId, el, formatDate, notify } from "./dom.js";
 import { act } from "./page.js";
 import { person, shortNpub } from "./person.js";
 
 /**
+ * @import {App} from "./apps.js"
  * @import {Attempt} from "./chooser.js"
  * @import {Turnstr} from "./client.js"
- * @typedef {{pubkey: string, linked_at: number, current: boolean}} Key
+ * @typedef {{pubkey: string, linked_at: number, current: boolean, apps_lost: string[]}} Key
  */
+
+/** @returns {Promise<Key[]>} */
+const fetchKeys = async () => (await call("GET", "/v1/me/keys")).keys;
 
 /**
  * @param {Turnstr} client
+ * @param {Promise<App[]>} admitting The apps that admit the key in use.
  * @param {() => Promise<void>} onUnlink A key's sessions and tokens end with it.
  */
-export async function showKeys(client, onUnlink) {
+export async function showKeys(client, admitting, onUnlink) {
   const region = byId("keys-alert");
   const dialog = /** @type {HTMLDialogElement} */ (byId("link-dialog"));
   /** @type {Key[]} */
@@ -39,6 +45,7 @@ export async function showKeys(client, onUnlink) {
       {},
       owner,
       act(unlink, region, async () => {
+        if (!(await mayUnlink(client, pubkey))) return;
         await call("DELETE", `/v1/me/keys/${pubkey}`);
         await Promise.all([refresh(), onUnlink()]);
         byId("keys-heading").focus();
@@ -48,7 +55,7 @@ export async function showKeys(client, onUnlink) {
   }
 
   async function refresh() {
-    ({ keys } = await call("GET", "/v1/me/keys"));
+    keys = await fetchKeys();
     byId("keys").replaceChildren(...keys.map(row));
   }
 
@@ -70,5 +77,35 @@ export async function showKeys(client, onUnlink) {
   byId("link").addEventListener("click", () => dialog.showModal());
   byId("link-close").addEventListener("click", () => dialog.close());
   dialog.addEventListener("close", () => chooser.reset());
-  await refresh();
+  const [apps] = await Promise.all([admitting, refresh()]);
+  warnOfApps(
+    byId("link-warning"),
+    apps.filter((app) => app.by_key).map((app) => app.title),
+    "These apps admit the key that you are using, not your account:",
+    "A new key will not open them until whoever runs them adds it.",
+  );
+}
+
+/**
+ * Asks first if some app admits this key and none of the others. That is looked up now, since lists change.
+ * @param {Turnstr} client
+ * @param {string} pubkey
+ */
+async function mayUnlink(client, pubkey) {
+  const lost = (await fetchKeys()).find((key) => key.pubkey === pubkey)?.apps_lost ?? [];
+  if (lost.length === 0) return true;
+  const dialog = /** @type {HTMLDialogElement} */ (byId("unlink-dialog"));
+  // One answer must not count for a second key, whose button was pressed meanwhile.
+  if (dialog.open) return false;
+  byId("unlink-key").replaceChildren(person(pubkey, client.profileCache.get(pubkey)));
+  warnOfApps(
+    byId("unlink-warning"),
+    lost,
+    "Of your keys, only this one opens these apps:",
+    "Your account loses them until whoever runs them adds another of your keys.",
+  );
+  dialog.returnValue = "";
+  dialog.showModal();
+  await new Promise((resolve) => dialog.addEventListener("close", resolve, { once: true }));
+  return dialog.returnValue === "unlink";
 }

@@ -4,7 +4,8 @@ import { Chooser } from "./chooser.js";
 import { Turnstr } from "./client.js";
 import { byId, copyButton, el, notify, showView, withLinks } from "./dom.js";
 import { explain, reword } from "./messages.js";
-import { act, cookieUser, loadSite, requireCookie, showProblem, start, valueOf } from "./page.js";
+import { offerRecovery } from "./offer.js";
+import { act, cookieUser, loadSite, requireCookie, showProblem, start } from "./page.js";
 import { person } from "./person.js";
 import { Slot } from "./storage.js";
 import { switcher } from "./switcher.js";
@@ -95,13 +96,11 @@ function offerSignIn(site, client, failure) {
     const login = attempt.type === "nip07" ? client.loginWithExtension(attempt) : client.loginWithSigner(attempt);
     const { new_account } = await login.catch(reword({ FORBIDDEN: whyForbidden(site) }));
     await requireCookie(client);
-    if (new_account && site.mail && !(await isKeptOut(site))) offerRecovery(site);
+    if (new_account && site.mail && !(await isKeptOut(site))) offerRecovery(() => proceed(site));
     else proceed(site);
   }
 
-  const lead = switcher(client, ({ authType, pubkey }) =>
-    chooser.begin(authType === "nip46" ? { type: "nip46" } : { type: "nip07", pubkey }),
-  );
+  const lead = switcher(client, (way) => chooser.begin(way));
   const chooser = new Chooser(byId("chooser"), { verb: "Sign in", run, lead });
   showView("choose");
   if (failure) chooser.fail(handOverError(failure));
@@ -125,18 +124,6 @@ function whyForbidden(site) {
   return new URL(site.public_url).origin === location.origin
     ? refused
     : `Signing in was refused. This service expects to be opened at ${site.public_url}: please try there.`;
-}
-
-/** @param {Site} site */
-function offerRecovery(site) {
-  act(byId("email-form"), byId("email-alert"), async () => {
-    const email = valueOf("email");
-    await call("PATCH", "/v1/me", { body: { email } });
-    byId("sent-to").textContent = email;
-    showView("sent");
-  });
-  for (const id of ["skip", "continue"]) byId(id).addEventListener("click", () => proceed(site));
-  showView("offer");
 }
 
 /**

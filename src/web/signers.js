@@ -1,6 +1,7 @@
 // The two places where a key can live: a browser extension (NIP-07), or a remote signer (NIP-46),
 // with which the gateway talks on the browser's behalf.
 import { TurnstrError, call, hasStatus } from "./api.js";
+import { toHex } from "./npub.js";
 
 /**
  * @import {SignedEvent, Template} from "./api.js"
@@ -48,13 +49,17 @@ async function ask(question, agreed, signal) {
   return answer;
 }
 
-/** @param {AbortSignal} [signal] */
-export const extensionKey = (signal) =>
-  ask(
+/** @param {{pubkey?: string, signal?: AbortSignal}} options With `pubkey`, the extension must be set to that key. */
+export async function extensionKey({ pubkey: wanted, signal }) {
+  const pubkey = await ask(
     (extension) => extension.getPublicKey(),
     (key) => typeof key === "string",
     signal,
   );
+  if (wanted && toHex(wanted) !== toHex(pubkey))
+    throw new TurnstrError("OTHER_KEY", "The extension is set to another key.");
+  return pubkey;
+}
 
 /**
  * @param {Template} template

@@ -3,6 +3,7 @@ import { button, el, icon } from "./dom.js";
 import { person, shortNpub } from "./person.js";
 
 /**
+ * @import {Way} from "./chooser.js"
  * @import {Turnstr} from "./client.js"
  * @import {SavedProfile} from "./profiles.js"
  */
@@ -10,7 +11,7 @@ import { person, shortNpub } from "./person.js";
 /**
  * A list that keeps itself up to date, and is hidden while empty. Entries of type `nsec` are never offered.
  * @param {Turnstr} client
- * @param {(entry: SavedProfile) => void} choose
+ * @param {(way: Way) => void} choose
  */
 export function switcher(client, choose) {
   const list = el("ul", { class: "saved", "aria-label": "Saved accounts" });
@@ -20,7 +21,9 @@ export function switcher(client, choose) {
   /** @param {SavedProfile} entry */
   function row(entry) {
     const describe = () => person(entry.pubkey, entry, entry.authType === "nip46" ? "Signer app" : "Extension");
-    const pick = button({ class: "pick" }, () => choose(entry), describe());
+    /** @type {Way} */
+    const way = entry.authType === "nip46" ? { type: "nip46" } : { type: "nip07", pubkey: entry.pubkey };
+    const pick = button({ class: "pick" }, () => choose(way), describe());
     const forget = button(
       {
         class: "quiet square",
