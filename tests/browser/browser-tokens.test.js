@@ -2,7 +2,7 @@
 import assert from "node:assert/strict";
 import { after, test } from "node:test";
 import { startApp } from "../support/app.js";
-import { PHONE, copyWith, hear, openPage, press, seeAccount, seeApp, signIn } from "../support/browser.js";
+import { PHONE, assertFits, copyWith, hear, openPage, press, seeAccount, seeApp, signIn } from "../support/browser.js";
 import { gatewayFor, startGateway } from "../support/gateway.js";
 import { assertOk, assertRefused, race, request } from "../support/http.js";
 import { login, newKey } from "../support/nostr.js";
@@ -102,7 +102,7 @@ test("a token is still shown if its dialog was closed meanwhile, and the list th
     .getByText(/^turnstr_/)
     .textContent();
   assertOk(await request(CALENDAR, { headers: basic(token) }));
-  assert.ok(await page.locator("html").evaluate((root) => root.scrollWidth <= root.clientWidth));
+  await assertFits(page);
 });
 
 test("the cap is explained, and a token that has ended elsewhere just leaves the list", async (t) => {
