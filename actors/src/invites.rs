@@ -14,10 +14,10 @@ use crate::clock;
 use crate::groups::Groups;
 use crate::limiter::Rulebook;
 use crate::observe::{Audit, Caller, Topic};
-use crate::pipeline::{Login, Pipeline, Proven};
+use crate::pipeline::{Arrival, Login, Pipeline, Proven};
 use crate::session::Grant;
 use crate::settings::DAY;
-use crate::store::{Invite, Store};
+use crate::store::{Enrolled, Invite, Store};
 
 const LIFE: u64 = 7 * DAY;
 const MAX_LIFE: u64 = 366 * DAY;
@@ -44,6 +44,14 @@ impl Invites {
         }
         if !(1..=MAX_LIFE).contains(&life) {
             return Err(Code::Malformed.because("`expires_in` is 1 second to a year, in seconds"));
+        }
+        let policy = &self.rulebook.current().policy;
+        if policy.apps().any(|app| app.denies_group(&group.name))
+            && !policy.apps().any(|app| app.allows_group(&group.name))
+        {
+            return Err(Code::Conflict.because(
+                "apps only deny this group, so an invitation would shut out whoever accepts it",
+            ));
         }
         let invite = Invite {
             id: Uuid::now_v7(),
@@ -74,7 +82,7 @@ impl Invites {
     }
 
     pub async fn accept(&self, caller: &Caller, token: &str, by: &Session) -> Result<(), Refusal> {
-        self.join(caller, &self.find(token).await?, token, by.pubkey).await
+        self.join(caller, &self.find(token).await?, token, by.pubkey).await.map(drop)
     }
 
     /// Signs in the key that `proof` verifies. It gets an account even while registration is closed.
@@ -110,16 +118,19 @@ impl Invites {
         invite: &Invite,
         token: &str,
         key: PublicKey,
-    ) -> Result<(), Refusal> {
+    ) -> Result<Arrival, Refusal> {
         let hash = hash_of(token);
-        if let Some(account) =
-            self.store.write(move |tx| tx.accept_invite(&hash, key, clock::now())).await?
-        {
+        let joined = self.store.write(move |tx| tx.accept_invite(&hash, key, clock::now())).await?;
+        if let Some(Enrolled { account, .. }) = joined {
             let details = || json!({"action": "accept_invite", "account": account, "group": invite.name, "invite": invite.id});
             self.audit.record(Topic::Account, caller, details);
             self.groups.take_up_members().await;
         }
-        Ok(())
+        Ok(if joined.is_some_and(|joined| joined.is_new) {
+            Arrival::NewAccount
+        } else {
+            Arrival::Known
+        })
     }
 }
 

@@ -14,7 +14,7 @@ use crate::clock;
 use crate::ground::Ground;
 use crate::mail::{Letter, Mailer, Notice};
 use crate::observe::Caller;
-use crate::pipeline::{Login, Pipeline, Proven};
+use crate::pipeline::{Arrival, Login, Pipeline, Proven};
 use crate::session::Grant;
 use crate::store::{self, Account, Store, Tx, Whose};
 
@@ -211,8 +211,9 @@ impl Recovery {
         old_keys: OldKeys,
         proof: impl Future<Output = Result<Proven, Refusal>>,
     ) -> Result<Grant, Refusal> {
-        let add_key =
-            async |key, notify| self.add_key(login.caller, token, key, old_keys, notify).await;
+        let add_key = async |key, notify| {
+            self.add_key(login.caller, token, key, old_keys, notify).await.map(|()| Arrival::Known)
+        };
         pipeline.log_in_after(login, proof, || self.accounts.notifier(login.caller), add_key).await
     }
 

@@ -31,6 +31,12 @@ pub fn without_private_keys(mut rest: &str) -> String {
     quoted
 }
 
+/// Whether a link is safe to hand to a browser.
+pub fn is_web_url(text: &str) -> bool {
+    text.len() <= 2048
+        && url::Url::parse(text).is_ok_and(|url| matches!(url.scheme(), "http" | "https"))
+}
+
 /// Reads JSON, naming `what` was wrong if it cannot.
 pub fn json<T: DeserializeOwned>(what: &str, bytes: &[u8]) -> Result<T, Refusal> {
     serde_json::from_slice(bytes.strip_prefix(b"\xEF\xBB\xBF").unwrap_or(bytes)).map_err(|error| {

@@ -13,7 +13,10 @@ const WIDTH: usize = 100;
 const MAX_CELL: usize = 80;
 const GAP: &str = "  ";
 /// These come first, and the other columns follow by name.
-const LEADING: [&str; 8] = ["id", "group", "member", "key", "client", "npub", "pubkey", "account"];
+const LEADING: [&str; 14] = [
+    "id", "group", "member", "key", "client", "npub", "pubkey", "account", "app", "name", "state",
+    "size", "used", "uses",
+];
 /// Only `--json` shows these.
 const HIDDEN: [&str; 3] = ["user_agent", "success", "ended"];
 
@@ -31,10 +34,15 @@ pub fn render(answer: &Value) -> Vec<String> {
         match value.as_array() {
             Some(rows) if rows.is_empty() => lines.push(format!("No {name}.")),
             Some(rows) if rows.iter().all(Value::is_object) => tables.extend(table(rows)),
-            _ => lines.push(format!("{name}: {}", cell(name, value))),
+            _ => lines.push(format!("{}: {}", label(name), cell(name, value))),
         }
     }
     [lines, tables].concat()
+}
+
+/// Apps are told another address as `email`.
+fn label(name: &str) -> &str {
+    if name == "email" { "recovery_email" } else { name }
 }
 
 fn shown(fields: &Map<String, Value>) -> Vec<(&str, &Value)> {
@@ -56,7 +64,8 @@ fn table(rows: &[Value]) -> Vec<String> {
     let names = rows.first().and_then(Value::as_object).map(shown).unwrap_or_default();
     let mut bands: Vec<Vec<Column>> = Vec::new();
     for (name, _) in names {
-        let heading = if name == "pubkey" { "NPUB".into() } else { name.to_ascii_uppercase() };
+        let heading =
+            if name == "pubkey" { "NPUB".into() } else { label(name).to_ascii_uppercase() };
         let cells = rows.iter().map(|row| cell(name, row.get(name).unwrap_or_default()));
         let cells: Vec<_> = [heading].into_iter().chain(cells).collect();
         let column =

@@ -65,6 +65,10 @@ impl User {
 
     /// Signs a login for `url` and nothing else, whatever the server there asks for.
     fn log_in(&self, url: &Origin) -> Result<Value> {
+        anyhow::ensure!(
+            self.key.is_named(),
+            "give --key-file or --bunker, or a private key in TURNSTR_SECRET_KEY"
+        );
         let keys = self.key.open()?;
         let issued = Call::new("POST", "/v1/challenge").send_to(url, None)?;
         let template: Template =

@@ -8,7 +8,8 @@ use turnstr_protocol::proof::event::SignedEvent;
 
 use turnstr_protocol::Unix;
 use turnstr_protocol::keys::pubkey;
-use turnstr_protocol::policy::Pubkey;
+use turnstr_protocol::people::Person;
+use turnstr_protocol::policy::{App, Pubkey};
 
 use super::login::{Issued, Signed, issue};
 use crate::guard::account_session;
@@ -47,7 +48,15 @@ struct OwnSessions {
 
 #[derive(Serialize, JsonSchema)]
 struct OwnKeys {
-    keys: Vec<Own<LinkedKey>>,
+    keys: Vec<OwnKey>,
+}
+
+#[derive(Serialize, JsonSchema)]
+struct OwnKey {
+    #[serde(flatten)]
+    key: Own<LinkedKey>,
+    /// The titles of the apps that admit this key, and none of the account's others.
+    apps_lost: Vec<String>,
 }
 
 #[derive(Serialize, JsonSchema)]
@@ -101,12 +110,22 @@ async fn end_session(request: &Request<'_>) -> Answer<Json<Done>> {
 async fn keys(request: &Request<'_>) -> Answer<Json<OwnKeys>> {
     let own = account_session(request).await?;
     let keys = request.gateway().accounts.keys_of(own.account).await?;
-    Ok(Json(OwnKeys {
-        keys: keys
-            .iter()
-            .map(|key| Own { item: key.into(), current: key.pubkey == own.pubkey })
-            .collect(),
-    }))
+    let policy = &request.rules.policy;
+    let admits = |app: &App, key: &KeyRecord| {
+        app.permit_anywhere(
+            &policy.member(Person { pubkey: key.pubkey, account: Some(own.account) }),
+        )
+        .is_ok()
+    };
+    let describe = |key: &KeyRecord| {
+        let needs_it =
+            |app: &App| keys.iter().all(|each| admits(app, each) == (each.pubkey == key.pubkey));
+        let mut apps_lost: Vec<_> =
+            policy.apps().filter(|app| needs_it(app)).map(|app| app.title.clone()).collect();
+        apps_lost.sort();
+        OwnKey { key: Own { item: key.into(), current: key.pubkey == own.pubkey }, apps_lost }
+    };
+    Ok(Json(OwnKeys { keys: keys.iter().map(describe).collect() }))
 }
 
 async fn challenge(request: &Request<'_>) -> Answer<Json<Issued>> {

@@ -33,7 +33,7 @@ struct Start {
     /// A `bunker://` link or a NIP-05 address. Without it, the answer has a link to scan.
     bunker: Option<String>,
     app: Option<String>,
-    /// Has this challenge signed, to link a key or to recover, and logs nobody in.
+    /// Has this challenge signed, to link a key, recover or accept an invitation, and logs nobody in.
     event: Option<Template>,
 }
 

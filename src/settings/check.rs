@@ -4,8 +4,8 @@ use turnstr_actors::{mail, signer};
 use turnstr_protocol::keys::master::MasterKey;
 use turnstr_protocol::lists::Source;
 use turnstr_protocol::policy::{Group, Lookup, Policy};
+use turnstr_protocol::text::is_web_url;
 use turnstr_protocol::token::jwt::Algorithm;
-use turnstr_protocol::web::origin::is_web_url;
 
 use super::{Logo, Settings};
 

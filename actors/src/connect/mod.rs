@@ -212,11 +212,14 @@ fn expect_own_challenge(template: &Template, config: &Config) -> Result<(), Refu
         (template.kind, &template.tags) == (own.kind, &own.tags)
             && (template.content == own.content || template.content.is_empty())
     };
+    let title = &config.title;
     if challenge.len() <= 512
-        && (is_own(Prompt::Link(&config.title)) || is_own(Prompt::Recover(&config.title)))
+        && [Prompt::Link(title), Prompt::Recover(title), Prompt::GatewayLogin(title)]
+            .into_iter()
+            .any(is_own)
     {
         return Ok(());
     }
     Err(Code::Malformed
-        .because("`event` must be the template of a challenge to link a key or recover an account"))
+        .because("`event` must be the template of a challenge to link a key, recover an account or accept an invitation"))
 }

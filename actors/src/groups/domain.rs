@@ -5,39 +5,37 @@ use std::time::Duration;
 
 use foldhash::HashMap;
 use futures_util::future::LocalBoxFuture;
-use futures_util::stream::{self, FuturesUnordered};
+use futures_util::stream::FuturesUnordered;
 use futures_util::{FutureExt, StreamExt};
 use nostr::prelude::PublicKey;
 use quick_cache::unsync::Cache;
+use rand::seq::IteratorRandom;
 use serde_json::json;
 use tokio::sync::oneshot;
 use tokio::time::Instant;
 use turnstr_protocol::keys::master::sha256;
 use turnstr_protocol::lists::filter::Want;
 use turnstr_protocol::lists::{self, Heading, ListEvent, PROFILE};
-use turnstr_protocol::people::nip05::{Address, Directory, ROOT};
+use turnstr_protocol::people::nip05::{Address, ROOT};
 use turnstr_protocol::people::profile::Profile;
-use turnstr_protocol::text::{json, plain_line};
+use turnstr_protocol::text::plain_line;
 
 use super::post::{News, Order, Post};
+use super::site::{Names, Site, Verdict, Word};
 use crate::bounds::Claim;
 use crate::clock;
-use crate::net::{Reach, nip05_file};
 use crate::relay::Fed;
 use crate::store::Said;
 
-const MAX_FILE: usize = 4 << 20;
-const MAX_ANSWER: usize = 256 * 1024;
 const MAX_NAMES: usize = 20_000;
-const AT_ONCE: usize = 4;
+/// How many of the names in a key's profiles are tried.
+const MAX_CLAIMS: usize = 4;
 const RETRY: Duration = Duration::from_secs(5);
 /// How long a key's profile is looked for, and how long after that it is not looked for again.
 const LOOK_FOR: Duration = Duration::from_secs(10);
 const MAX_WAITERS: usize = 16;
 /// The file is stored under this author, and each confirmed name under its key.
 const FILE: PublicKey = PublicKey::from_byte_array([0; 32]);
-
-type Names = HashMap<PublicKey, String>;
 
 /// A request to the domain, and what came of it.
 enum Reply {
@@ -46,20 +44,8 @@ enum Reply {
     Claim(Vec<Verdict>),
     /// The same for all names that were confirmed before.
     Recheck(Vec<Verdict>),
-}
-
-struct Verdict {
-    key: PublicKey,
-    name: String,
-    /// Silence is `None`.
-    holds: Option<bool>,
-}
-
-enum Word {
-    Said(Directory),
-    /// It has no such file, or no such name.
-    NotFound,
-    Silence,
+    /// Whether a domain whose file has gone still answers for single names.
+    Probe(bool),
 }
 
 /// A key whose profile is being looked for.
@@ -84,47 +70,9 @@ struct Follower {
     unsaved: HashMap<PublicKey, Option<String>>,
     is_unread: bool,
     is_rechecking: bool,
+    /// How often in a row a whole file could not be read.
+    misses: u32,
     fetch_at: Instant,
-}
-
-#[derive(Clone)]
-struct Site {
-    address: Address,
-    timeout: Duration,
-}
-
-impl Site {
-    /// The operator has named this domain, so it may be anywhere.
-    async fn get(&self, name: Option<&str>) -> Word {
-        let (url, limit) = name.map_or_else(
-            || (self.address.directory_url(), MAX_FILE),
-            |name| (self.address.url(name), MAX_ANSWER),
-        );
-        match nip05_file(url, Reach::Anywhere, self.timeout, limit).await {
-            Ok(answer) if answer.status() == 200 => match json("nostr.json", answer.body()) {
-                Ok(document @ serde_json::Value::Object(_)) => Word::Said(Directory(document)),
-                _ => Word::Silence,
-            },
-            Ok(answer) if matches!(answer.status().as_u16(), 400 | 404 | 422) => Word::NotFound,
-            _ => Word::Silence,
-        }
-    }
-
-    async fn confirm(self, claims: Names) -> Vec<Verdict> {
-        let confirm = async |(key, name): (PublicKey, String)| {
-            let holds = match self.get(Some(&name)).await {
-                Word::Said(directory)
-                    if directory.0.get("error").is_none() || directory.names().is_some() =>
-                {
-                    Some(directory.key(&name) == Some(key))
-                }
-                Word::NotFound => Some(false),
-                _ => None,
-            };
-            Verdict { key, name, holds }
-        };
-        stream::iter(claims).map(confirm).buffer_unordered(AT_ONCE).collect().await
-    }
 }
 
 /// `loaded` is dropped once what is stored is in force.
@@ -142,6 +90,7 @@ pub(super) async fn follow(mut post: Post, domain: String, loaded: oneshot::Send
         unsaved: HashMap::default(),
         is_unread: true,
         is_rechecking: false,
+        misses: 0,
         fetch_at: Instant::now(),
     };
     follower.settle().await;
@@ -159,16 +108,20 @@ impl Follower {
             .chain(retry_at)
             .fold(self.fetch_at, Instant::min);
         tokio::select! {
-            Some(reply) = self.requests.next() => match reply {
-                Reply::File(word) => self.take_file(word),
-                Reply::Claim(verdicts) => self.take_verdicts(verdicts),
-                Reply::Recheck(verdicts) => {
-                    self.is_rechecking = false;
-                    self.take_verdicts(verdicts);
+                    Some(reply) = self.requests.next() => match reply {
+                        Reply::File(word) => self.take_file(word),
+                        Reply::Claim(verdicts) => self.take_verdicts(verdicts),
+        Reply::Probe(answers) => if answers && self.misses > 0 {
+                            self.replace_file(Names::default());
+                            self.recheck();
+                        },
+                        Reply::Recheck(verdicts) => {
+                            self.is_rechecking = false;
+                            self.take_verdicts(verdicts);
+                        }
+                    },
+                    news = self.post.next(until, true) => self.take_news(news?),
                 }
-            },
-            news = self.post.next(until, true) => self.take_news(news?),
-        }
         if Instant::now() >= self.fetch_at {
             self.fetch_at = Instant::now() + self.post.refresh().max(self.site.timeout);
             let site = self.site.clone();
@@ -220,7 +173,7 @@ impl Follower {
     fn take_profile(&mut self, text: &str) -> Option<()> {
         let key = Heading::read(text).ok().filter(|heading| heading.kind == PROFILE)?.pubkey;
         let candidate =
-            self.candidates.get_mut(&key).filter(|candidate| candidate.tried.len() < AT_ONCE)?;
+            self.candidates.get_mut(&key).filter(|candidate| candidate.tried.len() < MAX_CLAIMS)?;
         let claim =
             Address::parse(&Profile::parse(ListEvent::verify(text).ok()?.content()).nip05?).ok()?;
         if claim.is_on_same_domain(&self.site.address) && !candidate.tried.contains(&claim.name) {
@@ -253,16 +206,38 @@ impl Follower {
         };
         match (listed, word) {
             (Some(listed), _) if listed.len() <= MAX_NAMES => {
+                self.misses = 0;
                 self.post.status.hear();
                 self.replace_file(listed);
             }
-            (None, Word::NotFound | Word::Said(_)) if !self.has_whole_file() => {}
-            _ => {
+            (None, Word::NotFound | Word::Said(_)) if !self.has_whole_file() => {
+                if self.post.relay_count() == 0 {
+                    tracing::warn!(source = %self.post.source, "a domain lists no names, and there is no relay to read profiles from; add one to the group's `relays`");
+                }
+            }
+            (None, Word::Silence) if self.file.is_some() && !self.has_whole_file() => {}
+            (_, word) => {
                 tracing::warn!(source = %self.post.source, "a domain served no readable nostr.json of up to {MAX_NAMES} names; its members stay");
                 self.fetch_at = self.fetch_at.min(Instant::now() + RETRY * 6);
-                return;
+                self.misses += 1;
+                let name = self
+                    .file
+                    .iter()
+                    .flatten()
+                    .map(|(_, name)| name.clone())
+                    .choose(&mut rand::rng());
+                if let Some(name) =
+                    name.filter(|_| self.misses > 2 || !matches!(word, Word::Silence))
+                {
+                    self.requests
+                        .push(self.site.clone().answers_for(name).map(Reply::Probe).boxed_local());
+                }
             }
         }
+        self.recheck();
+    }
+
+    fn recheck(&mut self) {
         if !self.confirmed.is_empty() && !std::mem::replace(&mut self.is_rechecking, true) {
             self.requests.push(
                 self.site.clone().confirm(self.confirmed.clone()).map(Reply::Recheck).boxed_local(),
@@ -298,6 +273,10 @@ impl Follower {
                 {
                     self.unsaved.insert(key, Some(name.clone()));
                     self.confirmed.insert(key, name);
+                    // With that the source has loaded, and stays so when its last name goes.
+                    if self.file.is_none() {
+                        self.replace_file(Names::default());
+                    }
                 }
                 Some(false) if is_known => {
                     self.unsaved.insert(key, None);
@@ -317,7 +296,7 @@ impl Follower {
         if self.is_unread && self.unsaved.is_empty() {
             self.read().await;
         }
-        if has_changed && (self.file.is_some() || !self.confirmed.is_empty()) {
+        if has_changed && self.file.is_some() {
             let mut members: Vec<_> =
                 self.file.iter().flatten().chain(&self.confirmed).map(|(key, _)| *key).collect();
             members.sort_unstable();

@@ -8,7 +8,7 @@ use nostr::prelude::PublicKey;
 use tokio::sync::oneshot;
 use tokio::time::Instant;
 use turnstr_protocol::keys::pubkey::npub;
-use turnstr_protocol::lists::{Address, Graph, Heading, Kept, ListEvent, Role, Taken};
+use turnstr_protocol::lists::{Address, Graph, Heading, Kept, ListEvent, Realigned, Role, Taken};
 use turnstr_protocol::{Code, Refusal, Unix};
 
 use super::post::{News, Order, Post};
@@ -34,9 +34,12 @@ struct Follower {
     unsaved: HashMap<(PublicKey, Role), Said>,
     /// Authors whose stored events are yet to be deleted.
     gone: HashSet<PublicKey>,
+    /// When authors were unfollowed, or zero for those who are followed, until the store has it.
+    unfollows: HashMap<PublicKey, Unix>,
     /// Each author's first event that is dated too far ahead, with the time at which it counts.
     early: HashMap<PublicKey, (Unix, Arc<str>)>,
     is_store_down: bool,
+    is_told_missing: bool,
     settle_at: Instant,
     /// No sooner than this, so that a busy source leaves the thread to others.
     rested_at: Instant,
@@ -55,6 +58,8 @@ pub(super) async fn follow(
         post,
         unsaved: HashMap::default(),
         gone: HashSet::default(),
+        unfollows: HashMap::default(),
+        is_told_missing: false,
         early: HashMap::default(),
         is_store_down: false,
         settle_at: Instant::now(),
@@ -88,6 +93,13 @@ impl Follower {
             News::Order(Order::Explain(key, reply)) => {
                 let _ =
                     reply.send(self.graph.through(&key, clock::now()).iter().map(npub).collect());
+            }
+            News::Fed(Fed::Answered(addresses))
+                if !self.graph.is_loaded() && addresses.contains(self.graph.address()) =>
+            {
+                if !std::mem::replace(&mut self.is_told_missing, true) {
+                    tracing::warn!(source = %self.post.source, "a relay has no such list; unless another has it, the group waits until it is published");
+                }
             }
             News::Order(Order::Consider { .. }) | News::Fed(Fed::Answered(_)) | News::Quiet => {}
         }
@@ -169,12 +181,14 @@ impl Follower {
     /// Reads what is stored of the author, and then of those whom that adds.
     async fn read(&mut self) -> Result<(), Refusal> {
         loop {
-            let (new, gone) = self.graph.realign(clock::now());
+            let Realigned { new, unfollowed, too_long } = self.graph.realign(clock::now());
+            self.unfollows.extend(unfollowed.into_iter().map(|author| (author, clock::now())));
             for author in new {
                 self.gone.remove(&author);
+                self.unfollows.insert(author, 0);
                 self.unread.insert(author);
             }
-            self.gone.extend(gone);
+            self.gone.extend(too_long);
             let authors: Vec<_> = match self.unread.get(&self.graph.author()) {
                 Some(author) => vec![*author],
                 None => self.unread.iter().take(PAGE).copied().collect(),
@@ -200,20 +214,23 @@ impl Follower {
             .filter(|said| !self.gone.contains(&said.author))
             .cloned()
             .collect();
-        self.is_store_down = (!said.is_empty() || !gone.is_empty())
+        let unfollows: Vec<_> = self.unfollows.iter().map(|(author, at)| (*author, *at)).collect();
+        self.is_store_down = (!said.is_empty() || !gone.is_empty() || !unfollows.is_empty())
             && self
                 .post
                 .around
                 .store
                 .write(move |tx| {
                     tx.forget_authors(id, &gone)?;
-                    tx.save_said(id, &said)
+                    tx.save_said(id, &said)?;
+                    tx.note_unfollows(id, &unfollows)
                 })
                 .await
                 .is_err();
         if !self.is_store_down {
             self.unsaved.clear();
             self.gone.clear();
+            self.unfollows.clear();
         }
     }
 }

@@ -5,6 +5,7 @@ mod domain;
 mod lists;
 mod operator;
 mod post;
+mod site;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -132,7 +133,7 @@ impl Groups {
         for (source, lookup) in lookups(policy) {
             let mut sources = self.sources.lock();
             if let Some(handle) = sources.get(&source) {
-                handle.lookup.send_replace(lookup);
+                handle.lookup.send_if_modified(|old| std::mem::replace(old, lookup) != *old);
                 continue;
             }
             let (orders, inbox) = mpsc::channel(NAME_CLAIMS.get());

@@ -6,7 +6,8 @@ use parking_lot::Mutex;
 use prometheus::{IntCounter, IntGauge};
 use quick_cache::unsync::Cache;
 use turnstr_protocol::oidc::ErrorKind::InvalidClient;
-use turnstr_protocol::oidc::{Client, ClientLogin, OauthError};
+use turnstr_protocol::oidc::{ClientLogin, OauthError};
+use turnstr_protocol::policy::Client;
 use turnstr_protocol::policy::{App, Policy};
 use turnstr_protocol::{Code, Refusal, Unix};
 
@@ -86,7 +87,7 @@ impl Provider {
             .client_named(&login.id)
             .map_err(|unknown| InvalidClient.because(unknown.message))?;
         caller.app.replace(Some(app.name.clone()));
-        match (client.is_public(), client.is_proven_by(login)) {
+        match (client.is_public(), login.proves(client)) {
             (true, true) => {}
             (true, false) => {
                 return Err(InvalidClient.because("this client is public, and must send no secret"));

@@ -119,7 +119,7 @@ impl Provider {
     }
 
     /// Each client that an account is signed in to, with the time of its last sign-in there.
-    pub async fn clients_of(&self, account: Uuid) -> Result<Vec<(String, Unix)>, Refusal> {
+    pub async fn clients_of(&self, account: Uuid) -> Result<Vec<(String, Option<Unix>)>, Refusal> {
         self.store.read(move |tx| tx.clients_of(account, clock::now())).await
     }
 

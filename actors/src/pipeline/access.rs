@@ -3,6 +3,7 @@
 
 use super::Parts;
 use crate::observe::Topic;
+use crate::store::Enrolled;
 use serde_json::json;
 use turnstr_protocol::people::Person;
 use turnstr_protocol::policy::{Access, App, registration_closed};
@@ -173,11 +174,13 @@ impl Pipeline {
     /// Gives a key that was let in an account, for an app that must be told one.
     pub async fn enrol(&self, caller: &Caller, identity: &mut Identity) -> Result<(), Refusal> {
         let pubkey = identity.pubkey;
-        let account =
+        let Enrolled { account, is_new } =
             self.parts.store.write(move |tx| tx.account_for(pubkey, clock::now())).await?;
         identity.account = Some(account);
         let details = || json!({"method": Via::Nip98.name(), "account": account, "app": identity.app, "new_account": true});
-        self.parts.ground.audit.record(Topic::Login, caller, details);
+        if is_new {
+            self.parts.ground.audit.record(Topic::Login, caller, details);
+        }
         Ok(())
     }
 

@@ -22,6 +22,13 @@ pub struct Login<'a> {
     pub token_ttl: Option<u64>,
 }
 
+/// Whether a key got its account on the way to logging in.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Arrival {
+    Known,
+    NewAccount,
+}
+
 impl Pipeline {
     /// Every dialect logs in here. `proof` reads the request and verifies its event.
     pub async fn log_in(
@@ -50,14 +57,15 @@ impl Pipeline {
         login: Login<'_>,
         proof: impl Future<Output = Result<Proven, Refusal>>,
         prepare: impl FnOnce() -> Result<T, Refusal>,
-        give_account: impl AsyncFnOnce(PublicKey, T) -> Result<(), Refusal>,
+        give_account: impl AsyncFnOnce(PublicKey, T) -> Result<Arrival, Refusal>,
     ) -> Result<Grant, Refusal> {
         self.counted(login, async {
             let proven = self.permit_proof(login.caller, proof).await?;
             let prepared = prepare()?;
             self.spend_proof(&proven).await?;
-            give_account(proven.pubkey, prepared).await?;
-            self.open(login, self.new_session(login, proven)).await
+            let arrival = give_account(proven.pubkey, prepared).await?;
+            let grant = self.open(login, self.new_session(login, proven)).await?;
+            Ok(Grant { new_account: arrival == Arrival::NewAccount, ..grant })
         })
         .await
     }

@@ -18,6 +18,7 @@ use nostr::prelude::PublicKey;
 use turnstr_protocol::Refusal;
 
 pub use self::access::{Candidate, Permitted, Reuse, Ticket, wrong_audience};
+pub(crate) use self::login::Arrival;
 pub use self::login::Login;
 pub use self::verify::Proven;
 use crate::board::Board;

@@ -60,8 +60,10 @@ impl Agenda {
                 .cloned()
                 .collect()
         };
-        let (new, changed) =
-            (unlike(|_, known| known.is_some()), unlike(|want, known| known == Some(&want.id)));
+        let (new, changed) = (
+            unlike(|want, known| known.is_some_and(|id| id.is_none() || want.id.is_some())),
+            unlike(|want, known| known == Some(&want.id)),
+        );
         self.add(&new, &changed, None);
     }
 
@@ -93,6 +95,13 @@ impl Agenda {
     /// For when the subscriptions have not stood for a while.
     pub fn poll_soon(&mut self) {
         self.poll_at = Instant::now();
+    }
+
+    /// For after a short break, when a whole poll would only meet its cause again.
+    pub fn ask_urgent(&mut self) {
+        let urgent: Vec<_> =
+            self.wants.iter().filter(|want| !want.is_one_of_many).cloned().collect();
+        self.add(&urgent, &urgent, None);
     }
 
     pub fn note_gap(&mut self) {

@@ -124,7 +124,13 @@ impl Reader {
             };
             match (fault, open_query) {
                 // Halving finds the author whose list cannot be read, and lets the others through.
-                (Fault::Oversize, Some((_, query))) => self.agenda.put_back(query.halves()),
+                (Fault::Oversize, Some((_, query))) => {
+                    let was_urgent = query.is_urgent();
+                    self.agenda.put_back(query.halves());
+                    if !was_urgent {
+                        self.agenda.ask_urgent();
+                    }
+                }
                 (fault, query) => {
                     self.agenda.put_back(query.map(|(_, query)| query));
                     self.agenda.poll_soon();
@@ -210,8 +216,12 @@ impl Reader {
         if now < talk.turn_at {
             return Ok(());
         }
-        if let Some((id, _)) = talk.asking.take() {
-            self.agenda.note_gap();
+        if let Some((id, query)) = talk.asking.take() {
+            if query.is_urgent() {
+                self.agenda.put_last(query)
+            } else {
+                self.agenda.note_gap()
+            }
             talk.send(json!(["CLOSE", id])).await?;
         }
         if let Some(query) = self.agenda.next() {

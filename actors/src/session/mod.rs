@@ -14,7 +14,7 @@ mod standing;
 use crate::bounds::CLIENT_TOKENS;
 use parking_lot::Mutex;
 use std::sync::Arc;
-use turnstr_protocol::oidc::claims;
+use turnstr_protocol::oidc::{TokenType, claims};
 use turnstr_protocol::people::Person;
 use turnstr_protocol::policy::Policy;
 
@@ -127,7 +127,8 @@ impl Sessions {
             key.algorithm() != jwt::Algorithm::HS256 || key.verify(token, &self.issuer).is_ok()
         };
         self.store.mirror.keyring.load().named_by(token).is_some_and(is_signer)
-            || self.store.mirror.oidc_keys.load().named_by(token).is_some()
+            || (TokenType::looks_like_access(token)
+                && self.store.mirror.oidc_keys.load().named_by(token).is_some())
     }
 
     /// Whose cookie this is, for showing and not for deciding.

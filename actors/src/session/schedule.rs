@@ -80,7 +80,7 @@ impl Schedule {
 
 pub(crate) fn withdraw(keys: &mut Vec<StoredKey>, id: Uuid, now_ms: u64) -> Result<(), Refusal> {
     if !keys.iter().any(|key| key.id == id) {
-        return Err(Code::NotFound.because("there is no such signing key"));
+        return Err(Code::NotFound.because("there is no such signing key; those of OpenID Connect are a set of their own, under --oidc"));
     }
     if keys.iter().rfind(|key| key.signs_from_ms <= now_ms).is_none_or(|signing| signing.id == id) {
         return Err(Code::Conflict.because("that key has just begun to sign; try again"));

@@ -64,6 +64,11 @@ pub enum Whose {
     Key(PublicKey),
 }
 
+pub(crate) struct Enrolled {
+    pub account: Uuid,
+    pub is_new: bool,
+}
+
 impl Tx<'_> {
     pub(super) fn find_keys<'k>(
         &mut self,
@@ -128,11 +133,11 @@ impl Tx<'_> {
     }
 
     /// The key's account, which is made if there is none.
-    pub fn account_for(&mut self, pubkey: PublicKey, now: Unix) -> Result<Uuid> {
-        match self.key(&pubkey)? {
-            Some(key) => Ok(key.account),
-            None => self.add_account(pubkey, now),
-        }
+    pub fn account_for(&mut self, pubkey: PublicKey, now: Unix) -> Result<Enrolled> {
+        Ok(match self.key(&pubkey)? {
+            Some(key) => Enrolled { account: key.account, is_new: false },
+            None => Enrolled { account: self.add_account(pubkey, now)?, is_new: true },
+        })
     }
 
     pub fn accounts_with_email(&mut self, email: &str) -> Result<Vec<Account>> {

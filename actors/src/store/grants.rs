@@ -83,9 +83,12 @@ impl Tx<'_> {
             || consent.is_some())
     }
 
-    /// Each client that an account is signed in to, with the time of its last sign-in there.
-    pub fn clients_of(&mut self, account: Uuid, now: Unix) -> Result<Vec<(String, Unix)>> {
-        let query = "SELECT app, max(created_at) FROM oidc_grants WHERE account = ?1 AND expires_at > ?2 GROUP BY app ORDER BY app";
+    /// Each client that an account is signed in to, with the time of its last sign-in there, and each that
+    /// only has its consent.
+    pub fn clients_of(&mut self, account: Uuid, now: Unix) -> Result<Vec<(String, Option<Unix>)>> {
+        let query = "SELECT app, max(created_at) FROM (
+            SELECT app, created_at FROM oidc_grants WHERE account = ?1 AND expires_at > ?2
+            UNION ALL SELECT app, NULL FROM oidc_consents WHERE account = ?1) AS clients GROUP BY app ORDER BY app";
         self.rows(query, &params![account, now])
     }
 

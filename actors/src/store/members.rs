@@ -7,7 +7,7 @@ use uuid::Uuid;
 
 use super::feed::Change;
 use super::sql::{params, record};
-use super::{Result, Tx};
+use super::{Enrolled, Result, Tx};
 use crate::bounds::{INVITES, STORED_MEMBERS};
 
 record! {
@@ -115,7 +115,7 @@ impl Tx<'_> {
         hash: &[u8],
         pubkey: PublicKey,
         now: Unix,
-    ) -> Result<Option<Uuid>> {
+    ) -> Result<Option<Enrolled>> {
         let invite = self.invite(hash, now)?;
         if let Some(key) = self.key(&pubkey)?
             && self.has_member(&invite.name, Named::Account(key.account))?
@@ -130,7 +130,7 @@ impl Tx<'_> {
             self.create_accounts(&[(pubkey, account)], now)?;
         }
         self.execute("UPDATE invites SET used = used + 1 WHERE id = ?1", &params![invite.id])
-            .map(|()| Some(account))
+            .map(|()| Some(Enrolled { account, is_new: known.is_none() }))
     }
 
     /// Newest first, starting after the invitation `after`.

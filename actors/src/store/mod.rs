@@ -34,6 +34,7 @@ use tokio::sync::oneshot;
 use turnstr_protocol::keys::master::MasterKey;
 use turnstr_protocol::{Code, Refusal, Unix};
 
+pub(crate) use self::accounts::Enrolled;
 pub use self::accounts::{Account, Ban, KeyRecord, Whose};
 pub use self::app_tokens::TokenRecord;
 pub(crate) use self::app_tokens::{LiveToken, NewToken};

@@ -88,5 +88,8 @@ CREATE TABLE source_events (
     rank bigint NOT NULL,
     id bytea NOT NULL,
     body text NOT NULL,
+    -- When its author left a web of trust. It is kept for a while, so that no older list returns with them.
+    unfollowed_at bigint NOT NULL DEFAULT 0,
     PRIMARY KEY (source, author, role)
-)
+);
+CREATE INDEX events_by_unfollow ON source_events (unfollowed_at) WHERE unfollowed_at > 0

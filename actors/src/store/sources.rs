@@ -12,6 +12,8 @@ use super::{Result, Tx};
 use crate::settings::DAY;
 
 const KEEP_UNWANTED: u64 = 30 * DAY;
+/// The events of each source that are kept although their authors are no longer followed.
+const MAX_UNFOLLOWED: u64 = 20_000;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct SourceId(#[serde(with = "hex")] [u8; 32]);
@@ -41,7 +43,7 @@ impl Tx<'_> {
     }
 
     pub fn save_said(&mut self, source: SourceId, all: &[Said]) -> Result<()> {
-        let statement = "INSERT INTO source_events VALUES (?1, ?2, ?3, ?4, ?5, ?6) ON CONFLICT (source, author, role)
+        let statement = "INSERT INTO source_events (source, author, role, rank, id, body) VALUES (?1, ?2, ?3, ?4, ?5, ?6) ON CONFLICT (source, author, role)
             DO UPDATE SET rank = excluded.rank, id = excluded.id, body = excluded.body
             WHERE source_events.rank < excluded.rank OR (source_events.rank = excluded.rank AND source_events.id > excluded.id)
             RETURNING author";
@@ -64,6 +66,25 @@ impl Tx<'_> {
         Ok(())
     }
 
+    /// Notes for each author when they were unfollowed, or zero if they are followed.
+    pub fn note_unfollows(
+        &mut self,
+        source: SourceId,
+        authors: &[(PublicKey, Unix)],
+    ) -> Result<()> {
+        let statement = "UPDATE source_events SET unfollowed_at = ?3 WHERE source = ?1 AND author = ?2 AND unfollowed_at <> ?3";
+        self.execute_each(
+            statement,
+            authors.iter().map(|(author, at)| params![source.0, author, at]),
+        )?;
+        if authors.iter().all(|(_, at)| *at == 0) {
+            return Ok(());
+        }
+        let statement = "DELETE FROM source_events WHERE source = ?1 AND unfollowed_at > 0 AND unfollowed_at <=
+            (SELECT unfollowed_at FROM source_events WHERE source = ?1 AND unfollowed_at > 0 ORDER BY unfollowed_at DESC LIMIT 1 OFFSET ?2)";
+        self.execute(statement, &params![source.0, MAX_UNFOLLOWED])
+    }
+
     /// The bodies of these authors. A list comes before its deletions.
     pub fn said_by(&mut self, source: SourceId, authors: &[PublicKey]) -> Result<Vec<String>> {
         let sets: Vec<_> = authors.iter().map(|author| params![source.0, author]).collect();
@@ -81,6 +102,10 @@ impl Tx<'_> {
 
     pub(super) fn sweep_sources(&mut self, now: Unix) -> Result<()> {
         let before = now.saturating_sub(KEEP_UNWANTED);
+        self.execute(
+            "DELETE FROM source_events WHERE unfollowed_at > 0 AND unfollowed_at < ?1",
+            &params![before],
+        )?;
         let unwanted: Vec<Vec<u8>> = self
             .rows("DELETE FROM sources WHERE wanted_at < ?1 RETURNING source", &params![before])?;
         self.execute_each(

@@ -109,6 +109,14 @@ impl Slot {
     }
 }
 
+/// How the second hop has changed.
+pub struct Realigned {
+    pub new: Vec<PublicKey>,
+    pub unfollowed: Vec<PublicKey>,
+    /// Their lists are no longer kept.
+    pub too_long: Vec<PublicKey>,
+}
+
 pub struct Graph {
     address: Address,
     min_followers: Option<u32>,
@@ -127,6 +135,10 @@ impl Graph {
             followed: HashMap::default(),
             relays: None,
         }
+    }
+
+    pub fn address(&self) -> &Address {
+        &self.address
     }
 
     pub fn author(&self) -> PublicKey {
@@ -182,14 +194,14 @@ impl Graph {
         })
     }
 
-    /// Brings the second hop in line with the first. Returns the authors who are new to it, and those
-    /// whose lists are no longer kept.
-    pub fn realign(&mut self, now: Unix) -> (Vec<PublicKey>, Vec<PublicKey>) {
+    /// Brings the second hop in line with the first.
+    pub fn realign(&mut self, now: Unix) -> Realigned {
         let listed = if self.min_followers.is_some() { self.root.keys(now) } else { &[] };
         let listed = listed.get(..MAX_LISTS).unwrap_or(listed);
         let unfollowed =
             self.followed.extract_if(|author, _| listed.binary_search(author).is_err());
-        let mut gone: Vec<_> = unfollowed.map(|(author, _)| author).collect();
+        let (unfollowed, mut too_long) =
+            (unfollowed.map(|(author, _)| author).collect(), Vec::new());
         let is_new = |author: &&PublicKey| {
             **author != self.address.author && !self.followed.contains_key(author)
         };
@@ -202,9 +214,9 @@ impl Graph {
                 self.followed.iter_mut().max_by_key(|(author, slot)| (slot.keys.len(), **author))
         {
             edges -= std::mem::take(&mut longest.keys).len();
-            gone.push(*author);
+            too_long.push(*author);
         }
-        (new, gone)
+        Realigned { new, unfollowed, too_long }
     }
 
     /// What to ask relays for, the most urgent first.

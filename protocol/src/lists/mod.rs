@@ -8,7 +8,7 @@ mod source;
 mod tests;
 
 pub use self::event::{Heading, ListEvent, MAX_LIST_BYTES};
-pub use self::graph::{Graph, Kept, Role, Taken};
+pub use self::graph::{Graph, Kept, Realigned, Role, Taken};
 pub use self::source::{Address, Source};
 
 pub const PROFILE: u16 = 0;

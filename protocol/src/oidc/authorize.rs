@@ -3,7 +3,8 @@
 use std::sync::Arc;
 
 use super::ErrorKind::{self, InvalidRequest};
-use super::{Client, OauthError, Params, Scopes};
+use super::{OauthError, Params, Scopes};
+use crate::policy::Client;
 use crate::policy::{App, Policy};
 use crate::text::quote;
 use crate::{Code, Refusal};

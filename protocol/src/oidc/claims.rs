@@ -9,11 +9,12 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value, json};
 use uuid::Uuid;
 
-use super::{Client, ClientGrant, Scopes};
+use super::{ClientGrant, Scopes};
 use crate::Unix;
 use crate::keys::master::sha256;
 use crate::keys::pubkey;
 use crate::people::profile::Profile;
+use crate::policy::Client;
 use crate::token::session::Session;
 
 /// Some clients refuse a token that was issued a moment ahead of their clock.

@@ -6,9 +6,10 @@ use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
 use super::ErrorKind::InvalidGrant;
-use super::{Client, OauthError, Params, Scopes};
+use super::{OauthError, Params, Scopes};
 use crate::Unix;
 use crate::keys::master::{MasterKey, Stamp, sha256};
+use crate::policy::Client;
 use crate::token::session::Session;
 
 /// One sign-in to a client. It ends with its session, and can end before.

@@ -2,19 +2,19 @@
 
 mod authorize;
 pub mod claims;
-mod client;
 mod discovery;
 mod error;
 mod grant;
 mod key;
+mod login;
 mod params;
 mod scope;
 
 pub use self::authorize::{AUTHORIZE_PARAMS, AuthRequest, Prompt, ReplyTo, ResponseMode};
-pub use self::client::{Client, ClientLogin, ClientSpec};
 pub use self::discovery::{AUTHORIZE_PATH, LOGOUT_PATH, discovery};
 pub use self::error::{ErrorKind, OauthError};
 pub use self::grant::{ClientGrant, CodeContent, RefreshTokens};
 pub use self::key::{RsaKey, TokenType};
+pub use self::login::ClientLogin;
 pub use self::params::{Params, with_query};
 pub use self::scope::Scopes;

@@ -1,6 +1,6 @@
 //! One app's lists and rules.
 
-use crate::oidc::Client;
+use super::Client;
 use crate::people::Named;
 use crate::web::headers::reads_as;
 use crate::web::user_headers::Field;

@@ -1,9 +1,9 @@
 //! Turns settings into a [`Policy`], refusing those that are ambiguous or surely a slip.
 
+use super::Client;
 use super::GroupSpec;
 use super::{Found, Group, Invited, Roster};
 use crate::lists::Source;
-use crate::oidc::Client;
 use crate::people::Named;
 use crate::web::user_headers::{self, Field};
 use std::collections::BTreeMap;

@@ -2,6 +2,7 @@
 
 mod app;
 mod build;
+mod client;
 mod group;
 mod lint;
 mod page;
@@ -10,13 +11,13 @@ mod spec;
 #[cfg(test)]
 mod tests;
 
-use crate::oidc::Client;
 use std::sync::Arc;
 
 use foldhash::{HashMap, HashSet};
 use nostr::prelude::PublicKey;
 
 pub use self::app::{Access, App, Exchange, Verdict, WEBSOCKET};
+pub use self::client::Client;
 pub use self::group::{Group, Lookup};
 pub use self::page::Page;
 use self::roster::Roster;

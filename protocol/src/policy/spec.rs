@@ -1,6 +1,6 @@
 //! The `[apps]` and `[groups]` settings, as written.
 
-use crate::oidc::ClientSpec;
+use super::client::ClientSpec;
 use crate::people::Named;
 use crate::relay::RelayUrl;
 use crate::units::span::Span;

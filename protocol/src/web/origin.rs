@@ -157,12 +157,6 @@ impl fmt::Display for RequestUrl<'_> {
     }
 }
 
-/// Whether a link is safe to hand to a browser.
-pub fn is_web_url(text: &str) -> bool {
-    text.len() <= 2048
-        && url::Url::parse(text).is_ok_and(|url| matches!(url.scheme(), "http" | "https"))
-}
-
 /// `text` with spaces, quotes, angle brackets and non-ASCII characters percent-encoded.
 pub fn ascii_url(text: &str) -> String {
     const UNSENDABLE: &percent_encoding::AsciiSet =

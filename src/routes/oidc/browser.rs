@@ -75,6 +75,9 @@ async fn authorize(request: &Request<'_>) -> Answer {
     let provider = provider(request)?;
     let (params, step) = (query(request, &AUTHORIZE_PARAMS), query(request, &[STEP]));
     let stop = |refusal| Ok(stop(request, "authorize", &refusal));
+    let client =
+        params.required("client_id").ok().and_then(|id| request.rules.policy.client_named(id).ok());
+    request.caller.app.replace(client.map(|(app, _)| app.name.clone()));
     let reply_to = match request
         .charge_address()
         .await
@@ -83,7 +86,7 @@ async fn authorize(request: &Request<'_>) -> Answer {
         Ok(reply_to) => reply_to,
         Err(refusal) => return stop(refusal),
     };
-    request.caller.app.replace(Some(reply_to.app.name.clone()));
+
     let next = async {
         let (query, step) = (&params.encode(), step.get(STEP)?);
         let asking = Asking {

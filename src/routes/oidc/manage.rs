@@ -55,8 +55,8 @@ struct ClientGrant {
     app: String,
     title: String,
     url: Option<String>,
-    /// The last time.
-    signed_in_at: Unix,
+    /// The last time. Null where only a consent is remembered.
+    signed_in_at: Option<Unix>,
 }
 
 #[derive(Deserialize, JsonSchema)]
