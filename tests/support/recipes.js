@@ -3,7 +3,7 @@ import assert from "node:assert/strict";
 import { readFileSync, symlinkSync, writeFileSync } from "node:fs";
 import path from "node:path";
 import { startSite } from "./fronts.js";
-import { BINARY } from "./gateway.js";
+import { BINARY, prepareGateway } from "./gateway.js";
 import { ROOT, peerBin, run, spawnProcess, tempDir } from "./process.js";
 
 const bin = tempDir();
@@ -66,4 +66,12 @@ export function startRecipeSite(front, { apps, ...settings }) {
     { ...policy, host: new URL(origins[0]).hostname, appPort: Number(new URL(upstream).port) },
   ]);
   return startSite(front, Object.fromEntries(adapted), { host: "127.0.0.1", settings });
+}
+
+/** Starts a gateway with the settings of an OpenID Connect client's recipe, and `more`. The secret is in its folder. */
+export async function startProviderFor(recipe, more) {
+  const gateway = await prepareGateway(more);
+  recipe.swaps["https://auth.example.com"] = gateway.url;
+  outputOf(await runShell(recipe.block("sh", "openssl rand"), gateway.dir));
+  return gateway.configure(await recipe.settings()).start();
 }
