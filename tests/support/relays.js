@@ -135,16 +135,27 @@ export async function nodeRelay({ tls, port } = {}) {
   return new NodeRelay(port ?? (await freePort()), tls).start();
 }
 
-/** rust-nostr's relay: `{url, stop(), start()}`. With `nip42` it serves only those who authenticate. */
-export async function rustRelay({ nip42 = false } = {}) {
+/**
+ * rust-nostr's relay: `{url, stop(), start()}`. With `nip42` it serves only those who authenticate.
+ * It refuses events over 64 KiB. With `imports` it has `import(event)`, which takes any size.
+ */
+export async function rustRelay({ nip42 = false, imports = false } = {}) {
   const port = await freePort();
   const args = [peerScript("rust_relay.py"), String(port), ...(nip42 ? ["--nip42"] : [])];
+  if (imports) args.push("--import");
+  const cwd = imports ? tempDir() : undefined;
   let child;
   const relay = {
     url: `ws://127.0.0.1:${port}`,
-    start: async () => ((child = await startServer(peerBin("python"), args, { port })), relay),
+    start: async () => ((child = await startServer(peerBin("python"), args, { port, cwd })), relay),
     stop: () => child.kill(),
   };
+  if (imports) {
+    relay.import = (event) => {
+      child.process.stdin.write(`${JSON.stringify(event)}\n`);
+      return child.until(() => child.stdout.includes(event.id), "import an event", { interval: 5 });
+    };
+  }
   return relay.start();
 }
 
