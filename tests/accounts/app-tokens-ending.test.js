@@ -1,5 +1,6 @@
 // What ends or suspends an app token, and the sockets that it has opened.
 import assert from "node:assert/strict";
+import { once } from "node:events";
 import { after, test } from "node:test";
 import { startApp } from "../support/app.js";
 import { lowered } from "../support/budgets.js";
@@ -7,10 +8,10 @@ import { everywhere, logout, operate } from "../support/cluster.js";
 import { gatewayFor, startGateway } from "../support/gateway.js";
 import { assertOk, assertRefused, race } from "../support/http.js";
 import { confirmEmail, startMailbox, tokenOf } from "../support/mail.js";
-import { login, newKey, sign } from "../support/nostr.js";
+import { bearer, login, newKey, sign } from "../support/nostr.js";
 import { waitFor } from "../support/process.js";
 import { assertSignedOut } from "../support/sessions.js";
-import { openSocket } from "../support/streams.js";
+import { open, openSocket } from "../support/streams.js";
 import {
   GIT_APP,
   asUser,
@@ -83,6 +84,19 @@ test("unlinking a key ends the tokens that it made, for good, and not the accoun
   await staying.assertWorks();
   await linkKey(gateway, first, second.key);
   assertRefused(await present(gateway, second), 401, "BAD_TOKEN");
+});
+
+test("a request for a token that is still arriving when its key is unlinked makes none", async () => {
+  const first = await login(gateway);
+  const second = await login(gateway, await linkKey(gateway, first));
+  const headers = { ...bearer(second.access_token), "content-type": "application/json", expect: "100-continue" };
+  const outgoing = open(`${gateway.url}/v1/me/tokens`, { method: "POST", headers });
+  const answer = once(outgoing, "response");
+  await once(outgoing, "continue");
+  assertOk(await asUser(gateway, first, "DELETE", `/v1/me/keys/${second.pubkey}`));
+  outgoing.end(JSON.stringify({ app: "git", name: "late" }));
+  assert.equal((await answer)[0].resume().headers["x-turnstr-error"], "REVOKED");
+  assert.deepEqual(await tokensOf(gateway, first), []);
 });
 
 test("a token and its socket end when it expires, and it leaves the list", async (t) => {
