@@ -49,7 +49,7 @@ function lengthAt(quantile) {
   return Math.min(LONGEST, Math.ceil(317 * Math.min(scale, 1) * odds ** (odds < 1 ? 1.05 : 0.45)));
 }
 
-/** A key's follows, and their lists, which name every key once and then mostly the popular ones. */
+/** A key's follows, and their lists, which name every key once and a third of the keys again and again. */
 function newGraph(factor) {
   const [root, authors, keys] = [newKey(), newKeys(FOLLOWS * factor), strangers(KEYS * factor)];
   let named = 0;
@@ -57,7 +57,7 @@ function newGraph(factor) {
   const edges = lengths.reduce((sum, length) => sum + length);
   const lists = lengths.map((length) => {
     const list = new Set(keys.slice(named, (named += Math.min(length, Math.ceil((length * keys.length) / edges)))));
-    while (list.size < length) list.add(keys[Math.floor(keys.length * random() ** 4)]);
+    while (list.size < length) list.add(keys[Math.floor((keys.length / 3) * random() ** 2)]);
     return [...list];
   });
   const members = [root, ...authors, ...new Set(lists.flat())];
