@@ -21,7 +21,7 @@ use crate::ground::Ground;
 use crate::limiter::Rulebook;
 use crate::mail::Mailer;
 use crate::observe::{Audit, Metrics, Sink};
-use crate::pipeline::{Parts, Pipeline};
+use crate::pipeline::{Parts, Pipeline, Reusable};
 use crate::profile::Profiles;
 use crate::recovery::Recovery;
 use crate::relay::Relays;
@@ -33,7 +33,7 @@ use crate::store::{KeyLoader, Location, Store};
 use crate::verifier::Verifier;
 use crate::vital::Halt;
 
-const SWEEP_EVERY: Duration = Duration::from_secs(5);
+pub const SWEEP_EVERY: Duration = Duration::from_secs(5);
 /// The longest that a start waits for fresh proofs to be taken.
 const READY_WITHIN: Duration = Duration::from_secs(5);
 
@@ -134,7 +134,17 @@ impl Gateway {
             )),
             accounts,
             relays,
-            parts: Parts { ground, rulebook, verifier, board, store, sessions, profiles, groups },
+            parts: Parts {
+                reusable: Arc::new(Reusable::new(metrics)),
+                ground,
+                rulebook,
+                verifier,
+                board,
+                store,
+                sessions,
+                profiles,
+                groups,
+            },
             memory,
             _data_dir: data_dir,
         });

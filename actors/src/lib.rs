@@ -41,6 +41,6 @@ pub mod settings;
 mod vital;
 
 pub use error::StartError;
-pub use gateway::{Gateway, Health};
+pub use gateway::{Gateway, Health, SWEEP_EVERY};
 pub use limiter::{Rulebook, Rules};
 pub use vital::{Halt, Vital};

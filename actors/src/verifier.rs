@@ -1,4 +1,4 @@
-//! Checks ids and signatures on threads of their own, behind a bounded queue.
+//! Checks signatures on threads of their own, behind a bounded queue.
 //!
 //! These are plain threads, as the queue of actix's `SyncArbiter` has no bound.
 
@@ -11,6 +11,7 @@ use nostr::prelude::Event;
 use prometheus::{Counter, IntGauge};
 use tokio::sync::oneshot;
 use turnstr_protocol::proof::event::{VerifiedEvent, expect_few_tags};
+use turnstr_protocol::proof::signature::{Signatory, Unchecked};
 use turnstr_protocol::{Code, Refusal};
 
 use crate::bounds::KEY_POINTS;
@@ -21,10 +22,10 @@ use crate::vital::{Halt, stopping};
 /// are waiting. A lone event waits for nothing.
 const BATCH: usize = 16;
 
-type Verdict = Result<VerifiedEvent, Refusal>;
+type Verdict = Result<Signatory, Refusal>;
 
 struct Verify {
-    event: Event,
+    signature: Unchecked,
     reply: oneshot::Sender<Verdict>,
     waiting: Waiting,
 }
@@ -59,11 +60,15 @@ impl Verifier {
         if self.queue.is_full() { Err(self.shed()) } else { Ok(()) }
     }
 
-    pub async fn verify(&self, event: Event) -> Verdict {
+    pub async fn verify(&self, event: Event) -> Result<VerifiedEvent, Refusal> {
         expect_few_tags(&event)?;
+        VerifiedEvent::verify_by(event, |signature| self.check(signature)).await
+    }
+
+    pub async fn check(&self, signature: Unchecked) -> Verdict {
         let (reply, verdict) = oneshot::channel();
         self.queue
-            .try_send(Verify { event, reply, waiting: self.mailbox.enter() })
+            .try_send(Verify { signature, reply, waiting: self.mailbox.enter() })
             .map_err(|_| self.shed())?;
         verdict.await.map_err(stopping)?
     }
@@ -76,18 +81,18 @@ impl Verifier {
 }
 
 /// Verifies with the points of recent keys at hand.
-fn remembering(gauge: IntGauge) -> impl FnMut(Event) -> Verdict {
+fn remembering(gauge: IntGauge) -> impl FnMut(Unchecked) -> Verdict {
     let mut points = quick_cache::unsync::Cache::new(KEY_POINTS.get());
-    move |event| {
-        let known = points.get(&event.pubkey).copied();
+    move |signature| {
+        let known = points.get(&signature.author()).copied();
         let mut point = known;
-        let event = VerifiedEvent::verify_with(event, &mut point)?;
+        let signatory = signature.check(&mut point)?;
         if let (None, Some(point)) = (known, point) {
             let before = points.len() as i64;
-            points.insert(event.pubkey, point);
+            points.insert(signatory.pubkey(), point);
             gauge.add(points.len() as i64 - before);
         }
-        Ok(event)
+        Ok(signatory)
     }
 }
 
@@ -95,12 +100,12 @@ fn work(
     jobs: &Receiver<Verify>,
     mailbox: &Mailbox,
     busy: &Counter,
-    mut check: impl FnMut(Event) -> Verdict,
+    mut check: impl FnMut(Unchecked) -> Verdict,
 ) {
     let mut verdicts = Vec::with_capacity(BATCH);
     for first in jobs {
         let started = Instant::now();
-        for Verify { event, reply, waiting } in
+        for Verify { signature, reply, waiting } in
             [first].into_iter().chain(jobs.try_iter()).take(BATCH)
         {
             mailbox.leave(waiting);
@@ -108,10 +113,11 @@ fn work(
                 continue;
             }
             // A check trusts nothing that it keeps, so after a panic the thread is as good as new.
-            let verdict = catch_unwind(AssertUnwindSafe(|| check(event))).unwrap_or_else(|_| {
-                mailbox.restarts.inc();
-                Err(Code::Unavailable.because("the signature could not be checked"))
-            });
+            let verdict =
+                catch_unwind(AssertUnwindSafe(|| check(signature))).unwrap_or_else(|_| {
+                    mailbox.restarts.inc();
+                    Err(Code::Unavailable.because("the signature could not be checked"))
+                });
             verdicts.push((reply, verdict));
         }
         busy.inc_by(started.elapsed().as_secs_f64());
@@ -137,17 +143,19 @@ mod tests {
     async fn a_full_queue_sheds_and_a_panic_refuses_only_its_own_event() {
         let (metrics, (queue, jobs)) = (Metrics::new().unwrap(), crossbeam_channel::bounded(2));
         let verifier = Verifier { queue, mailbox: metrics.mailbox("verifier") };
+        let poison = event("poison");
+        let poisoner = poison.pubkey;
         let (mut poison, mut honest) =
-            (Box::pin(verifier.verify(event("poison"))), Box::pin(verifier.verify(event(""))));
+            (Box::pin(verifier.verify(poison)), Box::pin(verifier.verify(event(""))));
         assert!((&mut poison).now_or_never().is_none() && (&mut honest).now_or_never().is_none());
         assert_eq!(verifier.expect_room().unwrap_err().code, Code::Overloaded);
         assert_eq!(verifier.verify(event("")).await.unwrap_err().code, Code::Overloaded);
 
         let mailbox = verifier.mailbox.clone();
         thread::spawn(move || {
-            work(&jobs, &mailbox, &metrics.verifier_busy, |event| {
-                assert_ne!(event.content, "poison");
-                VerifiedEvent::verify(event)
+            work(&jobs, &mailbox, &metrics.verifier_busy, |signature| {
+                assert_ne!(signature.author(), poisoner);
+                signature.check(&mut None)
             });
         });
         assert_eq!(poison.await.unwrap_err().code, Code::Unavailable);

@@ -2,6 +2,8 @@
 //!
 //! This crate is an inner part of the `turnstr` binary, not a stable library.
 
+pub mod blossom;
+pub mod guarded;
 pub mod keys;
 pub mod lists;
 pub mod nip46;

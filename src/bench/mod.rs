@@ -5,6 +5,7 @@ mod drive;
 mod oidc;
 mod own;
 mod proofs;
+mod relay;
 mod remote_signer;
 mod report;
 mod user;
@@ -41,7 +42,7 @@ pub struct Options {
     /// Operations a second, timed from when each was due. Without it, as many as the gateway takes
     #[arg(long, short)]
     rate: Option<NonZeroU32>,
-    /// An app's origin. Checks then go to /v1/check/forwarded instead of /v1/me, and `proxy` needs it
+    /// An app's origin. Checks then go to /v1/check/forwarded instead of /v1/me, and `proxy` and `relay` need it
     #[arg(long, value_parser = origin, requires = "url")]
     app_url: Option<Origin>,
     /// What a session check or a proxied request carries
@@ -80,6 +81,8 @@ enum Scenario {
     Proxy,
     /// Get an OpenID Connect code, and trade it for tokens
     Oidc,
+    /// Publish an event to a guarded relay, as a key that has authenticated
+    Relay,
     /// 90% session, 5% nip98, 3% refresh and 2% login
     Mix,
     /// NIP-98 headers with bad signatures
@@ -122,8 +125,8 @@ pub fn run(options: &Options) -> Result<()> {
         None => OwnGateway::start(options).map(|(own, url, app)| (Some(own), url, Some(app)))?,
     };
     anyhow::ensure!(
-        options.scenario != Scenario::Proxy || app.is_some(),
-        "the proxy scenario needs --app-url"
+        !matches!(options.scenario, Scenario::Proxy | Scenario::Relay) || app.is_some(),
+        "this scenario needs --app-url"
     );
     let public_url = actix::System::new()
         .block_on(public_url(&url))

@@ -42,13 +42,15 @@ impl OwnGateway {
         let OidcClient { client_secret, redirect_uri, .. } = &options.oidc;
         let oidc = (options.scenario == Scenario::Oidc)
             .then(|| json!({"secret": client_secret, "redirect_uris": [redirect_uri]}));
+        let protocol = if options.scenario == Scenario::Relay { "relay" } else { "http" };
         let upstream_url = format!("http://{}", upstream.local_addr()?);
         let settings = json!({
             "server": {"listen": listen, "admin_listen": admin},
             "limits": {"per_ip": "100000000/s", "per_pubkey": "100000000/s"},
             "login": {"max_pending_per_ip": many},
+            "proxy": {"relay_max_connections_per_ip": many, "relay_per_ip": "100000000/s"},
             "relays": {"max_connections_per_ip": many, "per_connection": "off"},
-            "apps": {"app": {"origins": [app], "allow": ["*"], "upstream": upstream_url, "app_tokens": true, "oidc": oidc}},
+            "apps": {"app": {"origins": [app], "allow": ["*"], "upstream": upstream_url, "protocol": protocol, "app_tokens": true, "oidc": oidc}},
         });
         fs::write(&file, settings.to_string())?;
         let mut command = Command::new(std::env::current_exe()?);
@@ -71,16 +73,27 @@ impl OwnGateway {
             thread::sleep(Duration::from_millis(20));
         }
         let own = Self(Arc::new(Some(process).into()));
-        let on_signal = Self(own.0.clone());
-        thread::spawn(move || actix::System::new().block_on(serve_app(upstream, on_signal)));
+        let (on_signal, scenario) = (Self(own.0.clone()), options.scenario);
+        thread::spawn(move || {
+            actix::System::new().block_on(serve_app(upstream, scenario, on_signal))
+        });
         Ok((own, url, app))
     }
 }
 
 /// Serves the app until a signal comes, and then leaves neither a process nor a folder behind.
-async fn serve_app(listener: TcpListener, gateway: OwnGateway) -> std::io::Result<()> {
+async fn serve_app(
+    listener: TcpListener,
+    scenario: Scenario,
+    gateway: OwnGateway,
+) -> std::io::Result<()> {
     let app = || App::new().default_service(web::to(async || HttpResponse::Ok().body(PAGE)));
-    actix::spawn(HttpServer::new(app).workers(1).disable_signals().listen(listener)?.run());
+    if scenario == Scenario::Relay {
+        listener.set_nonblocking(true)?;
+        actix::spawn(super::relay::serve(listener.try_into()?));
+    } else {
+        actix::spawn(HttpServer::new(app).workers(1).disable_signals().listen(listener)?.run());
+    }
     let (mut interrupt, mut terminate) =
         (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
     let mut hangup = signal(SignalKind::hangup())?;

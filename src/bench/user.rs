@@ -13,6 +13,7 @@ use turnstr_protocol::proof::event::Template;
 use super::client::{BROKEN, Client, Failure, Request, UNREADABLE};
 use super::proofs::Signature;
 use super::proofs::Stock;
+use super::relay::Publisher;
 use super::remote_signer::RemoteSigner;
 use super::{Credential, Options, Scenario, Target};
 
@@ -56,6 +57,7 @@ pub(super) struct Crowd<'a> {
     turn: usize,
     forgery: Stock,
     signer: Option<RemoteSigner>,
+    publisher: Option<Publisher>,
 }
 
 impl<'a> Crowd<'a> {
@@ -75,6 +77,7 @@ impl<'a> Crowd<'a> {
             turn: 0,
             forgery: Stock::default(),
             signer: None,
+            publisher: None,
         };
         // A connection that has sent nothing is timed out much sooner than an idle one.
         if crowd.client.send(&Request::new("GET", "/healthz", &target.url).end()).await
@@ -238,6 +241,7 @@ impl<'a> Crowd<'a> {
                 .await
             }
             Scenario::Nip46 => Box::pin(self.log_in_remotely()).await,
+            Scenario::Relay => Box::pin(self.publish()).await,
         }
     }
 
@@ -273,6 +277,17 @@ impl<'a> Crowd<'a> {
         }
         user.refresh_token = grant.refresh_token;
         Ok(())
+    }
+
+    async fn publish(&mut self) -> Result<(), Failure> {
+        let keys = &self.users.first().ok_or(UNREADABLE)?.keys;
+        let mut publisher = match self.publisher.take() {
+            Some(publisher) => publisher,
+            None => Publisher::connect(self.target, keys).await?,
+        };
+        let outcome = publisher.publish(keys).await;
+        self.publisher = (outcome != Err(BROKEN)).then_some(publisher);
+        outcome
     }
 
     async fn log_in_remotely(&mut self) -> Result<(), Failure> {

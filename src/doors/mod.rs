@@ -1,11 +1,36 @@
 //! The ways in which a request to an app arrives. A door makes a `Visit` of it, has the guard decide,
 //! and renders the outcome.
 
+mod blossom;
 pub mod checks;
 pub mod proxy;
 mod refusal;
+mod relay;
 
+use std::sync::Arc;
+
+use actix_web::HttpResponse;
+use turnstr_protocol::policy::{App, Protocol};
+use turnstr_protocol::web::origin::Origin;
 use turnstr_protocol::{Code, Refusal};
+
+use self::proxy::Proxy;
+use crate::http::Request;
+
+/// Takes a request to an app that has an `upstream` through the door for what it speaks.
+pub async fn enter(
+    proxy: &Proxy,
+    request: &Request<'_>,
+    app: &Arc<App>,
+    origin: Origin,
+) -> HttpResponse {
+    match (proxy::visit(request, app, &origin), app.protocol) {
+        (Err(refused), _) => refused,
+        (Ok(visit), Protocol::Http) => proxy.forward(request, visit).await,
+        (Ok(visit), Protocol::Relay) => Box::pin(relay::enter(proxy, request, visit)).await,
+        (Ok(visit), Protocol::Blossom) => Box::pin(blossom::enter(proxy, request, visit)).await,
+    }
+}
 
 fn bad_gateway() -> Refusal {
     Code::BadGateway.because("the app could not be reached, or gave no valid answer")

@@ -9,7 +9,7 @@ use turnstr_protocol::token::app_token::TokenHash;
 use turnstr_protocol::web::credential::Authorization;
 use turnstr_protocol::{Code, Refusal};
 
-use super::{Place, nip98};
+use super::{Place, blossom, nip98};
 use crate::http::{Answer, OWN_AUTHORIZATION, Request, authorizations};
 
 #[derive(Clone, Copy)]
@@ -19,6 +19,7 @@ pub enum Credential<'a> {
     AppToken(TokenHash),
     /// An OpenID Connect client's access token.
     ClientToken(&'a str),
+    Blossom(&'a str),
 }
 
 /// The credential in `X-Turnstr-Authorization`, or else in `Authorization`.
@@ -65,6 +66,7 @@ impl<'a> Credential<'a> {
             }
             Self::Nostr(text) => (Via::Nip98, text.as_bytes()),
             Self::AppToken(hash) => (Via::Token, &hash.0),
+            Self::Blossom(text) => (Via::Blossom, text.as_bytes()),
         }
     }
 
@@ -80,6 +82,7 @@ impl<'a> Credential<'a> {
     ) -> Answer<Candidate> {
         match self {
             Self::Nostr(header) => Box::pin(nip98::identify(request, header, place)).await,
+            Self::Blossom(header) => Box::pin(blossom::identify(request, header, place)).await,
             Self::ClientToken(token) => match place {
                 Place::Gateway => Err(Self::only_for_apps()),
                 Place::App(visit, _) => {

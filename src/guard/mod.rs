@@ -1,21 +1,27 @@
 //! The one decision behind every door and route: which credential, whose is it, may it enter, and
 //! what is the app told.
 
+mod blossom;
 mod credential;
 mod nip98;
 mod own;
+mod relay;
+mod stream;
 mod streams;
 mod told;
 mod visit;
 
 use turnstr_protocol::policy::Access;
 
+pub use self::blossom::declared_hash;
 pub use self::credential::{Credential, authorization};
 pub use self::nip98::{signed_event, verify_header};
 pub use self::own::{
     account_session, account_ticket, browser_session, expect_admin, identity, ticket,
 };
-pub use self::streams::{Stream, Streams};
+pub use self::relay::{Guest, Patience, Ruling};
+pub use self::stream::Stream;
+pub use self::streams::Streams;
 pub use self::told::{mapped, told};
 pub use self::visit::{Body, Pass, Visit, exchange_of};
 use crate::http::{Answer, Request};

@@ -47,7 +47,9 @@ pub fn ticket<'r>(request: &'r Request) -> Answer<Ticket<'r>> {
             request.page().expect_known().map(|()| ticket)
         }
         Credential::Ticket(ticket) => Ok(ticket),
-        Credential::AppToken(_) | Credential::ClientToken(_) => Err(Credential::only_for_apps()),
+        Credential::AppToken(_) | Credential::ClientToken(_) | Credential::Blossom(_) => {
+            Err(Credential::only_for_apps())
+        }
         Credential::Nostr(_) => Err(Code::Unauthenticated
             .because("this route needs a session, and NIP-98 has none; sign in")),
     }

@@ -9,16 +9,17 @@ use actix_web::http::header::{
 };
 use turnstr_actors::Rules;
 use turnstr_actors::observe::Via;
+use turnstr_protocol::blossom::Endpoint;
 
 use turnstr_actors::session::Identity;
-use turnstr_protocol::policy::{App, Exchange, Page, Policy};
+use turnstr_protocol::policy::{App, Exchange, Page, Policy, Protocol};
 use turnstr_protocol::proof::nip98;
 use turnstr_protocol::web::credential::Authorization;
 use turnstr_protocol::web::headers::is_safe;
 use turnstr_protocol::web::origin::Origin;
 use turnstr_protocol::{Code, Refusal};
 
-use super::{Credential, Place, authorization, counted, decide};
+use super::{Credential, Place, authorization, blossom, counted, decide};
 use crate::http::{Answer, OWN_AUTHORIZATION, Request, page_behind};
 
 /// A request to an app, as its client sent it.
@@ -95,6 +96,11 @@ impl Visit<'_> {
         page.expect_known().and_then(|()| policy.expect_trusted(page, Some(&self.app.name)))
     }
 
+    /// What it does, if it is for one of a Blossom server's endpoints.
+    pub fn endpoint(&self) -> Option<Endpoint> {
+        (self.app.protocol == Protocol::Blossom).then(|| Endpoint::of(self.method, self.target))?
+    }
+
     pub(super) fn only_reads(&self) -> bool {
         is_safe(self.method) && self.exchange == Exchange::Plain
     }
@@ -137,6 +143,15 @@ impl Visit<'_> {
     /// An `Authorization` that is meant for the gateway comes first. One that is the app's own never
     /// hides the cookie.
     pub fn credential<'r>(&self, request: &'r Request) -> Answer<Credential<'r>> {
+        if let Some(endpoint) = self.endpoint() {
+            match authorization(request) {
+                Ok(Some(Credential::Nostr(header))) if !nip98::is_for(header, self.origin) => {
+                    return Ok(Credential::Blossom(header));
+                }
+                _ if !endpoint.only_reads() => return Err(blossom::token_needed()),
+                _ => {}
+            }
+        }
         let is_ours = |value: &HeaderValue| match Authorization::parse(value.as_bytes()) {
             Ok(Authorization::Bearer(token)) => request.gateway().sessions.is_ours(token),
             Ok(Authorization::Nostr(event)) => nip98::is_for(event, self.origin),

@@ -56,3 +56,18 @@ pub fn let_configured_read(request: &Request, response: &mut HttpResponse) -> bo
     );
     true
 }
+
+/// For a relay or a Blossom server, which pages of any origin call, without cookies.
+pub fn let_anyone_read(response: &mut HttpResponse) {
+    let headers = response.headers_mut();
+    for (name, value) in [
+        (header::ACCESS_CONTROL_ALLOW_ORIGIN, "*"),
+        (header::ACCESS_CONTROL_ALLOW_METHODS, "GET, HEAD, POST, PUT, DELETE"),
+        (header::ACCESS_CONTROL_ALLOW_HEADERS, "Authorization, *"),
+        (header::ACCESS_CONTROL_EXPOSE_HEADERS, "X-Reason, *"),
+    ] {
+        if !headers.contains_key(&name) {
+            headers.insert(name, HeaderValue::from_static(value));
+        }
+    }
+}

@@ -90,7 +90,7 @@ impl Request<'_> {
         ])
     }
 
-    fn app_in_question(&self) -> Option<&App> {
+    pub fn app_in_question(&self) -> Option<&App> {
         let policy = &self.rules.policy;
         let named =
             self.caller.app.borrow().as_deref().and_then(|name| policy.app_named(name).ok());

@@ -2,12 +2,15 @@
 
 use std::cell::RefCell;
 use std::path::PathBuf;
+use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use anyhow::Result;
 use tokio::sync::{Mutex, watch};
 use turnstr_actors::Gateway;
+use turnstr_actors::bounds::{Budget, GUARDED_BYTES, Quota};
+use turnstr_actors::observe::Metrics;
 use turnstr_actors::pipeline::Pipeline;
 use turnstr_protocol::keys::master::Stamp;
 
@@ -31,6 +34,7 @@ pub struct Site {
     pub draining: AtomicBool,
     pub closing: watch::Sender<bool>,
     pub(super) bodies: BodyBudgets,
+    pub guarded: Guarded,
     pub logo: Option<Logo>,
     /// Signs the challenge events of nostr-auth-middleware.
     pub nostr_keys: nostr::prelude::Keys,
@@ -48,6 +52,7 @@ impl Site {
             file: file.into(),
             draining: false.into(),
             closing: watch::Sender::default(),
+            guarded: Guarded::new(&settings, &gateway.metrics),
             bodies: BodyBudgets::new(settings.proxy.max_payload, &gateway.metrics),
             settings,
             gateway,
@@ -64,16 +69,46 @@ impl Site {
     }
 }
 
+/// What each address may use of the relays that the gateway stands before.
+pub struct Guarded {
+    pub connections: Arc<Budget>,
+    pub bytes: Arc<Budget>,
+    pub messages: Quota,
+}
+
+impl Guarded {
+    fn new(Settings { server, proxy, .. }: &Settings, metrics: &Metrics) -> Self {
+        let open = metrics.map("guarded_connections", server.max_connections);
+        let too_fast = "too many messages from this address; slow down";
+        Self {
+            // The listener itself keeps to the total.
+            connections: Budget::new(
+                "connections to relays",
+                usize::MAX,
+                proxy.relay_max_connections_per_ip,
+                open,
+            ),
+            bytes: metrics.budget("large messages under way", GUARDED_BYTES, 8),
+            messages: Quota::new(proxy.relay_per_ip, too_fast, metrics.limited("guarded_relay")),
+        }
+    }
+}
+
 /// What one thread has.
 pub struct Worker {
     pub site: Arc<Site>,
     pub listener: Listener,
-    pub(super) pipeline: Pipeline,
+    pub pipeline: Rc<Pipeline>,
     pub(super) ids: RefCell<Ids>,
 }
 
 impl Worker {
     pub fn start(listener: Listener, site: Arc<Site>) -> Self {
-        Self { pipeline: site.gateway.start_pipeline(), ids: Ids::new().into(), listener, site }
+        Self {
+            pipeline: site.gateway.start_pipeline().into(),
+            ids: Ids::new().into(),
+            listener,
+            site,
+        }
     }
 }

@@ -16,22 +16,29 @@ use std::task::{Context, Poll, Waker, ready};
 use actix_web::HttpRequest;
 use actix_web::http::header::{CONTENT_LENGTH, TRANSFER_ENCODING};
 use bytes::{Buf, BytesMut};
+use futures_util::FutureExt;
+use futures_util::future::LocalBoxFuture;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
-use turnstr_actors::bounds::Claim;
+use turnstr_actors::net::Io;
 use turnstr_protocol::web::framing::Part;
 
-use super::takes_connection;
+use super::Wire;
 
 /// How much is read ahead while a request is answered, so as to notice that its client has gone.
 const MAX_EARLY: usize = 16 * 1024;
 
-pub struct Turns<S> {
-    stream: S,
+pub struct Turns {
+    stream: Box<dyn Io>,
     pub turn: Rc<Turn>,
     /// What has arrived before its turn.
     early: BytesMut,
-    _seat: Option<Claim>,
+    sequel: Sequel,
 }
+
+/// What runs on a connection once it is no longer HTTP. Whoever has accepted the connection runs it.
+pub type Sequel = Rc<Cell<Option<LocalBoxFuture<'static, ()>>>>;
+
+type Heir = Box<dyn FnOnce(Wire) -> LocalBoxFuture<'static, ()>>;
 
 /// How far the present request is. Its handler moves this on.
 pub struct Turn {
@@ -41,6 +48,8 @@ pub struct Turn {
     is_last: Cell<bool>,
     /// Set while the reader waits for more than the socket.
     reader: Cell<Option<Waker>>,
+    heir: Cell<Option<Heir>>,
+    is_handed_over: Cell<bool>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -70,7 +79,7 @@ impl Turn {
         self.part.set(match length {
             Some(length @ 1..) => Part::Sized(length),
             _ if headers.contains_key(TRANSFER_ENCODING) => Part::ChunkSize(0),
-            _ if takes_connection(request) => Part::Tunnel,
+
             _ => Part::End,
         });
         self.enter(Phase::Begun);
@@ -94,8 +103,19 @@ impl Turn {
 
     /// actix-http would go on draining a chunked body for as long as it comes.
     pub fn cut_body(&self) {
-        self.is_last.set(self.part.get().is_in_body());
+        self.is_last.set(self.is_handed_over.get() || self.part.get().is_in_body());
         self.enter(self.phase.get());
+    }
+
+    /// Gives the connection to `heir` once this request's answer has gone. actix-http then lets go of it,
+    /// and of its buffers.
+    pub fn hand_over<F: Future<Output = ()> + 'static>(
+        &self,
+        heir: impl FnOnce(Wire) -> F + 'static,
+    ) {
+        self.heir.set(Some(Box::new(|wire| heir(wire).boxed_local())));
+        self.is_handed_over.set(true);
+        self.is_last.set(true);
     }
 
     fn enter(&self, phase: Phase) {
@@ -106,16 +126,26 @@ impl Turn {
     }
 }
 
-impl<S: AsyncRead + Unpin> Turns<S> {
-    /// `seat` is held for as long as the connection.
-    pub fn new(stream: S, seat: Option<Claim>) -> Self {
+impl Drop for Turns {
+    fn drop(&mut self) {
+        if let Some(heir) = self.turn.heir.take() {
+            let stream = std::mem::replace(&mut self.stream, Box::new(tokio::io::empty()));
+            self.sequel.set(Some(heir(Wire { stream, early: std::mem::take(&mut self.early) })));
+        }
+    }
+}
+
+impl Turns {
+    pub fn new(stream: Box<dyn Io>, sequel: Sequel) -> Self {
         let turn = Turn {
             part: Part::Method.into(),
             phase: Phase::Arriving.into(),
             is_last: false.into(),
             reader: None.into(),
+            heir: None.into(),
+            is_handed_over: false.into(),
         };
-        Self { stream, turn: Rc::new(turn), early: BytesMut::new(), _seat: seat }
+        Self { stream, turn: Rc::new(turn), early: BytesMut::new(), sequel }
     }
 
     /// Reads into `out` what belongs to `part`, and keeps the rest. Says whether anything came.
@@ -169,7 +199,7 @@ impl<S: AsyncRead + Unpin> Turns<S> {
     }
 }
 
-impl<S: AsyncRead + Unpin> AsyncRead for Turns<S> {
+impl AsyncRead for Turns {
     fn poll_read(
         self: Pin<&mut Self>,
         context: &mut Context<'_>,
@@ -204,7 +234,7 @@ impl<S: AsyncRead + Unpin> AsyncRead for Turns<S> {
     }
 }
 
-impl<S: AsyncWrite + Unpin> AsyncWrite for Turns<S> {
+impl AsyncWrite for Turns {
     fn poll_write(
         mut self: Pin<&mut Self>,
         context: &mut Context<'_>,
@@ -230,6 +260,9 @@ impl<S: AsyncWrite + Unpin> AsyncWrite for Turns<S> {
     }
 
     fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        if self.turn.is_handed_over.get() {
+            return self.poll_flush(context);
+        }
         Pin::new(&mut self.stream).poll_shutdown(context)
     }
 }

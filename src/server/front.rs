@@ -21,7 +21,7 @@ use crate::doors::proxy::{self, Proxy};
 use crate::http::{
     Auth, HangUp, Listener, Reader, Request, Resource, RouteStats, Router, Site, Turn, Worker,
 };
-use crate::{guard, routes};
+use crate::{doors, guard, routes};
 
 pub(super) struct Front {
     worker: Worker,
@@ -91,7 +91,10 @@ impl Front {
             && let Some((app, origin)) = proxy::target(request)
         {
             request.route.set(self.proxied.label);
-            return (Box::pin(self.proxy.forward(request, app, origin)).await, &self.proxied);
+            return (
+                Box::pin(doors::enter(&self.proxy, request, app, origin)).await,
+                &self.proxied,
+            );
         }
         let Some(resource) = self.router.find(request.http.path()) else {
             let refusal =

@@ -9,17 +9,22 @@ use std::time::Duration;
 use actix_http::HttpService;
 use actix_http::error::DispatchError;
 use actix_server::{ServerBuilder, ServerHandle};
-use actix_service::{IntoServiceFactory, ServiceFactoryExt, fn_factory, fn_service, map_config};
+use actix_service::{
+    IntoServiceFactory, Service, ServiceFactoryExt, apply_fn_factory, fn_factory, fn_service,
+    map_config,
+};
 use actix_web::App;
 use actix_web::dev::{AppConfig, Extensions};
 use anyhow::{Context, Result, anyhow};
 use tokio::net::{TcpSocket, TcpStream};
 use tokio::task::JoinHandle;
+use turnstr_actors::bounds::Claim;
+use turnstr_actors::net::Io;
 
 use super::connections::Cap;
 use super::front::Front;
 
-use crate::http::{Listener, Site, Turns};
+use crate::http::{Listener, Sequel, Site, Turns};
 use crate::settings::threads;
 
 const BACKLOG: u32 = 4096;
@@ -84,22 +89,30 @@ pub(super) fn listen(listener: Listener, site: &Arc<Site>, socket: TcpSocket) ->
                 let stopping = stopping.clone();
                 async move { stopping.notified().await }
             })
-            .on_connect_ext(|io: &Turns<TcpStream>, held: &mut Extensions| {
-                _ = held.insert(io.turn.clone())
-            })
+            .on_connect_ext(|io: &Turns, held: &mut Extensions| _ = held.insert(io.turn.clone()))
             .h1(map_config(app, |()| AppConfig::default()));
-        fn_service(move |stream| ready(take(stream, &cap))).and_then(http)
+        apply_fn_factory(http, move |stream, http| {
+            let (sequel, taken) = (Sequel::default(), take(stream, &cap));
+            let served = taken.map(|(stream, peer, seat)| {
+                (Box::pin(http.call((Turns::new(stream, sequel.clone()), Some(peer)))), seat)
+            });
+            async move {
+                let (served, _seat) = served?;
+                served.await?;
+                if let Some(sequel) = sequel.take() {
+                    sequel.await;
+                }
+                Ok::<_, DispatchError>(())
+            }
+        })
     };
     let server = builder.listen(key, socket.into_std()?, start_worker)?.run();
     Ok(Running { listener, handle: server.handle(), task: actix::spawn(server) })
 }
 
-fn take(
-    stream: TcpStream,
-    cap: &Cap,
-) -> Result<(Turns<TcpStream>, Option<SocketAddr>), DispatchError> {
+fn take(stream: TcpStream, cap: &Cap) -> std::io::Result<(Box<dyn Io>, SocketAddr, Option<Claim>)> {
     let peer = stream.peer_addr()?;
     let seat = cap.seat(peer.ip()).map_err(std::io::Error::other)?;
     stream.set_nodelay(true)?;
-    Ok((Turns::new(stream, seat), Some(peer)))
+    Ok((Box::new(stream), peer, seat))
 }

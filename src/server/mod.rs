@@ -10,8 +10,9 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, bail};
 use tokio::signal::unix::{SignalKind, signal};
-use turnstr_actors::Gateway;
+use turnstr_actors::bounds::QUOTA_KEYS;
 use turnstr_actors::observe::Metrics;
+use turnstr_actors::{Gateway, SWEEP_EVERY};
 
 use self::listen::{bind, listen};
 
@@ -43,6 +44,7 @@ pub async fn serve(file: Option<PathBuf>) -> Result<()> {
     let public = listen(Listener::Public, &site, public)?;
     let admin = listen(Listener::Admin, &site, admin)?;
     announce(&site);
+    actix::spawn(sweep(site.clone()));
 
     let mut stop =
         async || tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} };
@@ -69,6 +71,14 @@ pub async fn serve(file: Option<PathBuf>) -> Result<()> {
     saved.context(
         "cannot save the record of used proofs; the next start will refuse those dated before it",
     )
+}
+
+async fn sweep(site: Arc<Site>) {
+    let addresses = site.gateway.metrics.map("limiter_guarded", QUOTA_KEYS.get());
+    loop {
+        tokio::time::sleep(SWEEP_EVERY).await;
+        addresses.set(site.guarded.messages.sweep() as i64);
+    }
 }
 
 fn announce(site: &Site) {

@@ -131,7 +131,12 @@ impl Settings {
         let is_some = |count: usize| count > 0;
         each!(is_some, "it must be at least 1":
             server.max_connections login.max_pending login.max_pending_per_ip limits.spent_proofs limits.verify_queue
-            relays.max_connections relays.max_connections_per_ip);
+            relays.max_connections relays.max_connections_per_ip proxy.relay_max_subscriptions proxy.relay_max_connections_per_ip);
+        require!(
+            faults,
+            (1024..=8 << 20).contains(&self.proxy.relay_max_message),
+            "proxy.relay_max_message: expected 1024 to 8388608 bytes"
+        );
         let is_few = |count: usize| count <= MAX_THREADS;
         each!(is_few, "it can be at most 512": server.workers server.verifiers);
         require!(

@@ -13,6 +13,7 @@ use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
 use turnstr_protocol::policy::GroupSpec;
+use turnstr_protocol::units::rate::Rate;
 
 use schemars::JsonSchema;
 use serde::Deserialize;
@@ -107,6 +108,10 @@ section!(Proxy {
     connect_timeout: Span = Span::of(5),
     response_timeout: Span = Span::of(MINUTE),
     max_payload: usize = 10 << 20,
+    relay_max_message: usize = 512 << 10,
+    relay_max_subscriptions: usize = 100,
+    relay_max_connections_per_ip: usize = 50,
+    relay_per_ip: Rate = Rate::per(200, 1),
 });
 
 section!(Ui {

@@ -25,6 +25,13 @@ impl Settings {
         }
         for (name, app) in &self.apps {
             warnings.extend(policy.app_named(name).into_iter().flat_map(|app| app.warnings()));
+            if own.first().is_some_and(Origin::is_https)
+                && policy
+                    .client_named(name)
+                    .is_ok_and(|(_, client)| client.redirects_in_the_clear())
+            {
+                warnings.push(format!("apps.{name}.oidc.redirect_uris: one is plain http, so its codes can be read on the way; use https"));
+            }
             let shares_host =
                 |origin: &&Origin| own.iter().any(|ours| ours.host() == origin.host());
             if let Some(origin) = app.origins.iter().find(shares_host) {

@@ -77,6 +77,9 @@ impl Budget {
 
 impl Claim {
     pub fn grow_to(&mut self, amount: usize) -> Result<(), Refusal> {
+        if (self.amount, amount) == (0, 0) {
+            return Ok(());
+        }
         let Budget { what, total, share, used, held } = &*self.budget;
         let (mut held, more) = (held.lock(), amount.saturating_sub(self.amount));
         let is_over = |holder: &&Holder| held.get(holder).unwrap_or(&0) + more > *share;

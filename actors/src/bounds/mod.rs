@@ -6,4 +6,5 @@ mod quota;
 
 pub use self::budget::{Budget, Claim, Holder};
 pub use self::fixed::*;
-pub(crate) use self::quota::{Quota, SharedRate, single};
+pub use self::quota::Quota;
+pub(crate) use self::quota::{SharedRate, single};

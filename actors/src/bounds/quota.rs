@@ -21,7 +21,7 @@ type Counters<C> = RateLimiter<
     NoOpMiddleware<<C as Clock>::Instant>,
 >;
 
-pub(crate) struct Quota<C: Clock = DefaultClock> {
+pub struct Quota<C: Clock = DefaultClock> {
     pub rate: Rate,
     counters: Option<Counters<C>>,
     hasher: RandomState,

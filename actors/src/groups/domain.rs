@@ -146,7 +146,7 @@ impl Follower {
             News::Order(Order::Consider { key, seat, done }) => {
                 let is_recent = self.considered.get(&key).is_some_and(|at| at.elapsed() < LOOK_FOR);
                 if !is_recent && !self.confirmed.contains_key(&key) {
-                    let (until, awaited) = (Instant::now() + LOOK_FOR, self.post.relay_count());
+                    let (until, awaited) = (Instant::now() + LOOK_FOR, self.post.relays_up());
                     let new = Candidate {
                         until,
                         awaited,
@@ -211,7 +211,7 @@ impl Follower {
                 self.replace_file(listed);
             }
             (None, Word::NotFound | Word::Said(_)) if !self.has_whole_file() => {
-                if self.post.relay_count() == 0 {
+                if !self.post.has_relays() {
                     tracing::warn!(source = %self.post.source, "a domain lists no names, and there is no relay to read profiles from; add one to the group's `relays`");
                 }
             }

@@ -31,7 +31,7 @@ struct Follower {
     graph: Graph,
     /// Authors whose stored events are yet to be read.
     unread: HashSet<PublicKey>,
-    unsaved: HashMap<(PublicKey, Role), Said>,
+    unsaved: HashMap<(PublicKey, &'static str), Said>,
     /// Authors whose stored events are yet to be deleted.
     gone: HashSet<PublicKey>,
     /// When authors were unfollowed, or zero for those who are followed, until the store has it.
@@ -80,7 +80,7 @@ impl Follower {
             return Some(());
         }
         match self.post.next(self.settle_at, has_room).await? {
-            News::Fed(Fed::Event(text)) => self.hear(text.into()),
+            News::Fed(Fed::Event(text)) => self.hear(&text),
             News::Stored(author) => {
                 match author {
                     Some(author) => self.unread.extend([author]),
@@ -113,44 +113,54 @@ impl Follower {
         self.settle_at = self.settle_at.min(self.rested_at.max(Instant::now() + GATHER));
     }
 
-    fn hear(&mut self, text: Arc<str>) {
-        let Ok(heading) = Heading::read(&text) else { return };
-        for Kept { role, rank } in self.take(&heading, &text) {
-            let said = Said {
-                author: heading.pubkey,
-                role: role_name(role),
-                rank,
-                id: heading.id.to_bytes(),
-                body: text.clone(),
-            };
-            self.unsaved.insert((heading.pubkey, role), said);
+    fn hear(&mut self, text: &str) {
+        let Ok(heading) = Heading::read(text) else { return };
+        let event = self.verify(&heading, text);
+        for said in event.iter().flat_map(|event| self.take(event)).collect::<Vec<_>>() {
+            self.unsaved.insert((said.author, said.role), said);
             self.settle_soon();
         }
-        if self.graph.is_word_of_source(&heading) && self.graph.is_loaded() {
+        if self.graph.is_current(&heading)
+            || event.is_some_and(|event| self.graph.confirms_deletion(&event, clock::now()))
+        {
             self.post.status.hear();
         }
     }
 
-    fn take(&mut self, heading: &Heading, text: &Arc<str>) -> Vec<Kept> {
-        let verified = self.graph.could_use(heading).then(|| ListEvent::verify(text));
-        match verified.map(|event| event.map(|event| self.graph.take(&event, clock::now()))) {
-            Some(Ok(Taken::As(kept))) => return kept,
-            Some(Ok(Taken::NotBefore(time))) => {
+    /// Only if it could change anything.
+    fn verify(&self, heading: &Heading, text: &str) -> Option<ListEvent> {
+        let verified = self.graph.could_use(heading).then(|| ListEvent::verify(text))?;
+        if let Err(fault) = &verified
+            && fault.code == Code::TooLarge
+            && heading.pubkey == self.graph.author()
+        {
+            tracing::warn!(source = %self.post.source, %fault, "a list was passed over");
+        }
+        verified.ok()
+    }
+
+    /// Returns what is to be stored of it.
+    fn take(&mut self, event: &ListEvent) -> Vec<Said> {
+        let (author, text) = (event.heading.pubkey, &event.text);
+        match self.graph.take(event, clock::now()) {
+            Taken::As(kept) => {
+                let said = |Kept { role, rank, id }| Said {
+                    author,
+                    role: role_name(role),
+                    rank,
+                    id: id.to_bytes(),
+                    body: text.clone(),
+                };
+                return kept.into_iter().map(said).collect();
+            }
+            Taken::NotBefore(time) => {
                 let has_room =
                     self.early.values().map(|(_, text)| text.len()).sum::<usize>() < MAX_HELD / 4;
-                if has_room
-                    && self.early.get(&heading.pubkey).is_none_or(|(first, _)| time < *first)
-                {
-                    self.early.insert(heading.pubkey, (time, text.clone()));
+                if has_room && self.early.get(&author).is_none_or(|(first, _)| time < *first) {
+                    self.early.insert(author, (time, text.clone()));
                     self.settle_soon();
                 }
             }
-            Some(Err(fault))
-                if fault.code == Code::TooLarge && heading.pubkey == self.graph.author() =>
-            {
-                tracing::warn!(source = %self.post.source, %fault, "a list was passed over");
-            }
-            Some(Err(_)) | None => {}
         }
         Vec::new()
     }
@@ -160,7 +170,7 @@ impl Follower {
         let now = clock::now();
         for (_, (_, text)) in self.early.extract_if(|_, (time, _)| *time <= now).collect::<Vec<_>>()
         {
-            self.hear(text);
+            self.hear(&text);
         }
         let is_read = self.read().await.is_ok();
         self.save().await;
@@ -198,8 +208,10 @@ impl Follower {
             }
             let (id, asked) = (self.post.id, authors.clone());
             for text in self.post.around.store.read(move |tx| tx.said_by(id, &asked)).await? {
-                if let Ok(heading) = Heading::read(&text) {
-                    self.take(&heading, &text.into());
+                if let Some(event) =
+                    Heading::read(&text).ok().and_then(|heading| self.verify(&heading, &text))
+                {
+                    self.take(&event);
                 }
             }
             self.unread.retain(|author| !authors.contains(author));

@@ -139,8 +139,12 @@ impl Post {
         self.lookup.borrow().refresh.0
     }
 
-    pub fn relay_count(&self) -> usize {
-        self.feeds.values().flatten().count()
+    pub fn has_relays(&self) -> bool {
+        !self.feeds.is_empty()
+    }
+
+    pub fn relays_up(&self) -> usize {
+        self.feeds.values().flatten().filter(|feed| !feed.is_down()).count()
     }
 
     /// `None` once no group has this source. While `has_room` is false, relays are left to wait.
@@ -186,7 +190,9 @@ impl Post {
             self.feeds.entry(url.clone()).or_insert_with(|| {
                 let (wants, out) = (self.wants.subscribe(), self.feed_to.clone());
                 let feed = relays.feed(FeedSetup { url: url.clone(), is_chosen: chosen.contains(&url), refresh: lookup.refresh.0, wants, out });
-                if feed.is_none() {
+                if feed.is_none() && chosen.contains(&url) {
+                    tracing::warn!(source = %self.source, "the built-in relay holds no lists; name another in the group's `relays`");
+                } else if feed.is_none() {
                     tracing::warn!(relay = %url, source = %self.source, "a relay that a list names is not dialled; to trust it, add it to the group's `relays`");
                 }
                 feed

@@ -1,6 +1,7 @@
 //! What a reload replaces: the policy and the quotas.
 
 use parking_lot::Mutex;
+use std::hash::Hash;
 use std::sync::Arc;
 use tokio::sync::watch;
 use turnstr_protocol::lists::Source;
@@ -10,7 +11,7 @@ use arc_swap::ArcSwap;
 use foldhash::HashMap;
 use nostr::prelude::PublicKey;
 use turnstr_protocol::Refusal;
-use turnstr_protocol::policy::{App, Policy};
+use turnstr_protocol::policy::{App, Policy, Protocol};
 use turnstr_protocol::units::rate::Rate;
 
 use crate::bounds::{QUOTA_KEYS, Quota};
@@ -115,6 +116,9 @@ impl Rules {
             )
         });
         metrics.decisions.prepare(&policy);
+        for relay in policy.apps().filter(|app| app.protocol == Protocol::Relay) {
+            metrics.guarded.of(&relay.name);
+        }
         Self {
             per_ip: quota(
                 old.map(|old| &old.per_ip),
@@ -133,7 +137,7 @@ impl Rules {
         }
     }
 
-    pub(crate) fn charge_app(&self, app: &App, pubkey: &PublicKey) -> Result<(), Refusal> {
-        self.per_app.get(&app.name).map_or(Ok(()), |quota| quota.charge(pubkey))
+    pub(crate) fn charge_app(&self, app: &App, payer: impl Hash) -> Result<(), Refusal> {
+        self.per_app.get(&app.name).map_or(Ok(()), |quota| quota.charge(payer))
     }
 }

@@ -6,7 +6,7 @@ use arc_swap::ArcSwap;
 use foldhash::HashMap;
 use prometheus::{IntCounter, IntCounterVec};
 use turnstr_protocol::Code::{self, *};
-use turnstr_protocol::policy::Policy;
+use turnstr_protocol::policy::{Policy, Protocol};
 use turnstr_protocol::proof::challenge::GATEWAY;
 
 const ALLOWED: &str = "ALLOWED";
@@ -20,14 +20,36 @@ pub enum Via {
     Bearer,
     Nip98,
     Token,
+    /// A key that has authenticated on a relay's connection.
+    Nip42,
+    /// The signature of an event that is published to a relay.
+    Event,
+    Blossom,
     Public,
     #[default]
     None,
 }
 
 impl Via {
-    const ALL: [Self; 6] =
-        [Self::Session, Self::Bearer, Self::Nip98, Self::Token, Self::Public, Self::None];
+    const ALL: [Self; 9] = [
+        Self::Session,
+        Self::Bearer,
+        Self::Nip98,
+        Self::Token,
+        Self::Nip42,
+        Self::Event,
+        Self::Blossom,
+        Self::Public,
+        Self::None,
+    ];
+
+    fn occurs_in(self, protocol: Protocol) -> bool {
+        match self {
+            Self::Nip42 | Self::Event => protocol == Protocol::Relay,
+            Self::Blossom => protocol == Protocol::Blossom,
+            _ => true,
+        }
+    }
 
     pub fn name(self) -> &'static str {
         match self {
@@ -35,6 +57,9 @@ impl Via {
             Self::Bearer => "bearer",
             Self::Nip98 => "nip98",
             Self::Token => "token",
+            Self::Nip42 => "nip42",
+            Self::Event => "event",
+            Self::Blossom => "blossom",
             Self::Public => "public",
             Self::None => "none",
         }
@@ -52,6 +77,16 @@ impl Via {
                 PayloadMismatch,
                 Replayed,
                 TooLarge,
+            ],
+            Self::Nip42 => &[BadSignature, WrongKind, StaleEvent, UrlMismatch, BadChallenge],
+            Self::Event => &[BadSignature, Unauthenticated],
+            Self::Blossom => &[
+                BadSignature,
+                StaleEvent,
+                TokenExpired,
+                UrlMismatch,
+                MethodMismatch,
+                PayloadMismatch,
             ],
             Self::Public => return [].iter().chain(&[][..]),
             Self::None => {
@@ -81,7 +116,8 @@ impl Decisions {
         let apps: Vec<_> =
             [GATEWAY.into()].into_iter().chain(policy.apps().map(|app| app.name.clone())).collect();
         for app in apps.iter().take(if apps.len() > MAX_PREPARED_APPS { 1 } else { apps.len() }) {
-            for via in Via::ALL {
+            let protocol = policy.app_named(app).map_or(Protocol::Http, |app| app.protocol);
+            for via in Via::ALL.into_iter().filter(|via| via.occurs_in(protocol)) {
                 for reason in via
                     .refusals()
                     .map(|code| code.name())

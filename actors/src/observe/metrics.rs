@@ -2,6 +2,7 @@
 //! caller, and each series exists from the start so that `rate()` sees its first step.
 
 use super::groups::GroupStats;
+use super::guarded::GuardedRelays;
 use std::sync::Arc;
 
 use prometheus::core::Collector;
@@ -19,8 +20,8 @@ use crate::bounds::{Bound, Budget};
 
 const ACTORS: [&str; 8] =
     ["challenge", "limiter", "verifier", "session", "relay", "connect", "profile", "signer"];
-const LIMITS: [&str; 7] =
-    ["client_secret", "per_ip", "per_pubkey", "app", "mail", "relay", "signer"];
+const LIMITS: [&str; 8] =
+    ["client_secret", "guarded_relay", "per_ip", "per_pubkey", "app", "mail", "relay", "signer"];
 const STAGES: [&str; 5] = ["started", "paired", "identified", "signed", "collected"];
 const SECONDS: [f64; 15] = [
     5e-6, 10e-6, 25e-6, 50e-6, 100e-6, 250e-6, 0.001, 0.0025, 0.01, 0.025, 0.1, 0.25, 1.0, 2.5,
@@ -57,6 +58,7 @@ pub struct Metrics {
     pub(crate) signer_requests: IntCounterVec,
     pub(crate) signing_key_age: Gauge,
     pub(crate) groups: GroupStats,
+    pub guarded: GuardedRelays,
     pub oidc_requests: IntCounterVec,
     pub(crate) oidc_logouts: IntCounterVec,
     pub(crate) log_dropped: IntCounterVec,
@@ -252,6 +254,23 @@ impl Metrics {
                     &[("group", &[])],
                 )?,
             },
+            guarded: GuardedRelays {
+                connections: b.gauges(
+                    "guarded_connections",
+                    "Open connections to a guarded relay.",
+                    "app",
+                )?,
+                messages: b.counters(
+                    "guarded_messages_total",
+                    "Clients' messages to a guarded relay.",
+                    &[("app", &[]), ("verb", &[]), ("result", &[])],
+                )?,
+                events: b.counters(
+                    "guarded_events_total",
+                    "Events from a guarded relay.",
+                    &[("app", &[]), ("result", &[])],
+                )?,
+            },
             oidc_requests: b.counters(
                 "oidc_requests_total",
                 "Requests to the OpenID Connect provider.",
@@ -307,7 +326,7 @@ impl Metrics {
         Budget::new(what, bound.get(), bound.get().div_ceil(parts), self.bounded(bound))
     }
 
-    pub(crate) fn limited(&self, limit: &str) -> IntCounter {
+    pub fn limited(&self, limit: &str) -> IntCounter {
         self.limiter_refusals.with_label_values(&[limit])
     }
 

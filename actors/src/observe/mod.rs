@@ -3,6 +3,7 @@
 mod audit;
 mod decisions;
 mod groups;
+mod guarded;
 mod handles;
 mod login_method;
 mod metrics;
@@ -10,6 +11,7 @@ mod sink;
 
 pub use audit::{Audit, Caller, Topic};
 pub use decisions::Via;
+pub use guarded::RelayStats;
 pub(crate) use handles::{CacheStats, Mailbox, StoreStats, Waiting};
 pub use login_method::LoginMethod;
 pub use metrics::Metrics;

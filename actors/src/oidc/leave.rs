@@ -41,7 +41,7 @@ struct Step {
 }
 
 impl Provider {
-    /// Asks first, unless the client has shown an ID token of the user who is signed in.
+    /// Asks first, unless the client has shown an ID token of the browser's own session.
     pub async fn leave(
         &self,
         caller: &Caller,
@@ -86,7 +86,7 @@ impl Provider {
         let step = step.and_then(|text| self.vault.unwrap::<Step>(text, label.as_bytes()));
         let is_wanted = match (&session, &hint) {
             _ if step.is_some_and(|step| step.session == own && now < step.expires_at) => true,
-            (Some(session), Some(hint)) => session.account == hint.sub,
+            (Some(session), Some(hint)) => session.id == hint.sid,
             (Some(_), None) => false,
             (None, _) => hinted.is_none(),
         };
@@ -96,8 +96,18 @@ impl Provider {
                 .wrap(&Step { session: own, expires_at: now + STEP_TTL }, label.as_bytes())?;
             return Ok(Farewell::Ask(format!("{query}&{STEP}={step}")));
         }
-        for ending in session.iter().chain(hinted.iter().filter(|hinted| Some(hinted.id) != own)) {
-            self.sessions.log_out(caller, ending, Scope::Session).await?;
+        if let Some(session) = &session {
+            self.sessions.log_out(caller, session, Scope::Session).await?;
+        }
+        match hinted.filter(|hinted| Some(hinted.id) != own).zip(hint) {
+            Some((hinted, _)) if session.is_some_and(|own| own.account == hinted.account) => {
+                self.sessions.log_out(caller, &hinted, Scope::Session).await?
+            }
+            // Anyone may have found an ID token, so alone it ends no more than its own client's part.
+            Some((hinted, hint)) => {
+                _ = self.store.write(move |tx| tx.end_grants_at(hinted.id, &hint.aud)).await?
+            }
+            None => {}
         }
         Ok(Farewell::Done(onward))
     }

@@ -9,9 +9,12 @@ use turnstr_protocol::{Code, Refusal};
 use uuid::Uuid;
 
 use super::Provider;
+use crate::clock;
 use crate::observe::{Caller, Topic};
 
 const PAGE: u64 = 2000;
+/// A grant this young may rest on a membership that has not reached this replica yet.
+const SETTLING: u64 = 4;
 /// The least time between two reviews. They also rest ten times as long as they have worked.
 const PAUSE: Duration = Duration::from_secs(1);
 
@@ -20,7 +23,7 @@ impl Provider {
         let mut changes = self.rulebook.changes();
         loop {
             let started = std::time::Instant::now();
-            let is_done = self.review().await.is_ok();
+            let is_done = self.review().await.unwrap_or(false);
             tokio::time::sleep(PAUSE.max(started.elapsed() * 10)).await;
             if is_done {
                 let _ = changes.changed().await;
@@ -28,8 +31,9 @@ impl Provider {
         }
     }
 
-    async fn review(&self) -> Result<(), Refusal> {
-        let mut after = Uuid::nil();
+    /// Says whether it could judge them all.
+    async fn review(&self) -> Result<bool, Refusal> {
+        let (mut after, mut is_done) = (Uuid::nil(), true);
         while self.rulebook.current().policy.has_clients() {
             let grants = self.store.read(move |tx| tx.grants(after, PAGE)).await?;
             let Some(last) = grants.last() else { break };
@@ -45,13 +49,17 @@ impl Provider {
                             .permit_anywhere(&member)
                             .is_err_and(|refusal| refusal.code == Code::Forbidden)
                 });
-                if is_refused && self.store.write(move |tx| tx.end_grant(grant.id)).await? > 0 {
+                if is_refused && clock::now() < grant.created_at + SETTLING {
+                    is_done = false;
+                } else if is_refused
+                    && self.store.write(move |tx| tx.end_grant(grant.id)).await? > 0
+                {
                     let caller = Caller { pubkey: Some(grant.pubkey).into(), ..Caller::default() };
                     let details = || json!({"reason": "policy", "account": grant.account, "app": grant.app, "grant": grant.id});
                     self.ground.audit.record(Topic::Revocation, &caller, details);
                 }
             }
         }
-        Ok(())
+        Ok(is_done)
     }
 }

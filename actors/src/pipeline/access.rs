@@ -4,9 +4,11 @@
 use super::Parts;
 use crate::observe::Topic;
 use crate::store::Enrolled;
+use nostr::prelude::PublicKey;
 use serde_json::json;
 use turnstr_protocol::people::Person;
 use turnstr_protocol::policy::{Access, App, registration_closed};
+use turnstr_protocol::proof::signature::Signatory;
 use turnstr_protocol::token::app_token::TokenHash;
 use turnstr_protocol::token::session::Session;
 use turnstr_protocol::{Code, Refusal};
@@ -120,6 +122,15 @@ impl Pipeline {
         Ok(Candidate { identity: Identity::of_token(hash, &token), unspent: None })
     }
 
+    /// A key whose signature holds on something that is not used up: a connection's AUTH, an event, or
+    /// a Blossom token.
+    pub fn identify_signatory(&self, signatory: Signatory, app: &App) -> Candidate {
+        Candidate {
+            identity: Identity::of_key(signatory.pubkey(), Some(app.name.clone()), None),
+            unspent: None,
+        }
+    }
+
     pub fn identify_proof(
         &self,
         caller: &Caller,
@@ -130,7 +141,8 @@ impl Pipeline {
             self.expect_unspent(&proven)?;
         }
         caller.pubkey.set(Some(proven.pubkey));
-        let identity = Identity::of_key(proven.pubkey, proven.app.clone(), proven.payload);
+        let mut identity = Identity::of_key(proven.pubkey, proven.app.clone(), proven.payload);
+        identity.signatory = Some(proven.signatory);
         Ok(Candidate { identity, unspent: Some(Box::new(Unspent { proven, reuse })) })
     }
 
@@ -164,6 +176,42 @@ impl Pipeline {
         Ok(Permitted(candidate))
     }
 
+    /// Whether a key that has proven nothing, such as a gift wrap's recipient, would be permitted.
+    pub async fn would_permit(
+        &self,
+        pubkey: PublicKey,
+        rules: &Rules,
+        access: &Access<'_>,
+    ) -> Result<(), Refusal> {
+        let identity = Identity::of_key(pubkey, Some(access.app.name.clone()), None);
+        self.permit(Candidate { identity, unspent: None }, rules, Some(access)).await.map(drop)
+    }
+
+    /// Applies bans and `deny` alone, to a key that has a part in what another is permitted.
+    pub async fn expect_undenied(
+        &self,
+        pubkey: PublicKey,
+        rules: &Rules,
+        app: &App,
+    ) -> Result<Person, Refusal> {
+        let (sessions, policy) = (&self.parts.sessions, &rules.policy);
+        sessions.expect_welcome(&pubkey, clock::now())?;
+        let person = sessions.person(pubkey, policy).await?;
+        app.expect_undenied(&policy.member(person)).map(|()| person)
+    }
+
+    /// Anyone can send an author's events again. So where the author has not authenticated, the app's
+    /// quota is counted for each address apart, and nobody can use up another's.
+    pub fn spend_from_afar(
+        &self,
+        permitted: Permitted,
+        rules: &Rules,
+        app: &App,
+        caller: &Caller,
+    ) -> Result<(), Refusal> {
+        rules.charge_app(app, (permitted.identity().pubkey, caller.holder()))
+    }
+
     /// A refused key may have a name at a domain that lists none. If so, a later request gets in.
     pub fn reconsider(&self, caller: &Caller, refusal: &Refusal) {
         if let Some(key) = caller.pubkey.get().filter(|_| refusal.code == Code::Forbidden) {
@@ -192,7 +240,7 @@ impl Pipeline {
         app: Option<&App>,
     ) -> Result<Identity, Refusal> {
         let Permitted(Candidate { identity, unspent }) = permitted;
-        let charge_app = || app.map_or(Ok(()), |app| rules.charge_app(app, &identity.pubkey));
+        let charge_app = || app.map_or(Ok(()), |app| rules.charge_app(app, identity.pubkey));
         let Some(unspent) = unspent else { return charge_app().map(|()| identity) };
         let (board, Unspent { proven, reuse }) = (&self.parts.board, &*unspent);
         // Boxed, so that checking a session moves no large future about.

@@ -81,13 +81,25 @@ impl Pipeline {
         caller.pubkey.set(Some(proven.pubkey));
         caller.app.replace(proven.app.clone());
         self.parts.sessions.expect_welcome(&proven.pubkey, clock::now())?;
-        self.parts.groups.ask_domains(proven.pubkey, caller.holder()).await;
+        let answers = self.parts.groups.ask_domains(proven.pubkey, caller.holder());
+        // A login to the gateway is on its way to some app, so it waits as one that would be refused does.
+        let is_in = proven.app.is_some()
+            && self.permit_login(&proven).await.is_ok_and(|may_register| may_register);
+        if !is_in {
+            answers.await;
+            self.permit_login(&proven).await?;
+        }
+        Ok(proven)
+    }
+
+    /// Says whether the key needs no account.
+    async fn permit_login(&self, proven: &Proven) -> Result<bool, Refusal> {
         let policy = &self.parts.rulebook.current().policy;
         policy.permit_login(
             proven.app.as_deref(),
             self.parts.sessions.person(proven.pubkey, policy).await?,
         )?;
-        Ok(proven)
+        Ok(policy.may_register(&proven.pubkey))
     }
 
     /// A proof is not wasted on a database that is known to be down.

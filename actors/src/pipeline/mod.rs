@@ -20,7 +20,8 @@ use turnstr_protocol::Refusal;
 pub use self::access::{Candidate, Permitted, Reuse, Ticket, wrong_audience};
 pub(crate) use self::login::Arrival;
 pub use self::login::Login;
-pub use self::verify::Proven;
+pub(crate) use self::verify::Reusable;
+pub use self::verify::{Challenged, Proven};
 use crate::board::Board;
 use crate::bounds::Holder;
 use crate::challenge::Challenger;
@@ -38,6 +39,7 @@ pub(crate) struct Parts {
     pub ground: Arc<Ground>,
     pub rulebook: Arc<Rulebook>,
     pub verifier: Verifier,
+    pub reusable: Arc<Reusable>,
     pub board: Arc<Board>,
     pub store: Arc<Store>,
     pub sessions: Arc<Sessions>,

@@ -3,24 +3,51 @@
 use std::sync::Arc;
 
 use nostr::prelude::{Event, PublicKey};
+use quick_cache::sync::Cache;
 use turnstr_protocol::Refusal;
+use turnstr_protocol::keys::master::sha256;
 use turnstr_protocol::proof::challenge::{Challenge, Purpose};
 use turnstr_protocol::proof::login;
+use turnstr_protocol::proof::nip42;
 use turnstr_protocol::proof::nip98::{self, Payload};
+use turnstr_protocol::proof::signature::{Signatory, Unchecked};
 
 use super::Pipeline;
 use crate::board::{Key, Proof};
+use crate::bounds::BLOSSOM_TOKENS;
 use crate::challenge::prompt;
 use crate::clock;
+use crate::observe::{CacheStats, Caller, Metrics};
 
 /// A proof whose signature holds, and which is yet to be spent.
 pub struct Proven {
     pub(crate) pubkey: PublicKey,
+    pub(super) signatory: Signatory,
     pub(super) app: Option<Arc<str>>,
     pub(super) proof: Proof,
     pub(super) what: &'static str,
     /// The body hash that it names.
     pub payload: Option<Payload>,
+}
+
+/// Who made the challenge that a connection answers.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Challenged {
+    ByGateway,
+    /// It might be the same on another connection, so its answer works once.
+    ByUpstream,
+}
+
+/// The signers of tokens that may come again, by the SHA-256 of their text.
+pub(crate) struct Reusable {
+    verified: Cache<[u8; 32], Signatory>,
+    stats: CacheStats,
+}
+
+impl Reusable {
+    pub fn new(metrics: &Metrics) -> Self {
+        Self { verified: Cache::new(BLOSSOM_TOKENS.get()), stats: metrics.cache(BLOSSOM_TOKENS) }
+    }
 }
 
 impl Proven {
@@ -37,13 +64,20 @@ impl Pipeline {
         event: Event,
         challenge: Challenge,
     ) -> Result<Proven, Refusal> {
-        let pubkey = self.parts.verifier.verify(event).await?.pubkey;
+        let signatory = self.parts.verifier.verify(event).await?.signatory();
         let proof = Proof {
             key: Key::new("challenge", &challenge.nonce),
             dated: challenge.issued_at,
             good_until: challenge.expires_at,
         };
-        Ok(Proven { pubkey, app: challenge.app, proof, what: "challenge", payload: None })
+        Ok(Proven {
+            pubkey: signatory.pubkey(),
+            signatory,
+            app: challenge.app,
+            proof,
+            what: "challenge",
+            payload: None,
+        })
     }
 
     /// Checks and verifies an answer in the native dialect, which was posted to `target` of the gateway.
@@ -77,7 +111,57 @@ impl Pipeline {
         let event = self.parts.verifier.verify(event).await?;
         let (key, dated) = (Key::new("nip98", event.sig.as_bytes()), event.created_at.as_secs());
         let proof = Proof { key, dated, good_until: dated + window };
-        Ok(Proven { pubkey: event.pubkey, app: None, proof, what: "signed event", payload })
+        Ok(Proven {
+            pubkey: event.pubkey,
+            signatory: event.signatory(),
+            app: None,
+            proof,
+            what: "signed event",
+            payload,
+        })
+    }
+
+    /// The signature of an event that is to be published.
+    pub async fn verify_signature(&self, signature: Unchecked) -> Result<Signatory, Refusal> {
+        self.parts.verifier.check(signature).await
+    }
+
+    /// Verifies an answer to a connection's challenge, and charges its key.
+    pub async fn verify_connection(
+        &self,
+        event: Event,
+        challenger: Challenged,
+    ) -> Result<Signatory, Refusal> {
+        let event = self.parts.verifier.verify(event).await?;
+        if challenger == Challenged::ByUpstream {
+            let (key, good_until) = (
+                Key::new("nip42", event.sig.as_bytes()),
+                event.created_at.as_secs() + nip42::WINDOW,
+            );
+            self.parts
+                .board
+                .spend(Proof { key, dated: clock::now(), good_until }, "signed event")
+                .await?;
+        }
+        self.charge_key(event.pubkey).await.map(|()| event.signatory())
+    }
+
+    /// A Blossom token comes with every request for an hour, so only its first use is charged and verified.
+    pub async fn verify_reusable(
+        &self,
+        caller: &Caller,
+        text: &str,
+        event: Event,
+    ) -> Result<Signatory, Refusal> {
+        let (Reusable { verified, stats }, hash) = (&*self.parts.reusable, sha256(text.as_bytes()));
+        if let Some(signatory) = stats.count(verified.get(&hash)) {
+            return Ok(signatory);
+        }
+        self.charge_for_proof(caller).await?;
+        let signatory = self.parts.verifier.verify(event).await?.signatory();
+        verified.insert(hash, signatory);
+        stats.entries.set(verified.len() as i64);
+        Ok(signatory)
     }
 
     /// A replay is no act of its key's, so it is refused before that key is named or charged.

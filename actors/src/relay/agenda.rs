@@ -20,6 +20,8 @@ const MAX_QUERIES: usize = 1024;
 pub(super) struct Agenda {
     wants: Wants,
     queue: VecDeque<Query>,
+    /// What a relay has ignored or refused. It never keeps a poll waiting.
+    retries: VecDeque<Query>,
     refresh: Duration,
     poll_at: Instant,
     /// Empty once an answer has been missed.
@@ -31,6 +33,7 @@ impl Agenda {
         Self {
             wants: Wants::default(),
             queue: VecDeque::new(),
+            retries: VecDeque::new(),
             refresh,
             poll_at: Instant::now(),
             full_poll_at: None,
@@ -44,8 +47,9 @@ impl Agenda {
     /// Asks about what is new among `wants`: an address, or a version that may have been deleted.
     pub fn want(&mut self, wants: Wants) {
         let old = std::mem::replace(&mut self.wants, wants);
-        if self.queue.len() > MAX_QUERIES {
+        if self.queue.len() + self.retries.len() > MAX_QUERIES {
             self.queue.clear();
+            self.retries.clear();
             self.note_gap();
             self.poll_soon();
         }
@@ -68,18 +72,21 @@ impl Agenda {
     }
 
     pub fn due_at(&self) -> Instant {
-        if self.queue.is_empty() { self.poll_at } else { Instant::now() }
+        if self.queue.is_empty() && self.retries.is_empty() { self.poll_at } else { Instant::now() }
     }
 
     pub fn next(&mut self) -> Option<Query> {
         if self.queue.is_empty() && self.poll_at <= Instant::now() {
+            if std::mem::take(&mut self.retries).iter().any(|query| !query.is_urgent()) {
+                self.note_gap();
+            }
             let (wants, now) = (self.wants.clone(), clock::now());
             let last_full = self.full_poll_at.filter(|at| now < at + FULL_POLL_EVERY);
             (self.full_poll_at, self.poll_at) =
                 (last_full.or(Some(now)), Instant::now() + self.refresh);
             self.add(&wants, &wants, last_full.map(|at| at.saturating_sub(DAY)));
         }
-        self.queue.pop_front()
+        self.queue.pop_front().or_else(|| self.retries.pop_front())
     }
 
     pub fn put_back(&mut self, queries: impl IntoIterator<Item = Query>) {
@@ -89,7 +96,7 @@ impl Agenda {
     }
 
     pub fn put_last(&mut self, query: Query) {
-        self.queue.push_back(query);
+        self.retries.push_back(query);
     }
 
     /// For when the subscriptions have not stood for a while.

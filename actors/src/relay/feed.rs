@@ -1,6 +1,8 @@
 //! One relay, as one source of lists reads it. It has a connection of its own, so that a long list
 //! delays no login, and one source's trouble reaches no other.
 
+use std::cell::Cell;
+use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -42,11 +44,14 @@ pub(crate) enum Fed {
 }
 
 /// Closes when dropped.
-pub(crate) struct Feed(AbortHandle);
+pub(crate) struct Feed {
+    task: AbortHandle,
+    is_down: Rc<Cell<bool>>,
+}
 
 impl Drop for Feed {
     fn drop(&mut self) {
-        self.0.abort();
+        self.task.abort();
     }
 }
 
@@ -65,6 +70,7 @@ struct Reader {
     patience: Duration,
     agenda: Agenda,
     backoff: Backoff,
+    is_down: Rc<Cell<bool>>,
 }
 
 /// What lasts for one connection.
@@ -102,21 +108,25 @@ impl Feed {
             reach,
             patience,
             backoff: Backoff::new(),
+            is_down: Rc::default(),
         };
-        Self(actix::spawn(reader.run()).abort_handle())
+        Self { is_down: reader.is_down.clone(), task: actix::spawn(reader.run()).abort_handle() }
+    }
+
+    pub fn is_down(&self) -> bool {
+        self.is_down.get()
     }
 }
 
 impl Reader {
     async fn run(mut self) {
-        let mut is_told = false;
         loop {
             let (fault, open_query) = match timeout(self.patience, self.connect())
                 .await
                 .unwrap_or_else(|late| Err(late.into()))
             {
                 Ok(mut talk) => {
-                    is_told = false;
+                    self.is_down.set(false);
                     let Err(fault) = self.converse(&mut talk).await;
                     (fault, talk.asking)
                 }
@@ -134,9 +144,7 @@ impl Reader {
                 (fault, query) => {
                     self.agenda.put_back(query.map(|(_, query)| query));
                     self.agenda.poll_soon();
-                    if let (Fault::Lost(fault), false) =
-                        (fault, std::mem::replace(&mut is_told, true))
-                    {
+                    if let (Fault::Lost(fault), false) = (fault, self.is_down.replace(true)) {
                         tracing::warn!(relay = %self.setup.url, fault, "a relay of a group is down");
                     }
                 }

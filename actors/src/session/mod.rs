@@ -174,7 +174,7 @@ impl Sessions {
         if is_live { Ok(()) } else { Err(revoked()) }
     }
 
-    pub(crate) fn expect_welcome(&self, pubkey: &PublicKey, now: Unix) -> Result<(), Refusal> {
+    pub fn expect_welcome(&self, pubkey: &PublicKey, now: Unix) -> Result<(), Refusal> {
         if self.store.mirror.is_banned(pubkey) {
             return Err(Code::Forbidden.because("this key is banned; ask the operator"));
         }

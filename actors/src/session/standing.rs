@@ -5,6 +5,7 @@ use crate::store::LiveToken;
 use std::sync::Arc;
 use turnstr_protocol::oidc::ClientGrant;
 use turnstr_protocol::people::Person;
+use turnstr_protocol::proof::signature::Signatory;
 use turnstr_protocol::token::app_token::TokenHash;
 
 use nostr::prelude::PublicKey;
@@ -30,6 +31,9 @@ pub struct Identity {
     pub app: Option<Arc<str>>,
     #[serde(skip)]
     basis: Basis,
+    /// Present if it has signed this very request.
+    #[serde(skip)]
+    pub signatory: Option<Signatory>,
     /// When it lapses by itself.
     #[serde(skip)]
     pub ends_at: Option<Unix>,
@@ -87,7 +91,15 @@ impl Identity {
         app: Option<Arc<str>>,
         payload: Option<Payload>,
     ) -> Self {
-        Self { pubkey, account: None, payload, app, basis: Basis::Key, ends_at: None }
+        Self {
+            pubkey,
+            account: None,
+            payload,
+            app,
+            basis: Basis::Key,
+            signatory: None,
+            ends_at: None,
+        }
     }
 
     /// Without a session to end, the key's record is what shows a deletion or an unlinking.

@@ -22,6 +22,7 @@ record! {
         pub app: String,
 
         pub expires_at: Unix,
+        pub created_at: Unix,
     }
 }
 
@@ -30,7 +31,7 @@ impl Tx<'_> {
     pub fn add_grant(&mut self, grant: &ClientGrant, now: Unix) -> Result<bool> {
         let Session { id: session, account, pubkey, app, expires_at } = &grant.session;
         let statement = format!(
-            "INSERT INTO oidc_grants ({}, created_at) SELECT ?1, ?2, ?3, ?4, ?5, ?6, ?7
+            "INSERT INTO oidc_grants ({}) SELECT ?1, ?2, ?3, ?4, ?5, ?6, ?7
              WHERE NOT EXISTS (SELECT 1 FROM revocations WHERE session = ?1) ON CONFLICT DO NOTHING RETURNING id",
             GrantRecord::COLUMNS
         );
@@ -73,6 +74,10 @@ impl Tx<'_> {
 
     pub fn end_grant(&mut self, id: Uuid) -> Result<usize> {
         self.end_grants("id = ?1", &params![id])
+    }
+
+    pub fn end_grants_at(&mut self, session: Uuid, app: &str) -> Result<usize> {
+        self.end_grants("session = ?1 AND app = ?2", &params![session, app])
     }
 
     /// Signs an account out of one client, and forgets its consent. Says whether there was either.

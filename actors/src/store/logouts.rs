@@ -21,8 +21,8 @@ record! {
 impl Tx<'_> {
     pub(super) fn queue_logouts(&mut self, ended: &[GrantRecord], now: Unix) -> Result<()> {
         self.changes.extend(ended.first().map(|_| Change::Logouts));
-        let statement =
-            "INSERT INTO oidc_logouts VALUES (?1, ?2, ?3, ?4, 0, 0) ON CONFLICT DO NOTHING";
+        let statement = "INSERT INTO oidc_logouts VALUES (?1, ?2, ?3, ?4, 0, 0)
+            ON CONFLICT (app, session) DO UPDATE SET made_at = ?4, due_at = 0, attempts = 0";
         self.execute_each(
             statement,
             ended.iter().map(|grant| params![grant.app, grant.session, grant.account, now]),
@@ -50,18 +50,22 @@ impl Tx<'_> {
         self.rows(&statement, &params![app, now, until, limit])
     }
 
-    /// Sets the time of each session's next attempt, or drops its logout if there is to be none.
+    /// Sets the time of each session's next attempt, or drops its logout if there is to be none. One that
+    /// was queued anew meanwhile stays as it is.
     pub fn settle_logouts(&mut self, app: &str, outcomes: &[(Uuid, Option<Unix>)]) -> Result<()> {
         let done = outcomes
             .iter()
             .filter(|(_, retry_at)| retry_at.is_none())
             .map(|(session, _)| params![app, session]);
-        self.execute_each("DELETE FROM oidc_logouts WHERE app = ?1 AND session = ?2", done)?;
+        self.execute_each(
+            "DELETE FROM oidc_logouts WHERE app = ?1 AND session = ?2 AND attempts > 0",
+            done,
+        )?;
         let retries = outcomes
             .iter()
             .filter_map(|(session, retry_at)| Some(params![app, session, retry_at.as_ref()?]));
         self.execute_each(
-            "UPDATE oidc_logouts SET due_at = ?3 WHERE app = ?1 AND session = ?2",
+            "UPDATE oidc_logouts SET due_at = ?3 WHERE app = ?1 AND session = ?2 AND attempts > 0",
             retries,
         )
     }

@@ -182,11 +182,10 @@ impl Tx<'_> {
         )
     }
 
-    /// Has the session `earlier`, and any that it took the place of, end with `successor`, if they are one account's.
+    /// Has the session `earlier`, and any that it took the place of, end with `successor`, which has
+    /// replaced its cookie.
     pub fn succeed(&mut self, earlier: Uuid, successor: &Session) -> Result<()> {
-        let Some(earlier) =
-            self.session(earlier)?.filter(|earlier| earlier.account == successor.account)
-        else {
+        let Some(earlier) = self.session(earlier)? else {
             return Ok(());
         };
         self.execute(

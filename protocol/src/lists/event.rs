@@ -1,10 +1,13 @@
 //! A list as a relay sends it. Lists are far larger than proofs, and one bad tag does not spoil them.
 
+use std::sync::Arc;
+
 use nostr::prelude::{EventId, PublicKey};
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 
 use super::{Address, MAX_HINTS, RELAY_MEMBERS};
-use crate::proof::event::{expect_signed, id_of};
+use crate::proof::event::id_of;
+use crate::proof::signature::Unchecked;
 use crate::relay::RelayUrl;
 use crate::text::json;
 use crate::{Code, Refusal, Unix};
@@ -35,9 +38,22 @@ struct Body {
     sig: [u8; 64],
 }
 
+#[derive(Serialize)]
+struct Signed<'a> {
+    id: EventId,
+    pubkey: PublicKey,
+    created_at: Unix,
+    kind: u16,
+    tags: &'a [Vec<String>],
+    content: &'a str,
+    sig: String,
+}
+
 /// An event whose id and signature hold. Only verifying makes one.
 pub struct ListEvent {
     pub heading: Heading,
+    /// Its signed fields, without whatever a relay has added.
+    pub text: Arc<str>,
     body: Body,
 }
 
@@ -55,8 +71,18 @@ impl ListEvent {
         }
         let id =
             id_of(&heading.pubkey, heading.created_at, heading.kind, &body.tags, &body.content);
-        expect_signed(&heading.id, &id, heading.pubkey.xonly().ok(), body.sig)?;
-        Ok(Self { heading, body })
+        Unchecked::new(heading.pubkey, &heading.id, id, body.sig)?.check(&mut None)?;
+        let Heading { id, pubkey, created_at, kind } = heading;
+        let signed = Signed {
+            id,
+            pubkey,
+            created_at,
+            kind,
+            tags: &body.tags,
+            content: &body.content,
+            sig: hex::encode(body.sig),
+        };
+        Ok(Self { heading, text: serde_json::to_string(&signed).unwrap_or_default().into(), body })
     }
 
     pub fn content(&self) -> &str {

@@ -4,7 +4,7 @@
 use nostr::prelude::EventId;
 use serde_json::{Value, json};
 
-use super::{Address, DELETION, PROFILE, RELAY_LIST};
+use super::{Address, DELETION, FOLLOWS, PROFILE, RELAY_LIST};
 use crate::Unix;
 
 /// Relays cut an answer off at about 500 events.
@@ -106,6 +106,14 @@ pub fn watching(wants: &[Want], now: Unix) -> Vec<Value> {
     for wants in alike(wants, AUTHORS_WATCHED)
         .filter(|wants| wants.iter().all(|want| want.address.kind != PROFILE))
     {
+        if are_many(wants) {
+            filters.push(filter(
+                wants,
+                None,
+                recent.clone().into_iter().chain([("kinds", json!([FOLLOWS, DELETION]))]),
+            ));
+            continue;
+        }
         filters.push(filter(wants, None, d_tag(wants).into_iter().chain([("limit", json!(0))])));
         if wants.iter().all(Want::is_list) {
             filters.push(filter(wants, Some(DELETION), recent.clone()));

@@ -28,11 +28,13 @@ pub enum Role {
     Relays,
 }
 
-/// An event to store, in place of one of the same author and role that has a lower rank.
+/// An event to store, in place of one of the same author and role that has a lower rank, or the
+/// same and a higher `id`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Kept {
     pub role: Role,
     pub rank: Unix,
+    pub id: EventId,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -61,6 +63,8 @@ struct Slot {
     expires_at: Unix,
     is_deleted_by_id: bool,
     deleted_through: Option<Unix>,
+    /// Of the longest event that has been kept.
+    bytes: usize,
 }
 
 impl Slot {
@@ -81,7 +85,7 @@ impl Slot {
                 is_deleted_by_id: false,
                 ..*self
             };
-            kept.push(Kept { role: Role::List, rank: dated });
+            kept.push(Kept { role: Role::List, rank: dated, id: event.heading.id });
         }
         if event.heading.kind != DELETION {
             return kept;
@@ -91,7 +95,7 @@ impl Slot {
             |tag: &str| tag == name || (address.d.is_none() && Some(tag) == name.strip_suffix(':'));
         if event.values("a").any(is_named) && Some(dated) > self.deleted_through {
             self.deleted_through = Some(dated);
-            kept.push(Kept { role: Role::DeletionByAddress, rank: dated });
+            kept.push(Kept { role: Role::DeletionByAddress, rank: dated, id: event.heading.id });
         }
         if let Some(Version(rank, Reverse(id))) = self.version.filter(|_| !self.is_deleted_by_id)
             && event
@@ -99,9 +103,14 @@ impl Slot {
                 .any(|named| EventId::from_hex(named).is_ok_and(|named| named == id))
         {
             self.is_deleted_by_id = true;
-            kept.push(Kept { role: Role::DeletionById, rank });
+            kept.push(Kept { role: Role::DeletionById, rank, id });
         }
         kept
+    }
+
+    /// In entries. Anything else in its events counts too, as they are stored whole.
+    fn weight(&self) -> usize {
+        self.keys.len().max(self.bytes / 128)
     }
 
     fn want(&self, address: Address, is_one_of_many: bool) -> Want {
@@ -155,10 +164,16 @@ impl Graph {
         self.relays.as_ref().map_or(&[], |(_, relays)| relays)
     }
 
-    /// Whether an event claims to be the source's list as it stands, or a deletion by its author.
-    pub fn is_word_of_source(&self, heading: &Heading) -> bool {
-        heading.pubkey == self.author()
-            && (heading.kind == DELETION || Some(Version::of(heading)) == self.root.version)
+    /// Whether an event claims to be the source's list as it stands.
+    pub fn is_current(&self, heading: &Heading) -> bool {
+        heading.pubkey == self.author() && Some(Version::of(heading)) == self.root.version
+    }
+
+    /// Whether it is the source's own deletion, where that is why there is no list to hear.
+    pub fn confirms_deletion(&self, event: &ListEvent, now: Unix) -> bool {
+        (event.heading.pubkey, event.heading.kind) == (self.author(), DELETION)
+            && self.is_loaded()
+            && self.root.keys(now).is_empty()
     }
 
     /// Whether an event could change anything, and so is worth verifying.
@@ -186,10 +201,20 @@ impl Graph {
         }
         if kind == RELAY_LIST {
             self.relays = Some((Version::of(&event.heading), event.write_relays()));
-            return Taken::As(vec![Kept { role: Role::Relays, rank: created_at }]);
+            return Taken::As(vec![Kept {
+                role: Role::Relays,
+                rank: created_at,
+                id: event.heading.id,
+            }]);
         }
         Taken::As(match self.followed.get_mut(&pubkey) {
-            Some(slot) => slot.take(&Address::plain(FOLLOWS, pubkey), event),
+            Some(slot) => {
+                let kept = slot.take(&Address::plain(FOLLOWS, pubkey), event);
+                if !kept.is_empty() {
+                    slot.bytes = slot.bytes.max(event.text.len());
+                }
+                kept
+            }
             None => self.root.take(&self.address, event),
         })
     }
@@ -208,12 +233,13 @@ impl Graph {
         let new: Vec<_> = listed.iter().filter(is_new).copied().collect();
         self.followed.extend(new.iter().map(|author| (*author, Slot::default())));
         // Past the bound the longest lists go, so that no one list pushes out many.
-        let mut edges: usize = self.followed.values().map(|slot| slot.keys.len()).sum();
+        let mut edges: usize = self.followed.values().map(Slot::weight).sum();
         while edges > MAX_EDGES
             && let Some((author, longest)) =
-                self.followed.iter_mut().max_by_key(|(author, slot)| (slot.keys.len(), **author))
+                self.followed.iter_mut().max_by_key(|(author, slot)| (slot.weight(), **author))
         {
-            edges -= std::mem::take(&mut longest.keys).len();
+            edges -= longest.weight();
+            (longest.keys, longest.bytes) = (Box::default(), 0);
             too_long.push(*author);
         }
         Realigned { new, unfollowed, too_long }

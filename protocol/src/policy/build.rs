@@ -11,8 +11,9 @@ use std::sync::Arc;
 
 use foldhash::{HashMap, HashSet};
 
-use super::app::{List, Rule, WEBSOCKET};
-use super::spec::{RuleSpec, Who};
+use super::app::{Readers, Rule, WEBSOCKET};
+use super::list::List;
+use super::spec::{Protocol, RuleSpec, Who};
 use super::{App, AppSpec, Policy, Stance};
 use crate::token::jwt::RESERVED_CLAIMS;
 use crate::web::origin::Origin;
@@ -166,15 +167,20 @@ impl Builder<'_> {
         if spec.contact.as_ref().is_some_and(|contact| contact.len() > 500) {
             self.blame(&key("contact"), "it can be at most 500 bytes");
         }
+        self.check_protocol(name, spec);
         App {
             name: name.into(),
             title: spec.title.clone().unwrap_or_else(|| name.into()),
             contact: spec.contact.clone(),
             origins: spec.origins.clone(),
             upstream: spec.upstream.clone(),
+            protocol: spec.protocol,
+            upstream_auth: spec.upstream_auth,
+            readers: self.readers(&key("readers"), spec),
             per_pubkey: spec.per_pubkey,
             replay: spec.replay,
-            require_payload: spec.require_payload,
+            // NIP-86 demands it.
+            require_payload: spec.require_payload || spec.protocol == Protocol::Relay,
             audience: spec.audience.clone().unwrap_or_else(|| name.into()),
             claims: spec.claims.clone(),
             headers: self.headers(&key("headers"), &spec.headers),
@@ -190,6 +196,44 @@ impl Builder<'_> {
                 .map(|(index, rule)| self.rule(&key(&format!("rules[{index}]")), rule))
                 .collect(),
         }
+    }
+
+    fn check_protocol(&mut self, name: &str, spec: &AppSpec) {
+        let (is_http, is_relay) =
+            (spec.protocol == Protocol::Http, spec.protocol == Protocol::Relay);
+        let only_nostr =
+            r#"it is for `protocol = "relay"` or "blossom"; an ordinary app has `rules`"#;
+        for (is_fault, key, why) in [
+            (is_http && spec.readers.is_some(), "readers", only_nostr),
+            (is_http && spec.public_read, "public_read", only_nostr),
+            (!is_relay && spec.upstream_auth, "upstream_auth", r#"it is for `protocol = "relay"`"#),
+            (
+                is_relay && spec.upstream.is_none(),
+                "upstream",
+                "a relay needs one, as only the built-in proxy sees its messages",
+            ),
+            (
+                spec.public_read && spec.readers.is_some(),
+                "readers",
+                "with `public_read` anyone reads; leave out one of the two",
+            ),
+        ] {
+            if is_fault {
+                self.blame(&format!("apps.{name}.{key}"), why);
+            }
+        }
+    }
+
+    fn readers(&mut self, key: &str, spec: &AppSpec) -> Option<Readers> {
+        if spec.public_read {
+            return Some(Readers::Public);
+        }
+        let readers = self.list(key, spec.readers.as_ref()?);
+        let mut with_writers = readers.clone();
+        for writer in &spec.allow {
+            with_writers.add(writer);
+        }
+        Some(Readers::Listed { readers, with_writers })
     }
 
     fn rule(&mut self, key: &str, spec: &RuleSpec) -> Rule {
@@ -223,14 +267,10 @@ impl Builder<'_> {
         let mut list = List::default();
         for entry in entries {
             match entry {
-                Who::Anyone => list.anyone = true,
-                Who::Named(named) => _ = list.named.insert(*named),
-                Who::Group(name) if self.groups.contains_key(name) => {
-                    _ = list.groups.insert(name.as_str().into())
-                }
-                Who::Group(name) => {
+                Who::Group(name) if !self.groups.contains_key(name) => {
                     self.blame(key, format!("there is no group `{name}` in [groups]"))
                 }
+                entry => list.add(entry),
             }
         }
         list

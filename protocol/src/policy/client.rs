@@ -5,6 +5,7 @@ use serde::Deserialize;
 use url::Url;
 
 use crate::Secret;
+use crate::web::outbound::is_loopback;
 
 const MAX_URI: usize = 1024;
 /// A browser would run or show these itself.
@@ -84,6 +85,14 @@ impl Client {
         self.secret.as_ref().is_some_and(|secret| secret.expose().len() < 16)
     }
 
+    /// Whether a code would cross a network unencrypted.
+    pub fn redirects_in_the_clear(&self) -> bool {
+        self.redirect_uris
+            .iter()
+            .flat_map(|uri| Url::parse(uri))
+            .any(|url| url.scheme() == "http" && !is_loopback(&url))
+    }
+
     /// The site that its answers go to, unless it is a program on the user's own machine.
     pub fn site(&self) -> Option<String> {
         let is_site =
@@ -110,7 +119,12 @@ impl Client {
 fn is_redirect_uri(uri: &str) -> bool {
     let is_plain = uri.len() <= MAX_URI
         && uri.bytes().all(|byte| byte.is_ascii_graphic() && !b"#*\\\"<>".contains(&byte));
-    is_plain && Url::parse(uri).is_ok_and(|url| !INNER_SCHEMES.contains(&url.scheme()))
+    // `app.example:3000/back` has no scheme, though it parses as if it had.
+    let is_port = |url: &Url| {
+        url.cannot_be_a_base() && url.path().starts_with(|first: char| first.is_ascii_digit())
+    };
+    is_plain
+        && Url::parse(uri).is_ok_and(|url| !INNER_SCHEMES.contains(&url.scheme()) && !is_port(&url))
 }
 
 /// Byte for byte, but for the port on loopback, which a native app cannot know beforehand (RFC 8252).

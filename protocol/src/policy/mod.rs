@@ -1,10 +1,12 @@
 //! Who may go where. Apps and keys are found by hash, so the cost does not grow with their number.
 
+mod access;
 mod app;
 mod build;
 mod client;
 mod group;
 mod lint;
+mod list;
 mod page;
 mod roster;
 mod spec;
@@ -16,13 +18,14 @@ use std::sync::Arc;
 use foldhash::{HashMap, HashSet};
 use nostr::prelude::PublicKey;
 
-pub use self::app::{Access, App, Exchange, Verdict, WEBSOCKET};
+pub use self::access::{Access, Exchange, Need, Verdict};
+pub use self::app::{App, WEBSOCKET};
 pub use self::client::Client;
 pub use self::group::{Group, Lookup};
 pub use self::page::Page;
 use self::roster::Roster;
 pub use self::roster::{Found, Member};
-pub use self::spec::{AppSpec, GroupSpec, Pubkey, Replay, Who};
+pub use self::spec::{AppSpec, GroupSpec, Protocol, Pubkey, Replay, Who};
 use crate::people::{Named, Person};
 use crate::text::quote;
 use crate::web::origin::Origin;

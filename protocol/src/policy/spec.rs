@@ -32,6 +32,13 @@ pub struct AppSpec {
     pub rules: Vec<RuleSpec>,
     pub upstream: Option<Origin>,
     #[serde(default)]
+    pub protocol: Protocol,
+    pub readers: Option<Vec<Who>>,
+    #[serde(default)]
+    pub public_read: bool,
+    #[serde(default)]
+    pub upstream_auth: bool,
+    #[serde(default)]
     pub trusted_apps: Vec<String>,
     #[serde(default)]
     pub per_pubkey: Rate,
@@ -81,6 +88,16 @@ pub enum Replay {
     Refuse,
     /// A NIP-98 header may be repeated on GET, HEAD and OPTIONS, though never for a socket.
     AllowReads,
+}
+
+/// What an app speaks.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+pub enum Protocol {
+    #[default]
+    Http,
+    Relay,
+    Blossom,
 }
 
 /// An entry of an allow or deny list.

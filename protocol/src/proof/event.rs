@@ -3,9 +3,10 @@
 use std::ops::Deref;
 
 use nostr::prelude::{Event, EventId, Keys, Kind, PublicKey, Signature, Tag, Timestamp};
-use secp256k1::{SECP256K1, XOnlyPublicKey, schnorr};
+
 use serde::{Deserialize, Serialize};
 
+use super::signature::{Signatory, Unchecked};
 use crate::keys::master::sha256;
 use crate::{Code, Refusal, Unix};
 
@@ -49,27 +50,23 @@ impl From<Fields> for SignedEvent {
 
 /// An event whose id and signature hold. Only verifying makes one.
 #[derive(Clone, Debug)]
-pub struct VerifiedEvent(Event);
+pub struct VerifiedEvent(Event, Signatory);
 
 impl VerifiedEvent {
     pub fn verify(event: Event) -> Result<Self, Refusal> {
-        Self::verify_with(event, &mut None)
+        Unchecked::of(&event)?.check(&mut None).map(|author| Self(event, author))
     }
 
-    /// Finding a key's point on the curve is a tenth of the work. `point` is used if it is the author's,
-    /// and holds the author's afterwards.
-    pub fn verify_with(event: Event, point: &mut Option<XOnlyPublicKey>) -> Result<Self, Refusal> {
-        let id = id_of(
-            &event.pubkey,
-            event.created_at.as_secs(),
-            event.kind.as_u16(),
-            &event.tags,
-            &event.content,
-        );
-        *point = point
-            .filter(|point| point.serialize() == *event.pubkey.as_bytes())
-            .or_else(|| event.pubkey.xonly().ok());
-        expect_signed(&event.id, &id, *point, event.sig.to_bytes()).map(|()| Self(event))
+    pub fn signatory(&self) -> Signatory {
+        self.1
+    }
+
+    /// Hashes it here, and has its signature checked elsewhere.
+    pub async fn verify_by<F: Future<Output = Result<Signatory, Refusal>>>(
+        event: Event,
+        check: impl FnOnce(Unchecked) -> F,
+    ) -> Result<Self, Refusal> {
+        check(Unchecked::of(&event)?).await.map(|author| Self(event, author))
     }
 }
 
@@ -79,27 +76,6 @@ impl Deref for VerifiedEvent {
     fn deref(&self) -> &Event {
         &self.0
     }
-}
-
-/// Refuses an event unless the id that it `claims` is its true `id`, and the author at `point` has signed that.
-pub(crate) fn expect_signed(
-    claims: &EventId,
-    id: &EventId,
-    point: Option<XOnlyPublicKey>,
-    signature: [u8; 64],
-) -> Result<(), Refusal> {
-    if claims != id {
-        return Err(Code::BadSignature.because(
-            "the event's id is not the hash of its fields; was it changed after signing?",
-        ));
-    }
-    let signature = schnorr::Signature::from_byte_array(signature);
-    if point
-        .is_none_or(|point| SECP256K1.verify_schnorr(&signature, id.as_bytes(), &point).is_err())
-    {
-        return Err(Code::BadSignature.because("the event's signature was not made by its pubkey"));
-    }
-    Ok(())
 }
 
 /// The NIP-01 id. serde_json escapes exactly as `JSON.stringify` does. `EventId::compute` gives the
@@ -256,8 +232,10 @@ mod tests {
         let id = template.id(&victim);
         let mut event = template.sign(&forger).unwrap();
         (event.id, event.pubkey, event.sig) = (id, victim, forger.sign_schnorr(id.as_bytes()));
-        let refusal =
-            VerifiedEvent::verify_with(event, &mut forger.public_key().xonly().ok()).unwrap_err();
+        let refusal = Unchecked::of(&event)
+            .unwrap()
+            .check(&mut forger.public_key().xonly().ok())
+            .unwrap_err();
         assert_eq!(refusal.code, Code::BadSignature);
     }
 

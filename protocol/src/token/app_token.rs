@@ -8,8 +8,6 @@ use crate::Secret;
 use crate::keys::master::sha256;
 
 const PREFIX: &str = "turnstr_";
-/// A user name of 256 bytes and a token, in base64.
-const MAX_BASIC: usize = 512;
 
 /// All that is stored of a token. Its 160 random bits need no slow hash.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, serde::Serialize, serde::Deserialize)]
@@ -21,13 +19,13 @@ impl TokenHash {
         text.starts_with(PREFIX.as_bytes()).then(|| Self(sha256(text)))
     }
 
-    /// Of the password in a `Basic` value, whatever the user name.
+    /// Of the password in a `Basic` value or, as in `https://TOKEN@host`, of the user name.
     pub(crate) fn of_password(value: &[u8]) -> Option<Self> {
-        let unpadded =
-            value.split(|&byte| byte == b'=').next().filter(|_| value.len() <= MAX_BASIC)?;
+        let unpadded = value.split(|&byte| byte == b'=').next()?;
         let pair = Zeroizing::new(BASE64_STANDARD_NO_PAD.decode(unpadded).ok()?);
         // A token has no colon, though a careless client's user name may.
-        Self::of(pair.get(memchr::memrchr(b':', &pair)? + 1..)?.trim_ascii())
+        let mut parts = pair.split(|&byte| byte == b':').map(<[u8]>::trim_ascii);
+        parts.next_back().and_then(Self::of).or_else(|| Self::of(parts.next()?))
     }
 }
 

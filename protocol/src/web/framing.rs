@@ -19,8 +19,7 @@ pub enum Part {
     ChunkExtension(u64),
     /// So many bytes of a chunk, with its line end.
     Chunk(u64),
-    /// All that follows is no longer HTTP.
-    Tunnel,
+
     /// The head, or the body, is over.
     End,
 }
@@ -44,7 +43,7 @@ impl Part {
             };
             (*self, rest) = match (*self, byte) {
                 (Self::End, _) => break,
-                (Self::Tunnel, _) => return bytes.len(),
+
                 (Self::Method, b' ') => (Self::Path, tail),
                 (Self::Path, b'?') => (Self::Query, tail),
                 (Self::Path | Self::Query, b'<' | b'>' | 0x80..) => break,

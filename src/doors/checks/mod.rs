@@ -10,6 +10,7 @@ use actix_web::http::header::{
 };
 use turnstr_actors::observe::Via;
 use turnstr_protocol::Code;
+use turnstr_protocol::policy::Protocol;
 use turnstr_protocol::text::quote;
 use turnstr_protocol::web::headers::{Told, is_identity_alias};
 use turnstr_protocol::web::origin::Origin;
@@ -81,6 +82,10 @@ impl<'a> Original<'a> {
 
     fn visit(&'a self, request: &'a Request) -> Answer<Visit<'a>> {
         let app = request.rules.policy.app_at(&self.origin)?;
+        if app.protocol == Protocol::Relay {
+            request.caller.app.replace(Some(app.name.clone()));
+            return Err(Code::Forbidden.because("a check cannot see a relay's messages; have the proxy pass this host to the gateway itself"));
+        }
         if request.http.headers().keys().any(|name| is_identity_alias(name.as_str())) {
             request.caller.app.replace(Some(app.name.clone()));
             return Err(Code::Forbidden

@@ -15,9 +15,9 @@ use turnstr_protocol::units::rate::Rate;
 use turnstr_protocol::{Refusal, Unix};
 
 use super::{Original, allow, expect_proxy, method_of, visit};
-use crate::doors::refusal::login_url;
+use crate::doors::refusal::{let_scripts_read, login_url};
 use crate::guard::{Credential, Pass, Visit};
-use crate::http::{Answer, ErrorBody, Reader, Request, let_configured_read};
+use crate::http::{Answer, ErrorBody, Reader, Request};
 
 const METHOD: HeaderName = HeaderName::from_static("x-original-method");
 const URL: HeaderName = HeaderName::from_static("x-original-url");
@@ -126,7 +126,7 @@ fn refuse(
     let (media_type, body) = match request.page_about(refusal, reader) {
         Some(html) => ("text/html; charset=utf-8", html.replace('\n', " ")),
         None => {
-            let_configured_read(request, &mut response);
+            let_scripts_read(request, refusal, &mut response);
             ("application/json", ascii_json(refusal))
         }
     };

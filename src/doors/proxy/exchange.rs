@@ -9,7 +9,7 @@ use turnstr_protocol::web::headers::is_safe;
 
 use super::body::Upload;
 use super::upstreams::{Lease, Upstreams};
-use super::{Passage, bad_gateway, gateway_timeout, headers};
+use super::{Changes, Passage, bad_gateway, gateway_timeout, headers};
 use crate::guard::Body;
 use crate::http::{Answer, Request};
 
@@ -20,15 +20,20 @@ pub(super) async fn exchange(
     passage: &Passage<'_>,
     upstreams: &Upstreams,
 ) -> Answer<(hyper::Response<Incoming>, Lease)> {
-    let (Passage { visit, watched, .. }, settings) = (passage, &request.settings().proxy);
+    let (Passage { visit, watched, changes, .. }, settings) = (passage, &request.settings().proxy);
     let upstream = visit.app.upstream.as_ref().ok_or_else(bad_gateway)?;
     let is_streamed = visit.body == Body::Present && request.upload().is_none();
+    let check = match changes {
+        Changes::Blossom { body, .. } => body.as_ref(),
+        _ => None,
+    };
     let progress = Rc::new(Cell::new(Instant::now()));
     let build = || {
         let body = if is_streamed {
             Upload::Streamed {
                 payload: request.take_payload(),
                 progress: progress.clone(),
+                check: check.cloned(),
                 _watched: watched.clone(),
             }
         } else {
@@ -43,7 +48,9 @@ pub(super) async fn exchange(
             Some(lease) => lease,
             None => Box::pin(upstreams.connect(upstream, settings.connect_timeout.0)).await?,
         };
-        watched.carry_on(lease.connection.task.clone())?;
+        if let Some(watched) = watched {
+            watched.carry_on(lease.connection.task.clone())?;
+        }
         progress.set(Instant::now());
         let mut sent = std::pin::pin!(lease.connection.sender.try_send_request(outgoing));
         // The time runs from the last piece of the request that the app took.
@@ -55,7 +62,8 @@ pub(super) async fn exchange(
                 Err(_) => {}
             }
         };
-        watched.expect_open()?;
+        watched.as_ref().map_or(Ok(()), |watched| watched.expect_open())?;
+        check.map_or(Ok(()), |check| check.expect_unrefused())?;
         outgoing = match outcome.map_err(|mut failure| failure.take_message()) {
             Ok(answer) => return Ok((answer, lease)),
             Err(Some(unsent)) if is_reused => unsent,

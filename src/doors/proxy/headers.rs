@@ -8,7 +8,7 @@ use turnstr_protocol::Code;
 use turnstr_protocol::web::headers::{Told, is_identity, is_own_cookie, reads_as};
 
 use super::body::Upload;
-use super::{Passage, bad_gateway};
+use super::{Changes, Passage, bad_gateway};
 use crate::guard::{mapped, told};
 use crate::http::{Answer, Request};
 use turnstr_protocol::web::user_headers::is_well_known;
@@ -64,7 +64,7 @@ pub(super) fn outgoing(
     passage: &Passage,
     body: Upload,
 ) -> Answer<hyper::Request<Upload>> {
-    let Passage { visit, pass, is_websocket, .. } = passage;
+    let Passage { visit, pass, changes, .. } = passage;
     let incoming = request.http.headers();
     let mut headers = HeaderMap::with_capacity(incoming.len() + 14);
     let connection =
@@ -75,6 +75,8 @@ pub(super) fn outgoing(
             || visit.app.trusts_header(name)
             || is_hop_by_hop(name, connection.iter().copied())
             || (withholds_authorization && name == "authorization")
+            || (matches!(changes, Changes::PlainSocket)
+                && matches!(name, "sec-websocket-extensions" | "sec-websocket-protocol"))
     };
     for (name, value) in incoming.iter().filter(|(name, _)| !stays_behind(name.as_str())) {
         headers.append(
@@ -112,9 +114,12 @@ pub(super) fn outgoing(
     if !cookies.is_empty() {
         set(header::COOKIE, cookies.join(&b"; "[..]).into())?;
     }
+    if let Changes::Blossom { token: Some(token), .. } = changes {
+        set(header::AUTHORIZATION, token.clone())?;
+    }
     let is_chunked = incoming.contains_key(ours::TRANSFER_ENCODING);
     match (&body, request.declared_length().filter(|_| !is_chunked)) {
-        _ if *is_websocket => set(header::CONNECTION, "upgrade".into())
+        _ if request.opens_websocket() => set(header::CONNECTION, "upgrade".into())
             .and(set(header::UPGRADE, "websocket".into()))?,
         (Upload::Whole(Some(bytes)), _) => {
             set(header::CONTENT_LENGTH, bytes.len().to_string().into())?

@@ -13,32 +13,46 @@ use actix_web::HttpResponse;
 use actix_web::body::{BodySize, MessageBody};
 use actix_web::http::header::TRANSFER_ENCODING;
 use actix_web::http::{ConnectionType, Version};
+use bytes::Bytes;
 use turnstr_actors::Gateway;
 use turnstr_protocol::policy::App;
 
 use turnstr_protocol::Code;
 use turnstr_protocol::web::origin::Origin;
 
+pub(super) use self::body::BodyCheck;
 use self::body::Download;
 use self::exchange::exchange;
 use self::upstreams::Upstreams;
 use super::refusal::{refuse, turn_away};
 use super::{bad_gateway, gateway_timeout};
 use crate::guard::{Body, Pass, Stream, Streams, Visit, exchange_of};
-use crate::http::{Answer, Request, takes_connection};
+use crate::http::{Answer, Request, Wire, takes_connection};
 
 /// One worker's proxy.
 pub struct Proxy {
     upstreams: Upstreams,
-    streams: Rc<Streams>,
+    pub(super) streams: Rc<Streams>,
 }
 
 /// A request that has been let in, on its way to the app.
-struct Passage<'a> {
-    visit: Visit<'a>,
-    pass: Pass,
-    watched: Rc<Stream>,
-    is_websocket: bool,
+pub(super) struct Passage<'a> {
+    pub visit: Visit<'a>,
+    pub pass: Pass,
+    /// Absent where the door itself watches what follows.
+    pub watched: Option<Rc<Stream>>,
+    pub changes: Changes,
+}
+
+/// How what the app is sent differs from what came.
+#[derive(Default)]
+pub(super) enum Changes {
+    #[default]
+    None,
+    /// A handshake that offers no extension or subprotocol.
+    PlainSocket,
+    /// The token in this spelling, and a body whose end is held back until it has passed.
+    Blossom { token: Option<Bytes>, body: Option<Rc<BodyCheck>> },
 }
 
 /// The app that this request is for, if the gateway proxies it.
@@ -56,43 +70,55 @@ impl Proxy {
         Self { upstreams: Upstreams::start(), streams: Streams::start(gateway.clone()) }
     }
 
-    pub async fn forward(
+    pub async fn forward(&self, request: &Request<'_>, visit: Visit<'_>) -> HttpResponse {
+        match self.admit(request, visit).await {
+            Ok(passage) => self.pass_on(request, &passage).await,
+            Err(refused) => refused,
+        }
+    }
+
+    pub(super) async fn admit<'a>(
         &self,
         request: &Request<'_>,
-        app: &Arc<App>,
-        origin: Origin,
-    ) -> HttpResponse {
-        let has_body = request.declared_length().is_some_and(|length| length > 0)
-            || request.http.headers().contains_key(TRANSFER_ENCODING);
-        let visit = Visit {
-            app,
-            origin: &origin,
-            method: request.http.method().as_str(),
-            target: request.target(),
-            exchange: exchange_of(request),
-            body: if has_body { Body::Present } else { Body::Absent },
-        };
-        if let Err(refusal) = expect_forwardable(request, &visit) {
-            return refuse(request, visit.method, &refusal);
-        }
+        visit: Visit<'a>,
+    ) -> Result<Passage<'a>, HttpResponse> {
         let mark = self.streams.mark();
-        let pass = match visit.decide(request, visit.credential(request)).await {
-            Ok(pass) => pass,
-            Err(refusal) => return turn_away(request, &visit, &refusal),
-        };
-        let watched = self.streams.watch(request, &visit, &pass, mark);
-        let is_websocket = takes_connection(&request.http)
-            && visit.method == "GET"
-            && request.http.version() == Version::HTTP_11;
-        let passage = Passage { visit, pass, watched, is_websocket };
-        let answer = self.pass_on(request, &passage).await;
+        match visit.decide(request, visit.credential(request)).await {
+            Ok(pass) => {
+                let watched = Some(Stream::watch(&self.streams, request, &visit, &pass, mark));
+                Ok(Passage { visit, pass, watched, changes: Changes::None })
+            }
+            Err(refusal) => Err(turn_away(request, &visit, &refusal)),
+        }
+    }
+
+    pub(super) async fn pass_on(
+        &self,
+        request: &Request<'_>,
+        passage: &Passage<'_>,
+    ) -> HttpResponse {
+        let answer = self.answer(request, passage).await;
         answer.unwrap_or_else(|refusal| turn_away(request, &passage.visit, &refusal))
     }
 
-    async fn pass_on(&self, request: &Request<'_>, passage: &Passage<'_>) -> Answer {
+    /// Opens a WebSocket to the app, for a door that reads its messages.
+    pub(super) async fn open_socket(
+        &self,
+        request: &Request<'_>,
+        passage: &Passage<'_>,
+    ) -> Answer<Wire> {
+        let (mut answer, _) = exchange(request, passage, &self.upstreams).await?;
+        if answer.status() != 101 || answer.headers().contains_key("sec-websocket-extensions") {
+            return Err(Code::BadGateway
+                .because(format!("the relay answered the handshake with {}", answer.status())));
+        }
+        tunnel::wire_of(&mut answer).await
+    }
+
+    async fn answer(&self, request: &Request<'_>, passage: &Passage<'_>) -> Answer {
         let (answer, lease) = exchange(request, passage, &self.upstreams).await?;
-        let watched = passage.watched.clone();
-        if passage.is_websocket && answer.status() == 101 {
+        let watched = passage.watched.clone().ok_or_else(bad_gateway)?;
+        if answer.status() == 101 && request.opens_websocket() {
             return tunnel::open(request, answer, watched).await;
         }
         let (head, body) = answer.into_parts();
@@ -109,6 +135,28 @@ impl Proxy {
             response.head_mut().set_connection_type(ConnectionType::Close);
         }
         Ok(response.map_into_boxed_body())
+    }
+}
+
+/// The request as the guard sees it, or the answer to one that no app can be sent.
+pub fn visit<'a>(
+    request: &'a Request,
+    app: &'a Arc<App>,
+    origin: &'a Origin,
+) -> Result<Visit<'a>, HttpResponse> {
+    let has_body = request.declared_length().is_some_and(|length| length > 0)
+        || request.http.headers().contains_key(TRANSFER_ENCODING);
+    let visit = Visit {
+        app,
+        origin,
+        method: request.http.method().as_str(),
+        target: request.target(),
+        exchange: exchange_of(request),
+        body: if has_body { Body::Present } else { Body::Absent },
+    };
+    match expect_forwardable(request, &visit) {
+        Ok(()) => Ok(visit),
+        Err(refusal) => Err(refuse(request, visit.method, &refusal)),
     }
 }
 

@@ -4,67 +4,54 @@ use std::io;
 use std::rc::Rc;
 
 use actix_web::HttpResponse;
-use actix_web::dev::Payload;
-use bytes::{Bytes, BytesMut};
-use futures_util::{StreamExt, stream};
+use bytes::BytesMut;
 use hyper::body::Incoming;
 use hyper_util::rt::TokioIo;
-use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
-use tokio::sync::mpsc;
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, split};
+use turnstr_actors::net::Io;
 
 use super::{bad_gateway, headers};
 use crate::guard::Stream;
-use crate::http::{Answer, Request};
+use crate::http::{Answer, Request, Wire};
 
-const BUFFER: usize = 16 * 1024;
+pub(super) async fn wire_of(answer: &mut hyper::Response<Incoming>) -> Answer<Wire> {
+    let upgraded = hyper::upgrade::on(answer).await.map_err(|_| bad_gateway())?;
+    let parts = upgraded.downcast::<TokioIo<Box<dyn Io>>>().map_err(|_| bad_gateway())?;
+    Ok(Wire { stream: parts.io.into_inner(), early: BytesMut::from(&parts.read_buf[..]) })
+}
 
-/// One task holds the app's end, so when either side goes, or the task is ended, so does the rest.
+/// One task holds both ends, so when either side goes, or the task is ended, so does the rest.
 pub(super) async fn open(
     request: &Request<'_>,
     mut answer: hyper::Response<Incoming>,
     watched: Rc<Stream>,
 ) -> Answer {
-    let upgraded = hyper::upgrade::on(&mut answer).await;
+    let app = wire_of(&mut answer).await;
     watched.expect_open()?;
-    let (from_app, to_app) = tokio::io::split(TokioIo::new(upgraded.map_err(|_| bad_gateway())?));
-    let (from_client, site) = (request.take_payload(), request.worker.site.clone());
-    let (to_client, mut pieces) = mpsc::channel(1);
-    let carrier = actix::spawn(async move {
-        tokio::select! {
-            _ = upwards(from_client, to_app) => {}
-            _ = downwards(from_app, &to_client) => {}
-            () = to_client.closed() => {}
-            () = site.closing() => {}
-        }
-    });
-    watched.carry_on(carrier.abort_handle())?;
-    let pieces = stream::poll_fn(move |context| match watched.expect_open() {
-        Ok(()) => pieces.poll_recv(context).map(|piece| piece.map(Ok)),
-        Err(refusal) => Some(Err(io::Error::other(refusal))).into(),
-    });
-    let mut response = HttpResponse::SwitchingProtocols().upgrade("websocket").streaming(pieces);
-    response.headers_mut().remove(actix_web::http::header::CONTENT_TYPE);
+    let (app, site) = (app?, request.worker.site.clone());
+    let mut response = HttpResponse::SwitchingProtocols().upgrade("websocket").finish();
     headers::copy_back(&answer.into_parts().0, response.headers_mut());
-    Ok(response)
+    request.hand_over(response, async move |client| {
+        let carrier = actix::spawn(async move {
+            let ((from_client, to_client), (from_app, to_app)) =
+                (split(client.stream), split(app.stream));
+            tokio::select! {
+                _ = copy(client.early, from_client, to_app) => {}
+                _ = copy(app.early, from_app, to_client) => {}
+                () = site.closing() => {}
+            }
+        });
+        if watched.carry_on(carrier.abort_handle()).is_ok() {
+            let _ = carrier.await;
+        }
+    })
 }
 
-async fn upwards(mut from_client: Payload, mut to_app: impl AsyncWrite + Unpin) -> io::Result<()> {
-    while let Some(Ok(bytes)) = from_client.next().await {
-        to_app.write_all(&bytes).await?;
-        to_app.flush().await?;
-    }
-    to_app.shutdown().await
-}
-
-async fn downwards(
-    mut from_app: impl AsyncRead + Unpin,
-    to_client: &mpsc::Sender<Bytes>,
-) -> Option<()> {
-    let mut buffer = BytesMut::new();
-    loop {
-        let room = to_client.reserve().await.ok()?;
-        buffer.reserve(BUFFER);
-        from_app.read_buf(&mut buffer).await.ok().filter(|&read| read > 0)?;
-        room.send(buffer.split().freeze());
-    }
+async fn copy(
+    early: BytesMut,
+    from: impl AsyncRead + Unpin,
+    mut to: impl AsyncWrite + Unpin,
+) -> io::Result<()> {
+    tokio::io::copy(&mut AsyncReadExt::chain(&early[..], from), &mut to).await?;
+    to.shutdown().await
 }

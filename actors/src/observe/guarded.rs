@@ -1,0 +1,45 @@
+//! The series of each relay that the gateway stands before.
+
+use prometheus::{IntCounter, IntCounterVec, IntGauge, IntGaugeVec};
+use turnstr_protocol::guarded::Verb;
+
+pub struct GuardedRelays {
+    pub(super) connections: IntGaugeVec,
+    pub(super) messages: IntCounterVec,
+    pub(super) events: IntCounterVec,
+}
+
+pub struct RelayStats {
+    pub connections: IntGauge,
+    pub delivered: IntCounter,
+    pub withheld: IntCounter,
+    /// By [`Verb`].
+    passed: Vec<IntCounter>,
+    refused: Vec<IntCounter>,
+}
+
+impl GuardedRelays {
+    pub fn of(&self, app: &str) -> RelayStats {
+        let by_verb = |result| {
+            Verb::ALL
+                .map(|verb| self.messages.with_label_values(&[app, verb.name(), result]))
+                .into()
+        };
+        RelayStats {
+            connections: self.connections.with_label_values(&[app]),
+            delivered: self.events.with_label_values(&[app, "delivered"]),
+            withheld: self.events.with_label_values(&[app, "withheld"]),
+            passed: by_verb("passed"),
+            refused: by_verb("refused"),
+        }
+    }
+}
+
+impl RelayStats {
+    pub fn count<T, E>(&self, verb: Verb, verdict: &Result<T, E>) {
+        let counters = if verdict.is_ok() { &self.passed } else { &self.refused };
+        if let Some(counter) = counters.get(verb as usize) {
+            counter.inc();
+        }
+    }
+}

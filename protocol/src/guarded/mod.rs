@@ -1,0 +1,23 @@
+//! The messages of a relay that the gateway stands before, in both directions.
+
+mod information;
+mod message;
+mod privacy;
+mod publication;
+mod reply;
+#[cfg(test)]
+mod tests;
+
+use std::borrow::Cow;
+
+use serde::{Deserialize, Serialize};
+
+pub use self::information::{Limits, amend_information};
+pub use self::message::{Message, Subscription, Verb, Wish};
+pub use self::privacy::{Interest, Outline};
+pub use self::publication::Publication;
+pub use self::reply::Reply;
+
+/// A JSON string, copied only if it has escapes.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Text<'a>(#[serde(borrow)] pub Cow<'a, str>);

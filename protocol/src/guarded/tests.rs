@@ -1,0 +1,140 @@
+use nostr::prelude::PublicKey;
+use proptest::prelude::*;
+use serde_json::{Value, json};
+
+use super::*;
+use crate::Code;
+use crate::proof::event::Template;
+use crate::testing::{keys, seeded};
+
+fn event(kind: u16, tags: &[[&str; 2]], content: &str) -> String {
+    Template::new(kind, 1, tags, content).sign(&keys(1)).unwrap().as_json()
+}
+
+fn publication(event: &str) -> Publication {
+    match Message::parse(&format!(r#"["EVENT",{event}]"#)).wish {
+        Ok(Wish::Publish(publication)) => publication,
+        other => unreachable!("{other:?}"),
+    }
+}
+
+fn is_second(key: &PublicKey) -> bool {
+    *key == keys(2).public_key()
+}
+
+#[test]
+fn the_relay_is_sent_only_what_was_judged() {
+    let event = event(1, &[], "hello");
+    let padded = event.replacen('{', r#"{"Kind":4,"PUBKEY":"x", "#, 1);
+    let sent: Value =
+        serde_json::from_str(&Message::parse(&format!(r#" ["EVENT", {padded}] "#)).text).unwrap();
+    assert_eq!(sent, json!(["EVENT", serde_json::from_str::<Value>(&event).unwrap()]));
+    let count = Message::parse(r#"["\u0043OUNT","a",{"kinds":[4],"kinds":[1],"since":null}]"#);
+    assert_eq!(count.text, r#"["COUNT","a",{"kinds":[1]}]"#);
+}
+
+#[test]
+fn each_verb_has_its_refusal() {
+    let event = event(1, &[], "");
+    let twice = event.replacen('{', r#"{"kind":4,"#, 1);
+    for (text, answer) in [
+        (format!(r#"["EVENT",{twice}]"#), "OK"),
+        (format!(r#"["EVENT",{event},{event}]"#), "OK"),
+        (format!(r#"["EVENT",{}]"#, event.replace(r#""kind":1"#, r#""kind":2"#)), "OK"),
+        (format!(r#"["EVENT",{}]"#, self::event(22242, &[], "")), "OK"),
+        (format!(r#"["EVENT",{event}]["REQ","a",{{}}]"#), "NOTICE"),
+        (r#"["REQ","a"]"#.into(), "CLOSED"),
+        (r#"["REQ","a\u0000b",{}]"#.into(), "CLOSED"),
+        (r#"["COUNT","a",{"kinds":[1],"KINDS":[4]}]"#.into(), "CLOSED"),
+        (r#"["NEG-OPEN","a",{}]"#.into(), "NEG-ERR"),
+        (r#"["req","a",{}]"#.into(), "NOTICE"),
+    ] {
+        let message = Message::parse(&text);
+        let refusal: Value =
+            serde_json::from_str(&message.refusal(message.wish.as_ref().unwrap_err())).unwrap();
+        assert_eq!(refusal[0], answer, "{text}");
+        assert!(
+            refusal.as_array().unwrap().last().unwrap().as_str().unwrap().starts_with("invalid: ")
+        );
+    }
+}
+
+#[test]
+fn only_a_gift_wrap_with_one_p_has_a_recipient() {
+    let (second, third) = (keys(2).public_key().to_hex(), keys(3).public_key().to_hex());
+    assert_eq!(
+        publication(&event(1059, &[["p", &second]], "")).recipient,
+        Some(keys(2).public_key())
+    );
+    assert_eq!(publication(&event(1059, &[["p", &second], ["p", &third]], "")).recipient, None);
+    assert_eq!(publication(&event(1, &[["p", &second]], "")).recipient, None);
+    assert!(publication(&event(1, &[["-", ""]], "")).is_protected);
+}
+
+#[test]
+fn private_events_are_for_their_parties() {
+    let second = keys(2).public_key().to_hex();
+    let is_shown = |event: String, to: u8| match Reply::parse(&format!(r#"["EVENT","a",{event}]"#))
+    {
+        Some(Reply::Event(_, outline)) => outline.is_for(|key| *key == keys(to).public_key()),
+        _ => false,
+    };
+    for kind in [4, 14, 15, 1059, 21059] {
+        assert_eq!(
+            [1, 2, 3].map(|to| is_shown(event(kind, &[["p", &second]], ""), to)),
+            [true, true, false]
+        );
+        assert!(!is_shown(event(kind, &[["P", &second]], ""), 2));
+    }
+    assert!(is_shown(event(1, &[], ""), 3));
+    assert!(!is_shown(event(22242, &[], ""), 1));
+    assert!(!is_shown(event(4, &[], "").replacen('{', r#"{"kind":1,"#, 1), 3));
+    assert!(!is_shown(format!("{},{}", event(1, &[], ""), event(4, &[], "")), 3));
+}
+
+#[test]
+fn a_count_keeps_to_public_kinds_or_proven_keys() {
+    let (second, third) = (keys(2).public_key(), keys(3).public_key());
+    for (filter, is_safe) in [
+        (json!({"kinds": [1, 7]}), true),
+        (json!({"kinds": [1059], "#p": [second]}), true),
+        (json!({"authors": [second]}), true),
+        (json!({}), false),
+        (json!({"kinds": []}), false),
+        (json!({"kinds": [1, 4]}), false),
+        (json!({"kinds": [65540]}), false),
+        (json!({"kinds": ["4"]}), false),
+        (json!({"#p": []}), false),
+        (json!({"#p": [second, third]}), false),
+        (json!({"kinds": [1], "or": {"kinds": [4]}}), false),
+        (json!({"#p": [second], "or": {}}), false),
+    ] {
+        assert_eq!(
+            Interest::of(filter.as_object().unwrap()).keeps_to(is_second),
+            is_safe,
+            "{filter}"
+        );
+    }
+}
+
+#[test]
+fn a_forged_event_fails_its_check() {
+    let event = event(1, &[], "");
+    let mut fields: Value = serde_json::from_str(&event).unwrap();
+    fields["sig"] = "ab".repeat(64).into();
+    assert_eq!(
+        publication(&fields.to_string()).signature.check(&mut None).unwrap_err().code,
+        Code::BadSignature
+    );
+}
+
+proptest! {
+    #![proptest_config(seeded())]
+
+    #[test]
+    fn a_rewritten_event_still_verifies(text in "(?s).{0,30}") {
+        let message = Message::parse(&format!(r#"["EVENT",{}]"#, event(1, &[["t", &text]], &text)));
+        let (_, sent): (String, nostr::prelude::Event) = serde_json::from_str(&message.text).unwrap();
+        prop_assert!(message.wish.is_ok() && sent.verify().is_ok());
+    }
+}

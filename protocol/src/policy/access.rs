@@ -1,0 +1,250 @@
+//! What one request must satisfy, and why.
+
+use super::list::List;
+use super::{App, Member, Protocol};
+use crate::blossom::Endpoint;
+use crate::people::Named;
+use crate::web::path::{self, Case};
+use crate::{Code, Refusal};
+
+/// Whether a request asks for one answer, or for a two-way socket.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Exchange {
+    Plain,
+    Socket,
+}
+
+/// Which of an app's own lists decides.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Need {
+    /// `allow`, which for an ordinary app covers reading too.
+    Write,
+    Read,
+    /// As for opening a relay's socket.
+    Either,
+}
+
+/// What a request must satisfy: for each reading of it, the first rule that matches, or else the
+/// app's own `allow`.
+#[derive(Debug)]
+pub struct Access<'a> {
+    pub app: &'a App,
+    rules: Vec<usize>,
+    /// `None` where rules alone decide.
+    need: Option<Need>,
+}
+
+/// A decision, with its reasons in words.
+#[derive(Debug, serde::Serialize)]
+pub struct Verdict {
+    pub allowed: bool,
+    /// What the settings alone cannot tell. With any, `allowed` is only a guess.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub doubts: Vec<String>,
+    pub reasons: Vec<String>,
+}
+
+impl App {
+    pub fn access(
+        &self,
+        method: &str,
+        target: &str,
+        exchange: Exchange,
+    ) -> Result<Access<'_>, Refusal> {
+        let access = self.by_rules(method, target, exchange)?;
+        match (self.protocol, exchange) {
+            (Protocol::Http, _) | (Protocol::Relay, Exchange::Plain) => Ok(access),
+            (Protocol::Relay, Exchange::Socket) => Ok(access.needing(Need::Either)),
+            (Protocol::Blossom, Exchange::Plain) if method == "OPTIONS" => {
+                Ok(Access { app: self, rules: Vec::new(), need: None })
+            }
+            (Protocol::Blossom, _) => match Endpoint::of(method, target)
+                .filter(|_| exchange == Exchange::Plain)
+            {
+                Some(endpoint) => {
+                    Ok(access.needing(if endpoint.only_reads() { Need::Read } else { Need::Write }))
+                }
+                None if access.need.is_none() => Endpoint::expect_unlike(target).map(|()| access),
+                None => Err(Code::Forbidden
+                    .because("this is no Blossom endpoint, and no rule of the app opens it")),
+            },
+        }
+    }
+
+    fn by_rules(
+        &self,
+        method: &str,
+        target: &str,
+        exchange: Exchange,
+    ) -> Result<Access<'_>, Refusal> {
+        let mut access = Access { app: self, rules: Vec::new(), need: None };
+        if self.rules.is_empty() {
+            access.require(None);
+            return Ok(access);
+        }
+        for reading in path::readings(target)? {
+            for (path, case) in
+                [(&reading, Case::Exact), (&path::fold_case(&reading), Case::Folded)]
+            {
+                let covering = || {
+                    self.rules.iter().enumerate().filter(|(_, rule)| rule.path.covers(path, case))
+                };
+                let first = |method| covering().find(|(_, rule)| rule.takes(method));
+                let matched = first(method);
+                access.require(matched.map(|(index, _)| index));
+                // Apps answer HEAD with their GET handler, so it is a GET too unless a rule names it.
+                if method.eq_ignore_ascii_case("HEAD")
+                    && matched.is_none_or(|(_, rule)| rule.methods.is_none())
+                {
+                    access.require(first("GET").map(|(index, _)| index));
+                }
+                // Some apps take a handshake by any method.
+                if exchange == Exchange::Socket {
+                    access.require(first("GET").map(|(index, _)| index));
+                }
+                // An app may answer a handshake as a plain read, so a rule for sockets only narrows.
+                if exchange == Exchange::Socket
+                    && let Some((index, rule)) =
+                        covering().find(|(_, rule)| rule.names_sockets || rule.methods.is_none())
+                    && rule.names_sockets
+                {
+                    access.require(Some(index));
+                }
+            }
+        }
+        Ok(access)
+    }
+}
+
+impl Access<'_> {
+    /// Adds one of the app's own lists, so that rules can only narrow. A public rule for a relay's or a
+    /// Blossom server's front page covers every path, and must not open the rest.
+    pub fn needing(self, need: Need) -> Self {
+        Self { need: Some(need), ..self }
+    }
+    fn require(&mut self, rule: Option<usize>) {
+        match rule {
+            Some(index) if !self.rules.contains(&index) => self.rules.push(index),
+            Some(_) => {}
+            None => self.need = Some(Need::Write),
+        }
+    }
+
+    /// Each deciding rule's number (`None` for the app's default) and list (`None` if public).
+    fn deciders(&self) -> impl Iterator<Item = (Option<usize>, Option<&List>)> {
+        let rules = self
+            .rules
+            .iter()
+            .filter_map(|&index| Some((Some(index), self.app.rules.get(index)?.allow.as_ref())));
+        rules.chain(self.need.map(|need| (None, self.app.list_for(need))))
+    }
+
+    pub fn is_public(&self) -> bool {
+        self.deciders().all(|(_, list)| list.is_none())
+    }
+
+    pub fn permit(&self, member: &Member) -> Result<(), Refusal> {
+        if !self.app.deny.has(member)
+            && self.deciders().filter_map(|(_, list)| list).all(|list| list.has(member))
+        {
+            return self.app.expect_deny_known(member);
+        }
+        Err(Code::Forbidden.because(format!(
+            "this key is not allowed into this part of {}; ask its operator for access",
+            self.app.title
+        )))
+    }
+
+    /// What the settings alone cannot tell of `member`, and could turn the decision.
+    fn doubts(&self, member: &Member) -> Vec<String> {
+        let doubt = |list: &List| {
+            let has_accounts = list.named.iter().any(|named| matches!(named, Named::Account(_)));
+            let of_source = list.unknown_group(member).map(|group| {
+                format!("group:{group} has a source, which only the running gateway reads")
+            });
+            of_source.or_else(|| {
+                has_accounts.then(|| {
+                    "a list names accounts, whose keys only the running gateway knows".into()
+                })
+            })
+        };
+        let unmet: Vec<_> = self
+            .deciders()
+            .filter_map(|(_, list)| list)
+            .filter(|list| !list.has(member))
+            .map(doubt)
+            .collect();
+        if self.app.deny.has(member) || unmet.contains(&None) {
+            return Vec::new();
+        }
+        unmet.into_iter().chain([doubt(&self.app.deny)]).flatten().collect()
+    }
+
+    /// Whether a group's stored members could turn the decision for `member`.
+    pub fn rests_on_groups(&self, member: &Member) -> bool {
+        let mut unmet = self
+            .deciders()
+            .filter_map(|(_, list)| list)
+            .filter(|list| !list.has(member))
+            .peekable();
+        let could_deny = unmet.peek().is_none().then_some(&self.app.deny);
+        !self.app.deny.has(member) && unmet.chain(could_deny).all(|list| !list.groups.is_empty())
+    }
+
+    /// The decision for `member`, or for a request with no credential.
+    pub fn explain(&self, member: Option<&Member>) -> Verdict {
+        let app = format!("apps.{}", self.app.name);
+        if let Some(member) = member.filter(|&member| self.app.deny.has(member)) {
+            return Verdict {
+                allowed: false,
+                doubts: Vec::new(),
+                reasons: vec![format!(
+                    "{app}.deny {}, and deny wins",
+                    self.app.deny.explain(member)
+                )],
+            };
+        }
+        if self.deciders().count() == 0 {
+            return Verdict {
+                allowed: true,
+                doubts: Vec::new(),
+                reasons: vec!["a Blossom server's OPTIONS is public".into()],
+            };
+        }
+        let mut reasons = Vec::new();
+        if self.deciders().count() > 1 && self.app.protocol == Protocol::Http {
+            reasons
+                .push("an app could read this request in several ways, and each must pass".into());
+        }
+        reasons.extend(self.deciders().map(|(rule, list)| {
+            let place = match rule {
+                Some(index) => {
+                    format!("{app}.rules[{index}] is the first rule that matches, and it")
+                }
+                None => match (self.need, self.app.protocol) {
+                    (Some(Need::Read | Need::Either), _) if list.is_none() => {
+                        format!("{app}.public_read is on, so reading")
+                    }
+                    (Some(Need::Read), _) => {
+                        format!("{app}.readers (or else allow) decides on reading, and it")
+                    }
+                    (Some(Need::Either), _) => {
+                        format!("{app}.allow with its readers decides on connecting, and it")
+                    }
+                    (_, Protocol::Blossom) => format!("{app}.allow decides on writing, and it"),
+                    _ => format!("no rule matches, so {app}.allow decides, and it"),
+                },
+            };
+            match (list, member) {
+                (None, _) => format!("{place} is public"),
+                (Some(_), None) => format!("{place} needs a key"),
+                (Some(list), Some(member)) => format!("{place} {}", list.explain(member)),
+            }
+        }));
+        Verdict {
+            allowed: member.map_or(self.is_public(), |member| self.permit(member).is_ok()),
+            doubts: member.map(|member| self.doubts(member)).unwrap_or_default(),
+            reasons,
+        }
+    }
+}

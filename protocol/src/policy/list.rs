@@ -1,0 +1,70 @@
+//! A list of who may enter, or may not.
+
+use std::sync::Arc;
+
+use foldhash::HashSet;
+
+use super::{Member, Who};
+use crate::people::Named;
+
+#[derive(Clone, Debug, Default)]
+pub(super) struct List {
+    pub anyone: bool,
+    pub named: HashSet<Named>,
+    pub groups: HashSet<Arc<str>>,
+}
+
+impl List {
+    pub fn add(&mut self, entry: &Who) {
+        match entry {
+            Who::Anyone => self.anyone = true,
+            Who::Named(named) => _ = self.named.insert(*named),
+            Who::Group(name) => _ = self.groups.insert(name.as_str().into()),
+        }
+    }
+    /// The entry that covers `member`, if any does.
+    fn entry_for<'a>(&self, member: &'a Member) -> Option<Entry<'a>> {
+        match () {
+            () if self.anyone => Some(Entry::Anyone),
+            () if self.named.contains(&Named::Key(member.person.pubkey)) => Some(Entry::Key),
+            () if member
+                .person
+                .account
+                .is_some_and(|id| self.named.contains(&Named::Account(id))) =>
+            {
+                Some(Entry::Account)
+            }
+            () => member
+                .groups
+                .iter()
+                .find(|group| self.groups.contains(*group))
+                .map(|group| Entry::Group(group)),
+        }
+    }
+
+    /// A group of this list whose members are not known yet.
+    pub fn unknown_group<'a>(&self, member: &Member<'a>) -> Option<&'a Arc<str>> {
+        member.unknown.iter().find(|group| self.groups.contains(*group))
+    }
+
+    pub fn has(&self, member: &Member) -> bool {
+        self.entry_for(member).is_some()
+    }
+
+    pub fn explain(&self, member: &Member) -> String {
+        match self.entry_for(member) {
+            Some(Entry::Anyone) => r#"has "*", which covers any key"#.into(),
+            Some(Entry::Key) => "lists this key".into(),
+            Some(Entry::Account) => "lists this key's account".into(),
+            Some(Entry::Group(group)) => format!("lists group:{group}, which this key is in"),
+            None => "lists neither this key nor a group that it is in".into(),
+        }
+    }
+}
+
+enum Entry<'a> {
+    Anyone,
+    Key,
+    Account,
+    Group(&'a str),
+}

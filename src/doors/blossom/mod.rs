@@ -1,0 +1,48 @@
+//! The door to a Blossom server: the built-in proxy, which also holds an upload to its token.
+
+use std::rc::Rc;
+
+use actix_web::HttpResponse;
+use turnstr_protocol::blossom::{Endpoint, Token};
+
+use super::proxy::{BodyCheck, Changes, Proxy};
+use super::refusal::refuse;
+use crate::guard::{Body, Credential, Visit, declared_hash};
+use crate::http::{Answer, OWN_AUTHORIZATION, Request, let_anyone_read};
+
+pub(super) async fn enter(proxy: &Proxy, request: &Request<'_>, visit: Visit<'_>) -> HttpResponse {
+    let mut passage = match proxy.admit(request, visit).await {
+        Ok(passage) => passage,
+        Err(refused) => return refused,
+    };
+    passage.changes = match changes(request, &passage.visit) {
+        Ok(changes) => changes,
+        Err(refusal) => return refuse(request, passage.visit.method, &refusal),
+    };
+    let mut response = proxy.pass_on(request, &passage).await;
+    if passage.visit.endpoint().is_some() {
+        let_anyone_read(&mut response);
+    }
+    response
+}
+
+fn changes(request: &Request, visit: &Visit) -> Answer<Changes> {
+    let is_upload = visit.method == "PUT"
+        && matches!(visit.endpoint(), Some(Endpoint::Upload | Endpoint::Media));
+    let token = match visit.credential(request) {
+        Ok(Credential::Blossom(header)) => Token::decode(header),
+        _ => Err(Credential::missing()),
+    };
+    let token = match token {
+        Ok(token) => token,
+        Err(refusal) if is_upload => return Err(refusal),
+        Err(_) => return Ok(Changes::None),
+    };
+    let body = match is_upload.then(|| token.upload(declared_hash(request)?)).transpose()? {
+        Some(hash) if visit.body == Body::Present => Some(Rc::new(BodyCheck::new(hash))),
+        Some(hash) => hash.finish().map(|()| None)?,
+        None => None,
+    };
+    let is_in_authorization = !request.http.headers().contains_key(OWN_AUTHORIZATION);
+    Ok(Changes::Blossom { token: is_in_authorization.then(|| token.header().into()), body })
+}

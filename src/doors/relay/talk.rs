@@ -1,0 +1,161 @@
+//! One client's connection, and the one to the relay that goes with it. A side is read only while the
+//! other keeps up.
+
+use std::cell::{Cell, RefCell};
+use std::convert::Infallible;
+use std::future::poll_fn;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+
+use actix_http::ws::CloseCode;
+use foldhash::HashSet;
+use tokio::sync::{Notify, oneshot};
+use tokio::time::{Instant, interval_at};
+use turnstr_actors::bounds::Claim;
+use turnstr_actors::observe::RelayStats;
+use turnstr_actors::pipeline::Challenged;
+use turnstr_protocol::Refusal;
+use turnstr_protocol::guarded::Subscription;
+use turnstr_protocol::policy::App;
+
+use super::challenge::Challenge;
+use crate::guard::Guest;
+use crate::http::{PING_EVERY, Side, Site, Socket, Wire};
+
+/// A relay may hold events from before it was guarded, larger than clients may now send.
+const LEAST_FROM_RELAY: usize = 2 << 20;
+/// Buffers count against the shared memory once they are larger than this.
+const SMALL: usize = 16 * 1024;
+
+pub(super) struct Talk {
+    pub site: Arc<Site>,
+    pub guest: Rc<Guest>,
+    pub stats: RelayStats,
+    pub client: RefCell<Socket>,
+    pub relay: RefCell<Socket>,
+    pub challenge: RefCell<Challenge>,
+    pub on_challenge: Notify,
+    /// The id of an AUTH that has gone on to the relay, and who waits for its word on it.
+    pub awaited: RefCell<Option<(String, oneshot::Sender<Option<String>>)>>,
+    /// Whether the client may yet authenticate with the relay itself.
+    pub can_answer_relay: Cell<bool>,
+    /// Of the messages that wait for a key.
+    pub held_bytes: Cell<usize>,
+    subscriptions: RefCell<HashSet<Box<str>>>,
+    syncs: RefCell<HashSet<Box<str>>>,
+}
+
+pub(super) enum Ending {
+    /// By the client's doing, or the gateway's.
+    With(CloseCode),
+    RelayLost,
+}
+
+impl Talk {
+    pub fn new(site: Arc<Site>, app: &App, guest: Rc<Guest>, client: Wire, relay: Wire) -> Self {
+        let max_message = site.settings.proxy.relay_max_message;
+        let by = if app.upstream_auth { Challenged::ByUpstream } else { Challenged::ByGateway };
+        Self {
+            guest,
+            stats: site.gateway.metrics.guarded.of(&app.name),
+            client: Socket::new(client, Side::Server, max_message).into(),
+            relay: Socket::new(relay, Side::Client, LEAST_FROM_RELAY.max(2 * max_message)).into(),
+            challenge: Challenge::new(by).into(),
+            on_challenge: Notify::new(),
+            awaited: RefCell::default(),
+            can_answer_relay: app.upstream_auth.into(),
+            held_bytes: 0.into(),
+            subscriptions: RefCell::default(),
+            syncs: RefCell::default(),
+            site,
+        }
+    }
+
+    pub async fn run(self) {
+        self.stats.connections.inc();
+        let (mut claim, mut pings) = (None, interval_at(Instant::now() + PING_EVERY, PING_EVERY));
+        let watching = async {
+            loop {
+                tokio::select! {
+                    refusal = self.guest.loss() => self.end_subscriptions(&refusal),
+                    _ = pings.tick() => {
+                        self.client.borrow_mut().ping().map_err(Ending::With)?;
+                        self.relay.borrow_mut().ping().map_err(|_| Ending::RelayLost)?;
+                    }
+                }
+            }
+        };
+        let Err(ending): Result<Infallible, _> = tokio::select! {
+            // Sending comes last, so that it takes all that this turn has queued.
+            biased;
+            () = self.site.closing() => Err(Ending::With(CloseCode::Restart)),
+            ending = watching => ending,
+            ending = self.upward() => ending,
+            ending = self.downward() => ending,
+            ending = poll_fn(|context| self.poll_sending(&mut claim, context)) => ending,
+        };
+        self.stats.connections.dec();
+        let (code, why) = match ending {
+            Ending::With(code) => (code, None),
+            Ending::RelayLost => {
+                (CloseCode::Again, Some("the relay has gone; connect again".into()))
+            }
+        };
+        let (client, relay) = (self.client.into_inner(), self.relay.into_inner());
+        Box::pin(async {
+            tokio::join!(client.close(code, why), relay.close(CloseCode::Normal, None))
+        })
+        .await;
+    }
+
+    fn poll_sending(
+        &self,
+        claim: &mut Option<Claim>,
+        context: &mut Context<'_>,
+    ) -> Poll<Result<Infallible, Ending>> {
+        let (mut client, mut relay) = (self.client.borrow_mut(), self.relay.borrow_mut());
+        let backed_up = (client.is_backed_up(), relay.is_backed_up());
+        let _ = client.poll_flush(context).map_err(Ending::With)?;
+        let _ = relay.poll_flush(context).map_err(|_| Ending::RelayLost)?;
+        if backed_up != (client.is_backed_up(), relay.is_backed_up()) {
+            context.waker().wake_by_ref();
+        }
+        let (weight, holder) =
+            (client.weight() + relay.weight() + self.held_bytes.get(), self.guest.caller.holder());
+        let claimed = match claim.take() {
+            _ if weight <= SMALL => return Poll::Pending,
+            Some(mut claim) => claim.grow_to(weight).map(|()| claim),
+            None => self.site.guarded.bytes.claim(&[holder], weight),
+        };
+        *claim = Some(claimed.map_err(|_| Ending::With(CloseCode::Again))?);
+        Poll::Pending
+    }
+
+    pub fn open(&self, kind: Subscription) -> &RefCell<HashSet<Box<str>>> {
+        match kind {
+            Subscription::Events => &self.subscriptions,
+            Subscription::Sync => &self.syncs,
+        }
+    }
+
+    pub fn open_count(&self) -> usize {
+        self.subscriptions.borrow().len() + self.syncs.borrow().len()
+    }
+
+    /// Ends a subscription at the relay too, so that none goes on there uncounted.
+    pub fn close(&self, kind: Subscription, id: &str) {
+        if self.open(kind).borrow_mut().remove(id) {
+            self.relay.borrow_mut().send(&kind.closing(id));
+        }
+    }
+
+    pub fn end_subscriptions(&self, refusal: &Refusal) {
+        for kind in [Subscription::Events, Subscription::Sync] {
+            for id in self.open(kind).take() {
+                self.relay.borrow_mut().send(&kind.closing(&id));
+                self.client.borrow_mut().send(&kind.refusal(&id, refusal));
+            }
+        }
+    }
+}

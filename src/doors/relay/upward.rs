@@ -1,0 +1,203 @@
+//! From the client to the relay, in the order in which it came.
+
+use std::collections::VecDeque;
+use std::convert::Infallible;
+use std::future::poll_fn;
+use std::task::Poll;
+use std::time::Duration;
+
+use actix_http::ws::CloseCode;
+use nostr::prelude::Event;
+use serde_json::json;
+use tokio::sync::oneshot;
+use tokio::time::{Instant, sleep, sleep_until, timeout};
+use turnstr_actors::clock;
+use turnstr_actors::observe::Via;
+use turnstr_actors::pipeline::Challenged;
+use turnstr_protocol::Code;
+use turnstr_protocol::guarded::{Message, Subscription, Verb, Wish};
+use turnstr_protocol::proof::nip42;
+use turnstr_protocol::text::plain_line;
+
+use super::talk::{Ending, Talk};
+use crate::guard::{Patience, Ruling};
+use crate::http::{Answer, Heard};
+
+/// With more early messages than this, they are answered at once.
+const MAX_HELD: usize = 100;
+/// A message counts against the rate once more for each so many bytes.
+const BYTES_PER_CHARGE: usize = 32 * 1024;
+/// A client that ignores the rate is read this slowly.
+const PAUSE: Duration = Duration::from_millis(10);
+/// Some relays never answer an AUTH.
+const RELAYS_WORD_WITHIN: Duration = Duration::from_secs(1);
+
+impl Talk {
+    pub(super) async fn upward(&self) -> Result<Infallible, Ending> {
+        let mut held = VecDeque::new();
+        loop {
+            if let Some(challenge) = self.challenge.borrow_mut().advance() {
+                self.client.borrow_mut().send(&challenge);
+            }
+            let due_at = self.challenge.borrow().due_at();
+            if due_at.is_none() {
+                self.release(&mut held, Patience::Over).await;
+            }
+            let heard = poll_fn(|context| {
+                let mut client = self.client.borrow_mut();
+                if client.is_backed_up() || self.relay.borrow().is_backed_up() {
+                    Poll::Pending
+                } else {
+                    client.poll_next(context)
+                }
+            });
+            let heard = tokio::select! {
+                heard = heard => heard,
+                () = self.on_challenge.notified() => continue,
+                () = async { sleep_until(due_at.unwrap_or_else(Instant::now)).await }, if due_at.is_some() => continue,
+            };
+            match heard {
+                Ok(Heard::Text(text)) => Box::pin(self.take(text, &mut held)).await,
+                Ok(Heard::Frame) => self.charge(0).map_err(|_| Ending::With(CloseCode::Policy))?,
+                Err(code) => {
+                    self.release(&mut held, Patience::Over).await;
+                    return Err(Ending::With(code));
+                }
+            }
+        }
+    }
+
+    fn charge(&self, bytes: usize) -> Answer<()> {
+        let charge = || self.site.guarded.messages.charge(self.guest.caller.holder());
+        charge()?;
+        for _ in 0..bytes / BYTES_PER_CHARGE {
+            let _ = charge();
+        }
+        Ok(())
+    }
+
+    async fn take(&self, text: String, held: &mut VecDeque<Message>) {
+        let (charged, message) = (self.charge(text.len()), Message::parse(&text));
+        let pause = PAUSE * (1 + text.len() / BYTES_PER_CHARGE) as u32;
+        drop(text);
+        let is_too_fast = charged.is_err();
+        match (charged, &message.wish) {
+            (Err(refusal), wish) if !matches!(wish, Ok(Wish::Close)) => {
+                self.conclude(&message, Err(refusal))
+            }
+            (_, Ok(Wish::Authenticate(event))) => {
+                let verdict = self.authenticate(&message, event).await;
+                self.conclude(&message, verdict);
+                self.release(held, Patience::Waiting).await;
+            }
+            _ => {
+                self.held_bytes.update(|bytes| bytes + message.text.len());
+                held.push_back(message);
+                let is_full = held.len() > MAX_HELD
+                    || self.held_bytes.get() > self.site.settings.proxy.relay_max_message;
+                if is_full || self.challenge.borrow().due_at().is_none() {
+                    self.release(held, Patience::Over).await;
+                } else if held.len() == 1 {
+                    self.release(held, Patience::Waiting).await;
+                }
+            }
+        }
+        if is_too_fast {
+            sleep(pause).await;
+        }
+    }
+
+    /// Passes on or refuses the messages that have come, up to one that can wait for a key.
+    async fn release(&self, held: &mut VecDeque<Message>, patience: Patience) {
+        while let Some(message) = held.front() {
+            let verdict = match Box::pin(self.judge(message, patience)).await {
+                Err(Ruling::WantsKey(_)) if patience == Patience::Waiting => return,
+                Err(Ruling::WantsKey(refusal) | Ruling::Refused(refusal)) => Err(refusal),
+                Ok(()) => Ok(()),
+            };
+            self.conclude(message, verdict);
+            self.held_bytes.update(|bytes| bytes - message.text.len());
+            held.pop_front();
+        }
+        held.shrink_to(1);
+    }
+
+    async fn judge(&self, message: &Message, patience: Patience) -> Result<(), Ruling> {
+        let kind = message.subscription().unwrap_or(Subscription::Events);
+        let is_open = || self.open(kind).borrow().contains(&*message.id);
+        let most = self.site.settings.proxy.relay_max_subscriptions;
+        if matches!(message.verb, Verb::Req | Verb::NegOpen)
+            && self.open_count() >= most
+            && !is_open()
+        {
+            return Err(Code::Forbidden
+                .because(format!("a connection holds at most {most} subscriptions"))
+                .into());
+        }
+        match message.wish.as_ref().map_err(Clone::clone)? {
+            Wish::Publish(event) => self.guest.permit_publishing(event).await,
+            Wish::Subscribe(filters) => self.guest.permit_subscribing(filters, patience).await,
+            Wish::Survey(filters) => self.guest.permit_surveying(filters).await,
+            Wish::Continue if !is_open() => {
+                Err(Code::Malformed.because("no sync with this id is open").into())
+            }
+            Wish::Continue | Wish::Close | Wish::Authenticate(_) => Ok(()),
+        }
+    }
+
+    fn conclude(&self, message: &Message, verdict: Answer<()>) {
+        self.stats.count(message.verb, &verdict);
+        self.guest.record(message.verb, &verdict);
+        // What was open when reading was lost must not come back with a later permission.
+        if let Some(refusal) = self.guest.take_loss() {
+            self.end_subscriptions(&refusal);
+        }
+        match (verdict, message.subscription(), message.verb) {
+            (Err(refusal), kind, _) => {
+                if let Some(kind) = kind {
+                    self.close(kind, &message.id);
+                }
+                self.client.borrow_mut().send(&message.refusal(&refusal));
+            }
+            (Ok(()), _, Verb::Auth) => {}
+            (Ok(()), Some(kind), Verb::Close | Verb::NegClose) => self.close(kind, &message.id),
+            (Ok(()), kind, verb) => {
+                if let (Some(kind), Verb::Req | Verb::NegOpen) = (kind, verb) {
+                    self.open(kind).borrow_mut().insert(message.id.as_str().into());
+                }
+                self.relay.borrow_mut().send(&message.text);
+            }
+        }
+    }
+
+    /// A stranger's valid answer is taken too, since some clients wait for ever after `OK false`.
+    async fn authenticate(&self, message: &Message, event: &Event) -> Answer<()> {
+        self.guest.caller.via.set(Via::Nip42);
+        let challenged = {
+            let challenge = self.challenge.borrow();
+            challenge.maker_of(nip42::check(
+                event,
+                &self.guest.origin,
+                challenge.open(),
+                clock::now(),
+            )?)
+        };
+        self.guest.authenticate(event.clone(), challenged).await?;
+        let mut remark = String::new();
+        if challenged == Challenged::ByUpstream {
+            let (waiter, word) = oneshot::channel();
+            self.awaited.replace(Some((message.id.clone(), waiter)));
+            self.relay.borrow_mut().send(&message.text);
+            self.can_answer_relay.set(false);
+            if let Ok(Ok(Some(why))) = timeout(RELAYS_WORD_WITHIN, word).await {
+                remark = format!(
+                    "the gateway took this, but the relay behind it did not: {}",
+                    plain_line(&why, 200)
+                );
+            }
+        }
+        self.challenge.borrow_mut().note_answer();
+        self.client.borrow_mut().send(&json!(["OK", message.id, true, remark]).to_string());
+        Ok(())
+    }
+}

@@ -1,0 +1,52 @@
+//! A Blossom token as the credential of a request to one of a Blossom server's endpoints.
+
+use actix_web::http::header::HeaderName;
+use turnstr_actors::clock;
+use turnstr_actors::observe::Via;
+use turnstr_actors::pipeline::Candidate;
+use turnstr_protocol::blossom::Token;
+use turnstr_protocol::{Code, Refusal};
+
+use super::Place;
+use crate::http::{Answer, Request};
+
+const DECLARED_HASH: HeaderName = HeaderName::from_static("x-sha-256");
+
+pub(super) async fn identify(
+    request: &Request<'_>,
+    header: &str,
+    place: Place<'_>,
+) -> Answer<Candidate> {
+    let (pipeline, caller) = (request.pipeline(), &request.caller);
+    caller.via.set(Via::Blossom);
+    let Place::App(visit, _) = place else { return Err(misplaced()) };
+    let token = Token::decode(header)?;
+    token.check(
+        visit.endpoint().ok_or_else(misplaced)?,
+        visit.origin,
+        declared_hash(request)?,
+        clock::now(),
+    )?;
+    let signatory = pipeline.verify_reusable(caller, header, token.0).await?;
+    caller.pubkey.set(Some(signatory.pubkey()));
+    Ok(pipeline.identify_signatory(signatory, visit.app))
+}
+
+pub fn declared_hash<'r>(request: &'r Request) -> Answer<Option<&'r str>> {
+    request
+        .http
+        .headers()
+        .contains_key(DECLARED_HASH)
+        .then(|| request.sole_header(&DECLARED_HASH))
+        .transpose()
+}
+
+fn misplaced() -> Refusal {
+    Code::WrongKind.because("a Blossom token opens only the endpoints of a Blossom server")
+}
+
+/// Only a token says which blob its signer meant.
+pub(super) fn token_needed() -> Refusal {
+    Code::Unauthenticated
+        .because("this needs a Blossom token: `Authorization: Nostr`, with an event of kind 24242")
+}

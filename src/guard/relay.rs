@@ -1,0 +1,386 @@
+//! The decision on each message to a relay, for the keys that have authenticated on its connection.
+
+use std::cell::{Cell, RefCell};
+use std::rc::{Rc, Weak};
+use std::sync::Arc;
+
+use nostr::prelude::{Event, PublicKey};
+use serde_json::json;
+use tokio::sync::Notify;
+use turnstr_actors::observe::{Caller, Topic, Via};
+use turnstr_actors::pipeline::{Challenged, Permitted, Pipeline};
+use turnstr_actors::session::{Identity, Standing};
+use turnstr_actors::{Rules, clock};
+use turnstr_protocol::guarded::{Interest, Publication, Verb};
+use turnstr_protocol::people::Person;
+use turnstr_protocol::policy::{Access, App, Exchange, Need, Protocol};
+use turnstr_protocol::proof::signature::Signatory;
+use turnstr_protocol::web::origin::Origin;
+use turnstr_protocol::{Code, Refusal};
+
+use super::streams::{Slot, Streams, Watched};
+use super::{Credential, Pass, Visit, authorization};
+use crate::http::{Answer, Request};
+
+const MAX_KEYS: usize = 20;
+
+/// Why a message is not passed on.
+pub enum Ruling {
+    Refused(Refusal),
+    /// Another key on the connection could still change that.
+    WantsKey(Refusal),
+}
+
+impl From<Refusal> for Ruling {
+    fn from(refusal: Refusal) -> Self {
+        Self::Refused(refusal)
+    }
+}
+
+/// One connection to a guarded relay.
+pub struct Guest {
+    slot: Slot,
+    pipeline: Rc<Pipeline>,
+    pub caller: Caller,
+    app: Arc<App>,
+    pub origin: Origin,
+    target: Box<str>,
+    keys: RefCell<Vec<Signatory>>,
+    /// On what its subscriptions rest.
+    reading: RefCell<Option<Reading>>,
+    lost: Cell<Option<Refusal>>,
+    on_loss: Notify,
+}
+
+struct Reading {
+    /// The keys that `readers` lets in. A public relay needs none.
+    readers: Vec<Identity>,
+    /// All of the connection's keys.
+    people: Vec<Person>,
+}
+
+impl Guest {
+    /// A socket needs no credential, but a NIP-98 header counts as its key's AUTH.
+    pub async fn greet(request: &Request<'_>, visit: &Visit<'_>) -> Answer<Pass> {
+        request.caller.app.replace(Some(visit.app.name.clone()));
+        if let Ok(Some(header @ Credential::Nostr(_))) = authorization(request) {
+            return visit.decide(request, Ok(header)).await;
+        }
+        request.charge_address().await?;
+        visit.app.access(visit.method, visit.target, visit.exchange).map(|_| Pass::default())
+    }
+
+    pub fn watch(streams: &Rc<Streams>, request: &Request, visit: &Visit, pass: &Pass) -> Rc<Self> {
+        Rc::new_cyclic(|weak: &Weak<Self>| Self {
+            slot: streams.slot_for(weak.clone()),
+            pipeline: request.worker.pipeline.clone(),
+            caller: request.caller.clone(),
+            app: visit.app.clone(),
+            origin: visit.origin.clone(),
+            target: visit.target.split('?').next().unwrap_or_default().into(),
+            keys: RefCell::new(
+                pass.identity.iter().filter_map(|identity| identity.signatory).collect(),
+            ),
+            reading: RefCell::default(),
+            lost: Cell::default(),
+            on_loss: Notify::new(),
+        })
+    }
+
+    pub fn has_key(&self, key: &PublicKey) -> bool {
+        self.keys.borrow().iter().any(|known| known.pubkey() == *key)
+    }
+
+    pub fn is_anonymous(&self) -> bool {
+        self.keys.borrow().is_empty()
+    }
+
+    /// Whether its subscriptions, if it has any, may be served.
+    pub fn is_reading(&self) -> bool {
+        self.reading.borrow().is_some()
+    }
+
+    /// Takes the news that it may no longer read, if there is any.
+    pub fn take_loss(&self) -> Option<Refusal> {
+        self.lost.take()
+    }
+
+    /// Resolves when it may no longer read. Safe to cancel.
+    pub async fn loss(&self) -> Refusal {
+        loop {
+            match self.lost.take() {
+                Some(refusal) => return refusal,
+                None => self.on_loss.notified().await,
+            }
+        }
+    }
+
+    /// Adds the key that has answered a challenge, whether or not it may do anything.
+    pub async fn authenticate(&self, event: Event, challenged: Challenged) -> Answer<()> {
+        self.caller.via.set(Via::Nip42);
+        let is_known = self.has_key(&event.pubkey);
+        if !is_known && self.keys.borrow().len() >= MAX_KEYS {
+            return Err(
+                Code::Forbidden.because(format!("a connection has at most {MAX_KEYS} keys"))
+            );
+        }
+        // Only an answer that adds a key is worth anything to a thief.
+        let challenged = if is_known { Challenged::ByGateway } else { challenged };
+        let key = self.pipeline.verify_connection(event, challenged).await?;
+        self.caller.pubkey.set(Some(key.pubkey()));
+        if is_known {
+            return Ok(());
+        }
+        // Its private events may come on a subscription that is open, so that is judged before it counts.
+        let keys = [self.keys.borrow().as_slice(), &[key]].concat();
+        if self.reading.borrow().is_some()
+            && let Err(Ruling::Refused(refusal) | Ruling::WantsKey(refusal)) =
+                self.find_readers(&keys).await
+        {
+            self.end(refusal);
+        }
+        self.keys.replace(keys);
+        Ok(())
+    }
+
+    pub async fn permit_publishing(&self, event: &Publication) -> Result<(), Ruling> {
+        let (rules, keys) = (self.rules(), self.keys.borrow().clone());
+        let access = self.access(&rules, Need::Write)?;
+        self.caller.via.set(Via::Event);
+        let author = self.pipeline.verify_signature(event.signature).await?;
+        let is_present = keys.contains(&author);
+        self.expect_undenied(&keys, &rules, access.app).await?;
+        if is_present {
+            self.caller.via.set(Via::Nip42);
+        } else if event.is_protected {
+            return Err(self.wants_key("only its author may publish a protected event"));
+        }
+        if event.is_gift_wrap
+            && self.pipeline.would_permit(author.pubkey(), &rules, &access).await.is_err()
+        {
+            self.pipeline.expect_undenied(author.pubkey(), &rules, access.app).await?;
+            return self.permit_gift_wrap(event.recipient, &keys, &rules, &access).await;
+        }
+        self.caller.pubkey.set(Some(author.pubkey()));
+        match self.permit(author, &rules, &access).await {
+            Ok(permitted) if is_present => Ok(self.spend(permitted, &rules, access.app).await?),
+            Ok(permitted) => {
+                Ok(self.pipeline.spend_from_afar(permitted, &rules, access.app, &self.caller)?)
+            }
+            Err(refusal) => Err(refusal.into()),
+        }
+    }
+
+    async fn permit_gift_wrap(
+        &self,
+        recipient: Option<PublicKey>,
+        keys: &[Signatory],
+        rules: &Rules,
+        access: &Access<'_>,
+    ) -> Result<(), Ruling> {
+        if let Some(sender) = self.permit_any(keys, rules, access).await?.into_iter().next() {
+            self.caller.via.set(Via::Nip42);
+            return Ok(self.spend(sender, rules, access.app).await?);
+        }
+        let unfit =
+            || self.wants_key("a gift wrap must be for one key that may write here, or from one");
+        match self.pipeline.would_permit(recipient.ok_or_else(unfit)?, rules, access).await {
+            Err(refusal) if !refusal.is_transient() => Err(unfit()),
+            verdict => Ok(verdict?),
+        }
+    }
+
+    /// For a subscription, whose events are sifted as they come.
+    pub async fn permit_subscribing(
+        &self,
+        filters: &[Interest],
+        patience: Patience,
+    ) -> Result<(), Ruling> {
+        let is_pointless = !filters.iter().any(|filter| filter.takes_public);
+        let is_early =
+            patience == Patience::Waiting && filters.iter().any(|filter| filter.names_private);
+        if self.is_anonymous() && (is_pointless || is_early) {
+            return Err(self.wants_key("direct messages go only to their parties"));
+        }
+        self.permit_reading().await
+    }
+
+    /// For a count or a sync, which cannot be sifted.
+    pub async fn permit_surveying(&self, filters: &[Interest]) -> Result<(), Ruling> {
+        self.permit_reading().await?;
+        if filters.iter().all(|filter| filter.keeps_to(|key| self.has_key(key))) {
+            return Ok(());
+        }
+        Err(self.wants_key("this could cover others' direct messages; list `kinds`, or your own key in `#p` or `authors`"))
+    }
+
+    async fn permit_reading(&self) -> Result<(), Ruling> {
+        let keys = self.keys.borrow().clone();
+        let payer = self.find_readers(&keys).await?;
+        self.caller.via.set(if keys.is_empty() { Via::Public } else { Via::Nip42 });
+        let rules = self.rules();
+        match payer {
+            Some(payer) => Ok(self.spend(payer, &rules, &self.app).await?),
+            None => Ok(()),
+        }
+    }
+
+    /// Notes on what reading rests, and returns the key whose quota pays for it.
+    async fn find_readers(&self, keys: &[Signatory]) -> Result<Option<Permitted>, Ruling> {
+        let (mark, rules) = (self.slot.streams.mark(), self.rules());
+        let access = self.access(&rules, Need::Read)?;
+        let people = self.expect_undenied(keys, &rules, access.app).await?;
+        let permitted = self.permit_any(keys, &rules, &access).await?;
+        if permitted.is_empty() && !access.is_public() {
+            return Err(
+                self.wants_key(&format!("{} is read by its members only", access.app.title))
+            );
+        }
+        let readers = permitted.iter().map(|reader| reader.identity().clone()).collect();
+        self.reading.replace(Some(Reading { readers, people }));
+        self.slot.streams.catch_up(mark);
+        Ok(permitted.into_iter().next())
+    }
+
+    fn rules(&self) -> Arc<Rules> {
+        self.slot.streams.gateway.rulebook.current()
+    }
+
+    fn access<'r>(&self, rules: &'r Rules, need: Need) -> Answer<Access<'r>> {
+        let app = rules.policy.app_at(&self.origin)?;
+        if app.name != self.app.name || app.protocol != Protocol::Relay {
+            return Err(Code::Forbidden
+                .because("this address no longer leads to the same relay; connect again"));
+        }
+        app.access("GET", &self.target, Exchange::Socket).map(|access| access.needing(need))
+    }
+
+    async fn permit(
+        &self,
+        key: Signatory,
+        rules: &Rules,
+        access: &Access<'_>,
+    ) -> Answer<Permitted> {
+        self.pipeline
+            .permit(self.pipeline.identify_signatory(key, access.app), rules, Some(access))
+            .await
+    }
+
+    async fn spend(&self, permitted: Permitted, rules: &Rules, app: &App) -> Answer<()> {
+        self.caller.pubkey.set(Some(permitted.identity().pubkey));
+        self.pipeline.spend(permitted, rules, Some(app)).await.map(drop)
+    }
+
+    /// Those of `keys` that are permitted.
+    async fn permit_any(
+        &self,
+        keys: &[Signatory],
+        rules: &Rules,
+        access: &Access<'_>,
+    ) -> Answer<Vec<Permitted>> {
+        let mut permitted = Vec::new();
+        for &key in keys {
+            match self.permit(key, rules, access).await {
+                Ok(key) => permitted.push(key),
+                Err(refusal) if refusal.is_transient() => return Err(refusal),
+                Err(_) => {}
+            }
+        }
+        Ok(permitted)
+    }
+
+    /// A key that is banned or denied gains nothing by bringing another along.
+    async fn expect_undenied(
+        &self,
+        keys: &[Signatory],
+        rules: &Rules,
+        app: &App,
+    ) -> Answer<Vec<Person>> {
+        let mut people = Vec::new();
+        for key in keys {
+            self.caller.pubkey.set(Some(key.pubkey()));
+            people.push(self.pipeline.expect_undenied(key.pubkey(), rules, app).await?);
+        }
+        Ok(people)
+    }
+
+    fn wants_key(&self, why: &str) -> Ruling {
+        let (code, via) = if self.is_anonymous() {
+            (Code::Unauthenticated, Via::None)
+        } else {
+            (Code::Forbidden, Via::Nip42)
+        };
+        self.caller.via.set(via);
+        Ruling::WantsKey(code.because(why.to_owned()))
+    }
+
+    /// Counts a decision, audits a refusal, and forgets whom it was about.
+    pub fn record(&self, verb: Verb, verdict: &Answer<()>) {
+        let (gateway, refusal) = (&self.slot.streams.gateway, verdict.as_ref().err());
+        let via = self.caller.via.get();
+        if via != Via::None || refusal.is_some() {
+            gateway.metrics.decisions.count(
+                Some(&self.app.name),
+                via,
+                refusal.map(|refusal| refusal.code),
+            );
+        }
+        if let Some(refusal) = refusal {
+            self.pipeline.reconsider(&self.caller, refusal);
+            gateway.metrics.count_refusal(refusal.code);
+            gateway.audit.record(Topic::Refusal, &self.caller, || {
+                json!({"code": refusal.code, "route": "relay", "app": self.app.name, "method": via.name(), "verb": verb.name()})
+            });
+        }
+        self.caller.via.set(Via::None);
+        self.caller.pubkey.set(self.keys.borrow().first().map(|key| key.pubkey()));
+    }
+}
+
+/// Whether a message can still wait for a key.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Patience {
+    Waiting,
+    Over,
+}
+
+impl Watched for Guest {
+    fn standing(&self, rules: &Arc<Rules>) -> Answer<Standing> {
+        let mut reading = self.reading.borrow_mut();
+        let Some(Reading { readers, people }) = &mut *reading else { return Ok(Standing::Holds) };
+        let (sessions, policy) = (&self.slot.streams.gateway.sessions, &rules.policy);
+        let access = self.access(rules, Need::Read)?;
+        for person in people {
+            sessions.expect_welcome(&person.pubkey, clock::now())?;
+            access.app.expect_undenied(&policy.member(*person))?;
+        }
+        if access.is_public() {
+            return Ok(Standing::Holds);
+        }
+        let mut verdict = Err(Credential::missing());
+        while let Some(reader) = readers.last() {
+            verdict = access
+                .permit(&policy.member(reader.person()))
+                .and_then(|()| sessions.standing(reader, policy));
+            if verdict.is_ok() {
+                break;
+            }
+            readers.pop();
+        }
+        verdict
+    }
+
+    fn identity(&self) -> Option<Identity> {
+        self.reading.borrow().as_ref()?.readers.last().cloned()
+    }
+
+    fn end(&self, refusal: Refusal) {
+        if self.reading.take().is_some() {
+            let details =
+                || json!({"reason": "stream", "code": refusal.code, "app": self.app.name});
+            self.slot.streams.gateway.audit.record(Topic::Revocation, &self.caller, details);
+            self.lost.set(Some(refusal));
+            self.on_loss.notify_one();
+        }
+    }
+}

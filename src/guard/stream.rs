@@ -1,0 +1,129 @@
+//! A request that stays open: its bodies, or its socket.
+
+use std::cell::{Cell, OnceCell, RefCell};
+use std::rc::{Rc, Weak};
+use std::sync::Arc;
+
+use actix_web::HttpRequest;
+use serde_json::json;
+use tokio::task::AbortHandle;
+use turnstr_actors::Rules;
+use turnstr_actors::account::takes_no_tokens;
+use turnstr_actors::observe::{Caller, Topic, Via};
+use turnstr_actors::session::{Identity, Standing};
+use turnstr_protocol::policy::{App, Exchange};
+use turnstr_protocol::web::credential::Authorization;
+use turnstr_protocol::web::origin::Origin;
+use turnstr_protocol::{Refusal, Unix};
+
+use super::streams::{Mark, Slot, Streams, Watched};
+use super::{Body, Pass, Visit};
+use crate::http::{Answer, Request, Turn, authorizations};
+
+/// A request that was let in. It is watched for as long as one of its bodies, or its socket, holds this.
+pub struct Stream {
+    slot: Slot,
+    http: HttpRequest,
+    caller: Caller,
+    app: Arc<App>,
+    origin: Origin,
+    exchange: Exchange,
+    identity: Option<Identity>,
+    /// The last that permitted it.
+    rules: RefCell<Arc<Rules>>,
+    /// The task that holds the connection to the app.
+    carrier: Cell<Option<AbortHandle>>,
+    ended: OnceCell<Refusal>,
+}
+
+impl Stream {
+    pub fn watch(
+        streams: &Rc<Streams>,
+        request: &Request,
+        visit: &Visit,
+        pass: &Pass,
+        mark: Mark,
+    ) -> Rc<Self> {
+        streams.catch_up(mark);
+        streams.confirm_by(
+            pass.identity.as_ref().and_then(|identity| identity.ends_at).unwrap_or(Unix::MAX),
+        );
+        Rc::new_cyclic(|weak: &Weak<Self>| Self {
+            slot: streams.slot_for(weak.clone()),
+            http: request.http.clone(),
+            caller: request.caller.clone(),
+            app: visit.app.clone(),
+            origin: visit.origin.clone(),
+            exchange: visit.exchange,
+            identity: pass.identity.clone(),
+            rules: RefCell::new(request.rules.clone()),
+            carrier: Cell::new(None),
+            ended: OnceCell::new(),
+        })
+    }
+    pub fn expect_open(&self) -> Answer<()> {
+        self.ended.get().map_or(Ok(()), |refusal| Err(refusal.clone()))
+    }
+
+    /// Names the task whose end cuts the app off, whether or not the client is reading.
+    pub fn carry_on(&self, carrier: AbortHandle) -> Answer<()> {
+        self.expect_open().inspect_err(|_| carrier.abort())?;
+        self.carrier.set(Some(carrier));
+        Ok(())
+    }
+}
+
+impl Watched for Stream {
+    fn standing(&self, rules: &Arc<Rules>) -> Answer<Standing> {
+        if self.ended.get().is_some() {
+            return Ok(Standing::Holds);
+        }
+        if !Arc::ptr_eq(&self.rules.replace(rules.clone()), rules) {
+            let visit = Visit {
+                app: &self.app,
+                origin: &self.origin,
+                method: self.http.method().as_str(),
+                target: self.http.uri().path_and_query().map_or("/", |target| target.as_str()),
+                exchange: self.exchange,
+                body: Body::Unseen,
+            };
+            visit.expect_permitted(&rules.policy, self.identity.as_ref())?;
+            match (self.caller.via.get(), rules.policy.app_at(&self.origin)?) {
+                (Via::Session, _) => visit.expect_may_use_cookie(&self.http, &rules.policy)?,
+                (Via::Token, app) if !app.app_tokens => return Err(takes_no_tokens(app)),
+                _ => {}
+            }
+        }
+        let Some(identity) = &self.identity else { return Ok(Standing::Holds) };
+        let sessions = &self.slot.streams.gateway.sessions;
+        if self.caller.via.get() == Via::Bearer
+            && let Some(Ok(Authorization::Bearer(token))) = authorizations(&self.http)
+                .next()
+                .map(|value| Authorization::parse(value.as_bytes()))
+        {
+            sessions.expect_key_kept(token)?;
+        }
+        let standing = sessions.standing(identity, &rules.policy)?;
+        self.slot.streams.confirm_by(identity.ends_at.unwrap_or(Unix::MAX));
+        Ok(standing)
+    }
+
+    fn identity(&self) -> Option<Identity> {
+        self.identity.clone()
+    }
+
+    fn end(&self, refusal: Refusal) {
+        let code = refusal.code;
+        if self.ended.set(refusal).is_err() {
+            return;
+        }
+        if let Some(carrier) = self.carrier.take() {
+            carrier.abort();
+        }
+        if let Some(turn) = self.http.conn_data::<Rc<Turn>>() {
+            turn.cut_body();
+        }
+        let details = || json!({"reason": "stream", "code": code, "app": self.app.name});
+        self.slot.streams.gateway.audit.record(Topic::Revocation, &self.caller, details);
+    }
+}
