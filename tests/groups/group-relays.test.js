@@ -101,6 +101,22 @@ describe("relays of a group", { concurrency: 4 }, () => {
     await untilMembers(gateway, "friends", [author, alice]);
   });
 
+  for (const [how, answer] of Object.entries({ ignores: null, refuses: "auth-required: members only" })) {
+    test(`a relay that always ${how} one kind of question is still polled`, async (t) => {
+      const [author, relay] = [newKey(), await nodeRelay()];
+      relay.events.push(listOf(author, [alice]));
+      relay.intercept = ([type, id, filter], reply) => {
+        const isDisliked = type === "REQ" && filter.kinds[0] === KIND.relays && filter.limit !== 0;
+        if (isDisliked && answer) reply(["CLOSED", id, answer]);
+        return isDisliked;
+      };
+      const gateway = await following(t, author, [relay], { refresh: "1s" }, { relays: { timeout: "1s" } });
+      await untilMembers(gateway, "friends", [author, alice]);
+      relay.events.push(listOf(author, [bob]));
+      await untilMembers(gateway, "friends", [author, bob]);
+    });
+  }
+
   test("the first four hints of an naddr are read", async (t) => {
     const [author, relays] = [newKey(), await race(5, () => nodeRelay())];
     relays[3].events.push(listOf(author, [alice], TEAM));

@@ -44,6 +44,7 @@ describe("silence", { concurrency: 4 }, () => {
     await operate(gateway, "PUT", `/admin/groups/friends/${bob.npub}`);
     await polled(relay, author);
     assert.equal((await reportOf(gateway, "friends")).state, "waiting");
+    assert.equal(gateway.output.match(/has no such list/g).length, 1);
     assert.deepEqual(await outcomes(gateway, "friends", alice, bob, carol, author), [IN, IN, OUT, OUT]);
     await publish(relay, listOf(author, [carol]));
     await untilMembers(gateway, "friends", [author, alice, bob, carol]);

@@ -25,9 +25,10 @@ import { asUser, linkKey } from "../support/token-holders.js";
 
 const apps = {
   desk: appFor("desk", { title: "A desk", allow: [], rules: [{ path: "/tickets", allow: ["group:staff"] }] }),
-  blog: appFor("blog", { allow: ["*"] }),
+  blog: appFor("blog", { allow: ["*"], deny: ["group:pests"] }),
 };
 const SETTINGS = guarding({ staff: [], crew: [] }, { apps, login: { registration: "closed" } });
+SETTINGS.groups.pests = [];
 const gateway = await startGateway(SETTINGS);
 
 const show = ({ token }, at = gateway) => at.post("/v1/invites/show", { token });
@@ -60,6 +61,7 @@ test("a newcomer passes closed registration once, and joins as an account", asyn
   assertRefused(await tryLogin(gateway, key), 403, "FORBIDDEN");
   const response = await joinAs(gateway, key, invitation);
   const grant = { ...assertOk(response), cookie: response.cookies[0].pair };
+  assert.equal(grant.new_account, true);
   await assertSignedIn(gateway, grant);
   assert.deepEqual(await outcomes(gateway, "staff", key, await linkKey(gateway, grant)), [IN, IN]);
   assert.deepEqual(await outcomes(gateway, "crew", key), [OUT]);
@@ -165,9 +167,10 @@ test("only the gateway's own session accepts: no app's token, signed request or 
   assertOk(await gateway.post(target, json, { headers: { cookie: grant.cookie, origin: gateway.url } }));
 });
 
-test("an invitation needs a known group, and sane uses and life", async () => {
+test("an invitation needs a known group that is not just denied, and sane uses and life", async () => {
   const make = (wish) => asOperator(gateway, "POST", "/admin/invites", { group: "staff", ...wish });
   assertGone(await make({ group: "nobody" }));
+  assert.match(assertRefused(await make({ group: "pests" }), 409, "CONFLICT"), /only deny/);
   for (const wish of [
     { uses: 0 },
     { uses: -1 },
