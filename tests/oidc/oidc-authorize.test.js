@@ -1,0 +1,222 @@
+// The authorization endpoint: where it answers, whom it lets by, and when it asks for a new sign-in.
+import assert from "node:assert/strict";
+import { test } from "node:test";
+import { assertPage } from "../support/check.js";
+import { logout, operate } from "../support/cluster.js";
+import { startGateway } from "../support/gateway.js";
+import { assertOk } from "../support/http.js";
+import { bearer, login, newKey } from "../support/nostr.js";
+import {
+  assertDenied,
+  clientApp,
+  clientsOf,
+  elementsOf,
+  encode,
+  locationOf,
+  pkce,
+  postForm,
+  returnOf,
+  unsigned,
+  visit,
+  withClaims,
+} from "../support/oidc.js";
+import { hostileReturnUrls } from "../support/return-urls.js";
+
+const MARKUP = `"><script>alert(1)</script>&é+ %41#{{iss}}`;
+const [member, denied] = [newKey(), newKey()];
+const NATIVE_URIS = ["http://127.0.0.1/back", "http://localhost:3000/back", "http://[::1]/back", "app.test:///back"];
+
+const gateway = await startGateway({
+  groups: { staff: [member.npub, denied.npub] },
+  apps: {
+    wiki: clientApp("wiki", { redirect_uris: ["http://wiki.test:8080/", "https://wiki.test/back?site=a%20b"] }),
+    chat: clientApp("chat"),
+    desk: clientApp("desk", {}, { title: "The desk", contact: "Ask.", allow: ["group:staff"], deny: [denied.npub] }),
+    native: clientApp("native", { secret: undefined, redirect_uris: NATIVE_URIS }),
+    plain: { origins: ["http://plain.test"], allow: ["*"] },
+  },
+});
+const { wiki, chat, desk, native } = clientsOf(gateway);
+const user = await login(gateway);
+
+function assertStays(response, ...words) {
+  assertPage(response, 400, "MALFORMED", words);
+  assert.equal(response.headers.location, undefined);
+  assert.ok(!response.text.includes("<script>alert"));
+}
+
+test("a bad client gets a page that names the cause, and no redirect", async () => {
+  for (const prompt of [undefined, "none"]) {
+    for (const client_id of ["nobody", "WIKI", "plain"])
+      assertStays(await wiki.authorize(user, { client_id, prompt }), "client", client_id);
+    assertStays(await wiki.authorize(user, { client_id: MARKUP, prompt }), "client");
+    for (const client_id of [undefined, ["wiki", "chat"]])
+      assertStays(await wiki.authorize(user, { client_id, prompt }), "client_id");
+  }
+});
+
+test("so does every redirect_uri that is not a registered one byte for byte", async () => {
+  const near = ["http://wiki.test:8080", "http://WIKI.test:8080/", "https://wiki.test/back", chat.redirectUri];
+  const longer = ["x", "?", "?a=b", "#", "./", "%00", " "].map((end) => wiki.redirectUri + end);
+  const others = [undefined, MARKUP, [wiki.redirectUri, "http://evil.test/"]];
+  for (const redirect_uri of [...hostileReturnUrls("http://wiki.test:8080"), ...near, ...longer, ...others])
+    assertStays(await wiki.authorize(user, { redirect_uri }), "redirect_uri");
+  for (const params of [{ prompt: "none" }, { response_type: "token" }, { response_mode: "form_post" }])
+    assertStays(await wiki.authorize(undefined, { redirect_uri: "http://evil.test/", ...params }), "redirect_uri");
+});
+
+test("a registered query is kept, and the state comes back as it was sent", async () => {
+  const client = wiki.with({ redirectUri: "https://wiki.test/back?site=a%20b" });
+  const { code, state } = await client.answer(user, { state: `${MARKUP}\r\nSet-Cookie: a=b` });
+  assert.equal(state, `${MARKUP}\r\nSet-Cookie: a=b`);
+  assertOk(await client.exchange(code));
+});
+
+test("a native app may use any port on loopback, or a scheme of its own", async () => {
+  const ports = ["http://127.0.0.1:49152/back", "http://localhost:1/back", "http://[::1]:8080/back"];
+  for (const redirectUri of [...NATIVE_URIS, ...ports])
+    assert.equal((await native.with({ redirectUri }).signIn(user)).claims.sub, user.account);
+  for (const redirect_uri of [
+    "http://127.0.0.1:1@evil.test/back",
+    "http://127.0.0.1.evil.test/back",
+    "http://localhost:1.evil.test/back",
+    "http://127.0.0.1:65536/back",
+    "http://127.0.0.1:1/back/",
+    "http://127.0.0.1:1/back?a",
+    "https://127.0.0.1:1/back",
+    "app.test://evil.test/back",
+  ])
+    assertStays(await native.authorize(user, { redirect_uri, ...pkce().asking }), "redirect_uri");
+});
+
+test("any other fault goes back to the client, with its state", async () => {
+  const { code_challenge } = pkce().asking;
+  for (const [params, error] of [
+    [{ response_type: "token" }, "unsupported_response_type"],
+    [{ response_type: "code id_token" }, "unsupported_response_type"],
+    [{ response_mode: "fragment" }, "invalid_request"],
+    [{ scope: "profile" }, "invalid_scope"],
+    [{ scope: undefined }, "invalid_scope"],
+    [{ scope: ["openid", "openid email"] }, "invalid_request"],
+    [{ nonce: "n".repeat(513) }, "invalid_request"],
+    [{ prompt: "none login" }, "invalid_request"],
+    [{ max_age: "-1" }, "invalid_request"],
+    [{ max_age: MARKUP }, "invalid_request"],
+    [{ registration: "{}" }, "registration_not_supported"],
+    [{ code_challenge }, "invalid_request"],
+    [{ code_challenge, code_challenge_method: "plain" }, "invalid_request"],
+    [{ code_challenge: `${code_challenge}=`, code_challenge_method: "S256" }, "invalid_request"],
+    [{ code_challenge_method: "S256" }, "invalid_request"],
+  ]) {
+    const answer = await wiki.answer(user, { state: "kept", ...params });
+    assertDenied(answer, error);
+    assert.equal(answer.state, "kept");
+  }
+  assertDenied(await native.answer(user), "invalid_request");
+});
+
+test("a parameter with no value counts as left out", async () => {
+  const empty = { state: "", nonce: "", prompt: "", max_age: "", code_challenge: "", request: "", id_token_hint: "" };
+  assert.deepEqual(Object.keys(await wiki.answer(user, empty)), ["code", "iss"]);
+});
+
+test("the longest request that is taken still fits through the sign-in page", async () => {
+  const state = "s".repeat(3500 - encode(wiki.asking({ state: "" })).length);
+  assertDenied(await wiki.answer(user, { state: `${state}s` }), "invalid_request");
+  const returnTo = returnOf(gateway, await wiki.authorize(undefined, { state }));
+  const site = assertOk(await gateway.get(`/v1/site?${encode({ return_to: returnTo })}`));
+  assert.equal(site.app.name, "wiki");
+  assert.equal(wiki.read(await visit(gateway, user, site.continue_url)).state, state);
+});
+
+test("form_post puts a code or an error in a form, as text", async () => {
+  const posted = async (who, params) => {
+    const page = await chat.authorize(who, { response_mode: "form_post", state: MARKUP, ...params });
+    const [{ method, action }] = elementsOf(page, "form");
+    assert.deepEqual([method, action, page.headers["cache-control"]], ["post", chat.redirectUri, "no-store"]);
+    assert.doesNotMatch(page.headers["content-security-policy"], /form-action|unsafe-inline/);
+    assert.ok(!page.text.includes("<script>alert"));
+    return Object.fromEntries(elementsOf(page, "input").map(({ name, value }) => [name, value]));
+  };
+  const { code, ...rest } = await posted(user);
+  assert.deepEqual(rest, { state: MARKUP, iss: gateway.url });
+  assertOk(await chat.exchange(code));
+  assertDenied(await posted(undefined, { prompt: "none" }), "login_required");
+});
+
+test("a POST leads only to the gateway, and its faults are judged there", async () => {
+  const response = await postForm(gateway, "/oauth/authorize", wiki.asking({ redirect_uri: "http://evil.test/" }));
+  assertStays(await visit(gateway, user, locationOf(response)), "redirect_uri");
+  assert.equal((await postForm(gateway, "/oauth/authorize", wiki.asking({ state: "s".repeat(9000) }))).status, 413);
+});
+
+test("a key that the app refuses gets the no-access page, or access_denied under prompt=none", async () => {
+  await desk.signIn(await login(gateway, member));
+  for (const outsider of [user, await login(gateway, denied)]) {
+    assertPage(await desk.authorize(outsider), 403, "FORBIDDEN", ["No access to The desk", "Ask.", outsider.key.npub]);
+    assertDenied(await desk.answer(outsider, { prompt: "none" }), "access_denied");
+  }
+});
+
+test("so does a banned key", async () => {
+  const banned = await login(gateway);
+  await operate(gateway, "PUT", `/admin/bans/${banned.pubkey}`, {});
+  assertPage(await wiki.authorize(banned), 403, "FORBIDDEN", ["banned"]);
+  assertDenied(await wiki.answer(banned, { prompt: "none" }), "access_denied");
+});
+
+test("only a live cookie of the gateway's own signs in", async () => {
+  const [ended, ofApp] = [await login(gateway), await login(gateway, newKey(), { app: "plain" })];
+  assertOk(await logout(gateway, ended));
+  const renamed = ofApp.cookie.replace(/^[^=]*/, user.cookie.split("=")[0]);
+  for (const cookie of [ended.cookie, ofApp.cookie, renamed, `${user.cookie}A`])
+    assertDenied(await wiki.answer({ cookie }, { prompt: "none" }), "login_required");
+  const target = `/oauth/authorize?${encode(wiki.asking({ prompt: "none" }))}`;
+  assertDenied(wiki.read(await gateway.get(target, bearer(user.access_token))), "login_required");
+});
+
+test("no page of another origin may read an answer", async () => {
+  const target = `/oauth/authorize?${encode(chat.asking({ response_mode: "form_post" }))}`;
+  const { status, headers } = await gateway.get(target, { cookie: user.cookie, origin: "http://plain.test" });
+  assert.deepEqual([status, headers["access-control-allow-origin"]], [200, undefined]);
+});
+
+for (const params of [{ prompt: "login" }, { prompt: "select_account" }, { max_age: 0 }]) {
+  test(`${encode(params)} takes a new session, and the old one cannot stand in for it`, async () => {
+    const old = await login(gateway);
+    const response = await wiki.authorize(old, params);
+    assert.equal(new URL(locationOf(response)).searchParams.get("again"), "1");
+    const returnTo = returnOf(gateway, response);
+    returnOf(gateway, await visit(gateway, old, returnTo));
+    const renewed = await login(gateway, old.key);
+    assert.ok(wiki.read(await visit(gateway, renewed, returnTo)).code);
+    // That the user has signed in again holds for this request alone.
+    returnOf(gateway, await visit(gateway, renewed, `${returnTo}&state=another`));
+  });
+}
+
+test("someone who was not signed in signs in once under prompt=login", async () => {
+  const returnTo = returnOf(gateway, await wiki.authorize(undefined, { prompt: "login", max_age: 0 }));
+  assert.ok(wiki.read(await visit(gateway, await login(gateway), returnTo)).code);
+});
+
+test("a max_age that has passed is login_required under prompt=none", async () => {
+  assertDenied(await wiki.answer(user, { prompt: "none", max_age: 0 }), "login_required");
+});
+
+test("id_token_hint lets only its own user go on", async () => {
+  const { id_token: id_token_hint, user: wanted } = await wiki.signIn();
+  assertDenied(await wiki.answer(user, { id_token_hint, prompt: "none" }), "login_required");
+  assertDenied(await wiki.answer(undefined, { id_token_hint, prompt: "none" }), "login_required");
+  const returnTo = returnOf(gateway, await wiki.authorize(user, { id_token_hint }));
+  assertDenied(wiki.read(await visit(gateway, await login(gateway), returnTo)), "login_required");
+  const { code } = wiki.read(await visit(gateway, await login(gateway, wanted.key), returnTo));
+  assert.equal((await wiki.redeem(code)).claims.sub, wanted.account);
+});
+
+test("a hint must be an ID token that the gateway gave this client", async () => {
+  const { id_token, access_token } = await wiki.signIn(user);
+  const ofChat = (await chat.signIn(user)).id_token;
+  for (const id_token_hint of [ofChat, withClaims(ofChat, { aud: "wiki" }), unsigned(id_token), access_token, MARKUP])
+    assertDenied(await wiki.answer(user, { id_token_hint }), "invalid_request");
+});
