@@ -1,6 +1,7 @@
 // /nip46/approve/{id}: an owner of a hosted key decides on a request that goes beyond a client's permissions.
 import { call, hasStatus } from "./api.js";
 import { Turnstr } from "./client.js";
+import { armButtons } from "./decision.js";
 import { byId, el, formatTime, notice, outsideButton, showView } from "./dom.js";
 import { toNpub } from "./npub.js";
 import { act, loadSite, showProblem, start } from "./page.js";
@@ -61,6 +62,7 @@ function showRequest(approval) {
   byId("terms").textContent =
     `${always ? `“Always allow” lets this app ${always} without asking. ` : ""}This request expires ${formatTime(approval.expires_at)}.`;
   for (const decision of ["once", "always", "deny"]) act(byId(decision), byId("alert"), () => decide(decision));
+  armButtons();
   showView("request");
 }
 

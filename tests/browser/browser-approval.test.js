@@ -64,6 +64,8 @@ test("only an owner's login shows the client and the exact event, and Allow once
     [facts[2], ...facts.slice(4)],
     ["1 (note)", "<img src=x onerror=alert(1)>\npay \\u{202e}001", '["t","<b>"]'],
   );
+  const isDisabledAtFocus = (button) => globalThis.dispatchEvent(new Event("focus")) && button.disabled;
+  assert.ok(await page.locator("#always").evaluate(isDisabledAtFocus), "a double click elsewhere cannot approve");
 
   await press(page, "Allow once");
   await seeHeading(page, "Request allowed");
