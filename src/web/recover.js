@@ -81,7 +81,12 @@ async function offerNewKey(client) {
 async function showLost(atRisk, npub) {
   const admitting = await fetchApps().catch(() => []);
   const lost = atRisk.filter((title) => !admitting.some((app) => app.title === title));
-  warnOfApps(byId("lost-warning"), lost, "Your new key does not open these apps yet:", "Send it to whoever runs them.");
+  warnOfApps(
+    byId("lost-warning"),
+    lost,
+    "Your new key does not open these apps yet:",
+    "Send the public key below to whoever runs them.",
+  );
   byId("npub").textContent = npub;
   byId("copy").replaceChildren(copyButton("Copy", npub, byId("npub")));
   byId("lost").hidden = lost.length === 0;

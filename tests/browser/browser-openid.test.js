@@ -237,9 +237,12 @@ test("the account page lists the connected apps, and disconnects each alone", as
   await page.goto(authorizeUrl("asking"));
   await press(page, "Allow");
   const asking = await redeem("asking", await seeAnswer(page));
+  await clients.native.signIn(await login(gateway, grant.key));
 
   await page.goto(`${gateway.url}/account`);
-  await section.waitFor();
+  await section.getByText("native").waitFor();
+  await press(page, /^Revoke/);
+  await hear(page, /session has ended/);
   assert.deepEqual(await section.locator(".name").allTextContents(), [HOSTILE, "Notes"]);
   await assertFits(page);
   await press(page, `Disconnect ${HOSTILE}`);
