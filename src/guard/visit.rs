@@ -12,7 +12,7 @@ use turnstr_actors::observe::Via;
 use turnstr_protocol::blossom::Endpoint;
 
 use turnstr_actors::session::Identity;
-use turnstr_protocol::policy::{App, Exchange, Page, Policy, Protocol};
+use turnstr_protocol::policy::{App, Exchange, Page, Policy, Protocol, registration_closed};
 use turnstr_protocol::proof::nip98;
 use turnstr_protocol::web::credential::Authorization;
 use turnstr_protocol::web::headers::is_safe;
@@ -123,7 +123,9 @@ impl Visit<'_> {
         let pass = match pass {
             Err(refusal)
                 if access.is_public()
-                    && leaves_anonymous(&refusal, request)
+                    && (leaves_anonymous(&refusal, request)
+                        || (self.app.protocol != Protocol::Http
+                            && refusal == registration_closed()))
                     && !request.has_lost_body() =>
             {
                 request.caller.via.set(Via::Public);

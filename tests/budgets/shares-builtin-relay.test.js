@@ -80,12 +80,15 @@ describe("large events", () => {
     const gateway = await capped(hosting(hosted), t, { relay_bytes: 8 * MIB });
     const [first, second] = [await dial(t, gateway, GREEDY), await dial(t, gateway, GREEDY)];
     assert.equal((await first.publish(large)).accepted, true);
+    // A message that never ends.
+    first.socket.send("x".repeat(700 * KIB), { fin: false });
+    await untilUsed(gateway, "relay_bytes", (bytes) => bytes >= 700 * KIB);
     second.post(large);
     assert.ok([TRY_AGAIN_LATER, 1006].includes(await waitFor(() => second.closed, "the gateway to hang up")));
     assert.equal((await (await dial(t, gateway, MODEST)).publish(large)).accepted, true);
 
-    first.close();
-    await untilUsed(gateway, "relay_bytes", (bytes) => bytes < MIB);
+    first.tcp.destroy();
+    await untilUsed(gateway, "relay_bytes", (bytes) => bytes < 700 * KIB);
     assert.equal((await (await dial(t, gateway, GREEDY)).publish(large)).accepted, true);
   });
 

@@ -25,6 +25,8 @@ const MAX_UNSAVED: usize = 1 << 20;
 const MAX_HELD: usize = 16 << 20;
 /// How many authors' stored events are read at once.
 const PAGE: usize = 16;
+/// Stored beside the events of a web of trust, once its second hop has been asked for.
+const WHOLE: &str = "whole";
 
 struct Follower {
     post: Post,
@@ -40,6 +42,9 @@ struct Follower {
     early: HashMap<PublicKey, (Unix, Arc<str>)>,
     is_store_down: bool,
     is_told_missing: bool,
+    is_stored_whole: bool,
+    /// Of a web of trust, until its second hop has been asked for once: the authors on whom a relay has answered.
+    answered: Option<HashSet<PublicKey>>,
     settle_at: Instant,
     /// No sooner than this, so that a busy source leaves the thread to others.
     rested_at: Instant,
@@ -60,11 +65,14 @@ pub(super) async fn follow(
         gone: HashSet::default(),
         unfollows: HashMap::default(),
         is_told_missing: false,
+        is_stored_whole: false,
+        answered: min_followers.map(|_| HashSet::default()),
         early: HashMap::default(),
         is_store_down: false,
         settle_at: Instant::now(),
         rested_at: Instant::now(),
     };
+    follower.post.mark_partial(follower.answered.is_some());
     follower.post.touch().await;
     follower.settle().await;
     drop(loaded);
@@ -101,7 +109,13 @@ impl Follower {
                     tracing::warn!(source = %self.post.source, "a relay has no such list; unless another has it, the group waits until it is published");
                 }
             }
-            News::Order(Order::Consider { .. }) | News::Fed(Fed::Answered(_)) | News::Quiet => {}
+            News::Fed(Fed::Answered(addresses)) => {
+                if let Some(answered) = &mut self.answered {
+                    answered.extend(addresses.iter().map(|address| address.author));
+                    self.settle_soon();
+                }
+            }
+            News::Order(Order::Consider { .. }) | News::Quiet => {}
         }
         if Instant::now() >= self.settle_at {
             self.settle().await;
@@ -173,10 +187,24 @@ impl Follower {
             self.hear(&text);
         }
         let is_read = self.read().await.is_ok();
+        if self.is_whole() {
+            let said = Said {
+                author: self.graph.author(),
+                role: WHOLE,
+                rank: 0,
+                id: [0; 32],
+                body: WHOLE.into(),
+            };
+            self.unsaved.insert((said.author, said.role), said);
+            self.is_stored_whole = true;
+        }
         self.save().await;
         let started = Instant::now();
         if self.graph.is_loaded() {
             self.post.publish(self.graph.members(now));
+        }
+        if is_read && self.answered.take_if(|_| self.is_stored_whole).is_some() {
+            self.post.mark_partial(false);
         }
         self.post.ask(self.graph.wants(), self.graph.relays());
         self.rested_at = Instant::now() + started.elapsed() * 2;
@@ -186,6 +214,18 @@ impl Follower {
             Duration::from_secs(next.map_or(Unix::MAX, |time| time.saturating_sub(now)).min(3600));
         self.settle_at =
             Instant::now() + if is_read && !self.is_store_down { pause } else { RETRY };
+    }
+
+    /// Whether the second hop has just been heard of in full.
+    fn is_whole(&self) -> bool {
+        let Some(answered) =
+            self.answered.as_ref().filter(|_| self.graph.is_loaded() && !self.is_stored_whole)
+        else {
+            return false;
+        };
+        self.graph.wants().iter().all(|want| {
+            !want.is_one_of_many || want.id.is_some() || answered.contains(&want.address.author)
+        })
     }
 
     /// Reads what is stored of the author, and then of those whom that adds.
@@ -208,6 +248,7 @@ impl Follower {
             }
             let (id, asked) = (self.post.id, authors.clone());
             for text in self.post.around.store.read(move |tx| tx.said_by(id, &asked)).await? {
+                self.is_stored_whole |= text == WHOLE;
                 if let Some(event) =
                     Heading::read(&text).ok().and_then(|heading| self.verify(&heading, &text))
                 {

@@ -200,6 +200,17 @@ impl Post {
         }
     }
 
+    /// Says that the members so far may not be all, or that they are.
+    pub fn mark_partial(&self, is_partial: bool) {
+        self.around.rulebook.change_members(|found| {
+            if is_partial {
+                found.partial.insert(self.source.clone())
+            } else {
+                found.partial.remove(&self.source)
+            };
+        });
+    }
+
     /// Puts `members` in force. They are in order.
     pub fn publish(&mut self, members: Vec<PublicKey>) {
         if self.members.as_deref() == Some(&members) {

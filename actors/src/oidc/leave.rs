@@ -105,7 +105,11 @@ impl Provider {
             }
             // Anyone may have found an ID token, so alone it ends no more than its own client's part.
             Some((hinted, hint)) => {
-                _ = self.store.write(move |tx| tx.end_grants_at(hinted.id, &hint.aud)).await?
+                let id = hinted.id;
+                let ended = self.store.write(move |tx| tx.end_grants_at(id, &hint.aud)).await?;
+                if ended > 0 {
+                    self.sessions.record_ending(caller, &hinted, "client_logout", ended);
+                }
             }
             None => {}
         }

@@ -225,7 +225,7 @@ impl Pipeline {
         let Enrolled { account, is_new } =
             self.parts.store.write(move |tx| tx.account_for(pubkey, clock::now())).await?;
         identity.account = Some(account);
-        let details = || json!({"method": Via::Nip98.name(), "account": account, "app": identity.app, "new_account": true});
+        let details = || json!({"method": caller.via.get().name(), "account": account, "app": identity.app, "new_account": true});
         if is_new {
             self.parts.ground.audit.record(Topic::Login, caller, details);
         }

@@ -136,6 +136,10 @@ impl Reader {
                 // Halving finds the author whose list cannot be read, and lets the others through.
                 (Fault::Oversize, Some((_, query))) => {
                     let was_urgent = query.is_urgent();
+                    if let ([only], Subject::Events) = (query.wants.as_slice(), query.subject) {
+                        let _ =
+                            self.setup.out.send(Fed::Answered(vec![only.address.clone()])).await;
+                    }
                     self.agenda.put_back(query.halves());
                     if !was_urgent {
                         self.agenda.ask_urgent();

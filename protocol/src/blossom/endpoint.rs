@@ -46,7 +46,8 @@ impl Endpoint {
             let first = path::fold_case(
                 reading.split(|&byte| byte == b'/').find(|it| !it.is_empty()).unwrap_or_default(),
             );
-            NAMES.contains(&first.as_slice())
+            // Some routers take what follows a dot for the format of the answer.
+            NAMES.contains(&first.split(|&byte| byte == b'.').next().unwrap_or_default())
                 || reading.split(|byte| !byte.is_ascii_hexdigit()).any(|run| run.len() >= 64)
         };
         if path::readings(target)?.iter().any(resembles) {

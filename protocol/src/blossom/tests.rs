@@ -43,6 +43,7 @@ fn only_plain_spellings_are_endpoints_and_their_likenesses_are_refused() {
         ("GET", format!("/%61{}", &name[1..])),
         ("PUT", format!("/{name}")),
         ("POST", "/upload".into()),
+        ("PUT", "/upload.json".into()),
         ("PUT", "//Upload/".into()),
         ("PUT", "/a/../mirror".into()),
     ] {

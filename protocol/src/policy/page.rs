@@ -1,6 +1,6 @@
 //! What a web page may do with its visitor's cookies and logins.
 
-use super::{App, Policy};
+use super::{App, Policy, Protocol};
 use crate::web::origin::Origin;
 use crate::{Code, Refusal};
 
@@ -56,8 +56,10 @@ impl Policy {
     /// Under isolation, refuses an app's page that `audience` does not trust. The gateway, which is
     /// `None`, trusts no app.
     pub fn expect_trusted(&self, page: Page, audience: Option<&str>) -> Result<(), Refusal> {
-        let (Page::App(App { name: asker, .. }), true) = (page, self.isolates_apps) else {
-            return Ok(());
+        let asker = match page {
+            // Whoever may upload can put a page on a Blossom server.
+            Page::App(app) if self.isolates_apps || app.protocol == Protocol::Blossom => &app.name,
+            _ => return Ok(()),
         };
         let Some(owner) = audience else { return page.expect_gateway() };
         if **asker == *owner || self.app_named(owner)?.trusted_apps.contains(&**asker) {

@@ -19,6 +19,8 @@ pub struct Found {
     pub stored: HashMap<Arc<str>, Arc<HashSet<Named>>>,
     /// A source that has never loaded is absent.
     pub sourced: HashMap<Source, Arc<[PublicKey]>>,
+    /// Those among them that have yet to hear of their second hop.
+    pub partial: HashSet<Source>,
 }
 
 /// A person, with the groups that they are in.
@@ -27,7 +29,7 @@ pub struct Member<'a> {
     pub person: Person,
     /// In the order of their names.
     pub groups: Cow<'a, [Arc<str>]>,
-    /// The groups that they may be in too, whose source has never loaded.
+    /// The groups that they may be in too, whose source has never loaded whole.
     pub unknown: &'a [Arc<str>],
 }
 
@@ -38,6 +40,7 @@ pub(super) struct Roster {
     keys: HashMap<PublicKey, u32>,
     accounts: HashMap<Uuid, u32>,
     unloaded: Vec<Arc<str>>,
+    unknown: Vec<Arc<str>>,
     sizes: Vec<usize>,
 }
 
@@ -49,6 +52,11 @@ impl Roster {
             let sourced = group.source.as_ref().map(|source| found.sourced.get(source));
             if matches!(sourced, Some(None)) {
                 roster.unloaded.push(group.name.clone());
+            }
+            if matches!(sourced, Some(None))
+                || group.source.as_ref().is_some_and(|source| found.partial.contains(source))
+            {
+                roster.unknown.push(group.name.clone());
             }
             let sourced =
                 sourced.flatten().into_iter().flat_map(|keys| keys.iter().copied().map(Named::Key));
@@ -102,7 +110,7 @@ impl Roster {
                 Cow::Owned(groups)
             }
         };
-        Member { person, groups, unknown: &self.unloaded }
+        Member { person, groups, unknown: &self.unknown }
     }
 
     /// In no order.

@@ -3,6 +3,7 @@
 use std::rc::Rc;
 
 use actix_web::HttpResponse;
+use turnstr_protocol::Code;
 use turnstr_protocol::blossom::{Endpoint, Token};
 
 use super::proxy::{BodyCheck, Changes, Proxy};
@@ -20,13 +21,16 @@ pub(super) async fn enter(proxy: &Proxy, request: &Request<'_>, visit: Visit<'_>
         Err(refusal) => return refuse(request, passage.visit.method, &refusal),
     };
     let mut response = proxy.pass_on(request, &passage).await;
-    if passage.visit.endpoint().is_some() {
+    if passage.visit.endpoint().is_some() || passage.visit.method == "OPTIONS" {
         let_anyone_read(&mut response);
     }
     response
 }
 
 fn changes(request: &Request, visit: &Visit) -> Answer<Changes> {
+    if visit.method == "OPTIONS" && visit.body == Body::Present {
+        return Err(Code::Malformed.because("OPTIONS takes no body"));
+    }
     let is_upload = visit.method == "PUT"
         && matches!(visit.endpoint(), Some(Endpoint::Upload | Endpoint::Media));
     let token = match visit.credential(request) {

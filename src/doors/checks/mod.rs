@@ -15,9 +15,9 @@ use turnstr_protocol::text::quote;
 use turnstr_protocol::web::headers::{Told, is_identity_alias};
 use turnstr_protocol::web::origin::Origin;
 
-use super::refusal::{refuse, turn_away};
+use super::refusal::{let_scripts_read, refuse, turn_away};
 use crate::guard::{self, Body, Pass, Visit, exchange_of, mapped, told};
-use crate::http::{Answer, Auth, Request, Route, let_configured_read};
+use crate::http::{Answer, Auth, Request, Route};
 
 const X_FORWARDED_METHOD: HeaderName = HeaderName::from_static("x-forwarded-method");
 const X_FORWARDED_URI: HeaderName = HeaderName::from_static("x-forwarded-uri");
@@ -177,7 +177,7 @@ async fn failure(request: &Request<'_>) -> Answer {
         _ => return Err(Code::NotFound.because("the statuses are 502, 503 and 504")),
     };
     let mut response = request.render(&refusal, request.own_reader());
-    let_configured_read(request, &mut response);
+    let_scripts_read(request, &refusal, &mut response);
     Ok(response)
 }
 

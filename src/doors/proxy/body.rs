@@ -1,6 +1,6 @@
 //! Bodies on their way through. Each piece is read only when the other side has taken the last.
 
-use std::cell::{Cell, OnceCell, RefCell};
+use std::cell::Cell;
 use std::pin::Pin;
 use std::rc::Rc;
 use std::task::{Context, Poll, ready};
@@ -14,11 +14,10 @@ use hyper::body::{Body, Frame, Incoming};
 use hyper::header::{CONTENT_LENGTH, TRANSFER_ENCODING};
 use hyper::http::response::Parts;
 use tokio::time::Instant;
-use turnstr_protocol::{Refusal, blossom};
 
+use super::BodyCheck;
 use super::upstreams::Lease;
 use crate::guard::Stream;
-use crate::http::Answer;
 
 pub(super) enum Upload {
     Whole(Option<Bytes>),
@@ -30,52 +29,6 @@ pub(super) enum Upload {
         /// It can outlast the app's answer.
         _watched: Option<Rc<Stream>>,
     },
-}
-
-/// Hashes a blob as it streams, and keeps its latest piece from the app until the hash is known to be signed.
-pub struct BodyCheck {
-    /// Until the body has ended.
-    hash: RefCell<Option<blossom::Upload>>,
-    held_back: Cell<Option<Bytes>>,
-    refusal: OnceCell<Refusal>,
-}
-
-impl BodyCheck {
-    pub fn new(hash: blossom::Upload) -> Self {
-        Self { hash: Some(hash).into(), held_back: Cell::default(), refusal: OnceCell::new() }
-    }
-
-    pub(super) fn expect_unrefused(&self) -> Answer<()> {
-        self.refusal.get().map_or(Ok(()), |refusal| Err(refusal.clone()))
-    }
-
-    fn poll_next(
-        &self,
-        payload: &mut Payload,
-        context: &mut Context<'_>,
-    ) -> Poll<Option<Result<Bytes, PayloadError>>> {
-        let mut hash = self.hash.borrow_mut();
-        while let Some(so_far) = hash.as_mut() {
-            match ready!(payload.poll_next_unpin(context)?) {
-                Some(piece) if piece.is_empty() => {}
-                Some(piece) => {
-                    so_far.take(&piece);
-                    if let Some(earlier) = self.held_back.replace(Some(piece)) {
-                        return Poll::Ready(Some(Ok(earlier)));
-                    }
-                }
-                None => {
-                    if let Some(Err(refusal)) = hash.take().map(blossom::Upload::finish) {
-                        let _ = self.refusal.set(refusal);
-                    }
-                }
-            }
-        }
-        Poll::Ready(match self.refusal.get() {
-            Some(_) => Some(Err(PayloadError::EncodingCorrupted)),
-            None => self.held_back.take().map(Ok),
-        })
-    }
 }
 
 impl Body for Upload {

@@ -1,6 +1,7 @@
 //! The built-in proxy, for apps that have an `upstream`.
 
 mod body;
+mod body_check;
 mod exchange;
 mod headers;
 mod tunnel;
@@ -20,8 +21,8 @@ use turnstr_protocol::policy::App;
 use turnstr_protocol::Code;
 use turnstr_protocol::web::origin::Origin;
 
-pub(super) use self::body::BodyCheck;
 use self::body::Download;
+pub(super) use self::body_check::BodyCheck;
 use self::exchange::exchange;
 use self::upstreams::Upstreams;
 use super::refusal::{refuse, turn_away};

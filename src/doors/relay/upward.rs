@@ -188,13 +188,14 @@ impl Talk {
             let (waiter, word) = oneshot::channel();
             self.awaited.replace(Some((message.id.clone(), waiter)));
             self.relay.borrow_mut().send(&message.text);
-            self.can_answer_relay.set(false);
+
             if let Ok(Ok(Some(why))) = timeout(RELAYS_WORD_WITHIN, word).await {
                 remark = format!(
                     "the gateway took this, but the relay behind it did not: {}",
                     plain_line(&why, 200)
                 );
             }
+            self.can_answer_relay.set(false);
         }
         self.challenge.borrow_mut().note_answer();
         self.client.borrow_mut().send(&json!(["OK", message.id, true, remark]).to_string());
