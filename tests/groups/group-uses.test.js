@@ -124,13 +124,14 @@ test("an unfollow shuts out a cookie, a token, an app token and a refresh at onc
   assertRefused(await refresh(gateway, grant), 403, "FORBIDDEN");
 });
 
-test("an unfollow, a mute or a removal ends that key's open socket, and no other", async () => {
+test("an unfollow, a mute or a removal ends that key's open socket, and no other", async (t) => {
   const [unfollowed, muted, removed, staying] = newKeys(4);
   await Promise.all([follow(unfollowed, muted, staying), addToStaff(removed)]);
   const sockets = new Map();
   for (const key of [unfollowed, muted, removed, staying]) {
     const { access_token } = await login(gateway, key, { app: "wiki" });
     const opened = await openSocket(`${gateway.url}/live`, { headers: { host: "wiki.test", ...bearer(access_token) } });
+    t.after(() => opened.socket.terminate());
     await opened.next();
     sockets.set(key, opened);
   }
@@ -147,11 +148,10 @@ test("an unfollow, a mute or a removal ends that key's open socket, and no other
   const { socket, next } = sockets.get(staying);
   socket.send("still here");
   assert.equal(String(await next()), "still here");
-  socket.terminate();
   await assertMembers(gateway, "friends", [root, muted, staying]);
 });
 
-test("a key that was in a group through its account loses its open socket when it is unlinked", async () => {
+test("a key that was in a group through its account loses its open socket when it is unlinked", async (t) => {
   const key = newKey();
   await addToStaff(key);
   const grant = await login(gateway, key);
@@ -159,9 +159,10 @@ test("a key that was in a group through its account loses its open socket when i
   const second = await linkKey(gateway, grant);
   const headers = { host: "wiki.test", authorization: nip98(second, `${WIKI}live`) };
   const { socket, next } = await openSocket(`${gateway.url}/live`, { headers });
+  t.after(() => socket.terminate());
   await next();
   assertOk(await asUser(gateway, grant, "DELETE", `/v1/me/keys/${second.pubkey}`));
-  await waitFor(() => socket.readyState === socket.CLOSED, "the socket to close").finally(() => socket.terminate());
+  await waitFor(() => socket.readyState === socket.CLOSED, "the socket to close");
 });
 
 test("an OpenID Connect client is told the groups, and loses a user who is unfollowed", async () => {
