@@ -2,15 +2,17 @@
 import assert from "node:assert/strict";
 import { readFileSync } from "node:fs";
 import { test } from "node:test";
+import { operate } from "../support/cluster.js";
 import { gatewayFor } from "../support/gateway.js";
 import { assertOk } from "../support/http.js";
 import { confirmEmail, newAddress, setEmail, startMailbox, tokenOf } from "../support/mail.js";
 import { formatUri, startConnect } from "../support/nip46.js";
 import { bearer, login, newKey, nip98, nip98Event, sign, signedChallenge } from "../support/nostr.js";
+import { clientApp, clientsOf } from "../support/oidc.js";
 import { peerBin, run } from "../support/process.js";
 import { builtinRelay, peerScript } from "../support/relays.js";
 import { HttpClient, asAdmin, assertAsked, hosting, pair } from "../support/signer-clients.js";
-import { GIT_APP, makeToken, newHolder } from "../support/token-holders.js";
+import { GIT_APP, basic, makeToken, newHolder } from "../support/token-holders.js";
 
 const CHECKS = [
   "not_a_server_error",
@@ -24,7 +26,8 @@ const mailbox = await startMailbox();
 
 const start = (t) =>
   gatewayFor(t, {
-    apps: { git: GIT_APP },
+    apps: { git: GIT_APP, wiki: clientApp("wiki", {}, { allow: ["*", "group:staff"] }) },
+    groups: { staff: [owner.npub] },
     login: { wait: "1s", max_pending_per_ip: 1000 },
     mail: mailbox.settings,
     nip98: { window: "10m" },
@@ -40,7 +43,8 @@ const links = (gateway, scheme) => [
 
 /**
  * Runs schemathesis on one listener's operations. In `plan`, `token` is the credential, and the rest go by operation:
- * `tokens` replaces it, and `first` and `headers` make the first request one that succeeds.
+ * `tokens` replaces it, and `first` and `headers` make the first request one that succeeds. `always` has
+ * `headers` for every request, and values that every second one gets, to take it past the first checks.
  */
 async function assertConforms(t, gateway, listener, plan) {
   const document = assertOk(await gateway.get("/openapi.json"));
@@ -49,7 +53,10 @@ async function assertConforms(t, gateway, listener, plan) {
     "/v1/connect": { bunker: links(gateway, "bunker") },
     "/admin/pairings": { uri: links(gateway, "nostrconnect") },
   };
-  const PLAN = gateway.writeFile("plan.json", JSON.stringify({ tokens: {}, headers: {}, ...plan, links: safe, log }));
+  const PLAN = gateway.writeFile(
+    "plan.json",
+    JSON.stringify({ tokens: {}, headers: {}, always: {}, ...plan, links: safe, log }),
+  );
   const { code, output } = await run(
     peerBin("schemathesis"),
     [
@@ -78,6 +85,8 @@ async function assertConforms(t, gateway, listener, plan) {
         "false",
         "--suppress-health-check",
         "all",
+        "--max-redirects",
+        "0",
         "--no-shrink",
         "--no-color",
       ],
@@ -102,7 +111,7 @@ async function assertConforms(t, gateway, listener, plan) {
       .map(([method]) => `${method.toUpperCase()} ${route}`),
   );
   assert.deepEqual(
-    described.filter((label) => !answers.includes(`200 ${label}`)),
+    [...described, ...Object.keys(plan.first)].filter((label) => !answers.includes(`200 ${label}`)),
     [],
     "each schema of a success was put to the test",
   );
@@ -115,6 +124,44 @@ async function mailedToken(email, send) {
   const nth = mailbox.links(email).length + 1;
   assertOk(await send());
   return tokenOf(await mailbox.link(email, nth));
+}
+
+async function invite(gateway) {
+  const { id, url } = await operate(gateway, "POST", "/admin/invites", { group: "staff" });
+  return { id, token: tokenOf(url) };
+}
+
+/** The part of a plan for the OpenID Connect provider, whose client must know `user`. */
+async function providerPlan(gateway, user) {
+  const { wiki } = clientsOf(gateway);
+  const [kept, revoked, leaving] = [await wiki.signIn(), await wiki.signIn(), await wiki.signIn()];
+  await wiki.signIn(user);
+  const client = { headers: { Authorization: basic(encodeURIComponent(wiki.secret), wiki.id).authorization } };
+  const browser = { Cookie: kept.user.cookie };
+  const exchange = {
+    grant_type: "authorization_code",
+    code: await wiki.code(kept.user),
+    redirect_uri: wiki.redirectUri,
+  };
+  return {
+    first: {
+      "GET /oauth/authorize": { query: wiki.asking({ response_mode: "form_post" }) },
+      "GET /oauth/logout": { query: { id_token_hint: leaving.id_token } },
+      "POST /oauth/token": { body: exchange },
+      "POST /oauth/userinfo": { body: {} },
+      "POST /oauth/introspect": { body: { token: kept.access_token } },
+      "POST /oauth/revoke": { body: { token: revoked.refresh_token } },
+      "DELETE /v1/me/grants/{app}": { path_parameters: { app: "wiki" } },
+    },
+    tokens: { "GET /oauth/userinfo": kept.access_token, "POST /oauth/userinfo": kept.access_token },
+    always: {
+      "GET /oauth/authorize": { headers: browser, query: wiki.asking() },
+      "GET /oauth/logout": { headers: { Cookie: leaving.user.cookie }, query: { client_id: "wiki" } },
+      "POST /oauth/token": { ...client, body: { grant_type: "refresh_token", refresh_token: kept.refresh_token } },
+      "POST /oauth/introspect": client,
+      "POST /oauth/revoke": client,
+    },
+  };
 }
 
 test("the public listener keeps to the document", async (t) => {
@@ -137,8 +184,14 @@ test("the public listener keeps to the document", async (t) => {
   const ofOwner = { path_parameters: { pubkey: owner.pubkey } };
 
   await makeToken(gateway, user);
+  const provider = await providerPlan(gateway, user);
+  const invitation = async () => ({ token: (await invite(gateway)).token });
 
   const first = {
+    ...provider.first,
+    "POST /v1/invites/show": { body: await invitation() },
+    "POST /v1/invites/accept": { body: await invitation() },
+    "POST /v1/invites/login": { body: { ...(await invitation()), event: await signedChallenge(gateway, newKey()) } },
     "POST /v1/login": { body: { event: await signedChallenge(gateway, stranger) } },
     "POST /v1/refresh": { body: { refresh_token: user.refresh_token } },
     "GET /v1/profiles/{pubkey}": ofOwner,
@@ -155,6 +208,7 @@ test("the public listener keeps to the document", async (t) => {
     },
     "POST /v1/recover": { body: { email: newAddress() } },
     "POST /v1/recover/challenge": { body: { token: await recoveryToken() } },
+    "POST /v1/recover/preview": { body: { token: await recoveryToken() } },
     "POST /v1/recover/complete": {
       body: { token, event: sign(newKey(), (await post("/v1/recover/challenge", { token })).event) },
     },
@@ -174,13 +228,19 @@ test("the public listener keeps to the document", async (t) => {
     },
     "POST /auth/nostr/login": { body: { event: nip98Event(stranger, `${gateway.url}/auth/nostr/login`, "POST") } },
   };
-  const tokens = { "GET /nip46/bunker-uri": gateway.adminToken };
+  const tokens = { ...provider.tokens, "GET /nip46/bunker-uri": gateway.adminToken };
   for (const ending of ["POST /v1/logout", "POST /.turnstr/logout", "POST /api/auth/logout", "DELETE /v1/me"])
     tokens[ending] = (await login(gateway)).access_token;
   const headers = {
     "POST /api/auth/login": { Authorization: nip98(stranger, `${gateway.url}/api/auth/login`, "POST") },
   };
-  await assertConforms(t, gateway, "public", { token: user.access_token, tokens, first, headers });
+  await assertConforms(t, gateway, "public", {
+    token: user.access_token,
+    tokens,
+    first,
+    headers,
+    always: provider.always,
+  });
 });
 
 test("the admin listener keeps to the document", async (t) => {
@@ -192,7 +252,19 @@ test("the admin listener keeps to the document", async (t) => {
   await admin(`/admin/bans/${banned}`, { method: "PUT", json: { reason: "spam" } });
   const client = await pair(gateway, new HttpClient(gateway, hosted.pubkey));
   await makeToken(gateway, kept);
+  const member = (who) => ({ path_parameters: { name: "staff", member: who } });
+  await admin(`/admin/groups/staff/${banned}`, { method: "PUT" });
+  await invite(gateway);
+  const [, retired] = (await admin("/admin/oidc/keys/rotate", { json: { now: true } })).keys;
   const first = {
+    "GET /admin/groups/{name}": { path_parameters: { name: "staff" }, query: {} },
+    "PUT /admin/groups/{name}/{member}": member(`account:${kept.account}`),
+    "DELETE /admin/groups/{name}/{member}": member(banned),
+    "GET /admin/memberships/{pubkey}": { path_parameters: { pubkey: owner.npub } },
+    "POST /admin/invites": { body: { group: "staff", uses: 2, expires_in: 3600 } },
+    "DELETE /admin/invites/{id}": { path_parameters: { id: (await invite(gateway)).id } },
+    "POST /admin/oidc/keys/rotate": { body: { now: false } },
+    "DELETE /admin/oidc/keys/{id}": { path_parameters: { id: retired.id } },
     "DELETE /admin/sessions": { query: { of: ended.account } },
     "DELETE /admin/sessions/{id}": { path_parameters: { id: session.id } },
     "POST /admin/accounts": { body: { pubkey: newKey().npub } },
@@ -206,5 +278,12 @@ test("the admin listener keeps to the document", async (t) => {
     "POST /admin/pairings": { body: { uri: links(gateway, "nostrconnect")[0] } },
     "DELETE /admin/pairings/{client}": { path_parameters: { client: client.key.pubkey }, query: {} },
   };
-  await assertConforms(t, gateway, "admin", { token: gateway.adminToken, first });
+  const inGroup = { path_parameters: { name: "staff" } };
+  const always = {
+    "GET /admin/groups/{name}": inGroup,
+    "PUT /admin/groups/{name}/{member}": inGroup,
+    "DELETE /admin/groups/{name}/{member}": inGroup,
+    "POST /admin/invites": { body: { group: "staff" } },
+  };
+  await assertConforms(t, gateway, "admin", { token: gateway.adminToken, first, always });
 });

@@ -2,11 +2,14 @@
 
 import json
 import os
+from collections import Counter
 from pathlib import Path
 
 import schemathesis
 
 PLAN = json.loads(Path(os.environ["PLAN"]).read_text())
+FORM = "application/x-www-form-urlencoded"
+sent = Counter()
 
 
 def label_of(case):
@@ -17,16 +20,24 @@ def label_of(case):
 @schemathesis.hook
 def before_call(ctx, case, kwargs):
     label = label_of(case)
+    always = PLAN["always"].get(label, {})
+
+    sent[label] += 1
+    if sent[label] % 2 == 0:
+        for part in always.keys() - {"headers"}:
+            if isinstance(generated := getattr(case, part), dict):
+                setattr(case, part, {**generated, **always[part]})
 
     # No generator can sign, so each operation's first request is a prepared one.
     for part, value in PLAN["first"].pop(label, {}).items():
         setattr(case, part, value)
         if part == "body":
-            case.media_type = "application/json"
+            case.media_type = FORM if " /oauth/" in label else "application/json"
 
     token = PLAN["tokens"].get(label, PLAN["token"])
     case.headers = {
         "Authorization": f"Bearer {token}",
+        **always.get("headers", {}),
         **PLAN["headers"].pop(label, {}),
     }
 
