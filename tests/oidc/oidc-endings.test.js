@@ -91,6 +91,8 @@ describe("a client is told", { concurrency: 4 }, () => {
     assertOk(await asUser(gateway, user, "DELETE", "/v1/me/grants/chat"));
     await operate(gateway, "DELETE", `/admin/groups/staff/${user.pubkey}`);
     for (const { claims } of [ofChat, ofDesk]) await inbox.told(claims);
+    const isAudited = ({ reason, account, app }) => reason === "policy" && account === user.account && app === "desk";
+    await waitFor(() => gateway.logs().some(isAudited), "an audit line");
     assert.deepEqual(inbox.about(ofWiki.claims), []);
     await wiki.assertActive(ofWiki);
     await assertSignedIn(gateway, user);

@@ -205,16 +205,18 @@ describe("Whose session ends", () => {
     await assertSignedIn(gateway, later);
   });
 
-  test("whoever has only someone's ID token cannot end their session", async () => {
-    const victim = await wiki.signIn();
+  test("whoever has only someone's ID token signs them out of that client, and of nothing else", async () => {
     for (const holder of [undefined, await login(gateway)]) {
-      const response = await wiki.logOut(holder, asking(victim));
-      if (response.status === 200) await confirm(holder, response);
+      const victim = await wiki.signIn();
+      const ofChat = await chat.signIn(victim.user);
+      assertSentBack(await confirm(holder, await wiki.logOut(holder, asking(victim))));
+      await wiki.assertEnded(victim);
+      await chat.assertActive(ofChat);
       await assertSignedIn(gateway, victim.user);
     }
   });
 
-  test("a session that prompt=login has replaced ends with the new one, unless it is another user's", async () => {
+  test("a session that prompt=login has replaced ends with the new one, whoever signed in", async () => {
     const replace = async ({ user }, key) => {
       const returnTo = returnOf(gateway, await wiki.authorize(user, { prompt: "login" }));
       const renewed = await login(gateway, key);
@@ -228,6 +230,6 @@ describe("Whose session ends", () => {
     await inbox.told(first.claims);
 
     assertSentBack(await logOut(await replace(stranger)));
-    await chat.assertActive(stranger);
+    await chat.assertEnded(stranger);
   });
 });

@@ -11,7 +11,15 @@ import { assertStopped, checkConfig } from "../support/settings.js";
 const checkApps = (apps, rest) => checkConfig(JSON.stringify({ apps, ...rest }), { name: "turnstr.json" });
 
 test("each fault in a client is named by its key, and the secret is not shown", async () => {
-  const uris = ["/back", "https://a.test/#b", "https://*.a.test/", "javascript:alert(1)", "data:,", "https://é.test/"];
+  const uris = [
+    "/back",
+    "a.test:3000/back",
+    "https://a.test/#b",
+    "https://*.a.test/",
+    "javascript:alert(1)",
+    "data:,",
+    "https://é.test/",
+  ];
   const output = assertStopped(
     await checkApps({
       none: clientApp("none", { redirect_uris: [] }),
