@@ -75,8 +75,8 @@ class NodeRelay {
   intercept = null;
   #store = new MemoryEvents();
 
-  constructor(port, tls) {
-    Object.assign(this, { port, tls, url: `${tls ? "wss" : "ws"}://127.0.0.1:${port}` });
+  constructor(port, tls, hostname) {
+    Object.assign(this, { port, tls, hostname, url: `${tls ? "wss" : "ws"}://127.0.0.1:${port}` });
   }
 
   /** Stored events. A test may add to them, unchecked. */
@@ -90,7 +90,7 @@ class NodeRelay {
   }
 
   async start() {
-    const relay = new NostrRelay(this.#store, { filterResultCacheTtl: 0 });
+    const relay = new NostrRelay(this.#store, { filterResultCacheTtl: 0, hostname: this.hostname });
     const server = (this.tls ? https.createServer(this.tls) : http.createServer()).on(
       "connection",
       () => this.dialled++,
@@ -130,9 +130,10 @@ class NodeRelay {
 /**
  * @nostr-relay/core, over `wss://` if `tls` is a certificate. It has `url`, `stop()` and `start()`.
  * It ignores tag filters for live events, and silently drops an id that it has seen.
+ * With `hostname` it challenges each connection, and takes answers that name that host.
  */
-export async function nodeRelay({ tls, port } = {}) {
-  return new NodeRelay(port ?? (await freePort()), tls).start();
+export async function nodeRelay({ tls, port, hostname } = {}) {
+  return new NodeRelay(port ?? (await freePort()), tls, hostname).start();
 }
 
 /**
