@@ -245,9 +245,62 @@ const groups = [
   ],
 ];
 
+const NO_RELAYS = "No relay traffic";
+const BLOSSOM = `${APP}, method="blossom"`;
+
+const nostrServers = [
+  [
+    graph({
+      title: "Relay connections",
+      description: "Open connections to each guarded relay.",
+      unit: "short",
+      stacked: true,
+      noValue: NO_RELAYS,
+      queries: { "{{app}}": `sum by (app) (${series("guarded_connections", APP)})` },
+    }),
+    graph({
+      title: "Messages to relays",
+      description: "What clients send, by verb. The audit log says why a message was refused.",
+      unit: "ops",
+      stacked: true,
+      noValue: NO_RELAYS,
+      queries: {
+        "{{app}} {{verb}} {{result}}": `${rate("guarded_messages_total", { by: "app, verb, result", filter: APP })} > 0`,
+      },
+    }),
+    graph({
+      title: "Events from relays",
+      description: "An event is `withheld` if its reader may not see it, as with another key's direct message.",
+      unit: "ops",
+      stacked: true,
+      noValue: NO_RELAYS,
+      queries: { "{{app}} {{result}}": rate("guarded_events_total", { by: "app, result", filter: APP }) },
+    }),
+  ],
+  [
+    graph({
+      title: "Blossom tokens, by verdict",
+      description:
+        "Requests that carried a token. An upload counts before its body is hashed: a wrong hash shows under Refusals.",
+      unit: "reqps",
+      stacked: true,
+      noValue: "No Blossom traffic",
+      queries: { "{{app}} {{reason}}": `${rate("decisions_total", { by: "app, reason", filter: BLOSSOM })} > 0` },
+    }),
+    graph({
+      title: "Blossom tokens, new and reused",
+      description: "A `miss` costs a signature check. A `hit` is a token that was verified before.",
+      unit: "reqps",
+      stacked: true,
+      queries: { "{{result}}": rate("cache_requests_total", { by: "result", filter: 'cache="blossom_tokens"' }) },
+    }),
+  ],
+];
+
 export default dashboard({
   name: "overview",
-  description: "Whether sign-in is healthy: objectives, refusals, traffic, each app, OpenID Connect and groups.",
+  description:
+    "Whether sign-in is healthy: objectives, refusals, traffic, each app, OpenID Connect, groups and Nostr servers.",
   variables: [APP_VARIABLE],
   sections: [
     { title: "Objectives", lines: objectives },
@@ -256,5 +309,6 @@ export default dashboard({
     { title: "Apps", lines: apps },
     { title: "OpenID Connect", lines: oidc },
     { title: "Groups", lines: groups },
+    { title: "Relays and Blossom servers", lines: nostrServers },
   ],
 });

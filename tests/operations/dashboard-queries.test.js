@@ -4,6 +4,7 @@ import http from "node:http";
 import { test } from "node:test";
 import { startApp } from "../support/app.js";
 import { SCENARIOS, bench, openApp } from "../support/bench.js";
+import { call, originOf, token } from "../support/blossom.js";
 import { gatewayFor } from "../support/gateway.js";
 import { DASHBOARDS, panelsOf, rulesIn, startPrometheus } from "../support/grafana.js";
 import { assertOk } from "../support/http.js";
@@ -31,15 +32,23 @@ const CLIENT = { secret: "bench", redirect_uris: ["http://app.localhost/callback
 test("Prometheus, after a run of every scenario", async (t) => {
   const upstream = await startApp("app");
   const groups = { friends: { follows: newKey().npub, relays: [await deadRelay()] } };
+  const relayUrl = (await nodeRelay()).url.replace("ws:", "http:");
   const gateway = await gatewayFor(t, (self) => ({
     groups,
-    apps: { app: { ...openApp(self, upstream), oidc: CLIENT } },
+    apps: {
+      app: { ...openApp(self, upstream), oidc: CLIENT },
+      media: { ...openApp(self, upstream), protocol: "blossom", origins: [originOf(self, "media")] },
+      relay: { ...openApp(self, { url: relayUrl }), protocol: "relay", origins: [originOf(self, "relay")] },
+    },
   }));
   const prometheus = await startPrometheus(t, [gateway]);
   const [appUrl] = gateway.settings.apps.app.origins;
   // A rate needs two samples of a series, so each scenario runs for several scrapes.
-  for (const scenario of new Set([...SCENARIOS, "oidc"]))
-    await bench(gateway.url, { scenario, "app-url": appUrl, rate: scenario === "nip46" ? 5 : 40 });
+  for (const scenario of new Set([...SCENARIOS, "oidc", "relay"])) {
+    const url = scenario === "relay" ? originOf(gateway, "relay") : appUrl;
+    await bench(gateway.url, { scenario, "app-url": url, rate: scenario === "nip46" ? 5 : 40 });
+    assertOk(await call(originOf(gateway, "media"), `GET /list/${newKey().pubkey}`, token(newKey(), "list")));
+  }
   const hasData = (expression) =>
     waitFor(async () => (await prometheus.query(expression)).length, `data from ${expression}`, { interval: 250 });
 

@@ -12,6 +12,7 @@ import { ROOT, waitFor } from "../support/process.js";
 import { builtinRelay, deadRelay, nodeRelay } from "../support/relays.js";
 import { HttpClient, pair } from "../support/signer-clients.js";
 import { randomHex, scriptedSigner } from "../support/signers.js";
+import { openSocket } from "../support/streams.js";
 
 const WIKI = {
   apps: { wiki: { origins: ["https://wiki.example.com"], allow: ["*"], rules: [{ path: "/open", public: true }] } },
@@ -38,8 +39,14 @@ async function assertGrowth(gateway, action, expected) {
   );
 }
 
-test("a gateway that has served nothing shows exactly the families in the manual, clean under promtool", async (t) => {
-  const gateway = await gatewayFor(t, { groups: { friends: { follows: newKey().npub, relays: [await deadRelay()] } } });
+test("a gateway that has served only a relay's handshake shows exactly the families in the manual, clean under promtool", async (t) => {
+  const groups = { friends: { follows: newKey().npub, relays: [await deadRelay()] } };
+  const relay = { protocol: "relay", allow: [], upstream: (await nodeRelay()).url.replace("ws:", "http:") };
+  const originAt = ({ port }) => `http://relay.localhost:${port}`;
+  const gateway = await gatewayFor(t, (self) => ({ groups, apps: { relay: { ...relay, origins: [originAt(self)] } } }));
+  const { socket, next } = await openSocket(originAt(gateway));
+  await next();
+  socket.terminate();
   const { text, headers } = await gateway.admin("/metrics");
   assert.match(headers["content-type"], /^text\/plain; version=0\.0\.4/);
   await promtool(["check", "metrics"], { input: text });
