@@ -102,7 +102,7 @@ test("the example settings pass as they are, and with every line switched on", a
     writeFileSync(path.join(cwd, file), newKey().hex, { mode: 0o600 });
   writeFileSync(path.join(cwd, "turnstr.toml"), switchedOn);
   const { output } = await cli(["check-config", "--config", "turnstr.toml"], { cwd });
-  assert.match(output, /valid: 2 app.*2 group/);
+  assert.match(output, /valid: 3 app.*2 group/);
 });
 
 test("the API page names every path and error code in /openapi.json", async (t) => {
@@ -166,6 +166,13 @@ test("the groups page's settings start, and its commands work", async (t) => {
     .replace(/wss:[^"]+/g, relay.url);
   const { follow } = await serveFile(t, settings);
   assert.match(await follow(page), /Added[^]*stored[^]*community[^]*waiting[^]*Removed[^]*\/invite#/);
+});
+
+test("the settings on the page about Nostr's own servers pass", async () => {
+  const { code, output } = await checkConfig(
+    `groups.members = []\n${blocks(read("docs/nostr-servers.md"), "toml")[0]}`,
+  );
+  assert.equal(code, 0, output);
 });
 
 test("the README's steps protect an app", async (t) => {
