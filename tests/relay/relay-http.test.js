@@ -1,0 +1,166 @@
+// Plain HTTP on a guarded relay's host: NIP-11, NIP-86 and the relay's pages.
+import assert from "node:assert/strict";
+import { test } from "node:test";
+import { FAMILIES } from "../support/check.js";
+import { startGateway } from "../support/gateway.js";
+import { guardingRelay, handshake, originOf, recordingRelay, relayApp } from "../support/guarded.js";
+import { assertOk, assertRefused, serve } from "../support/http.js";
+import { newKeys } from "../support/lists.js";
+import { nip98 } from "../support/nostr.js";
+import { deadRelay, silentRelay } from "../support/relays.js";
+
+const [admin, member, stranger] = newKeys(3);
+const [relay, website] = [await recordingRelay(), await serve((incoming, outgoing) => outgoing.end("a page"))];
+const allow = [admin, member];
+const settings = guardingRelay(
+  relay,
+  {
+    club: { allow, title: "The club" },
+    square: { allow, public_read: true, upstream_auth: true },
+    commons: { allow: ["*"], public_read: true },
+    ruled: {
+      allow,
+      rules: [
+        { path: "/", methods: ["POST"], allow: [admin.npub] },
+        { path: "/", methods: ["GET"], public: true },
+      ],
+    },
+  },
+  { proxy: { relay_max_message: 100_000, relay_max_subscriptions: 30, connect_timeout: "2s" } },
+);
+for (const [name, url] of Object.entries({ dead: await deadRelay(), silent: await silentRelay(), site: website.url })) {
+  settings.apps[name] = relayApp(name, { url }, { allow });
+}
+const gateway = await startGateway(settings);
+
+const at = (name, { headers, target = "/", ...options } = {}) =>
+  gateway.request(target, { headers: { host: `${name}.test`, ...headers }, ...options });
+const information = (name, options) => at(name, { headers: { accept: "application/nostr+json" }, ...options });
+const says = (body, status = 200) => (relay.page = (incoming, outgoing) => outgoing.writeHead(status).end(body));
+
+function assertCors({ headers }) {
+  assert.equal(headers["access-control-allow-origin"], "*");
+  assert.ok(headers["access-control-allow-headers"] && headers["access-control-allow-methods"]);
+}
+
+test("NIP-11 needs no credential, and is true of the gateway and the relay together", async () => {
+  const limitation = { max_message_length: 1e6, max_subscriptions: 20, max_limit: 500, auth_required: false };
+  says(JSON.stringify({ name: "theirs", pubkey: admin.pubkey, supported_nips: [70, 1, 50], limitation }));
+  const response = await information("club");
+  assertCors(response);
+  assert.equal(response.headers["content-type"], "application/nostr+json");
+  assert.deepEqual(assertOk(response), {
+    name: "theirs",
+    pubkey: admin.pubkey,
+    supported_nips: [1, 11, 42, 50],
+    limitation: {
+      auth_required: true,
+      restricted_writes: true,
+      max_message_length: 100_000,
+      max_subscriptions: 20,
+      max_limit: 500,
+      max_filters: 100,
+      max_subid_length: 64,
+      max_event_tags: 20_000,
+    },
+  });
+  assert.deepEqual(assertOk(await information("square")).supported_nips, [1, 11, 42, 50, 70]);
+});
+
+test("it says whether reading and writing are open", async () => {
+  says("{}");
+  const flags = async (name) => {
+    const { auth_required, restricted_writes } = assertOk(await information(name)).limitation;
+    return [auth_required, restricted_writes];
+  };
+  assert.deepEqual(
+    [await flags("square"), await flags("commons")],
+    [
+      [false, true],
+      [false, false],
+    ],
+  );
+});
+
+test("one is made up for a relay that has none", async () => {
+  for (const [body, status] of [['{"name":"error"}', 404], ["<html>"], ["[]"], [`{"name":"${"x".repeat(300_000)}"}`]]) {
+    says(body, status);
+    const { name, supported_nips } = assertOk(await information("club"));
+    assert.deepEqual([name, supported_nips], ["The club", [1, 11, 42]]);
+  }
+  for (const name of ["dead", "silent"]) assert.equal(assertOk(await information(name)).name, name);
+});
+
+test("asking for it opens no other page of the relay", async () => {
+  says("{}");
+  assertOk(await information("club", { target: "/export?all=1" }));
+  assert.equal(relay.requests.at(-1).url, "/");
+  assertRefused(await information("club", { method: "POST", body: "{}" }), 401, "UNAUTHENTICATED");
+});
+
+test("the gateway answers a preflight", async () => {
+  const asked = relay.requests.length;
+  const headers = { origin: "https://client.test", "access-control-request-method": "POST" };
+  const response = await at("club", { method: "OPTIONS", headers });
+  assert.equal(response.status, 204);
+  assertCors(response);
+  // A wildcard does not cover this header.
+  assert.match(response.headers["access-control-allow-headers"], /authorization/i);
+  assert.equal(relay.requests.length, asked);
+});
+
+let calls = 0;
+
+/** A NIP-86 call. `proof` replaces what its NIP-98 header is made of. */
+function manage(name, key, { url = `${originOf(name)}/`, ...proof } = {}) {
+  const body = JSON.stringify({ method: "banpubkey", params: [stranger.pubkey, `call ${calls++}`] });
+  const authorization = key && nip98(key, url, "POST", { body, ...proof });
+  const headers = { "content-type": "application/nostr+json+rpc", origin: "https://client.test", authorization };
+  return at(name, { body, headers }).then((response) => ({ ...response, sent: { body, authorization } }));
+}
+
+test("a NIP-86 call reaches the relay with its proof, which the relay checks again", async () => {
+  says('{"result":true}');
+  for (const url of ["http://club.test/", "http://club.test", "ws://club.test/"]) {
+    const response = await manage("club", member, { url });
+    assert.deepEqual(assertOk(response), { result: true });
+    assertCors(response);
+    const { body, headers } = relay.requests.at(-1);
+    assert.deepEqual({ body, authorization: headers.authorization }, response.sent);
+    assert.equal(headers["x-nostr-pubkey"], member.pubkey);
+  }
+});
+
+test("it is refused without a member's proof of that very body", async () => {
+  const asked = relay.requests.length;
+  for (const name of ["club", "square"]) {
+    assertRefused(await manage(name), 401, "UNAUTHENTICATED");
+    const refused = await manage(name, stranger);
+    assertRefused(refused, 403, "FORBIDDEN");
+    assertCors(refused);
+    assertRefused(await manage(name, member, { body: "other" }), 401, "PAYLOAD_MISMATCH");
+    assert.equal((await manage(name, member, { body: undefined })).status, 401);
+  }
+  assert.equal(relay.requests.length, asked);
+});
+
+test("rules keep NIP-86 for admins, and open the front page", async () => {
+  says("{}");
+  assertOk(await manage("ruled", admin));
+  assertRefused(await manage("ruled", member), 403, "FORBIDDEN");
+  assertOk(await at("ruled"));
+  for (const name of ["club", "square"]) assertRefused(await at(name), 401, "UNAUTHENTICATED");
+});
+
+test("a relay that is down, or is no relay, fails the handshake", async () => {
+  for (const name of ["dead", "site"]) assert.equal(await handshake(gateway, name), "502 BAD_GATEWAY");
+});
+
+test("no check lets a front proxy go round the guard", async () => {
+  for (const describe of [FAMILIES.nginx, FAMILIES.forwarded]) {
+    const { target, headers } = describe("GET", "http", "club.test", "/");
+    const authorization = nip98(member, `${originOf("club")}/`, "GET", { content: target });
+    const response = await gateway.get(target, { ...headers, authorization, upgrade: "websocket" });
+    assert.deepEqual([response.status, response.headers["x-turnstr-error"]], [403, "FORBIDDEN"]);
+  }
+});
