@@ -1,6 +1,7 @@
 //! The challenge actor: issues and reads challenges. Each HTTP worker has one on its own thread.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use actix::prelude::*;
 use nostr::prelude::PublicKey;
@@ -11,10 +12,28 @@ use turnstr_protocol::proof::event::Template;
 use turnstr_protocol::proof::login::Prompt;
 
 use crate::clock;
+use crate::clocks::Clocks;
 use crate::ground::Ground;
 use crate::observe::{Mailbox, Waiting};
 use crate::settings::Config;
 use crate::vital::{Vital, stopping};
+
+/// Challenges from before a wrong clock was put right would come into date again, used or not. So
+/// each correction begins a new generation.
+pub(crate) struct Mint {
+    challenges: Challenges,
+    clocks: Arc<Clocks>,
+}
+
+impl Mint {
+    pub fn new(ground: &Ground) -> Self {
+        Self { challenges: Challenges::new(&ground.master), clocks: ground.clocks.clone() }
+    }
+
+    fn current(&self) -> Challenges {
+        self.challenges.of_generation(self.clocks.corrections.load(Relaxed))
+    }
+}
 
 /// The challenge that is wanted.
 pub struct Wanted {
@@ -33,10 +52,10 @@ pub struct Issued {
 }
 
 impl Issued {
-    pub(crate) fn new(wanted: Wanted, challenges: &Challenges) -> Self {
+    pub(crate) fn new(wanted: Wanted, mint: &Mint) -> Self {
         let Wanted { purpose, pubkey, app, ttl } = wanted;
         let challenge = Challenge::new(pubkey, app, ttl, clock::now());
-        Self { text: challenges.write(&challenge, purpose), challenge, purpose }
+        Self { text: mint.current().write(&challenge, purpose), challenge, purpose }
     }
 
     /// The event that answers it in the native dialect.
@@ -71,7 +90,7 @@ pub struct Challenger {
 }
 
 struct ChallengeActor {
-    challenges: Challenges,
+    mint: Mint,
     mailbox: Mailbox,
     _vital: Vital,
 }
@@ -94,7 +113,7 @@ impl Challenger {
     pub(crate) fn start(ground: &Ground) -> Self {
         let mailbox = ground.metrics.mailbox("challenge");
         let actor = ChallengeActor {
-            challenges: Challenges::new(&ground.master),
+            mint: Mint::new(ground),
             mailbox: mailbox.clone(),
             _vital: ground.halt.vital("challenge"),
         };
@@ -131,7 +150,7 @@ impl Handler<Issue> for ChallengeActor {
 
     fn handle(&mut self, Issue(wanted, waiting): Issue, _: &mut Context<Self>) -> Self::Result {
         self.mailbox.leave(waiting);
-        MessageResult(Issued::new(wanted, &self.challenges))
+        MessageResult(Issued::new(wanted, &self.mint))
     }
 }
 
@@ -140,6 +159,6 @@ impl Handler<Read> for ChallengeActor {
 
     fn handle(&mut self, read: Read, _: &mut Context<Self>) -> Self::Result {
         self.mailbox.leave(read.waiting);
-        self.challenges.read(&read.text, read.purpose, &read.signer, clock::now())
+        self.mint.current().read(&read.text, read.purpose, &read.signer, clock::now())
     }
 }

@@ -60,13 +60,16 @@ impl DataDir {
 
     /// The secret in the file `name`, made if there is none yet.
     pub fn secret(&self, name: &str) -> Result<Secret, StartError> {
-        let file = self.file(name);
-        if !file.exists() {
-            let secret = Zeroizing::new(format!("{}\n", Secret::random::<32>().expose()));
-            write_private(&file, secret.as_bytes()).map_err(StartError::in_file(&file))?;
-        }
-        read_secret(&file).map_err(StartError::in_file(&file))
+        secret_at(&self.file(name))
     }
+}
+
+pub(crate) fn secret_at(file: &Path) -> Result<Secret, StartError> {
+    if !file.exists() {
+        let secret = Zeroizing::new(format!("{}\n", Secret::random::<32>().expose()));
+        write_private(file, secret.as_bytes()).map_err(StartError::in_file(file))?;
+    }
+    read_secret(file).map_err(StartError::in_file(file))
 }
 
 fn private() -> OpenOptions {

@@ -32,6 +32,7 @@ pub mod store;
 // The ground.
 pub mod bounds;
 pub mod clock;
+pub mod clocks;
 pub mod data_dir;
 mod error;
 mod ground;
@@ -41,6 +42,6 @@ pub mod settings;
 mod vital;
 
 pub use error::StartError;
-pub use gateway::{Gateway, Health, SWEEP_EVERY};
+pub use gateway::{Gateway, Health, SWEEP_EVERY, check_store_urls};
 pub use limiter::{Rulebook, Rules};
 pub use vital::{Halt, Vital};

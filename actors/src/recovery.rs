@@ -235,12 +235,13 @@ impl Recovery {
                 OldKeys::Unlink => usize::MAX,
             };
             tx.link_key(old.id, key, most, clock::now())?;
-            tx.end_sessions(old.id, None)?;
-            tx.end_tokens(old.id, None)?;
+
             let unlinked = match old_keys {
                 OldKeys::Keep => Vec::new(),
                 OldKeys::Unlink => tx.unlink_other_keys(old.id, key)?,
             };
+            tx.end_sessions(old.id, None)?;
+            tx.end_tokens(old.id, None)?;
             let account = Account { pending_email: None, mail_epoch: old.mail_epoch + 1, ..old };
             tx.save_email(&account).map(|()| (account, unlinked))
         });

@@ -88,6 +88,16 @@ enum Command {
         /// The folder to make
         folder: PathBuf,
     },
+    /// Replace a leaked master key, with the gateway stopped. Everybody must then sign in again
+    #[command(after_help = "Example:\n  turnstr rekey --config turnstr.toml")]
+    Rekey {
+        /// Where the new key is, or is to be made. Only for a key that the settings name
+        #[arg(long, value_name = "FILE")]
+        new_key_file: Option<PathBuf>,
+    },
+    /// Take proofs again, after a clock that ran ahead has been put right
+    #[command(after_help = "Example:\n  turnstr reset-proofs --config turnstr.toml")]
+    ResetProofs,
     /// Print a shell's completion script
     #[command(after_help = "Example:\n  turnstr completions bash > /etc/bash_completion.d/turnstr")]
     Completions {
@@ -130,6 +140,8 @@ impl Cli {
             Command::Keys(command) => command.run(file),
             Command::Signer(command) => command.run(file),
             Command::Migrate => setup::migrate(file),
+            Command::Rekey { new_key_file } => setup::rekey(file, new_key_file.as_deref()),
+            Command::ResetProofs => setup::reset_proofs(file),
             Command::Backup { folder } => setup::backup(file, &folder),
             Command::Completions { shell } => {
                 let mut script = Vec::new();

@@ -88,3 +88,31 @@ pub fn backup(file: Option<&Path>, folder: &Path) -> Result<()> {
     print(format_args!("Copied to {}. To restore, use it as server.data_dir.", folder.display()));
     Ok(())
 }
+
+pub fn rekey(file: Option<&Path>, new_key_file: Option<&Path>) -> Result<()> {
+    let settings = settings::load(file)?.settings;
+    let store::Rekeyed { resealed, file, is_in_settings } =
+        store::rekey(&settings.server.data_dir, &settings.store, new_key_file)?;
+    match resealed {
+        Some(count) => print(format_args!("Resealed {count} key(s), and ended every session.")),
+        None => print("An earlier run has resealed everything."),
+    }
+    print(format_args!("The new master key is in {}.", file.display()));
+    if is_in_settings {
+        print("Name it in store.master_key_file, on every replica, before you start again.");
+    }
+    print(
+        "If the database has leaked too, withdraw the signing keys with `turnstr keys withdraw`.",
+    );
+    Ok(())
+}
+
+pub fn reset_proofs(file: Option<&Path>) -> Result<()> {
+    let answer = Call::new("POST", "/admin/proofs/reset").send(file)?;
+    print(if answer.get("reset") == Some(&true.into()) {
+        "Proofs that are signed from now on are taken again. Earlier challenges are void."
+    } else {
+        "Proofs are being taken, so nothing was changed."
+    });
+    Ok(())
+}

@@ -10,7 +10,7 @@ use anyhow::Result;
 use tokio::sync::{Mutex, watch};
 use turnstr_actors::Gateway;
 use turnstr_actors::bounds::{Budget, GUARDED_BYTES, Quota};
-use turnstr_actors::observe::Metrics;
+
 use turnstr_actors::pipeline::Pipeline;
 use turnstr_protocol::keys::master::Stamp;
 
@@ -52,7 +52,7 @@ impl Site {
             file: file.into(),
             draining: false.into(),
             closing: watch::Sender::default(),
-            guarded: Guarded::new(&settings, &gateway.metrics),
+            guarded: Guarded::new(&settings, &gateway),
             bodies: BodyBudgets::new(settings.proxy.max_payload, &gateway.metrics),
             settings,
             gateway,
@@ -77,7 +77,10 @@ pub struct Guarded {
 }
 
 impl Guarded {
-    fn new(Settings { server, proxy, .. }: &Settings, metrics: &Metrics) -> Self {
+    fn new(
+        Settings { server, proxy, .. }: &Settings,
+        Gateway { metrics, tallies, .. }: &Gateway,
+    ) -> Self {
         let open = metrics.map("guarded_connections", server.max_connections);
         let too_fast = "too many messages from this address; slow down";
         Self {
@@ -89,7 +92,8 @@ impl Guarded {
                 open,
             ),
             bytes: metrics.budget("large messages under way", GUARDED_BYTES, 8),
-            messages: Quota::new(proxy.relay_per_ip, too_fast, metrics.limited("guarded_relay")),
+            messages: Quota::new(proxy.relay_per_ip, too_fast, metrics.limited("guarded_relay"))
+                .shared("guarded_relay", tallies.as_deref()),
         }
     }
 }

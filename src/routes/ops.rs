@@ -5,10 +5,12 @@ use actix_web::http::{StatusCode, header};
 use schemars::JsonSchema;
 use serde::Serialize;
 use serde_json::{Value, json};
+use turnstr_actors::Health;
 use turnstr_protocol::Code;
 
+use super::admin::audit;
 use super::openapi::document;
-use crate::http::{Answer, Json, Reply, Request, Route};
+use crate::http::{Answer, Auth, Json, Reply, Request, Route};
 
 pub fn routes() -> Vec<Route> {
     vec![
@@ -26,6 +28,17 @@ pub fn admin_routes() -> Vec<Route> {
             "200 if it should get traffic, else 503. Both say how each store is.",
             readiness,
         ),
+        Route::new(
+            "GET /readyz/checks",
+            "200 while those who are signed in can be served, whatever else is down.",
+            readiness_for_checks,
+        ),
+        Route::new(
+            "POST /admin/proofs/reset",
+            "Take proofs again, after a clock that ran ahead has been put right.",
+            reset_proofs,
+        )
+        .needs(Auth::Admin),
         Route::new("GET /metrics", "Prometheus metrics.", metrics),
     ]
 }
@@ -40,15 +53,37 @@ async fn health(_: &Request<'_>) -> Answer<Json<Alive>> {
 }
 
 async fn readiness(request: &Request<'_>) -> Answer {
+    report(request, |health| health.is_ready)
+}
+
+async fn readiness_for_checks(request: &Request<'_>) -> Answer {
+    report(request, |health| health.serves_checks)
+}
+
+#[derive(Serialize, JsonSchema)]
+struct ProofsReset {
+    success: bool,
+    /// False if proofs were being taken anyway.
+    reset: bool,
+}
+
+async fn reset_proofs(request: &Request<'_>) -> Answer<Json<ProofsReset>> {
+    let reset = request.gateway().reset_proofs().await?;
+    audit(request, json!({"action": "reset_proofs", "reset": reset}));
+    Ok(Json(ProofsReset { success: true, reset }))
+}
+
+fn report(request: &Request, is_ready: fn(&Health) -> bool) -> Answer {
     let (health, draining) = (request.gateway().health(), request.worker.site.is_draining());
     let stores = [("database", Some(health.database)), ("redis", health.redis)];
     let stores: Value = stores
         .into_iter()
         .filter_map(|(name, is_up)| Some((name, if is_up? { "up" } else { "down" })))
         .collect();
-    let ready = health.is_ready && !draining;
-    let mut response =
-        Json(json!({"ready": ready, "draining": draining, "stores": stores})).into_response()?;
+    let ready = is_ready(&health) && !draining;
+    let fields = [("ready", json!(ready)), ("draining", json!(draining)), ("stores", stores)];
+    let clock = health.clock.is_notable().then(|| ("clock", json!(health.clock)));
+    let mut response = Json(fields.into_iter().chain(clock).collect::<Value>()).into_response()?;
     *response.status_mut() = if ready { StatusCode::OK } else { StatusCode::SERVICE_UNAVAILABLE };
     Ok(response)
 }

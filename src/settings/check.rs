@@ -81,7 +81,7 @@ impl Settings {
             domain.len() <= 200 && domain.split('.').all(is_label),
             "identity.email_domain: expected a domain in lower case, such as users.example.com"
         );
-        faults.extend(mail::check(&self.mail).err().map(String::from));
+        faults.extend(mail::check(&self.mail).err());
     }
 
     pub(super) fn check_sources(&self, policy: &Policy) -> Vec<String> {
@@ -148,6 +148,12 @@ impl Settings {
 
     fn check_store(&self, faults: &mut Vec<String>) {
         let store = &self.store;
+        require!(
+            faults,
+            (3..=64).contains(&store.connections),
+            "store.connections: expected 3 to 64"
+        );
+        faults.extend(turnstr_actors::check_store_urls(store));
         if let Some(Err(why)) =
             store.master_key.as_ref().map(|key| MasterKey::from_hex(key.expose()))
         {
@@ -155,11 +161,6 @@ impl Settings {
         }
         let is_plain =
             store.schema.bytes().all(|byte| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'_'));
-        require!(
-            faults,
-            store.database_url.as_ref().is_none_or(|url| url.expose().starts_with("postgres")),
-            "store.database_url: expected postgres://USER:PASSWORD@HOST:PORT/DATABASE",
-        );
         require!(
             faults,
             is_plain && (1..=63).contains(&store.schema.len()),

@@ -8,7 +8,7 @@ use super::Settings;
 impl Settings {
     pub(super) fn warnings(&self, policy: &Policy) -> Vec<String> {
         let own = policy.own_origins();
-        let mut warnings = Vec::new();
+        let mut warnings: Vec<_> = turnstr_actors::mail::warning(&self.mail).into_iter().collect();
         if self.apps.values().filter(|app| !app.origins.is_empty()).count() > 1
             && !self.server.isolate_apps
         {

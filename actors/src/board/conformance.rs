@@ -65,6 +65,7 @@ async fn redis_conforms() {
         &name,
         MINUTE,
         notices.clone(),
+        Arc::default(),
         &Metrics::new().unwrap(),
         &Halt::default(),
     )

@@ -15,7 +15,7 @@ use turnstr_protocol::{Code, Refusal, Unix};
 
 use super::{Key, Proof};
 use crate::bounds;
-use crate::store::Store;
+use crate::store::{EarlyProof, Store};
 
 const MAX_RATE: Rate = Rate::per(2000, 1);
 /// Rows are kept this much longer than needed, for replicas whose clocks differ.
@@ -47,7 +47,10 @@ impl Early {
                 .because("too many events are dated ahead of our clock; check the signer's"));
         }
         self.store
-            .write(move |tx| tx.add_early_proof(&proof.key.0, proof.good_until + MARGIN))
+            .add_early_proof(EarlyProof {
+                hash: proof.key.0,
+                expires_at: proof.good_until + MARGIN,
+            })
             .await
     }
 

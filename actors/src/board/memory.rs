@@ -17,12 +17,18 @@ use crate::clock;
 use crate::data_dir::Life;
 use crate::observe::Metrics;
 
+/// So many expired proofs may linger.
+const SPARE: usize = 100_000;
+
 pub(crate) struct Memory {
     spent: Spent,
     file: PathBuf,
     values: Mutex<HashMap<Key, (Vec<u8>, Instant)>>,
     notices: Arc<Notices>,
     spent_gauge: IntGauge,
+    /// The time up to which proofs have been swept, and when that was.
+    swept: Mutex<(Unix, Instant)>,
+    spare: usize,
 }
 
 impl Memory {
@@ -41,12 +47,33 @@ impl Memory {
             Spent::new(capacity, window, if life == Life::First { 0 } else { latest_date() })
         });
         let spent_gauge = metrics.map("spent_proofs", capacity);
-        Ok(Self { spent, file, values: Mutex::default(), notices, spent_gauge })
+        let swept = Mutex::new((
+            Some(spent.forgotten()).filter(|&time| time > 0).unwrap_or_else(clock::now),
+            Instant::now(),
+        ));
+        Ok(Self {
+            swept,
+            spare: SPARE.min(capacity / 8),
+            spent,
+            file,
+            values: Mutex::default(),
+            notices,
+            spent_gauge,
+        })
     }
 
+    /// A clock that jumps ahead is followed only where the memory is needed. So the record is whole if it jumps back.
     pub fn sweep(&self) {
-        self.spent_gauge.set(self.spent.sweep(clock::now()) as i64);
-        let now = Instant::now();
+        let (mut swept, now) = (self.swept.lock(), Instant::now());
+        let paced = swept.0 + (now - swept.1).as_secs() + 1;
+        let mut until = clock::now().min(paced);
+        let mut left = self.spent.sweep(until);
+        if left > self.spare && until < clock::now() {
+            until = clock::now();
+            left = self.spent.sweep(until);
+        }
+        *swept = (until, now);
+        self.spent_gauge.set(left as i64);
         self.values.lock().retain(|_, (_, expires)| now < *expires);
     }
 
@@ -87,7 +114,16 @@ impl Backend for Memory {
     }
 
     fn floor(&self) -> Unix {
-        self.spent.floor
+        self.spent.floor()
+    }
+
+    fn closed_until(&self) -> Unix {
+        self.spent.closed_until()
+    }
+
+    fn reopen(&self) -> Answer<'_, ()> {
+        self.spent.reopen(latest_date());
+        Box::pin(ready(Ok(())))
     }
 
     fn is_shared(&self) -> bool {

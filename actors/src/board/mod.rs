@@ -26,9 +26,11 @@ use self::early::Early;
 pub(crate) use self::memory::Memory;
 pub(crate) use self::notice::{Carried, Carrier, Notice, Notices};
 pub(crate) use self::redis::Redis;
+pub(crate) use self::redis_link::Target as RedisUrl;
 use crate::bounds::REPLAYED_PROOFS;
 use crate::bounds::{Budget, Holder};
 use crate::clock;
+use crate::clocks::TOLERANCE;
 use crate::observe::Metrics;
 use crate::store::Store;
 
@@ -83,6 +85,14 @@ pub(crate) trait Backend: Send + Sync {
     fn publish(&self, notice: Notice) -> Answer<'_, ()>;
     /// Proofs dated up to this time are refused.
     fn floor(&self) -> Unix;
+    /// The time before which even a new proof may be refused. It is the floor, unless a wrong clock has swept the record.
+    fn closed_until(&self) -> Unix {
+        self.floor()
+    }
+
+    /// Brings both back to now, after a clock that ran ahead has been put right.
+    fn reopen(&self) -> Answer<'_, ()>;
+
     fn is_up(&self) -> bool;
     fn is_shared(&self) -> bool;
 }
@@ -118,7 +128,16 @@ impl Board {
 
     /// Whether a proof made now would be taken.
     pub fn is_ready(&self) -> bool {
-        self.backend.is_up() && clock::now() > self.backend.floor()
+        self.backend.is_up() && clock::now() > self.backend.closed_until()
+    }
+
+    /// The seconds for which proofs will still be refused.
+    pub fn closed_for(&self) -> u64 {
+        (self.backend.closed_until() + 1).saturating_sub(clock::now())
+    }
+
+    pub async fn reopen(&self) -> Result<(), Refusal> {
+        self.backend.reopen().await
     }
 
     pub async fn until_ready(&self) {
@@ -196,6 +215,8 @@ impl Board {
         if self.is_ready() {
             Code::Replayed
                 .because("this dates from before a restart and may have been used; sign a new one")
+        } else if self.closed_for() > TOLERANCE.as_secs() {
+            Code::Unavailable.because("the gateway's clock has run ahead, so it takes no proofs; its operator can run `turnstr reset-proofs`")
         } else {
             Code::Unavailable
                 .because("the record of used proofs is starting afresh; sign again in a moment")

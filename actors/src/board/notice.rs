@@ -10,6 +10,7 @@ use tokio::sync::watch;
 
 use super::Key;
 use super::ledger::Ledger;
+use crate::bounds::{Charges, Tallies};
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) enum Notice {
@@ -19,6 +20,7 @@ pub(crate) enum Notice {
     Changed(Key),
     /// The value under this key is gone.
     Taken(Key),
+    Charges(Charges),
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -39,9 +41,13 @@ pub(crate) struct Notices {
     /// An entry lives as long as a request that waits on it.
     watched: DashMap<Key, watch::Sender<()>>,
     pub(super) ledger: Ledger,
+    tallies: Option<Arc<Tallies>>,
 }
 
 impl Notices {
+    pub fn new(tallies: Option<Arc<Tallies>>) -> Self {
+        Self { tallies, ..Self::default() }
+    }
     pub fn carry_with(&self, carrier: Weak<dyn Carrier>) {
         let _ = self.carrier.set(carrier);
     }
@@ -62,6 +68,11 @@ impl Notices {
                 }
             }
             Notice::Changed(key) => self.wake(key),
+            Notice::Charges(charges) => {
+                if let Some(tallies) = &self.tallies {
+                    tallies.take(charges);
+                }
+            }
             Notice::Taken(key) => {
                 self.ledger.release(*key);
                 self.wake(key);

@@ -13,7 +13,8 @@ use redis::{Cmd, FromRedisValue, RedisResult, Script, cmd};
 use turnstr_protocol::{Code, Refusal, Unix};
 
 use super::redis_link::{Link, Target, fault};
-use super::{Answer, Backend, Key, Notice, Notices, Proof, Spend, latest_date};
+use super::{Answer, Backend, Key, Notice, Notices, Proof, Spend};
+use crate::clocks::{Clocks, TOLERANCE, Witness, wrong_clock};
 use crate::error::StartError;
 use crate::observe::{Metrics, StoreStats};
 use crate::vital::Halt;
@@ -23,19 +24,21 @@ const HEARTBEAT: Duration = Duration::from_millis(200);
 /// How long Sentinel's word on the master holds. It is within what the floor allows for a failover.
 const MASTER_HOLDS: Duration = Duration::from_secs(1);
 /// Proofs are kept this much longer than needed, for replicas whose clocks differ.
-const MARGIN: u64 = 30;
+const MARGIN: u64 = TOLERANCE.as_secs();
 
 /// Spends KEYS[2] and returns the floor and the outcome. Without it, this is the heartbeat, which
 /// writes too, so as to notice a Redis that has stopped taking writes.
 ///
 /// The epoch hash names the Redis run that it was written in. If it is gone or names another, spent
 /// proofs may be lost, so the floor rises to now. After a failover it rises a little further, as
-/// some replica may not have left the old master yet.
+/// some replica may not have left the old master yet. Now is by the clocks that agree: ARGV[2] is the
+/// milliseconds by which the latest of those is ahead of Redis's.
 const SPEND: &str = r"
 local run, floor = unpack(redis.call('HMGET', KEYS[1], 'run', 'floor'))
 floor = tonumber(floor) or 0
 if run ~= ARGV[1] then
-  floor = math.max(floor, math.max(tonumber(ARGV[2]), tonumber(redis.call('TIME')[1]) + 1) + (run and 2 or 0))
+  local time = redis.call('TIME')
+  floor = math.max(floor, math.floor(time[1] + time[2] / 1e6 + ARGV[2] / 1e3) + 1 + (run and 2 or 0))
   redis.call('HSET', KEYS[1], 'run', ARGV[1], 'floor', floor)
 end
 if not KEYS[2] then redis.call('HSET', KEYS[1], 'run', ARGV[1]) return {floor, 2} end
@@ -55,6 +58,7 @@ pub(crate) struct Redis {
     timeout: Duration,
     notices: Arc<Notices>,
     stats: StoreStats,
+    clocks: Arc<Clocks>,
 }
 
 impl Redis {
@@ -64,11 +68,12 @@ impl Redis {
         name: &str,
         timeout: Duration,
         notices: Arc<Notices>,
+        clocks: Arc<Clocks>,
         metrics: &Metrics,
         halt: &Halt,
     ) -> Result<Arc<Self>, StartError> {
         net::init_tls();
-        let mut target = Target::parse(url).map_err(|why| StartError(why.into()))?;
+        let mut target = Target::parse(url).map_err(StartError)?;
         let redis = Arc::new(Self {
             link: ArcSwapOption::empty(),
             named_at: watch::Sender::default(),
@@ -78,6 +83,7 @@ impl Redis {
             timeout,
             notices,
             stats: metrics.store("redis"),
+            clocks,
         });
         let first = redis.connect(&mut target).await;
         let first = first
@@ -91,8 +97,14 @@ impl Redis {
     }
 
     async fn connect(&self, target: &mut Target) -> RedisResult<(Arc<Link>, PubSub)> {
-        let (link, notices) =
-            Link::open(target.master(self.timeout).await?, &self.prefix, self.timeout).await?;
+        let (link, notices) = Link::open(
+            target.master(self.timeout).await?,
+            &target.dialer,
+            &self.prefix,
+            self.timeout,
+        )
+        .await?;
+        self.read_clock(&link).await?;
         self.run_script(&link, None).await?;
         let link = Arc::new(link);
         self.link.store(Some(link.clone()));
@@ -103,6 +115,7 @@ impl Redis {
     async fn keep_connected(&self, mut target: Target, first: (Arc<Link>, PubSub)) {
         let mut connection = Ok(first);
         loop {
+            let (was_up, since) = (connection.is_ok(), Instant::now());
             let error = match connection {
                 Ok((link, notices)) => tokio::select! {
                     error = self.beat(&link, &mut target) => error,
@@ -112,7 +125,10 @@ impl Redis {
             };
             self.link.store(None);
             self.stats.report("redis", Some(&error));
-            tokio::time::sleep(HEARTBEAT).await;
+            // A connection that was only dropped is made again at once.
+            if !was_up || since.elapsed() < HEARTBEAT {
+                tokio::time::sleep(HEARTBEAT).await;
+            }
             connection = self.connect(&mut target).await;
         }
     }
@@ -125,13 +141,14 @@ impl Redis {
             if master.as_ref().is_ok_and(|url| *url != link.url) {
                 return fault("Sentinel has chosen another master");
             }
-            let has_sentinel = master.is_ok() && matches!(target, Target::Sentinel(_));
+            let has_sentinel = master.is_ok() && target.has_sentinels();
             self.named_at.send_replace(has_sentinel.then_some(asked_at));
             // The empty notice shows `listen` that its own connection is alive.
             let pulse = cmd("PUBLISH").arg(&self.prefix).arg("").take();
             let mut commands = link.commands.clone();
             if let Err(error) = tokio::try_join!(
                 link.expect_unchanged(),
+                self.read_clock(link),
                 self.run_script(link, None),
                 pulse.exec_async(&mut commands)
             ) {
@@ -152,9 +169,23 @@ impl Redis {
         fault("the connection for notices was lost")
     }
 
+    async fn read_clock(&self, link: &Link) -> RedisResult<()> {
+        let asked_at = Instant::now();
+        let (seconds, micros): (u64, u64) =
+            cmd("TIME").query_async(&mut link.commands.clone()).await?;
+        self.clocks.note(Witness::Redis, seconds * 1000 + micros / 1000, asked_at);
+        Ok(())
+    }
+
+    fn lead_ms(&self) -> i64 {
+        self.clocks
+            .time_of(Witness::Redis)
+            .map_or(0, |theirs| self.clocks.latest_ms() as i64 - theirs as i64)
+    }
+
     async fn run_script(&self, link: &Link, proof: Option<Proof>) -> RedisResult<Spend> {
         let (mut call, now) = (self.script.prepare_invoke(), clock::now());
-        call.key(format!("{}epoch", self.prefix)).arg(&link.run_id).arg(latest_date());
+        call.key(format!("{}epoch", self.prefix)).arg(&link.run_id).arg(self.lead_ms());
         if let Some(proof) = proof {
             call.key(self.name("spent", proof.key))
                 .arg(proof.dated)
@@ -210,6 +241,9 @@ pub(super) fn down() -> Refusal {
 impl Backend for Redis {
     fn spend(&self, proof: Proof) -> Answer<'_, Spend> {
         Box::pin(async move {
+            if self.clocks.is_wrong() {
+                return Err(wrong_clock());
+            }
             let link = self.link.load_full().ok_or_else(down)?;
             let outcome = self.measured(self.run_script(&link, Some(proof))).await?;
             self.expect_master(&link).await?;
@@ -244,6 +278,16 @@ impl Backend for Redis {
 
     fn publish(&self, notice: Notice) -> Answer<'_, ()> {
         self.run(cmd("PUBLISH").arg(&self.prefix).arg(serde_json::json!(notice).to_string()).take())
+    }
+
+    fn reopen(&self) -> Answer<'_, ()> {
+        self.run(
+            cmd("HSET")
+                .arg(format!("{}epoch", self.prefix))
+                .arg("floor")
+                .arg(self.clocks.latest_ms() / 1000 + 1)
+                .take(),
+        )
     }
 
     fn floor(&self) -> Unix {

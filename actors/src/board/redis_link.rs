@@ -1,67 +1,140 @@
 //! Finding the Redis master, directly or through Sentinel, and connecting to it.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::select_ok;
 use redis::aio::{MultiplexedConnection, PubSub};
-use redis::{AsyncConnectionConfig, Client, InfoDict, RedisResult, cmd};
+use redis::{AsyncConnectionConfig, Client, ConnectionAddr, InfoDict, RedisResult, cmd};
+use rustls::ClientConfig;
 use turnstr_protocol::web::origin::query_value;
+
+use crate::net::{Io, Names, Reach, Trust, dial_trusting};
 
 const FORMS: &str = "store.redis_url: expected redis://HOST:PORT, rediss://HOST:PORT or redis+sentinel://HOST:PORT,HOST:PORT/MASTER";
 
-pub(super) enum Target {
+pub(crate) struct Target {
+    way: Way,
+    pub(super) dialer: Dialer,
+}
+
+enum Way {
     Direct(String),
     Sentinel(Sentinels),
 }
 
-pub(super) struct Sentinels {
+struct Sentinels {
     name: String,
     /// The master's URL is its address between these two.
     around: (String, String),
     nodes: Vec<(Client, Option<MultiplexedConnection>)>,
 }
 
+/// Makes the connections. The redis crate's own cannot take a self-signed certificate.
+pub(super) struct Dialer(Option<Arc<ClientConfig>>);
+
+impl Dialer {
+    /// `None` where the crate's own way will do.
+    async fn dial(&self, client: &Client) -> RedisResult<Option<Box<dyn Io>>> {
+        let (Some(tls), ConnectionAddr::TcpTls { host, port, .. }) =
+            (&self.0, client.get_connection_info().addr())
+        else {
+            return Ok(None);
+        };
+        let host = if host.contains(':') { format!("[{host}]") } else { host.clone() };
+        let url = format!("https://{host}:{port}").parse().map_err(std::io::Error::other)?;
+        Ok(Some(
+            dial_trusting(&url, Reach::Anywhere, Some(tls)).await.map_err(std::io::Error::other)?,
+        ))
+    }
+
+    async fn commands(
+        &self,
+        client: &Client,
+        timeout: Duration,
+    ) -> RedisResult<MultiplexedConnection> {
+        let config = AsyncConnectionConfig::new()
+            .set_connection_timeout(Some(timeout))
+            .set_response_timeout(Some(timeout));
+        within(timeout, async {
+            let Some(io) = self.dial(client).await? else {
+                return client.get_multiplexed_async_connection_with_config(&config).await;
+            };
+            let (commands, driver) = MultiplexedConnection::new_with_config(
+                client.get_connection_info().redis_settings(),
+                io,
+                config,
+            )
+            .await?;
+            tokio::spawn(driver);
+            Ok(commands)
+        })
+        .await
+    }
+
+    async fn notices(&self, client: &Client) -> RedisResult<PubSub> {
+        match self.dial(client).await? {
+            Some(io) => PubSub::new(client.get_connection_info().redis_settings(), io).await,
+            None => client.get_async_pubsub().await,
+        }
+    }
+}
+
+async fn within<T>(
+    timeout: Duration,
+    work: impl Future<Output = RedisResult<T>>,
+) -> RedisResult<T> {
+    tokio::time::timeout(timeout, work).await.map_err(|_| fault("timed out"))?
+}
+
 impl Target {
     /// Errors never repeat the URL, which can hold a password.
-    pub fn parse(url: &str) -> Result<Self, &'static str> {
-        let Some((scheme, rest)) = url.split_once("+sentinel://") else {
-            return Client::open(url).map(|_| Self::Direct(url.into())).map_err(|_| FORMS);
+    pub fn parse(url: &str) -> Result<Self, String> {
+        let query = url.rsplit_once('?').map_or("", |(_, query)| query);
+        let option = |name| {
+            url::form_urlencoded::parse(query.as_bytes())
+                .find(|(key, _)| key == name)
+                .map(|(_, value)| value)
         };
-        let (rest, query) = rest.split_once('?').unwrap_or((rest, ""));
-        let (login, rest) = rest.split_at(rest.rfind('@').map_or(0, |at| at + 1));
-        let (hosts, path) = rest.split_once('/').ok_or(FORMS)?;
-        let (name, database) = path.split_once('/').unwrap_or((path, "0"));
-        let password = url::form_urlencoded::parse(query.as_bytes())
-            .find(|(key, _)| key == "sentinel_password");
-        let sentinel_login = password
-            .map(|(_, password)| format!(":{}@", query_value(&password)))
-            .unwrap_or_default();
-        let node = |host| {
-            Client::open(format!("{scheme}://{sentinel_login}{host}")).map(|client| (client, None))
+        let tls = match option("ca_file") {
+            Some(_) if !url.starts_with("rediss") => {
+                return Err("store.redis_url: `ca_file` needs rediss://".into());
+            }
+            Some(file) => {
+                let trust = Trust::new(Some(&file), Names::OfStrangers)
+                    .and_then(|trust| trust.client_config());
+                Some(trust.map_err(|why| format!("store.redis_url: ca_file: {why}"))?.into())
+            }
+            None => None,
         };
-        let nodes = hosts.split(',').map(node).collect::<Result<_, _>>().map_err(|_| FORMS)?;
-        let around = (format!("{scheme}://{login}"), format!("/{database}"));
-        if name.is_empty() {
-            Err(FORMS)
-        } else {
-            Ok(Self::Sentinel(Sentinels { name: name.into(), around, nodes }))
-        }
+        let way = match url.split_once("+sentinel://") {
+            Some((scheme, rest)) => {
+                Sentinels::parse(scheme, rest, option("sentinel_password").as_deref())
+                    .map(Way::Sentinel)
+            }
+            None => Client::open(url).ok().map(|_| Way::Direct(url.into())),
+        };
+        Ok(Self { way: way.ok_or(FORMS)?, dialer: Dialer(tls) })
+    }
+
+    pub(super) fn has_sentinels(&self) -> bool {
+        matches!(self.way, Way::Sentinel(_))
     }
 
     /// The URL of the present master.
-    pub async fn master(&mut self, timeout: Duration) -> RedisResult<String> {
-        let Sentinels { name, around: (before, after), nodes } = match self {
-            Self::Direct(url) => return Ok(url.clone()),
-            Self::Sentinel(sentinels) => sentinels,
+    pub(super) async fn master(&mut self, timeout: Duration) -> RedisResult<String> {
+        let Sentinels { name, around: (before, after), nodes } = match &mut self.way {
+            Way::Direct(url) => return Ok(url.clone()),
+            Way::Sentinel(sentinels) => sentinels,
         };
-        let name = name.as_str();
+        let (name, dialer) = (name.as_str(), &self.dialer);
         // The first in the list that answers decides, so that two who disagree cause no flapping.
         let questions = (0..).zip(nodes).map(|(turn, (client, kept))| {
             Box::pin(async move {
                 tokio::time::sleep(Duration::from_millis(100) * turn).await;
                 let mut connection = match kept.take() {
                     Some(connection) => connection,
-                    None => connect(client, timeout).await?,
+                    None => dialer.commands(client, timeout).await?,
                 };
                 let question = cmd("SENTINEL").arg("get-master-addr-by-name").arg(name).take();
                 let address: Option<(String, u16)> = question.query_async(&mut connection).await?;
@@ -78,6 +151,23 @@ impl Target {
     }
 }
 
+impl Sentinels {
+    fn parse(scheme: &str, rest: &str, password: Option<&str>) -> Option<Self> {
+        let rest = rest.split('?').next()?;
+        let (login, rest) = rest.split_at(rest.rfind('@').map_or(0, |at| at + 1));
+        let (hosts, path) = rest.split_once('/')?;
+        let (name, database) = path.split_once('/').unwrap_or((path, "0"));
+        let own_login =
+            password.map(|password| format!(":{}@", query_value(password))).unwrap_or_default();
+        let node = |host| Some((Client::open(format!("{scheme}://{own_login}{host}")).ok()?, None));
+        let (nodes, around) = (
+            hosts.split(',').map(node).collect::<Option<_>>()?,
+            (format!("{scheme}://{login}"), format!("/{database}")),
+        );
+        (!name.is_empty()).then(|| Self { name: name.into(), around, nodes })
+    }
+}
+
 pub(super) struct Link {
     pub url: String,
     pub commands: MultiplexedConnection,
@@ -88,18 +178,15 @@ pub(super) struct Link {
 impl Link {
     pub async fn open(
         url: String,
+        dialer: &Dialer,
         channel: &str,
         timeout: Duration,
     ) -> RedisResult<(Self, PubSub)> {
         let client = Client::open(url.as_str())?;
-        let mut commands = connect(&client, timeout).await?;
+        let mut commands = dialer.commands(&client, timeout).await?;
         let run_id = name_run(&mut commands).await?;
-        let mut notices = tokio::time::timeout(timeout, client.get_async_pubsub())
-            .await
-            .map_err(|_| fault("timed out"))??;
-        tokio::time::timeout(timeout, notices.subscribe(channel))
-            .await
-            .map_err(|_| fault("timed out"))??;
+        let mut notices = within(timeout, dialer.notices(&client)).await?;
+        within(timeout, notices.subscribe(channel)).await?;
         Ok((Self { url, commands, run_id }, notices))
     }
 
@@ -125,14 +212,11 @@ async fn name_run(commands: &mut MultiplexedConnection) -> RedisResult<String> {
             "this Redis may evict spent proofs; set its maxmemory-policy to noeviction",
         ));
     }
-    Ok(format!("{} {}", field("run_id"), field("evicted_keys")))
-}
-
-async fn connect(client: &Client, timeout: Duration) -> RedisResult<MultiplexedConnection> {
-    let config = AsyncConnectionConfig::new()
-        .set_connection_timeout(Some(timeout))
-        .set_response_timeout(Some(timeout));
-    client.get_multiplexed_async_connection_with_config(&config).await
+    let run = [field("run_id"), field("master_replid")]
+        .into_iter()
+        .find(|id| id.bytes().any(|digit| digit != b'0'));
+    let run = run.ok_or_else(|| fault("its INFO shows neither run_id nor master_replid, so a restart that loses spent proofs could go unnoticed"))?;
+    Ok(format!("{run} {}", field("evicted_keys")))
 }
 
 pub(super) fn fault(why: &'static str) -> redis::RedisError {

@@ -25,7 +25,7 @@ pub(super) struct Spent {
     count: AtomicUsize,
     capacity: usize,
     window: u64,
-    pub floor: Unix,
+    floor: AtomicU64,
     /// The latest expiry that a sweep has removed.
     forgotten: AtomicU64,
 }
@@ -33,13 +33,32 @@ pub(super) struct Spent {
 impl Spent {
     pub fn new(capacity: usize, window: u64, floor: Unix) -> Self {
         let proofs = DashMap::with_hasher_and_shard_amount(Default::default(), SHARDS);
-        Self { proofs, count: 0.into(), capacity, window, floor, forgotten: 0.into() }
+        Self { proofs, count: 0.into(), capacity, window, floor: floor.into(), forgotten: 0.into() }
+    }
+
+    pub fn floor(&self) -> Unix {
+        self.floor.load(SeqCst)
+    }
+
+    pub fn closed_until(&self) -> Unix {
+        self.floor().max(self.forgotten.load(SeqCst).saturating_sub(self.window))
+    }
+
+    /// What is on record stays, and all that is dated up to `floor` is refused.
+    pub fn reopen(&self, floor: Unix) {
+        self.floor.store(floor, SeqCst);
+        self.forgotten.fetch_min(floor, SeqCst);
+    }
+
+    /// The latest expiry that has been forgotten.
+    pub fn forgotten(&self) -> Unix {
+        self.forgotten.load(SeqCst)
     }
 
     pub fn spend(&self, proof: Proof) -> Result<Spend, Refusal> {
         let Entry::Vacant(slot) = self.proofs.entry(proof.key) else { return Ok(Spend::Spent) };
         // A proof can expire, and be swept, between its own checks and this one.
-        if proof.dated <= self.floor || proof.good_until <= self.forgotten.load(SeqCst) {
+        if proof.dated <= self.floor() || proof.good_until <= self.forgotten.load(SeqCst) {
             return Ok(Spend::Unknowable);
         }
         if self
@@ -52,7 +71,7 @@ impl Spent {
             ));
         }
         slot.insert(proof.good_until.try_into().unwrap_or(u32::MAX));
-        Ok(Spend::Fresh { floor: self.floor })
+        Ok(Spend::Fresh { floor: self.floor() })
     }
 
     pub fn contains(&self, key: Key) -> bool {
@@ -74,7 +93,7 @@ impl Spent {
 
     /// The file is four numbers (format, floor, forgotten, window), the proofs, and a SHA-256 of all that.
     pub fn save(&self, file: &Path) -> io::Result<()> {
-        let mut bytes = [FORMAT, self.floor, self.forgotten.load(SeqCst), self.window]
+        let mut bytes = [FORMAT, self.floor(), self.forgotten.load(SeqCst), self.window]
             .map(u64::to_be_bytes)
             .concat();
         for proof in &self.proofs {
@@ -114,7 +133,7 @@ impl Spent {
         let floor =
             if growth > 0 { floor.max(forgotten.saturating_sub(old_window)) } else { floor };
         Some(Self {
-            floor,
+            floor: floor.into(),
             forgotten: forgotten.saturating_sub(old_window.saturating_sub(window)).into(),
             ..spent
         })

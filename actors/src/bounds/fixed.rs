@@ -38,7 +38,7 @@ bounds! {
     LOOKUPS "lookups" 2048,
     MAILS "mails" 1024,
     NAME_CLAIMS "name_claims" 1024,
-    OLD_SESSIONS "old_sessions" 100_000,
+    OLD_SESSIONS "old_sessions" 2_000_000,
     PAIRINGS "pairings" 10_000,
     QUOTA_KEYS "quota_keys" 1 << 20,
     RELAY_BYTES "relay_bytes" 256 * MIB,

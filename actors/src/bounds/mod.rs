@@ -3,8 +3,11 @@
 mod budget;
 mod fixed;
 mod quota;
+mod tally;
 
 pub use self::budget::{Budget, Claim, Holder};
 pub use self::fixed::*;
 pub use self::quota::Quota;
 pub(crate) use self::quota::{SharedRate, single};
+pub use self::tally::Tallies;
+pub(crate) use self::tally::{Charges, TELL_EVERY};

@@ -1,6 +1,7 @@
 //! One quota, counted for each of many keys.
 
 use std::hash::{BuildHasher, Hash, RandomState};
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
@@ -13,6 +14,7 @@ use turnstr_protocol::units::rate::Rate;
 use turnstr_protocol::{Code, Refusal};
 
 use super::QUOTA_KEYS;
+use super::tally::{Tallies, Tally};
 
 type Counters<C> = RateLimiter<
     u64,
@@ -24,6 +26,8 @@ type Counters<C> = RateLimiter<
 pub struct Quota<C: Clock = DefaultClock> {
     pub rate: Rate,
     counters: Option<Counters<C>>,
+    /// Counts in their place, where replicas share the quota.
+    tally: Option<Arc<Tally>>,
     hasher: RandomState,
     /// With more keys than [`QUOTA_KEYS`], keys share that many counters. Nobody can aim at another's,
     /// as the hash is secret.
@@ -74,6 +78,12 @@ impl Quota {
     pub fn new(rate: Rate, message: &'static str, refusals: IntCounter) -> Self {
         Self::with_clock(rate, message, refusals, DefaultClock::default())
     }
+
+    /// Has it hold across replicas, under `limits.shared`. They know it by `name`.
+    pub fn shared(self, name: &str, tallies: Option<&Tallies>) -> Self {
+        let Rate::Of(count, period) = self.rate else { return self };
+        Self { tally: tallies.map(|tallies| tallies.open(name, count.get(), period)), ..self }
+    }
 }
 
 impl<C: Clock> Quota<C> {
@@ -83,6 +93,7 @@ impl<C: Clock> Quota<C> {
         Self {
             rate,
             counters,
+            tally: None,
             hasher: RandomState::new(),
             is_crowded: false.into(),
             message,
@@ -96,26 +107,39 @@ impl<C: Clock> Quota<C> {
 
     pub fn charge(&self, key: impl Hash) -> Result<(), Refusal> {
         let Some(counters) = &self.counters else { return Ok(()) };
-        let hash = self.hasher.hash_one(key);
+        let hash = match &self.tally {
+            Some(tally) => tally.hash(key),
+            None => self.hasher.hash_one(key),
+        };
         let slot =
             if self.is_crowded.load(Relaxed) { hash % QUOTA_KEYS.get() as u64 } else { hash };
-        counters.check_key(&slot).map_err(|until| {
+        let verdict = match &self.tally {
+            Some(tally) => tally.charge(slot, tally.now()),
+            None => counters
+                .check_key(&slot)
+                .map_err(|until| until.wait_time_from(counters.clock().now())),
+        };
+        verdict.map_err(|wait| {
             self.refusals.inc();
-            let wait = until.wait_time_from(counters.clock().now()).as_secs_f64().ceil().max(1.0);
+            let wait = wait.as_secs_f64().ceil().max(1.0);
             Refusal { retry_after: Some(wait as u64), ..Code::RateLimited.because(self.message) }
         })
     }
 
     /// Forgets keys whose quota is whole again, and returns how many are left.
     pub fn sweep(&self) -> usize {
-        let Some(counters) = self.counters.as_ref().filter(|counters| !counters.is_empty()) else {
-            return 0;
+        let left = match (&self.tally, &self.counters) {
+            (Some(tally), _) => tally.sweep(),
+            (None, Some(counters)) if !counters.is_empty() => {
+                counters.retain_recent();
+                counters.shrink_to_fit();
+                counters.len()
+            }
+            _ => 0,
         };
-        counters.retain_recent();
-        counters.shrink_to_fit();
         let bound = QUOTA_KEYS.get() / if self.is_crowded.load(Relaxed) { 4 } else { 1 };
-        self.is_crowded.store(counters.len() > bound, Relaxed);
-        counters.len()
+        self.is_crowded.store(left > bound, Relaxed);
+        left
     }
 }
 

@@ -218,14 +218,14 @@ impl Connect {
 
     /// The challenge is bound to the key that the signer claims, so no other can answer it.
     fn template(&self, user: PublicKey) -> turnstr_protocol::proof::event::Template {
-        let RemoteLogins { config, challenges, rulebook, .. } = &*self.setup.logins;
+        let RemoteLogins { config, mint, rulebook, .. } = &*self.setup.logins;
         let app = match &self.setup.goal {
             Goal::Sign(template) => return template.clone(),
             Goal::Login(app) => app.clone(),
         };
         let ttl = config.login.challenge_ttl.secs() + config.login.approval_timeout.secs();
         let wanted = Wanted { purpose: Purpose::Login, pubkey: Some(user), app, ttl };
-        Issued::new(wanted, challenges).template(config, &rulebook.current().policy)
+        Issued::new(wanted, mint).template(config, &rulebook.current().policy)
     }
 
     fn next_request(&mut self, context: &mut Context<Self>) {

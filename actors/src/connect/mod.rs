@@ -16,7 +16,7 @@ use tokio::sync::oneshot;
 use turnstr_protocol::keys::master::Stamp;
 use turnstr_protocol::nip46::handshake::{Handshake, PERMISSION};
 use turnstr_protocol::nip46::{ClientLink, SignerLink};
-use turnstr_protocol::proof::challenge::Challenges;
+
 use turnstr_protocol::proof::event::Template;
 use turnstr_protocol::proof::login::Prompt;
 use turnstr_protocol::token::session::Session;
@@ -26,6 +26,7 @@ use self::actor::{Connect, Setup};
 pub use self::wait::{Poll, Status};
 use crate::board::{Board, Key, Notice};
 use crate::bounds::{BOARD_BYTES, Budget};
+use crate::challenge::Mint;
 use crate::clock;
 use crate::ground::Ground;
 use crate::limiter::Rulebook;
@@ -83,7 +84,7 @@ pub struct RemoteLogins {
     board: Arc<Board>,
     relays: Arc<Relays>,
     sessions: Arc<Sessions>,
-    challenges: Challenges,
+    mint: Mint,
     resumes: Stamp,
     seats: Arc<Budget>,
     /// What logins hold on the board, which outlasts their seats.
@@ -107,7 +108,7 @@ impl RemoteLogins {
             board: board.clone(),
             relays: relays.clone(),
             sessions: sessions.clone(),
-            challenges: Challenges::new(master),
+            mint: Mint::new(ground),
             resumes: master.stamp("resume"),
             seats: Budget::new(
                 "logins under way",

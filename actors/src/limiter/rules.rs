@@ -15,7 +15,7 @@ use turnstr_protocol::policy::{App, Policy, Protocol};
 use turnstr_protocol::units::rate::Rate;
 
 use crate::bounds::{QUOTA_KEYS, Quota};
-use crate::observe::Metrics;
+use crate::ground::Ground;
 use crate::settings::Limits;
 
 /// Holds the present rules.
@@ -24,17 +24,18 @@ pub struct Rulebook {
     /// Whoever changes the rules holds this.
     found: Mutex<Found>,
     changes: watch::Sender<()>,
-    metrics: Arc<Metrics>,
+    ground: Arc<Ground>,
 }
 
 impl Rulebook {
-    pub(crate) fn new(policy: Policy, limits: &Limits, metrics: &Arc<Metrics>) -> Self {
-        let current = ArcSwap::from_pointee(Rules::new(policy, limits, None, metrics));
+    pub(crate) fn new(policy: Policy, ground: &Arc<Ground>) -> Self {
+        let current =
+            ArcSwap::from_pointee(Rules::new(policy, &ground.config.limits, None, ground));
         let rulebook = Self {
             current,
             found: Mutex::default(),
             changes: watch::Sender::default(),
-            metrics: metrics.clone(),
+            ground: ground.clone(),
         };
         rulebook.sweep();
         rulebook
@@ -63,7 +64,7 @@ impl Rulebook {
 
     pub(crate) fn replace(&self, policy: &Policy, limits: &Limits) {
         let found = self.found.lock();
-        let rules = Rules::new(policy.with(&found), limits, Some(&self.current()), &self.metrics);
+        let rules = Rules::new(policy.with(&found), limits, Some(&self.current()), &self.ground);
         self.publish(rules);
     }
 
@@ -84,7 +85,7 @@ impl Rulebook {
             ("limiter_keys", rules.per_pubkey.sweep()),
             ("limiter_app_keys", fullest_app),
         ] {
-            self.metrics.map(map, QUOTA_KEYS.get()).set(entries as i64);
+            self.ground.metrics.map(map, QUOTA_KEYS.get()).set(entries as i64);
         }
     }
 }
@@ -98,10 +99,15 @@ pub struct Rules {
 
 impl Rules {
     /// A quota whose rate is as in `old` keeps its counts.
-    fn new(policy: Policy, limits: &Limits, old: Option<&Self>, metrics: &Metrics) -> Self {
-        let quota = |old: Option<&Arc<Quota>>, rate, label, message| {
+    fn new(policy: Policy, limits: &Limits, old: Option<&Self>, ground: &Ground) -> Self {
+        let Ground { metrics, tallies, .. } = ground;
+        // The first word of its name is its label in the metrics.
+        let quota = |old: Option<&Arc<Quota>>, rate, name: &str, message| {
+            let refusals = metrics.limited(name.split(' ').next().unwrap_or(name));
             let kept = old.filter(|old| old.rate == rate).cloned();
-            kept.unwrap_or_else(|| Arc::new(Quota::new(rate, message, metrics.limited(label))))
+            kept.unwrap_or_else(|| {
+                Arc::new(Quota::new(rate, message, refusals).shared(name, tallies.as_deref()))
+            })
         };
         let per_app = policy.apps().filter(|app| app.per_pubkey != Rate::Off).map(|app| {
             let old = old.and_then(|old| old.per_app.get(&app.name));
@@ -110,7 +116,7 @@ impl Rules {
                 quota(
                     old,
                     app.per_pubkey,
-                    "app",
+                    &format!("app {}", app.name),
                     "this key has made too many requests to this app; wait and try again",
                 ),
             )

@@ -1,26 +1,29 @@
 //! Sending mail, within quotas.
 
 mod letters;
+mod server;
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use lettre::message::Mailbox;
 use lettre::message::header::ContentType;
-use lettre::{Address, AsyncSmtpTransport, AsyncTransport, Message, Tokio1Executor};
+use lettre::{Address, AsyncTransport, Message};
 use nostr::prelude::PublicKey;
 use tokio::sync::Semaphore;
 use turnstr_protocol::units::rate::Rate;
 use turnstr_protocol::{Code, Refusal};
+use uuid::Uuid;
 
 use self::letters::Wording;
 pub(crate) use self::letters::{Letter, Notice};
+use self::server::{Server, Transport, ascii_address};
+pub use self::server::{check, warning};
 use crate::bounds::MAILS;
 use crate::bounds::{Budget, Claim, Holder, Quota};
-use crate::net;
-use crate::observe::{Caller, Metrics};
-use crate::settings::Config;
-use crate::settings::Mail;
+
+use crate::ground::Ground;
+use crate::observe::Caller;
 use crate::store::Account;
 
 const MAX_SENDING: usize = 64;
@@ -31,31 +34,6 @@ const NOTICE_RATE: Rate = Rate::per(30, 3600);
 /// The pause before each try at sending a notice.
 const NOTICE_TRIES: [Duration; 3] =
     [Duration::ZERO, Duration::from_secs(5), Duration::from_secs(60)];
-
-type Transport = AsyncSmtpTransport<Tokio1Executor>;
-
-/// Errors never repeat the URL, which can hold a password.
-fn parse(settings: &Mail) -> Result<Option<(Transport, Mailbox)>, &'static str> {
-    let (url, from) = match (&settings.smtp_url, &settings.from) {
-        (None, None) => return Ok(None),
-        (Some(url), Some(from)) => (url, from),
-        (Some(_), None) => return Err("mail.from: mail needs a sender's address"),
-        (None, Some(_)) => return Err("mail.smtp_url: mail needs a server to send through"),
-    };
-    net::init_tls();
-    let transport = Transport::from_url(url.expose())
-            .map_err(|_| "mail.smtp_url: expected smtps://USER:PASSWORD@HOST, or smtp://HOST:PORT with ?tls=required for STARTTLS")?;
-    let from = from
-        .trim()
-        .parse()
-        .map_err(|_| "mail.from: expected an address such as `Sign-in <auth@example.com>`")?;
-    Ok(Some((transport.build(), from)))
-}
-
-/// Finds what would stop a start.
-pub fn check(settings: &Mail) -> Result<(), &'static str> {
-    parse(settings).map(drop)
-}
 
 pub(crate) struct Mailer {
     transport: Transport,
@@ -71,26 +49,36 @@ pub(crate) struct Mailer {
 }
 
 impl Mailer {
-    pub fn new(config: &Config, metrics: &Metrics) -> Result<Option<Self>, &'static str> {
-        let quota = |rate, message| Quota::new(rate, message, metrics.limited("mail"));
-        Ok(parse(&config.mail)?.map(|(transport, from)| Self {
-            transport,
-            from,
-            title: config.title.clone(),
-            site: config.public_url.to_string(),
-            link_ttl: config.mail.link_ttl.0,
-            under_way: metrics.budget("mails under way", MAILS, 16),
-            sending: Semaphore::new(MAX_SENDING),
-            notices: quota(NOTICE_RATE, "too many notices have gone to that address"),
-            per_ip: quota(
-                config.mail.per_ip,
-                "too many mails were asked for from here; try again later",
-            ),
-            per_address: quota(
-                config.mail.per_address,
-                "too many mails were asked for to that address; try again later",
-            ),
-        }))
+    pub fn new(Ground { config, metrics, tallies, .. }: &Ground) -> Result<Option<Self>, String> {
+        let quota = |name, rate, message| {
+            Quota::new(rate, message, metrics.limited("mail")).shared(name, tallies.as_deref())
+        };
+        Ok(Server::parse(&config.mail, Some(&config.public_url))?.map(
+            |Server { transport, from }| Self {
+                transport,
+                from,
+                title: config.title.clone(),
+                site: config.public_url.to_string(),
+                link_ttl: config.mail.link_ttl.0,
+                under_way: metrics.budget("mails under way", MAILS, 16),
+                sending: Semaphore::new(MAX_SENDING),
+                notices: quota(
+                    "mail notices",
+                    NOTICE_RATE,
+                    "too many notices have gone to that address",
+                ),
+                per_ip: quota(
+                    "mail per_ip",
+                    config.mail.per_ip,
+                    "too many mails were asked for from here; try again later",
+                ),
+                per_address: quota(
+                    "mail per_address",
+                    config.mail.per_address,
+                    "too many mails were asked for to that address; try again later",
+                ),
+            },
+        ))
     }
 
     /// Reads an address, and charges a mail to it. Each letter has its own quota, so that confirmations
@@ -104,7 +92,7 @@ impl Mailer {
             Code::Malformed.because("`email` is not an address such as name@example.com")
         })?;
         self.per_ip.charge(caller.holder())?;
-        self.per_address.charge((email, letter)).map(|()| address)
+        self.per_address.charge((ascii_address(&address).to_string(), letter)).map(|()| address)
     }
 
     /// Mails the link with `token`, which is for the account of `key`.
@@ -128,9 +116,9 @@ impl Mailer {
     async fn send(&self, to: Address, wording: &Wording) -> Result<(), Refusal> {
         let message = Message::builder()
             .from(self.from.clone())
-            .to(to.into())
+            .to(ascii_address(&to).into())
             .subject(format!("{} at {}", wording.subject, self.title))
-            .message_id(None)
+            .message_id(Some(format!("<{}@{}>", Uuid::new_v4().simple(), self.from.email.domain())))
             .header(ContentType::TEXT_PLAIN)
             .body(wording.body.clone())
             .map_err(|_| failed("the message could not be built"))?;

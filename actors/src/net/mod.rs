@@ -1,6 +1,8 @@
 //! Outgoing connections. All of them are dialled here, so the address guard stands in one place.
 
+mod certificate;
 mod fetch;
+mod trust;
 
 use std::io;
 use std::net::SocketAddr;
@@ -19,14 +21,14 @@ use url::Url;
 
 pub use self::fetch::fetch;
 pub(crate) use self::fetch::{nip05_directory, nip05_file};
+pub(crate) use self::trust::{Names, Trust};
 
 const MAX_ADDRESSES: usize = 8;
 /// The head start that each address of a name has on the next, as in RFC 8305.
 const STAGGER: Duration = Duration::from_millis(250);
 
 /// The system's roots are read on first use: most gateways never dial anything.
-static TLS: LazyLock<Arc<ClientConfig>> =
-    LazyLock::new(|| Arc::new(tls_config(RootCertStore::empty())));
+static TLS: LazyLock<Arc<ClientConfig>> = LazyLock::new(|| Arc::new(tls_config()));
 
 pub trait Io: AsyncRead + AsyncWrite + Send + Unpin {}
 impl<T: AsyncRead + AsyncWrite + Send + Unpin> Io for T {}
@@ -64,16 +66,29 @@ pub(crate) fn init_tls() {
     let _ = rustls::crypto::aws_lc_rs::default_provider().install_default();
 }
 
-/// Trusts `roots` and the system's.
-pub(crate) fn tls_config(mut roots: RootCertStore) -> ClientConfig {
-    init_tls();
+fn system_roots() -> RootCertStore {
+    let mut roots = RootCertStore::empty();
     roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
+    roots
+}
+
+fn tls_config() -> ClientConfig {
+    init_tls();
     #[expect(deprecated, reason = "its successor can fail only for a provider that we do not use")]
-    ClientConfig::builder().with_root_certificates(roots).with_no_client_auth()
+    ClientConfig::builder().with_root_certificates(system_roots()).with_no_client_auth()
 }
 
 /// Connects to the host of `url`, with TLS if its scheme asks. The caller sets the deadline.
 pub async fn dial(url: &Url, reach: Reach) -> Result<Box<dyn Io>, DialError> {
+    dial_trusting(url, reach, None).await
+}
+
+/// `tls` replaces the system's roots.
+pub(crate) async fn dial_trusting(
+    url: &Url,
+    reach: Reach,
+    tls: Option<&Arc<ClientConfig>>,
+) -> Result<Box<dyn Io>, DialError> {
     reach.check(url)?;
     let host = url.host_str().unwrap_or_default().trim_matches(['[', ']']);
     // Browsers take every name under `localhost` for this machine, and not every resolver does.
@@ -84,7 +99,9 @@ pub async fn dial(url: &Url, reach: Reach) -> Result<Box<dyn Io>, DialError> {
         return Ok(Box::new(stream));
     }
     let name = ServerName::try_from(host.to_owned()).map_err(io::Error::other)?;
-    Ok(Box::new(TlsConnector::from(TLS.clone()).connect(name, stream).await?))
+    Ok(Box::new(
+        TlsConnector::from(tls.unwrap_or_else(|| &TLS).clone()).connect(name, stream).await?,
+    ))
 }
 
 /// The addresses judged are the ones dialled, so a name cannot change its answer in between.

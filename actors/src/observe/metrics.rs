@@ -59,6 +59,7 @@ pub struct Metrics {
     pub(crate) signing_key_age: Gauge,
     pub(crate) groups: GroupStats,
     pub guarded: GuardedRelays,
+    pub(crate) clock_skew: IntGaugeVec,
     pub oidc_requests: IntCounterVec,
     pub(crate) oidc_logouts: IntCounterVec,
     pub(crate) log_dropped: IntCounterVec,
@@ -254,7 +255,8 @@ impl Metrics {
                     &[("group", &[])],
                 )?,
             },
-            guarded: GuardedRelays {
+            clock_skew: b.gauges("clock_skew_seconds", "How far this clock is ahead of a store's, or of the date from which proofs are taken.", "against")?,
+guarded: GuardedRelays {
                 connections: b.gauges(
                     "guarded_connections",
                     "Open connections to a guarded relay.",

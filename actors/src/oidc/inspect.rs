@@ -11,7 +11,6 @@ use super::{Proven, Provider};
 use crate::clock;
 use crate::observe::Caller;
 use crate::session::revoked;
-use crate::store::Rotating;
 
 /// A token of either kind.
 struct Presented {
@@ -112,10 +111,11 @@ impl Provider {
     ) -> Result<(), Refusal> {
         caller.pubkey.set(Some(grant.session.pubkey));
         if self.store.is_shared() || generation.is_some() {
-            let id = Rotating::Grant(grant.id);
-            let rotation = self.sessions.look_up(caller, move |tx| tx.rotation(id)).await?;
-            rotation
-                .filter(|rotation| generation.is_none_or(|offered| offered == rotation.generation))
+            let id = grant.id;
+            let newest =
+                self.sessions.look_up(caller, move |tx| tx.generation_of_grant(id)).await?;
+            newest
+                .filter(|&newest| generation.is_none_or(|offered| offered == newest))
                 .ok_or_else(revoked)?;
         }
         self.sessions.expect_unended(caller, grant.id).await?;

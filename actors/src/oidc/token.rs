@@ -16,7 +16,7 @@ use crate::bounds::Holder;
 use crate::clock;
 use crate::observe::{Caller, Topic};
 use crate::session::revoked;
-use crate::store::Rotating;
+use crate::store::{Rotating, Trade, Traded};
 
 #[derive(Serialize, JsonSchema)]
 pub struct Tokens {
@@ -105,19 +105,19 @@ impl Provider {
             return Err(InvalidScope.because("a refresh cannot add to the scope that was granted"));
         }
         let prepared = self.prepare(caller, by, ClientGrant { scopes, ..grant.clone() }).await?;
-        let (id, grace_ms) =
-            (Rotating::Grant(grant.id), self.ground.config.tokens.refresh_grace.millis());
-        let generation = self.store.write(move |tx| {
-            let mut rotation = tx.rotation(id)?.ok_or_else(revoked)?;
-            if !rotation.redeem(offered, grace_ms, clock::now_ms()) {
-                return Ok(None);
+        let grace_ms = self.ground.config.tokens.refresh_grace.millis();
+        let generation = match self
+            .store
+            .trade(Trade { of: Rotating::Grant, id: grant.id, offered, grace_ms })
+            .await?
+        {
+            Traded::For(generation) => generation,
+            Traded::Ended => return Err(revoked().into()),
+            Traded::Reused => {
+                self.revoke_grant(caller, &grant, "refresh_reuse").await?;
+                return Err(InvalidGrant
+                    .because("this refresh token was used before, so its grant has been revoked"));
             }
-            tx.save_rotation(id, &rotation).map(|()| Some(rotation.generation))
-        });
-        let Some(generation) = generation.await? else {
-            self.revoke_grant(caller, &grant, "refresh_reuse").await?;
-            return Err(InvalidGrant
-                .because("this refresh token was used before, so its grant has been revoked"));
         };
         Ok(self.issue(by, prepared, None, self.refresh_tokens.issue(&grant, generation)).await?)
     }

@@ -1,6 +1,5 @@
 //! Grants: what a login or a refresh hands out.
 
-use crate::store::Rotating;
 use nostr::prelude::PublicKey;
 use schemars::JsonSchema;
 use serde::Serialize;
@@ -15,7 +14,7 @@ use uuid::Uuid;
 use super::{Sessions, revoked};
 use crate::clock;
 use crate::observe::Caller;
-use crate::store::{KeyRecord, Opened};
+use crate::store::{KeyRecord, Opened, Rotating, Trade, Traded};
 
 #[derive(Serialize, JsonSchema)]
 pub struct Grant {
@@ -116,19 +115,22 @@ impl Sessions {
         caller.pubkey.set(Some(pubkey));
         self.expect_live(caller, &session).await?;
         policy.permit_login(session.app.as_deref(), session.person())?;
-        let rotated = self.store.write(move |tx| {
-            let mut rotation = tx.rotation(Rotating::Session(id))?.ok_or_else(revoked)?;
-            if !rotation.redeem(offered, grace_ms, clock::now_ms()) {
-                return tx.end_session(id).map(|_| None);
+        // Nothing that can fail may come after the token is used up.
+        let key = self.key(pubkey).await?;
+        self.store.mirror.keyring.load().signer(clock::now_ms())?;
+        let generation = match self
+            .store
+            .trade(Trade { of: Rotating::Session, id, offered, grace_ms })
+            .await?
+        {
+            Traded::For(generation) => generation,
+            Traded::Ended => return Err(revoked()),
+            Traded::Reused => {
+                if self.store.write(move |tx| tx.end_session(id)).await? > 0 {
+                    self.record_ending(caller, &session, "refresh_reuse", 1);
+                }
+                return Err(Code::Revoked.because("this refresh token was used before, so its session has been ended; sign in again"));
             }
-            tx.save_rotation(Rotating::Session(id), &rotation)?;
-            Ok(Some((rotation.generation, tx.key(&pubkey)?)))
-        });
-        let Some((generation, key)) = rotated.await? else {
-            self.record_ending(caller, &session, "refresh_reuse", 1);
-            return Err(Code::Revoked.because(
-                "this refresh token was used before, so its session has been ended; sign in again",
-            ));
         };
         self.grant(Opened { session, new_account: false, key }, generation, None, policy)
     }

@@ -1,12 +1,17 @@
-//! The session actor's own work: rotating signing keys, and sweeping what has expired.
+//! The session actor's own work: rotating signing keys, sweeping what has expired, and recalling old sessions.
 
+use crate::clocks::Clocks;
 use crate::store::KeySet;
+use std::cell::Cell;
+use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
 use actix::prelude::*;
 use prometheus::Gauge;
+use tokio::time::{Instant, sleep};
 use turnstr_protocol::Refusal;
+use uuid::Uuid;
 
 use super::Sessions;
 use super::schedule::Schedule;
@@ -15,10 +20,14 @@ use crate::store::StoredKey;
 use crate::vital::Vital;
 
 const SWEEP_EVERY: Duration = Duration::from_secs(30);
+const RECALL_EVERY: Duration = Duration::from_millis(500);
 
 pub(super) struct Keeper {
     pub sessions: Arc<Sessions>,
     pub key_age: Gauge,
+    /// Whether [`Schedule::start`] has run.
+    pub has_started: Rc<Cell<bool>>,
+    pub clocks: Arc<Clocks>,
     pub _vital: Vital,
 }
 
@@ -28,27 +37,15 @@ impl Actor for Keeper {
     fn started(&mut self, context: &mut Context<Self>) {
         let check_keys = (self.sessions.settings.rotate_every.0 / 20)
             .clamp(Duration::from_millis(250), SWEEP_EVERY);
-        context.run_interval(check_keys, |keeper, context| {
-            let sessions = keeper.sessions.clone();
-            // A failure is the store's to report, and the next round tries again.
-            context.spawn(
-                async move { _ = sessions.change_keys(Schedule::advance).await }.into_actor(keeper),
-            );
-        });
-        context.run_interval(SWEEP_EVERY, |keeper, context| {
-            let store = keeper.sessions.store.clone();
-            context.spawn(
-                async move { _ = store.write(|tx| tx.sweep(clock::now())).await }
-                    .into_actor(keeper),
-            );
-            let now = clock::now();
-            keeper.sessions.store.mirror.sweep(now);
-            keeper.sessions.verified.retain(|_, session| now < session.expires_at);
-            keeper.sessions.client_tokens.retain(|_, claims| now < claims.exp);
-        });
+        context.run_interval(check_keys, |keeper, context| keeper.check_keys(context));
+        context.spawn(self.sessions.clone().sweep(self.clocks.clone()).into_actor(self));
+        context.spawn(self.sessions.clone().recall().into_actor(self));
         self.measure();
         context.run_interval(Duration::from_secs(1), |keeper, context| {
             keeper.measure();
+            if !keeper.has_started.get() {
+                keeper.check_keys(context);
+            }
             let sessions = keeper.sessions.clone();
             context.spawn(async move { sessions.save_token_uses().await }.into_actor(keeper));
         });
@@ -56,6 +53,17 @@ impl Actor for Keeper {
 }
 
 impl Keeper {
+    /// A failure is the store's to report, and the next round tries again.
+    fn check_keys(&self, context: &mut Context<Self>) {
+        let (sessions, has_started) = (self.sessions.clone(), self.has_started.clone());
+        let change = if has_started.get() { Schedule::advance } else { Schedule::start };
+        let check = async move {
+            if sessions.change_keys(change).await.is_ok() {
+                has_started.set(true);
+            }
+        };
+        context.spawn(check.into_actor(self));
+    }
     fn measure(&self) {
         let Sessions { store, verified, verified_stats, .. } = &*self.sessions;
         self.key_age.set(store.mirror.keyring.load().age_ms(clock::now_ms()) as f64 / 1000.0);
@@ -66,6 +74,43 @@ impl Keeper {
 }
 
 impl Sessions {
+    async fn sweep(self: Arc<Self>, clocks: Arc<Clocks>) {
+        let mut last = Instant::now();
+        loop {
+            sleep(SWEEP_EVERY).await;
+            let now = clock::now();
+            self.verified.retain(|_, session| now < session.expires_at);
+            self.client_tokens.retain(|_, claims| now < claims.exp);
+            // A little faster than time, so as to catch up after a stop.
+            let (agreed, step) =
+                (now.min(clocks.agreed_ms() / 1000), last.elapsed().as_secs() * 17 / 16 + 1);
+            let Ok(until) = self.store.write(move |tx| tx.advance_sweep(agreed, step)).await else {
+                continue;
+            };
+            last = Instant::now();
+            self.store.mirror.sweep(until);
+            while self.store.write(move |tx| tx.sweep(until)).await == Ok(true) {}
+        }
+    }
+
+    /// Reads the sessions from before the mirror's horizon, so that their checks need not ask one by one.
+    async fn recall(self: Arc<Self>) {
+        let (mut done, mut after) = ((0, 0), Uuid::nil());
+        loop {
+            let (horizon_ms, loads) = self.store.mirror.horizon();
+            if loads != done.1 {
+                (done, after) = ((0, loads), Uuid::nil());
+            }
+            if done.0 != horizon_ms {
+                match self.store.read(move |tx| tx.recall_sessions(after, horizon_ms)).await {
+                    Ok(Some(last)) => after = last,
+                    Ok(None) => done.0 = horizon_ms,
+                    Err(_) => {}
+                }
+            }
+            sleep(if done.0 == horizon_ms { RECALL_EVERY } else { RECALL_EVERY / 10 }).await;
+        }
+    }
     pub(super) async fn change_keys(
         &self,
         change: impl FnOnce(&Schedule, &mut Vec<StoredKey>, u64) -> Result<(), Refusal> + Send + 'static,

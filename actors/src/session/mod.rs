@@ -13,6 +13,7 @@ mod standing;
 
 use crate::bounds::CLIENT_TOKENS;
 use parking_lot::Mutex;
+use std::rc::Rc;
 use std::sync::Arc;
 use turnstr_protocol::oidc::{TokenType, claims};
 use turnstr_protocol::people::Person;
@@ -76,7 +77,7 @@ pub struct Sessions {
 
 impl Sessions {
     pub(crate) async fn start(ground: &Ground, store: Arc<Store>) -> Result<Arc<Self>, Refusal> {
-        let Ground { config, master, metrics, audit, halt } = ground;
+        let Ground { config, master, metrics, audit, halt, clocks, .. } = ground;
         let schedule = Schedule {
             loader: KeyLoader::new(master, &config.tokens)?,
             longest_ttl: config.longest_token_ttl,
@@ -98,9 +99,20 @@ impl Sessions {
             email_domain: config.identity.email_domain.clone(),
             audit: audit.clone(),
         });
-        sessions.change_keys(Schedule::start).await?;
+        // With a wrong clock it starts all the same, so that its readiness can say so.
+        let has_started = !clocks.is_wrong();
+        if has_started {
+            sessions.change_keys(Schedule::start).await?;
+        }
         let key_age = metrics.signing_key_age.clone();
-        Keeper { sessions: sessions.clone(), key_age, _vital: halt.vital("session") }.start();
+        Keeper {
+            sessions: sessions.clone(),
+            key_age,
+            has_started: Rc::new(has_started.into()),
+            clocks: clocks.clone(),
+            _vital: halt.vital("session"),
+        }
+        .start();
         Ok(sessions)
     }
 
@@ -169,7 +181,7 @@ impl Sessions {
     pub(crate) async fn expect_unended(&self, caller: &Caller, id: Uuid) -> Result<(), Refusal> {
         let is_live = match self.store.mirror.is_live(&id) {
             Some(is_live) => is_live,
-            None => Box::pin(self.look_up(caller, move |tx| tx.is_live(id))).await?,
+            None => Box::pin(self.seated(caller, self.store.is_live(id))).await?,
         };
         if is_live { Ok(()) } else { Err(revoked()) }
     }
@@ -185,7 +197,7 @@ impl Sessions {
     pub(crate) async fn key(&self, pubkey: PublicKey) -> Result<Option<Arc<KeyRecord>>, Refusal> {
         match self.store.mirror.key(&pubkey) {
             Some(known) => Ok(known),
-            None => Box::pin(self.store.read(move |tx| tx.key(&pubkey))).await,
+            None => Box::pin(self.store.key(pubkey)).await,
         }
     }
 
@@ -207,7 +219,7 @@ impl Sessions {
     ) -> Result<Option<Arc<KeyRecord>>, Refusal> {
         match self.store.mirror.key(&pubkey) {
             Some(known) => Ok(known),
-            None => self.look_up(caller, move |tx| tx.key(&pubkey)).await,
+            None => self.seated(caller, self.store.key(pubkey)).await,
         }
     }
 
@@ -216,8 +228,16 @@ impl Sessions {
         caller: &Caller,
         job: impl FnOnce(&mut Tx) -> store::Result<T> + Send + 'static,
     ) -> Result<T, Refusal> {
+        self.seated(caller, self.store.read(job)).await
+    }
+
+    async fn seated<T>(
+        &self,
+        caller: &Caller,
+        question: impl Future<Output = Result<T, Refusal>>,
+    ) -> Result<T, Refusal> {
         let _seat = self.lookups.seat(caller.holder())?;
-        self.store.read(job).await
+        question.await
     }
 
     pub async fn log_out(

@@ -188,7 +188,7 @@ impl Sessions {
         match (self.standing(identity, policy)?, identity.basis) {
             (Standing::Holds, _) => Ok(()),
             (Standing::Unknown, Basis::Session(id) | Basis::Grant { id, .. }) => {
-                self.store.read(move |tx| tx.is_live(id)).await?.then_some(()).ok_or_else(revoked)
+                self.store.is_live(id).await?.then_some(()).ok_or_else(revoked)
             }
             (Standing::Unknown, Basis::AppToken(hash)) => self
                 .store

@@ -44,6 +44,7 @@ section!(Store {
     schema: String = "turnstr".into(),
     timeout: Span = Span::of(2),
     max_staleness: Span = Span::of(5 * MINUTE),
+    connections: usize = 8,
 });
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, JsonSchema)]
@@ -81,6 +82,7 @@ section!(Limits {
     per_pubkey: Rate = Rate::per(50, 1),
     spent_proofs: usize = 4_000_000,
     verify_queue: usize = 256,
+    shared: bool = false,
 });
 
 section!(Relays {

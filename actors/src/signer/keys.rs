@@ -13,7 +13,7 @@ use turnstr_protocol::units::span::Span;
 use turnstr_protocol::{Code, Refusal, Secret};
 
 use crate::settings::{self, HostedKey};
-use crate::store::CreatedKey;
+use crate::store::{CreatedKey, SECRETS, SIGNER_IDENTITY, Store};
 
 pub(super) struct Hosted {
     pub name: String,
@@ -48,6 +48,20 @@ pub(super) struct Vaulted {
     by_pubkey: HashMap<PublicKey, Arc<Hosted>>,
 }
 
+/// The signer's own key. It comes from the first master key, and is stored when that is replaced.
+pub(super) async fn identity(store: &Store, master: &MasterKey) -> Result<Keys, Refusal> {
+    let Some(sealed) = store.read(|tx| tx.secret(SIGNER_IDENTITY)).await? else {
+        return master.nostr_keys(SIGNER_IDENTITY);
+    };
+    let secret = master
+        .vault(SECRETS)?
+        .open(&sealed, SIGNER_IDENTITY.as_bytes())
+        .and_then(|bytes| SecretKey::from_slice(&bytes).ok());
+    secret
+        .map(Keys::new)
+        .ok_or_else(|| Code::Unavailable.because("the hosted signer's own key cannot be opened"))
+}
+
 /// Opens every key, to find what would stop a start.
 pub fn check(settings: &settings::Signer) -> Result<(), String> {
     Vaulted::open(settings).map(drop)
@@ -79,13 +93,9 @@ impl Vaulted {
     }
 
     /// The signer's own key has no permissions, owners or secret, so nobody can pair with it.
-    pub fn configured(settings: &settings::Signer, master: &MasterKey) -> Result<Self, String> {
+    pub fn configured(settings: &settings::Signer, own: Keys) -> Result<Self, String> {
         let mut vaulted = Self::open(settings)?;
-        vaulted.insert(Hosted::new(
-            ROOT,
-            master.nostr_keys("signer").map_err(|why| why.to_string())?,
-            &HostedKey::default(),
-        ));
+        vaulted.insert(Hosted::new(ROOT, own, &HostedKey::default()));
         Ok(vaulted)
     }
 
@@ -103,6 +113,7 @@ impl Vaulted {
             let Some(Ok(secret)) =
                 vault.open(&sealed, name.as_bytes()).map(|bytes| SecretKey::from_slice(&bytes))
             else {
+                tracing::error!(name, "a hosted key cannot be opened, so it signs nothing");
                 continue;
             };
             let hosted = Hosted::new(&name, Keys::new(secret), &HostedKey::default());

@@ -75,14 +75,17 @@ impl Signer {
         board: &Arc<Board>,
         relays: &Arc<Relays>,
     ) -> Result<Option<Self>, StartError> {
-        let Ground { config, master, metrics, audit, halt } = ground;
+        let Ground { config, master, metrics, audit, halt, .. } = ground;
         let settings = &config.signer;
         if !settings.is_enabled() {
             return Ok(None);
         }
         let quota = |rate, message| Quota::new(rate, message, metrics.limited("signer"));
         let bunker = Arc::new(Bunker {
-            keys: ArcSwap::from_pointee(Vaulted::configured(settings, master).map_err(StartError)?),
+            keys: ArcSwap::from_pointee(
+                Vaulted::configured(settings, keys::identity(store, master).await?)
+                    .map_err(StartError)?,
+            ),
             vault: master.vault("hosted keys").map_err(StartError::from_any)?,
             settings: settings.clone(),
             public_url: config.public_url.clone(),

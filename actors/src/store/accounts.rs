@@ -1,5 +1,6 @@
 //! Accounts, their keys and profiles, and bans.
 
+use foldhash::HashMap;
 use std::sync::Arc;
 use turnstr_protocol::people::Named;
 
@@ -10,7 +11,8 @@ use uuid::Uuid;
 
 use super::Tx;
 use super::feed::{Change, Learnt};
-use super::sql::{Result, params, record};
+use super::sets::ForSet;
+use super::sql::{Fault, Result, params, record};
 use crate::bounds::BANS;
 
 const MAX_ACCOUNTS_MAILED: u64 = 5;
@@ -70,18 +72,39 @@ pub(crate) struct Enrolled {
 }
 
 impl Tx<'_> {
-    pub(super) fn find_keys<'k>(
+    /// In the order of `pubkeys`.
+    pub(super) fn keys(&mut self, pubkeys: &[PublicKey]) -> Result<Vec<Option<Arc<KeyRecord>>>> {
+        let query = |which| {
+            format!("SELECT {} FROM account_keys WHERE pubkey = {which}", KeyRecord::COLUMNS)
+        };
+        let found: Vec<KeyRecord> = self.rows_for(
+            ForSet { all: &query("ANY(?1)"), each: &query("?1") },
+            pubkeys.iter().map(|key| params![key]),
+        )?;
+        let found: HashMap<_, _> =
+            found.into_iter().map(|key| (key.pubkey, Arc::new(key))).collect();
+        self.learnt.extend(pubkeys.iter().map(|key| Learnt::Key(*key, found.get(key).cloned())));
+        Ok(pubkeys.iter().map(|key| found.get(key).cloned()).collect())
+    }
+
+    /// Keeps these keys from being unlinked until the transaction ends. One that is being unlinked is `None`.
+    pub(super) fn hold_keys(
         &mut self,
-        pubkeys: impl Iterator<Item = &'k PublicKey>,
-    ) -> Result<Vec<Option<KeyRecord>>> {
-        let query = format!("SELECT {} FROM account_keys WHERE pubkey = ?1", KeyRecord::COLUMNS);
-        self.each(&query, pubkeys.map(|pubkey| params![pubkey]))
+        pubkeys: &[PublicKey],
+    ) -> Result<HashMap<PublicKey, Option<Arc<KeyRecord>>>> {
+        let columns = KeyRecord::COLUMNS;
+        let all = &format!(
+            "SELECT (SELECT 1::bigint FROM account_keys held WHERE held.pubkey = k.pubkey FOR KEY SHARE SKIP LOCKED), {columns}
+             FROM account_keys k WHERE pubkey = ANY(?1)"
+        );
+        let each = &format!("SELECT 1, {columns} FROM account_keys WHERE pubkey = ?1");
+        let found: Vec<(Option<u64>, KeyRecord)> =
+            self.rows_for(ForSet { all, each }, pubkeys.iter().map(|key| params![key]))?;
+        Ok(found.into_iter().map(|(held, key)| (key.pubkey, held.map(|_| Arc::new(key)))).collect())
     }
 
     pub fn key(&mut self, pubkey: &PublicKey) -> Result<Option<Arc<KeyRecord>>> {
-        let record = self.find_keys([pubkey].into_iter())?.pop().flatten().map(Arc::new);
-        self.learnt.push(Learnt::Key(*pubkey, record.clone()));
-        Ok(record)
+        Ok(self.keys(&[*pubkey])?.pop().flatten())
     }
 
     pub fn keys_of(&mut self, account: Uuid) -> Result<Vec<KeyRecord>> {
@@ -92,11 +115,13 @@ impl Tx<'_> {
         self.rows(&query, &params![account])
     }
 
+    /// A writer has it to itself from here on.
     pub fn account(&mut self, whose: Whose) -> Result<Account> {
         let id = match whose {
             Whose::Account(id) => id,
             Whose::Key(pubkey) => self.key(&pubkey)?.map(|key| key.account).unwrap_or_default(),
         };
+        self.lock_account(id)?;
         let account = self.row(
             &format!("SELECT {} FROM accounts WHERE id = ?1", Account::COLUMNS),
             &params![id],
@@ -121,7 +146,7 @@ impl Tx<'_> {
             "SELECT {} FROM account_keys WHERE account < ?1 AND account >= ?2 ORDER BY account DESC, linked_at, pubkey",
             KeyRecord::COLUMNS
         );
-        let mut keys = foldhash::HashMap::<_, Vec<_>>::default();
+        let mut keys = HashMap::<_, Vec<_>>::default();
         for key in self.rows::<KeyRecord>(&query, &params![after, last])? {
             keys.entry(key.account).or_default().push(key);
         }
@@ -134,9 +159,13 @@ impl Tx<'_> {
 
     /// The key's account, which is made if there is none.
     pub fn account_for(&mut self, pubkey: PublicKey, now: Unix) -> Result<Enrolled> {
-        Ok(match self.key(&pubkey)? {
-            Some(key) => Enrolled { account: key.account, is_new: false },
-            None => Enrolled { account: self.add_account(pubkey, now)?, is_new: true },
+        let account = Uuid::now_v7();
+        if !self.create_accounts(vec![(pubkey, account)], now)?.is_empty() {
+            return Ok(Enrolled { account, is_new: true });
+        }
+        Ok(Enrolled {
+            account: self.key(&pubkey)?.ok_or_else(taken_meanwhile)?.account,
+            is_new: false,
         })
     }
 
@@ -148,40 +177,48 @@ impl Tx<'_> {
         self.rows(&query, &params![email, MAX_ACCOUNTS_MAILED])
     }
 
-    pub(super) fn create_accounts(&mut self, new: &[(PublicKey, Uuid)], now: Unix) -> Result<()> {
-        self.execute_each(
-            "INSERT INTO accounts (id, created_at) VALUES (?1, ?2)",
-            new.iter().map(|(_, id)| params![id, now]),
-        )?;
-        self.insert_keys(new, now)
+    /// Returns those that it has made, for the keys that had none.
+    pub(super) fn create_accounts(
+        &mut self,
+        new: Vec<(PublicKey, Uuid)>,
+        now: Unix,
+    ) -> Result<Vec<(PublicKey, Uuid)>> {
+        let made = self.insert_keys(new, now)?;
+        self.insert("accounts (id, created_at)", "", made.iter().map(|(_, id)| params![id, now]))?;
+        Ok(made)
     }
 
-    fn insert_keys(&mut self, new: &[(PublicKey, Uuid)], now: Unix) -> Result<()> {
-        self.changes.extend(new.iter().map(|(pubkey, _)| Change::Key(*pubkey)));
-        let statement = "INSERT INTO account_keys (pubkey, account, linked_at) VALUES (?1, ?2, ?3)";
-        self.execute_each(
-            statement,
-            new.iter().map(|(pubkey, account)| params![pubkey, account, now]),
-        )
+    fn insert_keys(
+        &mut self,
+        mut new: Vec<(PublicKey, Uuid)>,
+        now: Unix,
+    ) -> Result<Vec<(PublicKey, Uuid)>> {
+        new.sort_unstable();
+        let rows = new.iter().map(|(pubkey, account)| params![pubkey, account, now]);
+        let made: Vec<(PublicKey, Uuid)> =
+            self.insert_new("account_keys (pubkey, account, linked_at)", "pubkey, account", rows)?;
+        self.changes.extend(made.iter().map(|(pubkey, _)| Change::Key(*pubkey)));
+        Ok(made)
     }
 
     pub fn add_account(&mut self, pubkey: PublicKey, now: Unix) -> Result<Uuid> {
-        if self.key(&pubkey)?.is_some() {
-            return Err(Code::Conflict.because("this key has an account already").into());
+        match self.account_for(pubkey, now)? {
+            Enrolled { account, is_new: true } => Ok(account),
+            _ => Err(Code::Conflict.because("this key has an account already").into()),
         }
-        let id = Uuid::now_v7();
-        self.create_accounts(&[(pubkey, id)], now).map(|()| id)
     }
 
+    /// Keys go before sessions, here and wherever both do. That waits for logins under way, and so ends theirs too.
     pub fn delete_account(&mut self, id: Uuid) -> Result<()> {
+        self.lock_account(id)?;
+        let keys = self
+            .rows("DELETE FROM account_keys WHERE account = ?1 RETURNING pubkey", &params![id])?;
+        self.changes.extend(keys.into_iter().map(Change::Key));
         self.end_sessions(id, None)?;
         self.end_tokens(id, None)?;
         self.retire_username(id)?;
         self.leave_groups(Named::Account(id))?;
         self.execute("DELETE FROM oidc_consents WHERE account = ?1", &params![id])?;
-        let keys = self
-            .rows("DELETE FROM account_keys WHERE account = ?1 RETURNING pubkey", &params![id])?;
-        self.changes.extend(keys.into_iter().map(Change::Key));
         self.execute("DELETE FROM accounts WHERE id = ?1", &params![id])
     }
 
@@ -202,13 +239,17 @@ impl Tx<'_> {
             None if self.keys_of(account)?.len() >= most => {
                 "this account has as many keys as it may; unlink one first"
             }
-            None => return self.insert_keys(&[(pubkey, account)], now).map(|()| true),
+            None if self.insert_keys(vec![(pubkey, account)], now)?.is_empty() => {
+                return Err(taken_meanwhile());
+            }
+            None => return Ok(true),
         };
         Err(Code::Conflict.because(conflict).into())
     }
 
     /// Also ends the sessions and tokens that the key began.
     pub fn unlink_key(&mut self, account: Uuid, pubkey: PublicKey) -> Result<()> {
+        self.lock_account(account)?;
         let keys = self.keys_of(account)?;
         if !keys.iter().any(|key| key.pubkey == pubkey) {
             return Err(Code::NotFound.because("that key is not linked to this account").into());
@@ -220,13 +261,13 @@ impl Tx<'_> {
                 )
                 .into());
         }
-        self.end_sessions(account, Some(pubkey))?;
-        self.end_tokens(account, Some(pubkey))?;
         self.changes.push(Change::Key(pubkey));
-        self.execute("DELETE FROM account_keys WHERE pubkey = ?1", &params![pubkey])
+        self.execute("DELETE FROM account_keys WHERE pubkey = ?1", &params![pubkey])?;
+        self.end_sessions(account, Some(pubkey))?;
+        self.end_tokens(account, Some(pubkey))
     }
 
-    /// Unlinks all of an account's keys but `kept`. Their sessions and tokens are the caller's to end.
+    /// Unlinks all of an account's keys but `kept`. Their sessions and tokens are the caller's to end afterwards.
     pub fn unlink_other_keys(&mut self, account: Uuid, kept: PublicKey) -> Result<Vec<PublicKey>> {
         let statement =
             "DELETE FROM account_keys WHERE account = ?1 AND pubkey <> ?2 RETURNING pubkey";
@@ -269,6 +310,8 @@ impl Tx<'_> {
                 ))
                 .into());
         }
+        self.lock("bans")?;
+        self.lock_by("SELECT FROM accounts WHERE id = (SELECT account FROM account_keys WHERE pubkey = ?1) FOR UPDATE", &params![ban.pubkey])?;
         self.changes.push(Change::Banned(ban.pubkey, true));
         let of_key =
             "account IN (SELECT account FROM account_keys WHERE pubkey = ?1) AND pubkey = ?1";
@@ -278,6 +321,7 @@ impl Tx<'_> {
     }
 
     pub fn unban(&mut self, pubkey: PublicKey) -> Result<()> {
+        self.lock("bans")?;
         let lifted: Option<PublicKey> =
             self.row("DELETE FROM bans WHERE pubkey = ?1 RETURNING pubkey", &params![pubkey])?;
         self.changes.push(Change::Banned(
@@ -294,4 +338,8 @@ impl Tx<'_> {
     pub fn bans(&mut self) -> Result<Vec<Ban>> {
         self.rows(&format!("SELECT {} FROM bans ORDER BY banned_at, pubkey", Ban::COLUMNS), &[])
     }
+}
+
+pub(super) fn taken_meanwhile() -> Fault {
+    Fault::Contended("the key was changed at the same moment".into())
 }

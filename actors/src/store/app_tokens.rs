@@ -142,14 +142,8 @@ impl Tx<'_> {
     pub fn note_token_uses(&mut self, uses: &[(Uuid, Unix)]) -> Result<()> {
         let statement =
             "UPDATE app_tokens SET last_used_at = ?2 WHERE id = ?1 AND last_used_at < ?2";
-        self.execute_each(statement, uses.iter().map(|(id, time)| params![id, time]))
-    }
-
-    pub(super) fn sweep_tokens(&mut self, now: Unix, limit: u64) -> Result<()> {
-        let expired = "SELECT id FROM app_tokens WHERE expires_at > 0 AND expires_at < ?1 LIMIT ?2";
-        self.execute(
-            &format!("DELETE FROM app_tokens WHERE id IN ({expired})"),
-            &params![now, limit],
-        )
+        // In one order on all replicas, so that none waits for another in a circle.
+        let uses: std::collections::BTreeSet<_> = uses.iter().collect();
+        self.execute_each(statement, uses.into_iter().map(|(id, time)| params![id, time]))
     }
 }

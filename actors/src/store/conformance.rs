@@ -3,11 +3,14 @@
 use futures_util::future::join_all;
 use nostr::prelude::{Keys, PublicKey};
 use turnstr_protocol::Secret;
+use turnstr_protocol::keys::master::MasterKey;
 use turnstr_protocol::people::profile::Profile;
-use turnstr_protocol::token::session::Rotation;
 
 use super::*;
-use crate::clock;
+use crate::error::StartError;
+use crate::observe::Metrics;
+use crate::vital::Halt;
+use crate::{clock, settings};
 
 /// Small, so that the tests overflow it.
 const MAX_REVOKED: usize = 4;
@@ -20,7 +23,7 @@ async fn open(location: &Location, master: u8) -> std::result::Result<Store, Sta
         timeout: turnstr_protocol::units::span::Span::of(60),
         ..Default::default()
     };
-    let mirror = Arc::new(Mirror::new(loader, MAX_REVOKED, &metrics));
+    let mirror = Mirror::new(loader, MAX_REVOKED, Arc::default(), &metrics);
     Store::with_mirror(mirror, location.clone(), &settings, &master, &metrics, &Halt::default())
         .await
 }
@@ -124,14 +127,15 @@ async fn pairing_secrets_work_once(store: &Store) {
 async fn rotations_are_kept_and_expired_sessions_swept(store: &Store) {
     let id =
         store.log_in(NewSession { expires_at: 5, ..login(stranger()) }).await.unwrap().session.id;
-    let rotation = || Rotation { generation: 2, used_at: vec![9, 7] };
-    store.write(move |tx| tx.save_rotation(Rotating::Session(id), &rotation())).await.unwrap();
-    assert_eq!(
-        store.read(move |tx| tx.rotation(Rotating::Session(id))).await,
-        Ok(Some(rotation()))
-    );
-    store.write(|tx| tx.sweep(clock::now())).await.unwrap();
-    assert_eq!(store.read(move |tx| tx.rotation(Rotating::Session(id))).await, Ok(None));
+    let trade =
+        |offered, grace_ms| store.trade(Trade { of: Rotating::Session, id, offered, grace_ms });
+    assert_eq!(join_all((0..9).map(|_| trade(0, 60_000))).await, vec![Ok(Traded::For(1)); 9]);
+    assert_eq!(trade(1, 0).await, Ok(Traded::For(2)));
+    assert_eq!(trade(0, 0).await, Ok(Traded::Reused));
+    assert_eq!(store.write(|tx| tx.advance_sweep(4, 1)).await, Ok(4));
+    assert_eq!(store.write(|tx| tx.advance_sweep(clock::now(), 2)).await, Ok(6));
+    assert_eq!(store.write(|tx| tx.sweep(6)).await, Ok(false));
+    assert_eq!(trade(2, 0).await, Ok(Traded::Ended));
 }
 
 async fn endings_outlast_a_full_mirror_and_a_restart(store: Store, location: &Location) {
@@ -150,7 +154,7 @@ async fn endings_outlast_a_full_mirror_and_a_restart(store: Store, location: &Lo
         assert!(store.mirror.is_banned(&banned));
         assert!(ended.iter().all(|id| store.mirror.is_live(id) != Some(true)));
         assert_eq!(store.mirror.is_live(&kept), None);
-        assert_eq!(store.read(move |tx| tx.is_live(kept)).await, Ok(true));
+        assert_eq!(store.is_live(kept).await, Ok(true));
         assert_eq!(store.mirror.is_live(&kept), Some(true));
     }
 }

@@ -8,13 +8,13 @@ use uuid::Uuid;
 
 use super::sql::{Cell, Intent, Param, Row};
 use super::sqlite::Sqlite;
-use super::{Fault, Location, PATIENCE, Result, Tx};
+use super::{Fault, Location, Result, Tx};
 use crate::data_dir::{DATABASE, DataDir, MASTER_KEY, read_secret, write_private};
 use crate::error::StartError;
 use crate::settings;
 
-/// `changes` is only a feed, and starts afresh.
-const TABLES: [&str; 21] = [
+const TABLES: [&str; 22] = [
+    "secrets",
     "accounts",
     "account_keys",
     "sessions",
@@ -38,10 +38,10 @@ const TABLES: [&str; 21] = [
     "source_events",
 ];
 /// What a gateway writes by itself, even if nobody uses it.
-const REMADE: [&str; 4] = ["signing_keys", "oidc_keys", "sources", "source_events"];
+const REMADE: [&str; 5] = ["secrets", "signing_keys", "oidc_keys", "sources", "source_events"];
 const PAGE: u64 = 2000;
 
-fn existing(data_dir: &Path) -> std::result::Result<Location, StartError> {
+pub(super) fn existing(data_dir: &Path) -> std::result::Result<Location, StartError> {
     let file = data_dir.join(DATABASE);
     if file.is_file() {
         Ok(Location::Sqlite(file))
@@ -91,10 +91,10 @@ pub fn migrate(
         .map_or_else(|| read_secret(&key), Ok)
         .map_err(StartError::in_file(&key))?;
     let master = MasterKey::from_hex(master.expose()).map_err(StartError::from_any)?;
-    let mut source = from.open(PATIENCE).map_err(|fault| from.blame(fault))?;
+    let mut source = from.open().map_err(|fault| from.blame(fault))?;
     Tx::run(&mut *source, Intent::Write, |tx| tx.set_up(&master))
         .map_err(|fault| from.blame(fault))?;
-    let copied = to.open(PATIENCE).and_then(|mut target| {
+    let copied = to.open().and_then(|mut target| {
         Tx::run(&mut *target, Intent::Write, |target| {
             target.set_up(&master)?;
             Tx::run(&mut *source, Intent::Read, |source| copy_all(source, target))
@@ -115,7 +115,8 @@ fn copy_all(source: &mut Tx, target: &mut Tx) -> Result<Vec<(&'static str, u64)>
     for table in REMADE {
         target.execute(&format!("DELETE FROM {table}"), &[])?;
     }
-    target.execute("UPDATE changes SET seq = seq + 1000000000", &[])?;
+    target.begin_epoch()?;
+    target.set_meta("clock_corrections", &source.corrections()?.to_string())?;
     let horizon = source.horizon()?.to_string();
     target.execute(
         "UPDATE meta SET value = ?1 WHERE name = 'horizon_ms'",

@@ -1,24 +1,29 @@
 //! Used proofs that were dated ahead of the clock.
 
+use foldhash::HashSet;
 use turnstr_protocol::Unix;
 
 use super::Tx;
 use super::sql::{Result, params};
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct EarlyProof {
+    pub hash: [u8; 16],
+    pub expires_at: Unix,
+}
+
 impl Tx<'_> {
-    /// Says whether the proof is new.
-    pub fn add_early_proof(&mut self, hash: &[u8], expires_at: Unix) -> Result<bool> {
-        let statement =
-            "INSERT INTO early_proofs VALUES (?1, ?2) ON CONFLICT DO NOTHING RETURNING expires_at";
-        Ok(self.row::<Unix>(statement, &params![hash, expires_at])?.is_some())
+    /// Says of each whether it is new.
+    pub(super) fn add_early_proofs(&mut self, proofs: &[EarlyProof]) -> Result<Vec<bool>> {
+        let mut sorted = proofs.to_vec();
+        sorted.sort_unstable();
+        let rows = sorted.iter().map(|proof| params![proof.hash, proof.expires_at]);
+        let mut new: HashSet<Vec<u8>> =
+            self.insert_new("early_proofs", "hash", rows)?.into_iter().collect();
+        Ok(proofs.iter().map(|proof| new.remove(proof.hash.as_slice())).collect())
     }
 
     pub fn early_proofs(&mut self) -> Result<Vec<Vec<u8>>> {
         self.rows("SELECT hash FROM early_proofs", &[])
-    }
-
-    /// Their rate is capped, so this is never much work.
-    pub(super) fn sweep_early_proofs(&mut self, now: Unix) -> Result<()> {
-        self.execute("DELETE FROM early_proofs WHERE expires_at < ?1", &params![now])
     }
 }

@@ -13,18 +13,21 @@ use serde::{Deserialize, Serialize};
 use turnstr_protocol::Unix;
 use uuid::Uuid;
 
-use super::sql::{Result, params};
+use super::sql::{Fault, Result, params};
 use super::{KeyRecord, StoredKey, Tx};
-use crate::clock;
 
-/// A replica further behind than this loads everything anew.
-const MAX_BACKLOG: u64 = 100_000;
-const KEEP_SECONDS: u64 = 600;
+/// A replica that is further behind, in rows or in time, loads everything anew.
+const MAX_BACKLOG: u64 = 50_000;
+const MAX_BEHIND_MS: u64 = 300_000;
+/// The changes in one row.
+const ROW: usize = 2000;
+/// Finds nothing once commits may have been lost.
+const EPOCH: &str = "SELECT id FROM epoch WHERE xmin::text::bigint = xid % 4294967296 AND server = pg_postmaster_start_time()";
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(super) enum Change {
     Revoked(Uuid, Unix),
-    /// `false` lifts the ban. Replicas of the last release read this form.
+    /// `false` lifts the ban.
     Banned(PublicKey, bool),
     /// The account or profile of this key.
     Key(PublicKey),
@@ -42,19 +45,43 @@ pub(super) enum Change {
     Left(String, Named),
     /// What is stored of this author for this source.
     Said(SourceId, PublicKey),
+    /// How often a wrong clock has been put right.
+    Corrections(u64),
 }
 
-/// An answer worth caching. Caches are filled in step with the changes, so none can go stale.
+impl Change {
+    /// Whether it means the same however late it is applied, and however often.
+    pub fn is_timeless(&self) -> bool {
+        !matches!(
+            self,
+            Self::Banned(..)
+                | Self::Username(..)
+                | Self::SigningKeys
+                | Self::Joined(..)
+                | Self::Left(..)
+        )
+    }
+}
+
+/// What a replica has read of the feed.
+#[derive(Clone, Debug)]
+pub(super) struct Cursor {
+    pub epoch: Option<Uuid>,
+    /// Which transactions had been committed.
+    snapshot: String,
+    /// By the database's clock.
+    pub time_ms: u64,
+}
+
+/// An answer worth caching.
 pub(super) enum Learnt {
     Key(PublicKey, Option<Arc<KeyRecord>>),
-    Live(Uuid),
+    Live(Uuid, Unix),
     Token(TokenHash, Arc<LiveToken>),
 }
 
 #[derive(Default)]
 pub(super) struct News {
-    /// The number of the last change that these news take in.
-    pub cursor: u64,
     pub snapshot: Option<Snapshot>,
     pub learnt: Vec<Learnt>,
     pub changes: Vec<Change>,
@@ -64,6 +91,7 @@ pub(super) struct News {
 
 pub(super) struct Snapshot {
     pub horizon_ms: u64,
+    pub corrections: u64,
     /// The newest sessions first.
     pub revoked: Vec<(Uuid, Unix)>,
     pub banned: Vec<PublicKey>,
@@ -72,40 +100,76 @@ pub(super) struct Snapshot {
 }
 
 impl Tx<'_> {
-    /// For a gateway that runs alone, the news is what this transaction did.
+    /// What this transaction has done and learnt. Replicas are told through the feed.
     pub(super) fn own_news(&mut self) -> Result<News> {
         let changes = mem::take(&mut self.changes);
-        self.news(0, changes)
+        if !self.sql.is_concurrent() {
+            return self.news(changes);
+        }
+        let rows: Vec<_> =
+            changes.chunks(ROW).map(|row| serde_json::to_string(row).unwrap_or_default()).collect();
+        self.execute_each(
+            "INSERT INTO feed (changes) VALUES (?1)",
+            rows.iter().map(|row| params![row]),
+        )?;
+        Ok(News { learnt: mem::take(&mut self.learnt), changes, ..News::default() })
     }
 
-    /// Adds this transaction's changes to the feed, and reads all that follows `cursor`.
-    pub(super) fn shared_news(&mut self, cursor: u64, max_revoked: usize) -> Result<News> {
-        let (own, now) = (mem::take(&mut self.changes), clock::now());
-        let own: Vec<_> = own.iter().map(|change| serde_json::json!(change).to_string()).collect();
-        let append = "INSERT INTO changes SELECT max(seq) + 1, ?1, ?2 FROM changes";
-        self.execute_each(append, own.iter().map(|change| params![now, change]))?;
+    /// How things stand, and the changes since `seen`, unless some may be missing.
+    pub(super) fn read_feed(&mut self, seen: Option<&Cursor>) -> Result<(Cursor, Option<News>)> {
+        let query = format!(
+            "SELECT ({EPOCH}), txid_current_snapshot()::text, (extract(epoch FROM clock_timestamp()) * 1000)::bigint,
+                count(*), coalesce('[' || string_agg(changes, ',' ORDER BY seq) || ']', '[]')
+             FROM (SELECT seq, changes FROM feed WHERE xid >= txid_snapshot_xmax(?1::txid_snapshot) AND xid < txid_snapshot_xmax(txid_current_snapshot())
+                UNION ALL SELECT seq, changes FROM feed WHERE xid = ANY(ARRAY(SELECT txid_snapshot_xip(?1::txid_snapshot))) LIMIT ?2) AS fresh"
+        );
+        let snapshot = seen.map(|seen| seen.snapshot.as_str());
+        let row: Option<((_, _, _), u64, String)> =
+            self.row(&query, &params![snapshot, MAX_BACKLOG])?;
+        let ((epoch, snapshot, time_ms), count, rows) =
+            row.ok_or_else(|| Fault::Database("the feed gave no answer".into()))?;
+        let cursor = Cursor { epoch, snapshot, time_ms };
+        let is_whole = |seen: &Cursor| {
+            epoch.is_some()
+                && seen.epoch == epoch
+                && seen.time_ms.abs_diff(time_ms) < MAX_BEHIND_MS
+                && count < MAX_BACKLOG
+        };
+        let changes = serde_json::from_str::<Vec<Vec<Change>>>(&rows)
+            .ok()
+            .filter(|_| seen.is_some_and(is_whole));
+        Ok((cursor, changes.map(|changes| self.news(changes.concat())).transpose()?))
+    }
 
-        let query = "SELECT seq, change FROM changes WHERE seq >= ?1 ORDER BY seq LIMIT ?2";
-        let rows: Vec<(u64, String)> = self.rows(query, &params![cursor, MAX_BACKLOG])?;
-        let changes: Option<Vec<_>> =
-            rows.iter().skip(1).map(|(_, change)| serde_json::from_str(change).ok()).collect();
-        match (rows.first(), rows.last(), changes) {
-            (Some((first, _)), Some((last, _)), Some(changes))
-                if *first == cursor && (rows.len() as u64) < MAX_BACKLOG =>
-            {
-                self.news(*last, changes)
-            }
-            _ => self.everything(max_revoked),
+    /// If commits may have been lost, begins a new epoch, in which no session from before `now_ms` is
+    /// taken on trust. Says whether it has.
+    pub(super) fn renew_epoch(&mut self, now_ms: u64) -> Result<bool> {
+        self.lock("epoch")?;
+        let is_lost = self.row::<Uuid>(EPOCH, &[])?.is_none();
+        if is_lost {
+            self.raise_horizon(now_ms)?;
+            self.begin_epoch()?;
         }
+        Ok(is_lost)
+    }
+
+    /// Has every replica load everything anew.
+    pub(super) fn begin_epoch(&mut self) -> Result<()> {
+        // The feed of a dump has another server's transaction ids.
+        self.execute("DELETE FROM feed", &[])?;
+        self.execute("DELETE FROM epoch", &[])?;
+        self.execute("INSERT INTO epoch DEFAULT VALUES", &[])
     }
 
     pub(super) fn everything(&mut self, max_revoked: usize) -> Result<News> {
-        let cursor = self.count("SELECT max(seq) FROM changes", &[])?;
-        let query = "SELECT session, expires_at FROM revocations WHERE expires_at > ?1 ORDER BY session DESC LIMIT ?2";
-        let (now, limit) = (clock::now(), max_revoked as u64);
+        let (query, limit) = (
+            "SELECT session, expires_at FROM revocations ORDER BY session DESC LIMIT ?1",
+            max_revoked as u64,
+        );
         let snapshot = Snapshot {
             horizon_ms: self.horizon()?,
-            revoked: self.rows(query, &params![now, limit])?,
+            corrections: self.corrections()?,
+            revoked: self.rows(query, &params![limit])?,
             banned: self.rows("SELECT pubkey FROM bans", &[])?,
             usernames: self.usernames()?,
             members: self.members()?,
@@ -113,16 +177,15 @@ impl Tx<'_> {
         self.learnt.clear();
         Ok(News {
             snapshot: Some(snapshot),
-            ..self.news(cursor, vec![Change::SigningKeys, Change::Signer, Change::Logouts])?
+            ..self.news(vec![Change::SigningKeys, Change::Signer, Change::Logouts])?
         })
     }
 
-    fn news(&mut self, cursor: u64, changes: Vec<Change>) -> Result<News> {
+    fn news(&mut self, changes: Vec<Change>) -> Result<News> {
         let keys_changed = changes.iter().any(|change| matches!(change, Change::SigningKeys));
         let signing_keys = keys_changed.then(|| self.signing_keys(KeySet::Gateway)).transpose()?;
         let oidc_keys = keys_changed.then(|| self.signing_keys(KeySet::Oidc)).transpose()?;
         Ok(News {
-            cursor,
             snapshot: None,
             learnt: mem::take(&mut self.learnt),
             changes,
@@ -131,11 +194,13 @@ impl Tx<'_> {
         })
     }
 
-    /// The last change always stays, as it numbers the next.
-    pub(super) fn prune_feed(&mut self, now: Unix) -> Result<()> {
-        let statement = "DELETE FROM changes WHERE seq < (SELECT max(seq) FROM
-            (SELECT seq, made_at FROM changes ORDER BY seq LIMIT 100000) AS oldest WHERE made_at < ?1)";
-        let before = now.saturating_sub(KEEP_SECONDS);
-        self.execute(statement, &params![before])
+    /// Deletes up to `limit` rows that no replica can still need, and returns their number.
+    pub(super) fn prune_feed(&mut self, limit: u64) -> Result<usize> {
+        if !self.sql.is_concurrent() {
+            return Ok(0);
+        }
+        let statement = "DELETE FROM feed WHERE made_at < now() - interval '10 minutes'
+            AND seq IN (SELECT seq FROM feed ORDER BY seq LIMIT ?1 FOR UPDATE SKIP LOCKED) RETURNING seq";
+        Ok(self.rows::<u64>(statement, &params![limit])?.len())
     }
 }

@@ -44,11 +44,12 @@ impl Tx<'_> {
         self.revoke(&surplus).map(|_| added.is_some())
     }
 
-    pub fn has_grant(&mut self, id: Uuid) -> Result<bool> {
-        Ok(self.count(
-            "SELECT count(*) FROM oidc_grants WHERE id = ?1 AND is_revoked = 0",
+    /// The number of its newest refresh token, unless it has ended.
+    pub fn generation_of_grant(&mut self, id: Uuid) -> Result<Option<u64>> {
+        self.row(
+            "SELECT generation FROM oidc_grants WHERE id = ?1 AND is_revoked = 0",
             &params![id],
-        )? > 0)
+        )
     }
 
     /// Ends a grant's tokens. Its client is not told, as its own session may go on.
@@ -82,6 +83,7 @@ impl Tx<'_> {
 
     /// Signs an account out of one client, and forgets its consent. Says whether there was either.
     pub fn leave_client(&mut self, account: Uuid, app: &str) -> Result<bool> {
+        self.lock_account(account)?;
         let statement = "DELETE FROM oidc_consents WHERE account = ?1 AND app = ?2 RETURNING app";
         let consent: Option<String> = self.row(statement, &params![account, app])?;
         Ok(self.end_grants("account = ?1 AND app = ?2", &params![account, app])? > 0
@@ -112,6 +114,7 @@ impl Tx<'_> {
     }
 
     pub fn add_consent(&mut self, account: Uuid, app: &str, scopes: Scopes) -> Result<()> {
+        self.lock_account(account)?;
         let scopes = self.consent(account, app)?.and(scopes).to_string();
         let statement = "INSERT INTO oidc_consents VALUES (?1, ?2, ?3) ON CONFLICT (account, app) DO UPDATE SET scopes = ?3";
         self.execute(statement, &params![account, app, scopes])

@@ -81,10 +81,14 @@ impl<K> Default for Keyring<K> {
 }
 
 impl<K: RingKey> Keyring<K> {
-    /// Leaves out any that `open` cannot.
+    /// A start refuses a key that cannot be opened. One that is damaged later is left out.
     fn of(stored: Vec<StoredKey>, open: impl Fn(Uuid, &[u8]) -> Option<K>) -> Self {
-        let load = |StoredKey { id, sealed, signs_from_ms, longest_ttl, .. }| {
-            Some(Loaded { id, key: Arc::new(open(id, &sealed)?), signs_from_ms, longest_ttl })
+        let load = |StoredKey { id, sealed, signs_from_ms, longest_ttl, .. }: StoredKey| {
+            let key = open(id, &sealed);
+            if key.is_none() && !sealed.is_empty() {
+                tracing::error!(%id, "a signing key cannot be opened, so its tokens are refused");
+            }
+            Some(Loaded { id, key: Arc::new(key?), signs_from_ms, longest_ttl })
         };
         Self { keys: stored.into_iter().filter_map(load).collect(), withdrawn: Vec::new() }
     }

@@ -1,5 +1,7 @@
 //! Back-channel logouts on their way to clients. Each is queued in the transaction that ends its session.
 
+use std::collections::BTreeSet;
+
 use turnstr_protocol::Unix;
 use uuid::Uuid;
 
@@ -21,11 +23,12 @@ record! {
 impl Tx<'_> {
     pub(super) fn queue_logouts(&mut self, ended: &[GrantRecord], now: Unix) -> Result<()> {
         self.changes.extend(ended.first().map(|_| Change::Logouts));
-        let statement = "INSERT INTO oidc_logouts VALUES (?1, ?2, ?3, ?4, 0, 0)
-            ON CONFLICT (app, session) DO UPDATE SET made_at = ?4, due_at = 0, attempts = 0";
-        self.execute_each(
-            statement,
-            ended.iter().map(|grant| params![grant.app, grant.session, grant.account, now]),
+        let ended: BTreeSet<_> =
+            ended.iter().map(|grant| (&grant.app, &grant.session, &grant.account)).collect();
+        self.insert(
+            "oidc_logouts",
+            "ON CONFLICT (app, session) DO UPDATE SET made_at = excluded.made_at, due_at = 0, attempts = 0",
+            ended.into_iter().map(|(app, session, account)| params![app, session, account, now, 0u64, 0u64]),
         )
     }
 
@@ -44,8 +47,7 @@ impl Tx<'_> {
     ) -> Result<Vec<Logout>> {
         let statement = format!(
             "UPDATE oidc_logouts SET due_at = ?3, attempts = attempts + 1 WHERE app = ?1 AND session IN
-             (SELECT session FROM oidc_logouts WHERE app = ?1 AND due_at <= ?2 ORDER BY due_at LIMIT ?4) RETURNING {}",
-            Logout::COLUMNS
+             (SELECT session FROM oidc_logouts WHERE app = ?1 AND due_at <= ?2 ORDER BY due_at LIMIT ?4 {}) RETURNING {}", self.unless_locked(), Logout::COLUMNS
         );
         self.rows(&statement, &params![app, now, until, limit])
     }

@@ -5,6 +5,7 @@ use turnstr_protocol::people::Named;
 use turnstr_protocol::{Code, Refusal, Unix};
 use uuid::Uuid;
 
+use super::accounts::taken_meanwhile;
 use super::feed::Change;
 use super::sql::{params, record};
 use super::{Enrolled, Result, Tx};
@@ -36,6 +37,7 @@ impl Invite {
 impl Tx<'_> {
     /// Says whether the member is new.
     pub fn add_member(&mut self, group: &str, member: Named, now: Unix) -> Result<bool> {
+        self.lock("members")?;
         if self.has_member(group, member)? {
             return Ok(false);
         }
@@ -60,6 +62,7 @@ impl Tx<'_> {
 
     /// Says whether it was a member.
     pub fn remove_member(&mut self, group: &str, member: Named) -> Result<bool> {
+        self.lock("members")?;
         let (statement, text) = (
             "DELETE FROM group_members WHERE name = ?1 AND member = ?2 RETURNING name",
             member.to_string(),
@@ -116,6 +119,7 @@ impl Tx<'_> {
         pubkey: PublicKey,
         now: Unix,
     ) -> Result<Option<Enrolled>> {
+        self.lock("members")?;
         let invite = self.invite(hash, now)?;
         if let Some(key) = self.key(&pubkey)?
             && self.has_member(&invite.name, Named::Account(key.account))?
@@ -126,8 +130,8 @@ impl Tx<'_> {
         let known = self.key(&pubkey)?.map(|key| key.account);
         let account = known.unwrap_or_else(Uuid::now_v7);
         self.add_member(&invite.name, Named::Account(account), now)?;
-        if known.is_none() {
-            self.create_accounts(&[(pubkey, account)], now)?;
+        if known.is_none() && self.create_accounts(vec![(pubkey, account)], now)?.is_empty() {
+            return Err(taken_meanwhile());
         }
         self.execute("UPDATE invites SET used = used + 1 WHERE id = ?1", &params![invite.id])
             .map(|()| Some(Enrolled { account, is_new: known.is_none() }))
@@ -145,6 +149,7 @@ impl Tx<'_> {
 
     /// Returns its group.
     pub fn delete_invite(&mut self, id: Uuid) -> Result<String> {
+        self.lock("members")?;
         let group = self.row("DELETE FROM invites WHERE id = ?1 RETURNING name", &params![id])?;
         Ok(group.ok_or_else(|| Code::NotFound.because("there is no such invitation"))?)
     }

@@ -1,11 +1,14 @@
 //! What a check needs of the database, kept in memory so that it asks nobody.
 //!
-//! Only the store's thread writes here, after a commit and before anyone is told of that commit.
+//! Only the store's threads write here, after a commit and before anyone is told of that commit.
 
 use super::LiveToken;
 use super::SourceId;
+use super::edits::{Edits, Mark};
 use crate::bounds::STORED_MEMBERS;
 use crate::bounds::{APP_TOKENS, USERNAMES};
+use crate::clocks::Clocks;
+use parking_lot::Mutex;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
@@ -45,7 +48,8 @@ pub(crate) struct Mirror {
     /// When `revoked` fills, it drops its older half and the horizon moves up. For a session from
     /// before then, the database is asked.
     horizon_ms: AtomicU64,
-    old_and_live: Cache<Uuid, ()>,
+    /// With their expiry, which fits 32 bits until 2106.
+    old_and_live: Cache<Uuid, u32>,
     banned: DashSet<PublicKey, RandomState>,
     keys: Cache<PublicKey, Option<Arc<KeyRecord>>>,
     usernames: DashMap<Uuid, String, RandomState>,
@@ -61,6 +65,11 @@ pub(crate) struct Mirror {
     synced_at: AtomicU64,
     /// Moves on whenever somebody may have lost their access.
     revision: AtomicU64,
+    /// Whoever applies news holds this.
+    edits: Mutex<Edits>,
+    /// How often everything has been loaded.
+    loads: AtomicU64,
+    pub(super) clocks: Arc<Clocks>,
     loader: KeyLoader,
     key_stats: CacheStats,
     token_stats: CacheStats,
@@ -76,8 +85,16 @@ struct Gauges {
 }
 
 impl Mirror {
-    pub(super) fn new(loader: KeyLoader, max_revoked: usize, metrics: &Metrics) -> Self {
+    pub(super) fn new(
+        loader: KeyLoader,
+        max_revoked: usize,
+        clocks: Arc<Clocks>,
+        metrics: &Metrics,
+    ) -> Self {
         Self {
+            edits: Mutex::default(),
+            loads: 0.into(),
+            clocks,
             revoked: DashMap::default(),
             max_revoked,
             horizon_ms: 0.into(),
@@ -157,20 +174,39 @@ impl Mirror {
         self.synced_at.load(Relaxed)
     }
 
-    pub(super) fn apply(&self, news: News) {
-        let has_changes = !news.changes.is_empty();
+    /// Says that the mirror shows all that was committed before now.
+    pub(super) fn note_synced(&self) {
+        self.synced_at.store(clock::now(), Relaxed);
+    }
+
+    /// To be taken before a transaction whose news is to be applied.
+    pub(super) fn mark(&self) -> Mark {
+        self.edits.lock().mark()
+    }
+
+    /// The horizon, and a number that changes whenever the sessions from before it are forgotten.
+    pub fn horizon(&self) -> (u64, u64) {
+        (self.horizon_ms.load(SeqCst), self.loads.load(SeqCst))
+    }
+
+    pub(super) fn apply(&self, news: News, since: Mark) {
+        let (mut edits, has_changes) = (self.edits.lock(), !news.changes.is_empty());
         if let Some(snapshot) = news.snapshot {
+            edits.note_all();
             self.restore(snapshot);
         }
-        for learnt in news.learnt {
+        for learnt in news.learnt.into_iter().filter(|learnt| edits.has_spared(learnt, since)) {
             match learnt {
                 Learnt::Key(pubkey, record) => self.keys.insert(pubkey, record),
                 Learnt::Token(hash, token) => self.app_tokens.insert(hash, token),
-                Learnt::Live(session) => self.old_and_live.insert(session, ()),
+                Learnt::Live(session, expires_at) => {
+                    self.old_and_live.insert(session, expires_at.try_into().unwrap_or(u32::MAX))
+                }
             }
         }
         let mut revocations = 0;
         for change in news.changes {
+            edits.note(&change);
             match change {
                 Change::Revoked(session, expires_at) => {
                     self.revoked.insert(session, expires_at);
@@ -192,6 +228,7 @@ impl Mirror {
                 }),
                 Change::Said(source, author) => _ = self.said.send(Some((source, author))),
                 Change::Logouts => self.new_logouts.send_replace(()),
+                Change::Corrections(count) => _ = self.clocks.corrections.fetch_max(count, SeqCst),
                 Change::SigningKeys => {}
             }
         }
@@ -209,7 +246,6 @@ impl Mirror {
             ));
         }
         self.revision.fetch_add(has_changes.into(), SeqCst);
-        self.synced_at.store(clock::now(), Relaxed);
     }
 
     fn restore(&self, snapshot: Snapshot) {
@@ -228,6 +264,9 @@ impl Mirror {
         for pubkey in banned {
             self.banned.insert(pubkey);
         }
+        self.clocks.corrections.store(snapshot.corrections, SeqCst);
+        let renamed: HashSet<_> = snapshot.usernames.iter().map(|(account, _)| *account).collect();
+        self.usernames.retain(|account, _| renamed.contains(account));
         for (account, name) in snapshot.usernames {
             self.usernames.insert(account, name);
         }
@@ -240,6 +279,7 @@ impl Mirror {
         self.app_tokens.clear();
         self.old_and_live.clear();
         self.keys.clear();
+        self.loads.fetch_add(1, SeqCst);
     }
 
     fn drop_older_half(&self) {
@@ -252,6 +292,7 @@ impl Mirror {
 
     pub fn sweep(&self, now: Unix) {
         self.revoked.retain(|_, expires_at| *expires_at >= now);
+        self.old_and_live.retain(|_, expires_at| Unix::from(*expires_at) >= now);
     }
 
     pub fn measure(&self) {

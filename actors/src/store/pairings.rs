@@ -41,6 +41,7 @@ impl Tx<'_> {
     }
 
     pub fn create_key(&mut self, key: &CreatedKey) -> Result<()> {
+        self.lock("signer")?;
         if self.count("SELECT count(*) FROM hosted_keys", &[])? >= CREATED_KEYS.get() as u64 {
             return Err(Code::Conflict.because("this signer holds as many keys as it can").into());
         }
@@ -78,12 +79,14 @@ impl Tx<'_> {
         secret: &str,
         now: Unix,
     ) -> Result<bool> {
+        self.lock("signer")?;
         let statement = "DELETE FROM pairing_secrets WHERE hash = ?1 AND signer = ?2 AND expires_at > ?3 RETURNING expires_at";
         let hash = sha256(secret.as_bytes());
         Ok(self.row::<Unix>(statement, &params![hash, signer, now])?.is_some())
     }
 
     pub fn pairing(&mut self, signer: PublicKey, client: PublicKey) -> Result<Option<Pairing>> {
+        self.lock("signer")?;
         self.row(
             &format!("SELECT {} FROM pairings WHERE signer = ?1 AND client = ?2", Pairing::COLUMNS),
             &params![signer, client],
@@ -143,6 +146,7 @@ impl Tx<'_> {
 
     /// Says whether there was one.
     pub fn delete_pairing(&mut self, signer: PublicKey, client: PublicKey) -> Result<bool> {
+        self.lock("signer")?;
         let statement = "DELETE FROM pairings WHERE signer = ?1 AND client = ?2 RETURNING relays";
         let relays: Option<String> = self.row(statement, &params![signer, client])?;
         self.changes
@@ -152,6 +156,7 @@ impl Tx<'_> {
 
     /// Disconnects each signer's clients that have been idle since the time beside it.
     pub fn expire_clients(&mut self, idle_since_ms: &[(PublicKey, u64)]) -> Result<()> {
+        self.lock("signer")?;
         let statement =
             "UPDATE pairings SET active_ms = 0 WHERE signer = ?1 AND active_ms BETWEEN 1 AND ?2";
         self.execute_each(

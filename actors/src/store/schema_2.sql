@@ -1,6 +1,13 @@
 -- Used proofs that were dated ahead of the clock. A crash loses the record of all others, but those
 -- can be told by their date.
 CREATE TABLE early_proofs (hash bytea PRIMARY KEY, expires_at bigint NOT NULL) /* compact */;
+CREATE INDEX early_proofs_by_expiry ON early_proofs (expires_at);
+
+-- Groups of refreshes that were committed, but whose clients may not have been answered.
+CREATE TABLE unanswered (id uuid PRIMARY KEY, expires_at bigint NOT NULL) /* compact */;
+
+-- Further keys, each sealed under the master key and its name.
+CREATE TABLE secrets (name text PRIMARY KEY, sealed bytea NOT NULL) /* compact */;
 
 -- Every name that an operator has given. Rows stay for ever, so that no name goes to another account.
 CREATE TABLE usernames (name text PRIMARY KEY, account uuid NOT NULL, is_current bigint NOT NULL) /* compact */;

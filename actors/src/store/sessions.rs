@@ -1,13 +1,15 @@
-//! Sessions: opening, rotating, ending and sweeping them. A session is live while its row exists.
+//! Sessions: opening, finding and ending them. A session is live while its row exists.
 
+use super::job::Outcome;
+use super::sets::ForSet;
 use super::sql::Param;
 use std::sync::Arc;
 
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
 use nostr::prelude::PublicKey;
+use turnstr_protocol::Unix;
 use turnstr_protocol::policy::registration_closed;
-use turnstr_protocol::token::session::{Rotation, Session};
-use turnstr_protocol::{Refusal, Unix};
+use turnstr_protocol::token::session::Session;
 use uuid::Uuid;
 
 use super::feed::{Change, Learnt};
@@ -15,8 +17,8 @@ use super::sql::{Result, params, record};
 use super::{KeyRecord, Tx};
 use crate::clock;
 
-/// Rows that one sweep may delete from a table, so that logins never wait long for it.
-const SWEEP_LIMIT: u64 = 10_000;
+/// The sessions that one statement ends or reads, so that none takes long.
+const PAGE: u64 = 10_000;
 
 record! {
     #[derive(Debug, serde::Serialize, schemars::JsonSchema)]
@@ -51,88 +53,84 @@ pub(crate) struct Opened {
     pub key: Option<Arc<KeyRecord>>,
 }
 
-/// What has refresh tokens.
-#[derive(Clone, Copy, Debug)]
-pub(crate) enum Rotating {
-    Session(Uuid),
-    Grant(Uuid),
-}
-
-impl Rotating {
-    /// Its table, what picks its row there, and its id.
-    fn row(self) -> (&'static str, &'static str, Uuid) {
-        match self {
-            Self::Session(id) => ("sessions", "id = ?1", id),
-            Self::Grant(id) => ("oidc_grants", "id = ?1 AND is_revoked = 0", id),
-        }
-    }
-}
-
 impl Tx<'_> {
-    pub fn open_sessions(
-        &mut self,
-        logins: &[NewSession],
-    ) -> Result<Vec<std::result::Result<Opened, Refusal>>> {
-        let (keys, now) = (self.find_keys(logins.iter().map(|login| &login.pubkey))?, clock::now());
-        let mut created = HashMap::default();
-        let open = |(login, key): (&NewSession, Option<KeyRecord>)| {
-            let known =
-                key.as_ref().map(|key| key.account).or_else(|| created.get(&login.pubkey).copied());
-            let account = match known {
-                Some(account) => account,
-                None if login.may_register => {
-                    *created.entry(login.pubkey).or_insert_with(Uuid::now_v7)
+    pub(super) fn open_sessions(&mut self, logins: &[NewSession]) -> Result<Vec<Outcome<Opened>>> {
+        let (pubkeys, now): (Vec<_>, _) =
+            (logins.iter().map(|login| login.pubkey).collect(), clock::now());
+        let keys = self.hold_keys(&pubkeys)?;
+        let newcomers =
+            logins.iter().filter(|login| login.may_register && !keys.contains_key(&login.pubkey));
+        let new: HashMap<_, _> = newcomers.map(|login| (login.pubkey, Uuid::now_v7())).collect();
+        let made: HashMap<_, _> =
+            self.create_accounts(new.into_iter().collect(), now)?.into_iter().collect();
+        let mut told = HashSet::default();
+        let open = |login: &NewSession| {
+            let (account, key) = match (keys.get(&login.pubkey), made.get(&login.pubkey)) {
+                (Some(Some(key)), _) => (key.account, Some(key.clone())),
+                (None, Some(account)) => (*account, None),
+                (None, None) if !login.may_register => {
+                    return Outcome::Refused(registration_closed());
                 }
-                None => return Err(registration_closed()),
+                _ => return Outcome::Busy,
             };
             let (pubkey, app, expires_at) = (login.pubkey, login.app.clone(), login.expires_at);
             let session = Session { id: Uuid::now_v7(), account, pubkey, app, expires_at };
-            Ok(Opened { session, new_account: known.is_none(), key: key.map(Arc::new) })
+            Outcome::Done(Opened {
+                session,
+                new_account: key.is_none() && told.insert(account),
+                key,
+            })
         };
-        let outcomes: Vec<_> = logins.iter().zip(keys).map(open).collect();
-        let opened = || {
-            logins
-                .iter()
-                .zip(&outcomes)
-                .filter_map(|(login, outcome)| Some((login, outcome.as_ref().ok()?)))
-        };
-
-        let new = opened()
-            .filter(|(_, opened)| opened.new_account)
-            .map(|(login, opened)| (login.pubkey, opened.session.account));
-        self.create_accounts(&new.collect::<Vec<_>>(), now)?;
-        let statement = format!(
-            "INSERT INTO sessions ({}) VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8)",
-            SessionRecord::COLUMNS
-        );
-        let rows = opened().map(|(login, Opened { session, .. })| {
-            params![
-                session.id,
-                session.account,
-                login.pubkey,
-                login.app,
-                login.method,
-                login.user_agent,
-                now,
-                login.expires_at
-            ]
+        let outcomes: Vec<_> = logins.iter().map(open).collect();
+        let rows = logins.iter().zip(&outcomes).filter_map(|(login, outcome)| {
+            let Outcome::Done(Opened { session, .. }) = outcome else { return None };
+            let Session { id, account, pubkey, app, expires_at } = session;
+            Some(params![id, account, pubkey, app, login.method, login.user_agent, now, expires_at])
         });
-        self.execute_each(&statement, rows)?;
+        self.insert(&format!("sessions ({})", SessionRecord::COLUMNS), "", rows)?;
         Ok(outcomes)
     }
 
+    /// A writer has its account to itself from here on.
     pub fn session(&mut self, id: Uuid) -> Result<Option<SessionRecord>> {
+        self.lock_account_of(id)?;
         self.row(
             &format!("SELECT {} FROM sessions WHERE id = ?1", SessionRecord::COLUMNS),
             &params![id],
         )
     }
 
-    /// Of a session, or of a client's grant.
-    pub fn is_live(&mut self, id: Uuid) -> Result<bool> {
-        let is_live = self.session(id)?.is_some() || self.has_grant(id)?;
-        self.learnt.extend(is_live.then_some(Learnt::Live(id)));
-        Ok(is_live)
+    fn lock_account_of(&mut self, session: Uuid) -> Result<()> {
+        let statement = "SELECT FROM accounts WHERE id = (SELECT account FROM sessions WHERE id = ?1) FOR UPDATE";
+        self.lock_by(statement, &params![session])
+    }
+
+    /// Of each session, or client's grant.
+    pub(super) fn are_live(&mut self, ids: &[Uuid]) -> Result<Vec<bool>> {
+        let query = |which| {
+            format!(
+                "SELECT id, expires_at FROM sessions WHERE id = {which}
+                 UNION ALL SELECT id, expires_at FROM oidc_grants WHERE id = {which} AND is_revoked = 0"
+            )
+        };
+        let live = self.rows_for(
+            ForSet { all: &query("ANY(?1)"), each: &query("?1") },
+            ids.iter().map(|id| params![id]),
+        )?;
+        let live: HashMap<Uuid, Unix> = live.into_iter().collect();
+        self.learnt.extend(live.iter().map(|(id, expires_at)| Learnt::Live(*id, *expires_at)));
+        Ok(ids.iter().map(|id| live.contains_key(id)).collect())
+    }
+
+    /// Tells the mirror of the next page of sessions after `after` that began by `until_ms`. Returns the last.
+    pub fn recall_sessions(&mut self, after: Uuid, until_ms: u64) -> Result<Option<Uuid>> {
+        let until =
+            Uuid::from_u128(u128::from(until_ms.min((1 << 48) - 1)) << 80 | ((1 << 80) - 1));
+        let query =
+            "SELECT id, expires_at FROM sessions WHERE id > ?1 AND id <= ?2 ORDER BY id LIMIT ?3";
+        let live: Vec<(Uuid, Unix)> = self.rows(query, &params![after, until, PAGE])?;
+        self.learnt.extend(live.iter().map(|(id, expires_at)| Learnt::Live(*id, *expires_at)));
+        Ok(live.last().map(|(id, _)| *id))
     }
 
     /// Newest first, starting after the session `after`.
@@ -157,31 +155,6 @@ impl Tx<'_> {
         }
     }
 
-    pub fn rotation(&mut self, of: Rotating) -> Result<Option<Rotation>> {
-        let (table, which, id) = of.row();
-        let row = self.row::<(u64, Option<String>)>(
-            &format!("SELECT generation, rotated_ms FROM {table} WHERE {which}"),
-            &params![id],
-        )?;
-        Ok(row.map(|(generation, times)| Rotation {
-            generation,
-            used_at: times
-                .unwrap_or_default()
-                .split(' ')
-                .filter_map(|time| time.parse().ok())
-                .collect(),
-        }))
-    }
-
-    pub fn save_rotation(&mut self, of: Rotating, rotation: &Rotation) -> Result<()> {
-        let (table, which, id) = of.row();
-        let times = rotation.used_at.iter().map(u64::to_string).collect::<Vec<_>>().join(" ");
-        self.execute(
-            &format!("UPDATE {table} SET generation = ?2, rotated_ms = ?3 WHERE {which}"),
-            &params![id, rotation.generation, times],
-        )
-    }
-
     /// Has the session `earlier`, and any that it took the place of, end with `successor`, which has
     /// replaced its cookie.
     pub fn succeed(&mut self, earlier: Uuid, successor: &Session) -> Result<()> {
@@ -200,6 +173,7 @@ impl Tx<'_> {
     pub fn end_session(&mut self, id: Uuid) -> Result<usize> {
         const IDS: &str =
             "(SELECT ?1 UNION ALL SELECT session FROM successions WHERE successor = ?1)";
+        self.lock_account_of(id)?;
         self.end_grants(&format!("session IN {IDS}"), &params![id])?;
         self.delete_sessions(&format!("id IN {IDS}"), &params![id])
     }
@@ -210,49 +184,30 @@ impl Tx<'_> {
             Some(key) => ("account = ?1 AND pubkey = ?2", &params![account, key]),
             None => ("account = ?1", &params![account]),
         };
+        self.lock_account(account)?;
         self.end_grants(which, parameters)?;
         self.delete_sessions(which, parameters)
     }
 
     fn delete_sessions(&mut self, which: &str, parameters: &[Param]) -> Result<usize> {
-        let ended = self.rows(
-            &format!("DELETE FROM sessions WHERE {which} RETURNING id, expires_at"),
-            parameters,
-        )?;
-        self.revoke(&ended)
+        // Locked as they are picked, so that a page is full even if a sweep takes some meanwhile.
+        let lock = if self.sql.is_concurrent() { "FOR UPDATE" } else { "" };
+        let statement = format!(
+            "DELETE FROM sessions WHERE id IN (SELECT id FROM sessions WHERE {which} LIMIT {PAGE} {lock}) RETURNING id, expires_at"
+        );
+        let mut count = 0;
+        loop {
+            let ended = self.rows(&statement, parameters)?;
+            count += self.revoke(&ended)?;
+            if ended.len() < PAGE as usize {
+                return Ok(count);
+            }
+        }
     }
 
     pub fn revoke(&mut self, ended: &[(Uuid, Unix)]) -> Result<usize> {
         self.changes.extend(ended.iter().map(|&(id, expires_at)| Change::Revoked(id, expires_at)));
-        self.execute_each(
-            "INSERT INTO revocations VALUES (?1, ?2) ON CONFLICT DO NOTHING",
-            ended.iter().map(|(id, expires_at)| params![id, expires_at]),
-        )?;
-        Ok(ended.len())
-    }
-
-    /// Deletes what has expired.
-    pub fn sweep(&mut self, now: Unix) -> Result<()> {
-        for (table, key) in [
-            ("sessions", "id"),
-            ("revocations", "session"),
-            ("pairing_secrets", "hash"),
-            ("successions", "session"),
-            ("invites", "id"),
-        ] {
-            let expired = format!("SELECT {key} FROM {table} WHERE expires_at < ?1 LIMIT ?2");
-            self.execute(
-                &format!("DELETE FROM {table} WHERE {key} IN ({expired})"),
-                &params![now, SWEEP_LIMIT],
-            )?;
-        }
-        self.end_grants(
-            "id IN (SELECT id FROM oidc_grants WHERE expires_at < ?1 LIMIT ?2)",
-            &params![now, SWEEP_LIMIT],
-        )?;
-        self.sweep_sources(now)?;
-        self.sweep_early_proofs(now)?;
-        self.sweep_tokens(now, SWEEP_LIMIT)?;
-        self.prune_feed(now)
+        let rows = ended.iter().map(|(id, expires_at)| params![id, expires_at]);
+        self.insert("revocations", "ON CONFLICT DO NOTHING", rows).map(|()| ended.len())
     }
 }

@@ -55,6 +55,7 @@ impl Tx<'_> {
         set: KeySet,
         change: impl FnOnce(&mut Vec<StoredKey>) -> std::result::Result<(), Refusal>,
     ) -> Result<()> {
+        self.lock(set.table())?;
         let before = self.signing_keys(set)?;
         let mut keys = before.clone();
         change(&mut keys)?;

@@ -43,6 +43,7 @@ impl Tx<'_> {
     }
 
     pub fn save_said(&mut self, source: SourceId, all: &[Said]) -> Result<()> {
+        self.lock_source(source)?;
         let statement = "INSERT INTO source_events (source, author, role, rank, id, body) VALUES (?1, ?2, ?3, ?4, ?5, ?6) ON CONFLICT (source, author, role)
             DO UPDATE SET rank = excluded.rank, id = excluded.id, body = excluded.body
             WHERE source_events.rank < excluded.rank OR (source_events.rank = excluded.rank AND source_events.id > excluded.id)
@@ -56,6 +57,7 @@ impl Tx<'_> {
     }
 
     pub fn forget_authors(&mut self, source: SourceId, authors: &[PublicKey]) -> Result<()> {
+        self.lock_source(source)?;
         let statement =
             "DELETE FROM source_events WHERE source = ?1 AND author = ?2 RETURNING author";
         let forgotten = self
@@ -93,6 +95,10 @@ impl Tx<'_> {
         let rows =
             self.sql.each(query, &sets.iter().map(|set| set.as_slice()).collect::<Vec<_>>())?;
         rows.into_iter().flatten().map(decode).collect()
+    }
+
+    fn lock_source(&mut self, source: SourceId) -> Result<()> {
+        self.lock(&hex::encode(source.0))
     }
 
     /// Each author and body.

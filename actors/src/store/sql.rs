@@ -11,6 +11,9 @@ pub(crate) enum Fault {
     /// The transaction is lost, for every job in it.
     #[error("{0}")]
     Database(String),
+    /// The transaction is lost to another that wanted the same rows. The database itself is well.
+    #[error("{0}")]
+    Contended(String),
     /// One job says no. What it has written stands.
     #[error(transparent)]
     Refused(#[from] Refusal),
@@ -26,14 +29,25 @@ pub(super) enum Intent {
 
 /// Parameters are written `?1`, `?2` and so on.
 pub(super) trait Sql: Send {
-    /// A writing transaction excludes every other, on all replicas.
+    /// Whether other transactions can write at the same time.
+    fn is_concurrent(&self) -> bool;
     fn begin(&mut self, intent: Intent) -> Result<()>;
     fn commit(&mut self) -> Result<()>;
     fn rollback(&mut self);
     /// Runs one statement for each set of parameters, in a single round trip.
     fn each(&mut self, statement: &str, parameters: &[&[Param]]) -> Result<Vec<Vec<Row>>>;
+    /// Like [`Self::each`], but it may go with the next statement, and fail there.
+    fn send(&mut self, statement: &str, parameters: &[&[Param]]) -> Result<()> {
+        self.each(statement, parameters).map(drop)
+    }
+
     /// The version of the schema; 0 if there is none.
     fn version(&mut self) -> Result<usize>;
+    /// Waits for, and keeps out, other upgrades and the writers of the first release.
+    fn exclude_writers(&mut self) -> Result<()> {
+        Ok(())
+    }
+
     /// Runs the script that brings the schema to `version`.
     fn upgrade(&mut self, script: &str, version: usize) -> Result<()>;
 }
@@ -44,6 +58,8 @@ pub(super) enum Param<'a> {
     Text(Option<&'a str>),
     Bytes(&'a [u8]),
     Uuid(&'a Uuid),
+    /// An array, which only a concurrent database is given.
+    List(&'a [Param<'a>]),
 }
 
 pub(super) trait ToParam {
@@ -127,6 +143,12 @@ impl<T: FromRow> FromRow for Option<T> {
 impl<A: FromRow, B: FromRow> FromRow for (A, B) {
     fn read(cells: &mut std::vec::IntoIter<Cell>) -> Option<Self> {
         Some((A::read(cells)?, B::read(cells)?))
+    }
+}
+
+impl<A: FromRow, B: FromRow, C: FromRow> FromRow for (A, B, C) {
+    fn read(cells: &mut std::vec::IntoIter<Cell>) -> Option<Self> {
+        Some((A::read(cells)?, B::read(cells)?, C::read(cells)?))
     }
 }
 

@@ -36,12 +36,20 @@ impl Sqlite {
         Ok(self.0.execute("VACUUM INTO ?1", [file.to_string_lossy()]).map(drop)?)
     }
 
+    /// Rewrites the file, so that nothing that was deleted stays in it.
+    pub fn scrub(&self) -> Result<()> {
+        Ok(self.0.execute_batch("VACUUM; PRAGMA wal_checkpoint(TRUNCATE)")?)
+    }
+
     fn run(&self, statement: &str) -> Result<()> {
         Ok(self.0.prepare_cached(statement)?.execute([]).map(drop)?)
     }
 }
 
 impl Sql for Sqlite {
+    fn is_concurrent(&self) -> bool {
+        false
+    }
     fn begin(&mut self, intent: Intent) -> Result<()> {
         self.run(if intent == Intent::Write { "BEGIN IMMEDIATE" } else { "BEGIN" })
     }
@@ -93,6 +101,7 @@ impl ToSql for Param<'_> {
             Self::Text(text) => text.into(),
             Self::Bytes(bytes) => bytes.into(),
             Self::Uuid(id) => ValueRef::Blob(id.as_bytes()),
+            Self::List(_) => return Err(rusqlite::Error::InvalidQuery),
         };
         value.to_sql(slot)
     }

@@ -11,6 +11,7 @@ const MIGRATIONS: [&str; 2] = [include_str!("schema_1.sql"), include_str!("schem
 
 pub(crate) struct Tx<'a> {
     pub(super) sql: &'a mut dyn Sql,
+    pub(super) intent: Intent,
     pub(super) changes: Vec<Change>,
     pub(super) learnt: Vec<Learnt>,
 }
@@ -24,7 +25,7 @@ impl Tx<'_> {
     ) -> Result<T> {
         let outcome = sql
             .begin(intent)
-            .and_then(|()| work(&mut Tx { sql, changes: Vec::new(), learnt: Vec::new() }));
+            .and_then(|()| work(&mut Tx { sql, intent, changes: Vec::new(), learnt: Vec::new() }));
         outcome.and_then(|value| sql.commit().map(|()| value)).inspect_err(|_| sql.rollback())
     }
 
@@ -45,7 +46,7 @@ impl Tx<'_> {
     }
 
     pub(super) fn execute(&mut self, statement: &str, parameters: &[Param]) -> Result<()> {
-        self.sql.each(statement, &[parameters]).map(drop)
+        self.sql.send(statement, &[parameters])
     }
 
     /// Runs `statement` once for each set of parameters, and gives the first row of each.
@@ -68,48 +69,79 @@ impl Tx<'_> {
         statement: &str,
         sets: impl IntoIterator<Item = [Param<'p>; N]>,
     ) -> Result<()> {
-        self.each::<u64, N>(statement, sets).map(drop)
+        let sets: Vec<_> = sets.into_iter().collect();
+        self.sql.send(statement, &sets.iter().map(|set| set.as_slice()).collect::<Vec<_>>())
+    }
+
+    pub(super) fn is_up_to_date(&mut self) -> Result<bool> {
+        match (self.sql.version()?, MIGRATIONS.len()) {
+            (found, known) if found > known => Err(Fault::Database(format!(
+                "it was written by a newer version of turnstr (schema {found}; this one knows {known}); upgrade turnstr"
+            ))),
+            (found, known) => Ok(found == known),
+        }
     }
 
     /// Brings the schema up to date, and makes sure that the data belongs to `master`.
     pub(super) fn set_up(&mut self, master: &MasterKey) -> Result<()> {
-        let (found, known) = (self.sql.version()?, MIGRATIONS.len());
-        if found > known {
-            return Err(Fault::Database(format!(
-                "it was written by a newer version of turnstr (schema {found}; this one knows {known}); upgrade turnstr"
-            )));
+        if !self.is_up_to_date()? {
+            self.sql.exclude_writers()?;
+            for (version, script) in (1..).zip(MIGRATIONS).skip(self.sql.version()?) {
+                self.sql.upgrade(script, version)?;
+            }
         }
-        for (version, script) in (1..).zip(MIGRATIONS).skip(found) {
-            self.sql.upgrade(script, version)?;
-        }
-        if self.meta("master_key", &master.fingerprint())? != master.fingerprint() {
+        if !self.belongs_to(master)? {
             return Err(Fault::Database(
                 "it was made with another master key; restore store.master_key, or master.key in the data folder".into(),
             ));
         }
+        self.expect_sealed_open(master)?;
         self.horizon().map(drop)
     }
 
-    /// The value called `name`, which is set to `first` if it has none.
-    fn meta(&mut self, name: &str, first: &str) -> Result<String> {
-        match self.row("SELECT value FROM meta WHERE name = ?1", &params![name])? {
-            Some(value) => Ok(value),
-            None => self
-                .execute("INSERT INTO meta VALUES (?1, ?2)", &params![name, first])
-                .map(|()| first.into()),
-        }
+    pub(super) fn belongs_to(&mut self, master: &MasterKey) -> Result<bool> {
+        Ok(self.meta("master_key", &master.fingerprint())? == master.fingerprint())
     }
 
-    /// When this database began, in milliseconds. A cookie from before then comes from one that was
-    /// lost or restored, so its MAC alone does not show that its session is live.
+    /// The value called `name`, which is set to `first` if it has none.
+    pub(super) fn meta(&mut self, name: &str, first: &str) -> Result<String> {
+        if let Some(value) = self.row("SELECT value FROM meta WHERE name = ?1", &params![name])? {
+            return Ok(value);
+        }
+        let statement = "INSERT INTO meta VALUES (?1, ?2) ON CONFLICT (name) DO UPDATE SET value = meta.value RETURNING value";
+        Ok(self.row(statement, &params![name, first])?.unwrap_or_default())
+    }
+
+    pub(super) fn set_meta(&mut self, name: &str, value: &str) -> Result<()> {
+        let statement = "INSERT INTO meta VALUES (?1, ?2) ON CONFLICT (name) DO UPDATE SET value = excluded.value";
+        self.execute(statement, &params![name, value])
+    }
+
+    /// When this database began or may last have lost something, in milliseconds. For a cookie from
+    /// before then, its MAC alone does not show that its session is live.
     pub(super) fn horizon(&mut self) -> Result<u64> {
         Ok(self.meta("horizon_ms", &(clock::now_ms() - 1).to_string())?.parse().unwrap_or(u64::MAX))
     }
 
+    pub(super) fn raise_horizon(&mut self, to_ms: u64) -> Result<()> {
+        let horizon = self.horizon()?.max(to_ms);
+        self.set_meta("horizon_ms", &horizon.to_string())
+    }
+
+    pub(super) fn corrections(&mut self) -> Result<u64> {
+        self.count("SELECT CAST(value AS bigint) FROM meta WHERE name = 'clock_corrections'", &[])
+    }
+
+    /// Voids every challenge that has been issued.
+    pub fn note_correction(&mut self) -> Result<()> {
+        self.lock("clock")?;
+        let count = self.corrections()? + 1;
+        self.changes.push(Change::Corrections(count));
+        self.set_meta("clock_corrections", &count.to_string())
+    }
+
     /// A write that changes nothing of note, to learn whether writing works.
     pub(super) fn probe(&mut self) -> Result<()> {
-        let statement = "INSERT INTO meta VALUES ('probe', ?1) ON CONFLICT (name) DO UPDATE SET value = excluded.value";
-        let now = clock::timestamp();
-        self.execute(statement, &params![now])
+        self.set_meta("probe", &clock::timestamp())
     }
 }

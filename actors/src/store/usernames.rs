@@ -10,6 +10,7 @@ use crate::bounds::USERNAMES;
 
 impl Tx<'_> {
     pub fn rename(&mut self, account: Uuid, name: &str) -> Result<()> {
+        self.lock("usernames")?;
         let owner: Option<Uuid> =
             self.row("SELECT account FROM usernames WHERE name = ?1", &params![name])?;
         if owner.is_some_and(|owner| owner != account) {

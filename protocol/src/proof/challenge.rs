@@ -83,11 +83,27 @@ pub fn named_app(text: &str) -> Option<&str> {
 
 /// Writes challenges as text, and reads them back.
 #[derive(Clone)]
-pub struct Challenges(Stamp);
+pub struct Challenges {
+    stamp: Stamp,
+    generation: u64,
+}
 
 impl Challenges {
     pub fn new(master: &MasterKey) -> Self {
-        Self(master.stamp("challenge"))
+        Self { stamp: master.stamp("challenge"), generation: 0 }
+    }
+
+    /// Those of one generation are void in every other.
+    pub fn of_generation(&self, generation: u64) -> Self {
+        Self { generation, ..self.clone() }
+    }
+
+    fn binding(&self, purpose: Purpose, audience: &str) -> Vec<u8> {
+        let mut binding = purpose.binding(audience);
+        if self.generation > 0 {
+            binding.splice(..0, [u8::MAX].into_iter().chain(self.generation.to_be_bytes()));
+        }
+        binding
     }
 
     pub fn write(&self, challenge: &Challenge, purpose: Purpose) -> String {
@@ -99,7 +115,7 @@ impl Challenges {
         bytes.extend(challenge.pubkey.iter().flat_map(PublicKey::as_bytes));
         bytes.extend(challenge.app.as_deref().unwrap_or_default().bytes());
         let audience = format!("{}:", challenge.app.as_deref().unwrap_or(GATEWAY));
-        let stamped = self.0.issue(bytes, &purpose.binding(&audience));
+        let stamped = self.stamp.issue(bytes, &self.binding(purpose, &audience));
         audience + &stamped
     }
 
@@ -113,7 +129,7 @@ impl Challenges {
     ) -> Result<Challenge, Refusal> {
         // The first release wrote no audience, and its challenges have a MAC without one.
         let (audience, stamped) = text.split_at(text.find(':').map_or(0, |colon| colon + 1));
-        let fields = self.0.open(stamped, &purpose.binding(audience));
+        let fields = self.stamp.open(stamped, &self.binding(purpose, audience));
         let challenge = fields.and_then(|bytes| Challenge::from_bytes(&bytes));
         let challenge = challenge.ok_or_else(|| {
             Code::BadChallenge.because(

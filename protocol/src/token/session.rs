@@ -132,6 +132,15 @@ pub struct Rotation {
 impl Rotation {
     const REMEMBERED: usize = 64;
 
+    /// Takes the last token once more, since nobody was given its successor.
+    pub fn redeem_again(&mut self, offered: u64, now_ms: u64) -> bool {
+        let is_last = self.generation.checked_sub(offered) == Some(1);
+        if is_last {
+            self.used_at = vec![now_ms];
+        }
+        is_last
+    }
+
     /// Takes the token numbered `offered`. `false` means that it was used before, longer ago than
     /// parallel requests can explain, so someone else has a copy.
     pub fn redeem(&mut self, offered: u64, grace_ms: u64, now_ms: u64) -> bool {

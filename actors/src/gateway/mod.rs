@@ -1,5 +1,7 @@
 //! Builds the parts and the flows that HTTP workers share, in order. Nothing below names it.
 
+mod open;
+
 use crate::groups::Groups;
 use crate::invites::Invites;
 use crate::oidc::Provider;
@@ -7,15 +9,19 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use actix::Arbiter;
-use turnstr_protocol::Secret;
 use turnstr_protocol::keys::master::MasterKey;
 use turnstr_protocol::policy::Policy;
+use turnstr_protocol::{Refusal, Secret};
 
+pub use self::open::check_store_urls;
+use self::open::{master_key, open_board, open_store, secret};
 use crate::account::Accounts;
-use crate::board::{Board, Memory, Notices, Redis};
-use crate::bounds::{self, QUOTA_KEYS};
+use crate::board::{Board, Memory, Notice};
+use crate::bounds::{self, QUOTA_KEYS, TELL_EVERY, Tallies};
+use crate::clock;
+use crate::clocks::Witness;
 use crate::connect::RemoteLogins;
-use crate::data_dir::{ADMIN_TOKEN, DATABASE, DataDir, Life, MASTER_KEY, SPENT};
+use crate::data_dir::{ADMIN_TOKEN, DataDir, Life};
 use crate::error::StartError;
 use crate::ground::Ground;
 use crate::limiter::Rulebook;
@@ -29,9 +35,8 @@ use crate::session::Sessions;
 use crate::settings::Config;
 use crate::sign_on::SignOn;
 use crate::signer::Signer;
-use crate::store::{KeyLoader, Location, Store};
 use crate::verifier::Verifier;
-use crate::vital::Halt;
+use crate::vital::{Halt, Vital};
 
 pub const SWEEP_EVERY: Duration = Duration::from_secs(5);
 /// The longest that a start waits for fresh proofs to be taken.
@@ -44,6 +49,7 @@ pub struct Gateway {
     pub metrics: Arc<Metrics>,
     pub audit: Arc<Audit>,
     pub halt: Halt,
+    pub tallies: Option<Arc<Tallies>>,
     pub rulebook: Arc<Rulebook>,
     pub sessions: Arc<Sessions>,
     pub relays: Arc<Relays>,
@@ -65,6 +71,30 @@ pub struct Health {
     /// Absent on one machine.
     pub redis: Option<bool>,
     pub is_ready: bool,
+    /// Whether those who are signed in can be served.
+    pub serves_checks: bool,
+    pub clock: ClockHealth,
+}
+
+#[derive(serde::Serialize)]
+pub struct ClockHealth {
+    /// Whether it differs from those of both stores.
+    pub wrong: bool,
+    /// In seconds, as are the rest.
+    pub ahead_of_database: Option<i64>,
+    pub ahead_of_redis: Option<i64>,
+    /// More than a few tell of a clock that has run ahead.
+    pub proofs_refused_for: u64,
+}
+
+impl ClockHealth {
+    pub fn is_notable(&self) -> bool {
+        let skews = [self.ahead_of_database, self.ahead_of_redis]
+            .into_iter()
+            .flatten()
+            .map(i64::unsigned_abs);
+        skews.chain([self.proofs_refused_for]).any(|seconds| seconds > 5)
+    }
 }
 
 impl Gateway {
@@ -84,25 +114,36 @@ impl Gateway {
         let audit = Audit::open(&config.audit, log, &metrics)
             .map_err(|error| StartError(format!("cannot open audit.file: {error}")))?;
         let (config, audit) = (Arc::new(config), Arc::new(audit));
-        let ground = Arc::new(Ground { config, master, metrics, audit, halt: Halt::default() });
-        let Ground { config, master, metrics, audit, halt } = &*ground;
+        let is_shared = config.limits.shared && config.store.redis_url.is_some();
+        let (tallies, clocks) =
+            (is_shared.then(|| Arc::new(Tallies::new(&master))), Arc::default());
+        let ground = Arc::new(Ground {
+            config,
+            master,
+            metrics,
+            audit,
+            halt: Halt::default(),
+            clocks,
+            tallies,
+        });
+        let Ground { config, master, metrics, audit, halt, .. } = &*ground;
 
         let store = open_store(&ground).await?;
-        let sessions = Sessions::start(&ground, store.clone()).await?;
         let (board, memory) = open_board(&ground, &store, life).await?;
+        let sessions = Sessions::start(&ground, store.clone()).await?;
         let verifier = Verifier::start(config.verifiers, config.limits.verify_queue, metrics, halt)
             .map_err(StartError::from_any)?;
         let background = Arbiter::new().handle();
         let relays = Relays::start(&ground, policy.own_origins(), &board, &verifier, &background)?;
         let profiles = Arc::new(Profiles::start(&ground, &relays, &store, &background));
-        let rulebook = Arc::new(Rulebook::new(policy, &config.limits, metrics));
+        let rulebook = Arc::new(Rulebook::new(policy, &ground));
 
         let groups = Groups::start(&ground, &store, &relays, &rulebook).await;
         let accounts = Arc::new(Accounts {
             store: store.clone(),
             sessions: sessions.clone(),
             profiles: profiles.clone(),
-            mailer: Mailer::new(config, metrics).map_err(StartError::from_any)?.map(Arc::new),
+            mailer: Mailer::new(&ground).map_err(StartError::from_any)?.map(Arc::new),
             audit: audit.clone(),
         });
         let gateway = Arc::new(Self {
@@ -112,6 +153,7 @@ impl Gateway {
             metrics: metrics.clone(),
             audit: audit.clone(),
             halt: halt.clone(),
+            tallies: ground.tallies.clone(),
             rulebook: rulebook.clone(),
             sessions: sessions.clone(),
             signer: Signer::start(&ground, &store, &board, &relays).await?,
@@ -149,6 +191,13 @@ impl Gateway {
             _data_dir: data_dir,
         });
         actix::spawn(gateway.clone().sweep());
+        if let Some(tallies) = gateway.tallies.clone() {
+            background.spawn(tell_charges(
+                tallies,
+                gateway.parts.board.clone(),
+                gateway.halt.vital("quotas"),
+            ));
+        }
         let _ = tokio::time::timeout(READY_WITHIN, gateway.parts.board.until_ready()).await;
         Ok(gateway)
     }
@@ -159,9 +208,38 @@ impl Gateway {
     }
 
     pub fn health(&self) -> Health {
-        let Parts { store, board, .. } = &self.parts;
+        let Parts { store, board, ground, .. } = &self.parts;
         let (database, redis) = (store.is_up(), board.is_shared().then(|| board.is_up()));
-        Health { database, redis, is_ready: database && board.is_ready() }
+        let clock = ClockHealth {
+            wrong: ground.clocks.was_wrong(),
+            ahead_of_database: ground.clocks.skew(Witness::Database),
+            ahead_of_redis: ground.clocks.skew(Witness::Redis),
+            proofs_refused_for: board.closed_for(),
+        };
+        let is_ready = database && board.is_ready() && !clock.wrong;
+        Health { database, redis, is_ready, serves_checks: !store.is_stale(clock::now()), clock }
+    }
+
+    /// Takes proofs again after a clock that ran ahead has been put right. Says whether there was need.
+    pub async fn reset_proofs(&self) -> Result<bool, Refusal> {
+        let Parts { store, board, .. } = &self.parts;
+        store.expect_current(clock::now())?;
+        if board.closed_for() <= READY_WITHIN.as_secs() {
+            return Ok(false);
+        }
+        store.write(|tx| tx.note_correction()).await?;
+        board.reopen().await.map(|()| true)
+    }
+
+    fn measure_clock(&self) {
+        let clock = self.health().clock;
+        for (against, skew) in [
+            ("database", clock.ahead_of_database),
+            ("redis", clock.ahead_of_redis),
+            ("proofs", Some(-(clock.proofs_refused_for as i64))),
+        ] {
+            self.metrics.clock_skew.with_label_values(&[against]).set(skew.unwrap_or(0));
+        }
     }
 
     /// Saves what a restart needs. Nothing may be served after this.
@@ -175,6 +253,7 @@ impl Gateway {
         let mail = self.metrics.map("limiter_mail", QUOTA_KEYS.get());
         let signer = self.metrics.map("limiter_signer", QUOTA_KEYS.get());
         loop {
+            self.measure_clock();
             tokio::time::sleep(SWEEP_EVERY).await;
             mail.set(self.accounts.mailer.as_deref().map_or(0, Mailer::sweep) as i64);
             signer.set(self.signer.as_ref().map_or(0, Signer::sweep) as i64);
@@ -190,67 +269,12 @@ impl Gateway {
     }
 }
 
-fn secret(
-    given: Option<&Secret>,
-    data_dir: Option<&DataDir>,
-    file: &str,
-) -> Result<Secret, StartError> {
-    match (given, data_dir) {
-        (Some(secret), _) => Ok(secret.clone()),
-        (None, Some(data_dir)) => data_dir.secret(file),
-        (None, None) => Err(StartError(format!("there is no data folder to keep {file} in"))),
+/// While Redis is down nothing arrives, and each replica goes by its own counts.
+async fn tell_charges(tallies: Arc<Tallies>, board: Arc<Board>, _vital: Vital) {
+    for turn in 0u64.. {
+        if let Some(charges) = tallies.gather(turn % 10 == 0) {
+            let _ = tokio::time::timeout(TELL_EVERY, board.publish(Notice::Charges(charges))).await;
+        }
+        tokio::time::sleep(TELL_EVERY).await;
     }
-}
-
-fn master_key(
-    config: &Config,
-    data_dir: Option<&DataDir>,
-    life: Life,
-) -> Result<MasterKey, StartError> {
-    let file = config.data_dir.join(MASTER_KEY);
-    if config.store.master_key.is_none() && life == Life::Later && !file.exists() {
-        return Err(StartError(format!(
-            "the master key {} is missing; restore it, or set store.master_key",
-            file.display()
-        )));
-    }
-    MasterKey::from_hex(secret(config.store.master_key.as_ref(), data_dir, MASTER_KEY)?.expose())
-        .map_err(StartError::in_file(&file))
-}
-
-async fn open_store(ground: &Ground) -> Result<Arc<Store>, StartError> {
-    let Ground { config, master, metrics, halt, .. } = ground;
-    let location = match config.store.database_url {
-        Some(_) => Location::Postgres(config.store.clone()),
-        None => Location::Sqlite(config.data_dir.join(DATABASE)),
-    };
-    let loader = KeyLoader::new(master, &config.tokens)?;
-    Store::open(location, &config.store, master, loader, metrics, halt).await.map(Arc::new)
-}
-
-async fn open_board(
-    ground: &Ground,
-    store: &Arc<Store>,
-    life: Life,
-) -> Result<(Arc<Board>, Option<Arc<Memory>>), StartError> {
-    let Ground { config, master, metrics, halt, .. } = ground;
-    let (notices, vault) = (Arc::<Notices>::default(), master.vault("board")?);
-    if let Some(url) = &config.store.redis_url {
-        let (name, timeout) = (&config.store.schema, config.store.timeout.0);
-        let redis =
-            Redis::start(url.expose(), name, timeout, notices.clone(), metrics, halt).await?;
-        return Ok((Arc::new(Board::new(redis, notices, vault, store.clone(), metrics)), None));
-    }
-    let (file, window) = (config.data_dir.join(SPENT), config.nip98.window.secs());
-    let memory = Memory::open(
-        file.clone(),
-        life,
-        config.limits.spent_proofs,
-        window,
-        notices.clone(),
-        metrics,
-    );
-    let memory = Arc::new(memory.map_err(StartError::in_file(&file))?);
-    let board = Board::new(memory.clone(), notices, vault, store.clone(), metrics);
-    Ok((Arc::new(board), Some(memory)))
 }

@@ -1,0 +1,116 @@
+//! The thread that keeps a replica's mirror in step with PostgreSQL, and that learns when it is back.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use crossbeam_channel::{Receiver, RecvTimeoutError};
+use turnstr_protocol::keys::master::MasterKey;
+
+use super::feed::Cursor;
+use super::job::Finish;
+use super::postgres::{Postgres, Server};
+use super::sql::Intent;
+use super::{Fault, PATIENCE, POLL, Result, Shared, Tx};
+use crate::clocks::Witness;
+
+pub(super) struct Follower {
+    shared: Arc<Shared>,
+    server: Arc<Server>,
+    master: MasterKey,
+    sql: Postgres,
+    cursor: Option<Cursor>,
+    is_rekeyed: bool,
+}
+
+impl Follower {
+    /// Returns once the mirror is loaded.
+    pub fn start(shared: Arc<Shared>, server: Arc<Server>, master: MasterKey) -> Result<Self> {
+        // A server that never answers should stop the start quickly, so it gets no patience yet.
+        Tx::run(&mut server.connection(shared.timeout * 5), Intent::Read, |tx| tx.is_up_to_date())?;
+        Tx::run(&mut server.connection(PATIENCE), Intent::Write, |tx| tx.set_up(&master))?;
+        let sql = server.connection(shared.timeout);
+        let mut follower = Self { shared, server, master, sql, cursor: None, is_rekeyed: false };
+        follower.load().map(|()| follower)
+    }
+
+    /// `waiting` are answers to writes that the mirror must show first. It ends if the master key is replaced.
+    pub fn follow(mut self, waiting: &Receiver<Vec<Finish>>) {
+        while !self.is_rekeyed {
+            let first = match waiting.recv_timeout(POLL) {
+                Err(RecvTimeoutError::Disconnected) => return,
+                first => first.ok(),
+            };
+            let finishes: Vec<_> = first.into_iter().chain(waiting.try_iter()).flatten().collect();
+            match self.poll() {
+                Ok(()) => {
+                    for finish in finishes {
+                        finish();
+                    }
+                }
+                Err(fault) => {
+                    self.server.drop_connections();
+                    self.shared.report(Some(&fault));
+                }
+            }
+        }
+    }
+
+    fn poll(&mut self) -> Result<()> {
+        let Shared { mirror, clocks, stats, .. } = &*self.shared;
+        let (asked_at, mark) = (Instant::now(), mirror.mark());
+        let (cursor, news) =
+            Tx::run(&mut self.sql, Intent::Read, |tx| tx.read_feed(self.cursor.as_ref()))?;
+        stats.duration.observe(asked_at.elapsed().as_secs_f64());
+        clocks.note(Witness::Database, cursor.time_ms, asked_at);
+        match news {
+            Some(news) => {
+                mirror.apply(news, mark);
+                mirror.note_synced();
+                self.cursor = Some(cursor);
+            }
+            None => self.load()?,
+        }
+        if !self.shared.stats.is_up() {
+            Tx::run(&mut self.sql, Intent::Write, |tx| tx.probe())?;
+            self.shared.report(None);
+        }
+        Ok(())
+    }
+
+    /// Loads everything anew. That takes no lock that other replicas wait for.
+    fn load(&mut self) -> Result<()> {
+        let (Shared { mirror, clocks, .. }, mut sql) =
+            (&*self.shared, self.server.connection(PATIENCE));
+        let (cursor, _) = Tx::run(&mut sql, Intent::Read, |tx| tx.read_feed(None))?;
+        if cursor.epoch.is_none() {
+            let now_ms = if self.cursor.is_some() {
+                clocks.latest_ms()
+            } else {
+                cursor.time_ms.max(crate::clock::now_ms())
+            };
+            if Tx::run(&mut sql, Intent::Write, |tx| tx.renew_epoch(now_ms))? {
+                tracing::warn!(
+                    "PostgreSQL has restarted, failed over or been restored; each older session is checked against it once"
+                );
+            }
+        }
+        self.server.drop_connections();
+        let mark = mirror.mark();
+        let (cursor, news) = Tx::run(&mut sql, Intent::Read, |tx| {
+            let asked_at = Instant::now();
+            let (cursor, _) = tx.read_feed(None)?;
+            clocks.note(Witness::Database, cursor.time_ms, asked_at);
+            self.is_rekeyed = !tx.belongs_to(&self.master)?;
+            if self.is_rekeyed {
+                return Err(Fault::Database(
+                    "its master key has been replaced; start again with the new one".into(),
+                ));
+            }
+            Ok((cursor, tx.everything(mirror.max_revoked)?))
+        })?;
+        mirror.apply(news, mark);
+        mirror.note_synced();
+        self.cursor = Some(cursor);
+        Ok(())
+    }
+}

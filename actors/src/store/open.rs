@@ -1,0 +1,166 @@
+//! Opening the store, and starting its threads.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::thread;
+
+use crossbeam_channel::bounded;
+use tokio::sync::oneshot;
+use turnstr_protocol::keys::master::MasterKey;
+
+use super::follower::Follower;
+use super::lane::{Lane, Role};
+use super::postgres::Server;
+use super::sql::{Intent, Sql};
+use super::sqlite::Sqlite;
+use super::{Fault, KeyLoader, Mirror, PATIENCE, Queue, Result, Shared, Store, Tx};
+use crate::bounds::{REVOCATIONS, STORE_JOBS};
+use crate::clocks::Clocks;
+use crate::error::StartError;
+use crate::observe::Metrics;
+use crate::settings;
+use crate::vital::Halt;
+
+#[derive(Clone)]
+pub(crate) enum Location {
+    Sqlite(PathBuf),
+    Postgres(settings::Store),
+}
+
+impl Location {
+    /// One patient connection. It blocks, so it must not be used on an async thread.
+    pub(super) fn open(&self) -> Result<Box<dyn Sql>> {
+        Ok(match self {
+            Self::Sqlite(file) => Box::new(Sqlite::open(file)?),
+            Self::Postgres(settings) => Box::new(Server::new(settings)?.connection(PATIENCE)),
+        })
+    }
+
+    pub(super) fn blame(&self, fault: Fault) -> StartError {
+        match self {
+            Self::Sqlite(file) => {
+                StartError(format!("cannot use the database {}: {fault}", file.display()))
+            }
+            Self::Postgres(_) => {
+                StartError(format!("cannot use PostgreSQL at store.database_url: {fault}"))
+            }
+        }
+    }
+}
+
+impl Store {
+    pub async fn open(
+        location: Location,
+        settings: &settings::Store,
+        master: &MasterKey,
+        loader: KeyLoader,
+        clocks: &Arc<Clocks>,
+        metrics: &Metrics,
+        halt: &Halt,
+    ) -> std::result::Result<Self, StartError> {
+        let mirror = Mirror::new(loader, REVOCATIONS.get(), clocks.clone(), metrics);
+        Self::with_mirror(mirror, location, settings, master, metrics, halt).await
+    }
+
+    pub(super) async fn with_mirror(
+        mirror: Mirror,
+        location: Location,
+        settings: &settings::Store,
+        master: &MasterKey,
+        metrics: &Metrics,
+        halt: &Halt,
+    ) -> std::result::Result<Self, StartError> {
+        let shared = Arc::new(Shared {
+            clocks: mirror.clocks.clone(),
+            mirror: mirror.into(),
+            timeout: settings.timeout.0,
+            mailbox: metrics.mailbox("session"),
+            stats: metrics.store("database"),
+            group_size: metrics.batch_size.clone(),
+        });
+        let is_shared = matches!(location, Location::Postgres(_));
+        let (starter, (opened, outcome)) = (
+            Starter { shared: shared.clone(), master: master.clone(), halt: halt.clone() },
+            oneshot::channel(),
+        );
+        thread::spawn(move || {
+            let queues = match &location {
+                Location::Sqlite(_) => starter.start_alone(&location),
+                Location::Postgres(settings) => starter.start_replica(settings),
+            };
+            let _ = opened.send(queues.map_err(|fault| location.blame(fault)));
+        });
+        let Queues { sets, singles } = outcome.await.map_err(StartError::from_any)??;
+        Ok(Self {
+            mirror: shared.mirror.clone(),
+            shared,
+            sets,
+            singles,
+            is_shared,
+            max_staleness: settings.max_staleness.secs(),
+        })
+    }
+}
+
+struct Queues {
+    sets: Queue,
+    singles: Queue,
+}
+
+struct Starter {
+    shared: Arc<Shared>,
+    master: MasterKey,
+    halt: Halt,
+}
+
+impl Starter {
+    fn start_alone(&self, location: &Location) -> Result<Queues> {
+        let (mirror, mut sql) = (&self.shared.mirror, location.open()?);
+        let news = Tx::run(&mut *sql, Intent::Write, |tx| {
+            tx.set_up(&self.master)?;
+            tx.everything(mirror.max_revoked)
+        })?;
+        mirror.apply(news, mirror.mark());
+        self.shared.stats.up.set(1);
+        let (queue, work) = bounded(STORE_JOBS.get());
+        let lane = Lane::new(self.shared.clone(), Role::Only, sql, work, None);
+        self.spawn(|| lane.serve()).map(|()| Queues { sets: queue.clone(), singles: queue })
+    }
+
+    fn start_replica(&self, settings: &settings::Store) -> Result<Queues> {
+        let server = Server::new(settings)?;
+        let follower = Follower::start(self.shared.clone(), server.clone(), self.master.clone())?;
+        self.shared.stats.up.set(1);
+        let (to_follower, waiting) = bounded(STORE_JOBS.get());
+        self.spawn(move || follower.follow(&waiting))?;
+        let start_lanes = |role, count| {
+            let (queue, work) = bounded(STORE_JOBS.get());
+            for _ in 0..count {
+                let sql = Box::new(server.connection(self.shared.timeout));
+                let lane = Lane::new(
+                    self.shared.clone(),
+                    role,
+                    sql,
+                    work.clone(),
+                    Some(to_follower.clone()),
+                );
+                self.spawn(|| lane.serve())?;
+            }
+            Ok::<_, Fault>(queue)
+        };
+        let for_sets = (settings.connections - 1) / 2;
+        Ok(Queues {
+            sets: start_lanes(Role::Sets, for_sets)?,
+            singles: start_lanes(Role::Singles, settings.connections - 1 - for_sets)?,
+        })
+    }
+
+    fn spawn(&self, work: impl FnOnce() + Send + 'static) -> Result<()> {
+        let vital = self.halt.vital("store");
+        let spawned = thread::Builder::new().name("store".into()).spawn(move || {
+            let _vital = vital;
+            work();
+        });
+        spawned.map(drop).map_err(|error| Fault::Database(error.to_string()))
+    }
+}

@@ -1,0 +1,165 @@
+//! Trading refresh tokens.
+//!
+//! A commit whose answer is lost has used up a token, though its client was told to try again. So each
+//! group of trades leaves a row in `unanswered`, which goes once they are answered. While it is there,
+//! the old token is no sign of theft.
+
+use foldhash::HashMap;
+use turnstr_protocol::token::session::{Rotation, began_ms};
+use uuid::Uuid;
+
+use super::Tx;
+use super::job::Outcome;
+use super::sets::ForSet;
+use super::sql::{Result, params};
+use crate::clock;
+use crate::settings::DAY;
+
+/// A group that is younger may be on its way to being answered.
+const ANSWERED_WITHIN_MS: u64 = 1000;
+const KEEP_UNANSWERED: u64 = 366 * DAY;
+
+/// What has refresh tokens.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum Rotating {
+    Session,
+    Grant,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Trade {
+    pub of: Rotating,
+    pub id: Uuid,
+    pub offered: u64,
+    pub grace_ms: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Traded {
+    /// The number of the new token.
+    For(u64),
+    Reused,
+    Ended,
+}
+
+/// What the column `rotated_ms` holds is the times, and then the group that wrote them.
+struct Stored {
+    rotation: Rotation,
+    group: Option<Uuid>,
+    is_changed: bool,
+}
+
+impl Stored {
+    fn read(generation: u64, words: &str) -> Self {
+        let used_at = words.split(' ').filter_map(|time| time.parse().ok()).collect();
+        let group = words.rsplit(' ').next().and_then(|id| id.parse().ok());
+        Self { rotation: Rotation { generation, used_at }, group, is_changed: false }
+    }
+
+    fn words(&self) -> String {
+        let times = self.rotation.used_at.iter().map(u64::to_string);
+        times.chain(self.group.map(|id| id.to_string())).collect::<Vec<_>>().join(" ")
+    }
+}
+
+impl Tx<'_> {
+    /// `group` is present where a commit's answer can be lost. Its id tells its time.
+    pub(super) fn trade(
+        &mut self,
+        trades: &[Trade],
+        group: Option<Uuid>,
+        now_ms: u64,
+    ) -> Result<Vec<Outcome<Traded>>> {
+        let mut outcomes: Vec<_> = trades.iter().map(|_| Outcome::Busy).collect();
+        for (of, table, is_good) in [
+            (Rotating::Session, "sessions", "true"),
+            (Rotating::Grant, "oidc_grants", "is_revoked = 0"),
+        ] {
+            let ids = trades.iter().filter(|trade| trade.of == of).map(|trade| &trade.id);
+            let mut rows = self.hold_rotations(table, is_good, ids)?;
+            for (trade, outcome) in
+                trades.iter().zip(&mut outcomes).filter(|(trade, _)| trade.of == of)
+            {
+                *outcome = match rows.get_mut(&trade.id) {
+                    None => Outcome::Done(Traded::Ended),
+                    Some(None) => Outcome::Busy,
+                    Some(Some(stored)) => self.redeem(stored, trade, group, now_ms)?,
+                };
+            }
+            let changed = rows
+                .iter()
+                .filter_map(|(id, stored)| Some((id, stored.as_ref().filter(|it| it.is_changed)?)));
+            let changed: Vec<_> = changed
+                .map(|(id, stored)| (id, stored.rotation.generation, stored.words()))
+                .collect();
+            let all = &format!(
+                "UPDATE {table} SET generation = new.generation, rotated_ms = new.words
+                 FROM unnest(?1, ?2, ?3) AS new (id, generation, words) WHERE {table}.id = new.id AND {table}.id = ANY(?1)"
+            );
+            let each =
+                &format!("UPDATE {table} SET generation = ?2, rotated_ms = ?3 WHERE id = ?1");
+            self.execute_for(
+                ForSet { all, each },
+                changed.iter().map(|(id, generation, words)| params![id, generation, words]),
+            )?;
+        }
+        if let Some(group) = group {
+            let expires_at = clock::now() + KEEP_UNANSWERED;
+            self.execute("INSERT INTO unanswered VALUES (?1, ?2)", &params![group, expires_at])?;
+        }
+        Ok(outcomes)
+    }
+
+    /// A row that another transaction has is `None`. To wait for it would hold up the whole group.
+    fn hold_rotations<'a>(
+        &mut self,
+        table: &str,
+        is_good: &str,
+        ids: impl Iterator<Item = &'a Uuid>,
+    ) -> Result<HashMap<Uuid, Option<Stored>>> {
+        let all = &format!(
+            "SELECT id, held.generation, held.rotated_ms FROM {table} seen LEFT JOIN LATERAL
+             (SELECT generation, rotated_ms FROM {table} WHERE id = seen.id AND {is_good} FOR UPDATE SKIP LOCKED) held ON true
+             WHERE id = ANY(?1) AND {is_good}"
+        );
+        let each =
+            &format!("SELECT id, generation, rotated_ms FROM {table} WHERE id = ?1 AND {is_good}");
+        let rows: Vec<(Uuid, Option<u64>, Option<String>)> =
+            self.rows_for(ForSet { all, each }, ids.map(|id| params![id]))?;
+        let read = |(id, generation, words): (_, Option<_>, Option<String>)| {
+            (id, generation.map(|generation| Stored::read(generation, &words.unwrap_or_default())))
+        };
+        Ok(rows.into_iter().map(read).collect())
+    }
+
+    fn redeem(
+        &mut self,
+        stored: &mut Stored,
+        trade: &Trade,
+        group: Option<Uuid>,
+        now_ms: u64,
+    ) -> Result<Outcome<Traded>> {
+        if !stored.rotation.redeem(trade.offered, trade.grace_ms, now_ms) {
+            let Some(last) = stored.group.filter(|last| Some(*last) != group) else {
+                return Ok(Outcome::Done(Traded::Reused));
+            };
+            let is_unanswered =
+                self.count("SELECT count(*) FROM unanswered WHERE id = ?1", &params![last])? > 0;
+            if is_unanswered && now_ms.abs_diff(began_ms(&last)) < ANSWERED_WITHIN_MS {
+                return Ok(Outcome::Busy);
+            }
+            if !is_unanswered || !stored.rotation.redeem_again(trade.offered, now_ms) {
+                return Ok(Outcome::Done(Traded::Reused));
+            }
+        }
+        (stored.group, stored.is_changed) = (group, true);
+        Ok(Outcome::Done(Traded::For(stored.rotation.generation)))
+    }
+
+    pub(super) fn note_answered(&mut self, groups: &[Uuid]) -> Result<()> {
+        self.execute_each(
+            "DELETE FROM unanswered WHERE id = ?1",
+            groups.iter().map(|group| params![group]),
+        )
+    }
+}
