@@ -27,6 +27,7 @@ before(async () => {
         { path: "/stats", allow },
       ],
     },
+    wiki: { allow, protocol: "http" },
     anyone: { allow: ["*"] },
     metered: { allow: ["*"], per_pubkey: "2/h" },
     down: { allow, upstream: `http://127.0.0.1:${await freePort()}` },
@@ -216,6 +217,17 @@ test("a page that was uploaded cannot use its visitor's session at the gateway",
   const me = await gateway.get("/v1/me", headers);
   assert.ok(me.status !== 200 || !me.headers["access-control-allow-credentials"], me.text);
   assert.notEqual((await gateway.post("/v1/logout", { all: true }, { headers })).status, 200);
+});
+
+test("nor can it ask for another app's login, or write there with that app's cookie", async () => {
+  const { cookie } = await login(gateway, writer, { app: "wiki" });
+  const from = (app) => ({ cookie, origin: originOf(gateway, app) });
+  assert.equal(outcome(await at("wiki", "POST /notes", from("wiki"))), "200");
+  assert.equal(outcome(await at("wiki", "POST /notes", from("anyone"))), "403 FORBIDDEN");
+  assert.equal(
+    outcome(await gateway.post("/v1/challenge", { app: "wiki" }, { headers: from("anyone") })),
+    "403 FORBIDDEN",
+  );
 });
 
 test("decisions are counted and audited under the method `blossom`", async () => {

@@ -17,7 +17,7 @@ import {
 } from "../support/blossom.js";
 import { KIB, MIB, capped, peakMemory } from "../support/budgets.js";
 import { race } from "../support/http.js";
-import { newKey } from "../support/nostr.js";
+import { newKey, sha256 } from "../support/nostr.js";
 import { sleep, waitFor } from "../support/process.js";
 import { open } from "../support/streams.js";
 
@@ -133,6 +133,21 @@ test("the hash is checked when the token is in the gateway's own header, or the 
       assertTurnedAway(await call(origin, "PUT /upload", headers, "other"), "401 PAYLOAD_MISMATCH"),
     );
   }
+});
+
+test("small and large pieces are hashed in their order", async () => {
+  const pieces = Array.from(
+    { length: 60 },
+    (_, index) => newBlob([1, 200 * KIB, 31 * KIB, 2 * MIB, 7][index % 5]).bytes,
+  );
+  const headers = uploading(sha256(Buffer.concat(pieces)));
+  const send = async (pieces) => {
+    const { outgoing, answer } = startUpload(origin, headers);
+    await pipeline(pieces, outgoing);
+    return answer;
+  };
+  assert.equal((await send(pieces)).status, 201);
+  await assertNoneWhole(async () => assertTurnedAway(await send(pieces.toReversed()), "401 PAYLOAD_MISMATCH"));
 });
 
 test("good and bad uploads at once, under one token, each get their own verdict", async () => {
