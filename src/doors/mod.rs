@@ -25,7 +25,7 @@ pub async fn enter(
     origin: Origin,
 ) -> HttpResponse {
     match (proxy::visit(request, app, &origin), app.protocol) {
-        (Err(refused), _) => refused,
+        (Err(refusal), _) => refusal::refuse(request, request.http.method().as_str(), &refusal),
         (Ok(visit), Protocol::Http) => proxy.forward(request, visit).await,
         (Ok(visit), Protocol::Relay) => Box::pin(relay::enter(proxy, request, visit)).await,
         (Ok(visit), Protocol::Blossom) => Box::pin(blossom::enter(proxy, request, visit)).await,

@@ -202,21 +202,22 @@ impl Guest {
         if self.is_anonymous() && (is_pointless || is_early) {
             return Err(self.wants_key("direct messages go only to their parties"));
         }
-        self.permit_reading().await
+        self.permit_reading(|| Ok(())).await
     }
 
     /// For a count or a sync, which cannot be sifted.
     pub async fn permit_surveying(&self, filters: &[Interest]) -> Result<(), Ruling> {
-        self.permit_reading().await?;
-        if filters.iter().all(|filter| filter.keeps_to(|key| self.has_key(key))) {
-            return Ok(());
-        }
-        Err(self.wants_key("this could cover others' direct messages; list `kinds`, or your own key in `#p` or `authors`"))
+        self.permit_reading(|| { if filters.iter().all(|filter| filter.keeps_to(|key| self.has_key(key))) { return Ok(()); }
+        Err(self.wants_key("this could cover others' direct messages; list `kinds`, or your own key in `#p` or `authors`")) }).await
     }
 
-    async fn permit_reading(&self) -> Result<(), Ruling> {
+    async fn permit_reading(
+        &self,
+        expect_fit: impl FnOnce() -> Result<(), Ruling>,
+    ) -> Result<(), Ruling> {
         let keys = self.keys.borrow().clone();
         let payer = self.find_readers(&keys).await?;
+        expect_fit()?;
         self.caller.via.set(if keys.is_empty() { Via::Public } else { Via::Nip42 });
         let rules = self.rules();
         match payer {

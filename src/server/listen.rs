@@ -28,6 +28,9 @@ use crate::http::{Listener, Sequel, Site, Turns};
 use crate::settings::threads;
 
 const BACKLOG: u32 = 4096;
+/// Left alone, the kernel takes megabytes for a client that reads slowly, and shows no progress for minutes.
+#[cfg(target_os = "linux")]
+const MAX_UNSENT: u32 = 64 * 1024;
 /// How long a connection that is closing waits for its client.
 const LINGER: Duration = Duration::from_secs(1);
 
@@ -35,6 +38,8 @@ const LINGER: Duration = Duration::from_secs(1);
 pub(super) fn bind(address: SocketAddr, key: &str) -> Result<TcpSocket> {
     let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() };
     let bound = socket.and_then(|socket| {
+        #[cfg(target_os = "linux")]
+        socket2::SockRef::from(&socket).set_tcp_notsent_lowat(MAX_UNSENT)?;
         socket.set_reuseaddr(true).and_then(|()| socket.bind(address)).map(|()| socket)
     });
     bound.map_err(|error| anyhow!("cannot listen on {address}: {error}; set server.{key}"))

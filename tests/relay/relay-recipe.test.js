@@ -31,7 +31,7 @@ describe("the recipe", { concurrency: true }, () => {
     test(`guards a relay behind ${front}`, async (t) => {
       const [port, settings] = [await freePort(), await recipe.settings()];
       settings.apps.relay.origins[0] += `:${port}`;
-      const site = await startSite(front, { wiki: {} }, { settings, edit: (text) => edit(text, port) });
+      const site = await startSite(front, {}, { settings, edit: (text) => edit(text, port) });
       t.after(site.stop);
       const [authority, { dir, configFile }] = [`${HOST}:${port}`, site.gateway];
       const operate = async (command) => outputOf(await runShell(command, dir, { TURNSTR_CONFIG: configFile }));

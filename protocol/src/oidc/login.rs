@@ -99,9 +99,9 @@ mod tests {
     fn a_basic_secret_may_be_raw_or_encoded() {
         let is_proven = |pair: &str| {
             let header = format!("Basic {}", BASE64_STANDARD_NO_PAD.encode(pair));
-            client("https://app.example/").is_proven_by(
-                &ClientLogin::read(Some(header.as_bytes()), &Params::default()).unwrap(),
-            )
+            ClientLogin::read(Some(header.as_bytes()), &Params::default())
+                .unwrap()
+                .proves(&client("https://app.example/"))
         };
         assert_eq!(
             ["app:a-b+c d%41", "app:a%2Db%2Bc+d%2541", "app:a-b c dA", "app:"].map(is_proven),

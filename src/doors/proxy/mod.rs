@@ -139,12 +139,8 @@ impl Proxy {
     }
 }
 
-/// The request as the guard sees it, or the answer to one that no app can be sent.
-pub fn visit<'a>(
-    request: &'a Request,
-    app: &'a Arc<App>,
-    origin: &'a Origin,
-) -> Result<Visit<'a>, HttpResponse> {
+/// The request as the guard sees it, if an app can be sent it.
+pub fn visit<'a>(request: &'a Request, app: &'a Arc<App>, origin: &'a Origin) -> Answer<Visit<'a>> {
     let has_body = request.declared_length().is_some_and(|length| length > 0)
         || request.http.headers().contains_key(TRANSFER_ENCODING);
     let visit = Visit {
@@ -155,10 +151,7 @@ pub fn visit<'a>(
         exchange: exchange_of(request),
         body: if has_body { Body::Present } else { Body::Absent },
     };
-    match expect_forwardable(request, &visit) {
-        Ok(()) => Ok(visit),
-        Err(refusal) => Err(refuse(request, visit.method, &refusal)),
-    }
+    expect_forwardable(request, &visit).map(|()| visit)
 }
 
 fn expect_forwardable(request: &Request, Visit { method, target, .. }: &Visit) -> Answer<()> {

@@ -27,6 +27,8 @@ use crate::http::{Answer, Heard};
 const MAX_HELD: usize = 100;
 /// A message counts against the rate once more for each so many bytes.
 const BYTES_PER_CHARGE: usize = 32 * 1024;
+/// Pings and fragments cannot be refused, and it may be a neighbour who has used up the address's rate.
+const MAX_FRAMES_OVER: u32 = 100;
 /// A client that ignores the rate is read this slowly.
 const PAUSE: Duration = Duration::from_millis(10);
 /// Some relays never answer an AUTH.
@@ -34,7 +36,7 @@ const RELAYS_WORD_WITHIN: Duration = Duration::from_secs(1);
 
 impl Talk {
     pub(super) async fn upward(&self) -> Result<Infallible, Ending> {
-        let mut held = VecDeque::new();
+        let (mut held, mut frames_over) = (VecDeque::new(), 0);
         loop {
             if let Some(challenge) = self.challenge.borrow_mut().advance() {
                 self.client.borrow_mut().send(&challenge);
@@ -58,7 +60,12 @@ impl Talk {
             };
             match heard {
                 Ok(Heard::Text(text)) => Box::pin(self.take(text, &mut held)).await,
-                Ok(Heard::Frame) => self.charge(0).map_err(|_| Ending::With(CloseCode::Policy))?,
+                Ok(Heard::Frame) => {
+                    frames_over = if self.charge(0).is_ok() { 0 } else { frames_over + 1 };
+                    if frames_over > MAX_FRAMES_OVER {
+                        return Err(Ending::With(CloseCode::Policy));
+                    }
+                }
                 Err(code) => {
                     self.release(&mut held, Patience::Over).await;
                     return Err(Ending::With(code));
