@@ -25,7 +25,7 @@ use self::body::Download;
 pub(super) use self::body_check::BodyCheck;
 use self::exchange::exchange;
 use self::upstreams::Upstreams;
-use super::refusal::{refuse, turn_away};
+use super::refusal::turn_away;
 use super::{bad_gateway, gateway_timeout};
 use crate::guard::{Body, Pass, Stream, Streams, Visit, exchange_of};
 use crate::http::{Answer, Request, Wire, takes_connection};
