@@ -66,24 +66,27 @@ pub fn soak() -> Result<()> {
 
 /// First as in the other parts. Then with the verifier alone on its core, as on a larger machine,
 /// and slowed by four busy loops so that one other core can both offer and shed the load.
-pub fn overload() -> Result<()> {
-    overload_once("one core", &Server::gateway(json!({}))?)?;
-    let server = Server::gateway(json!({}))?;
+pub fn overload(scenario: &str, gateway: impl Fn() -> Result<Server>) -> Result<()> {
+    overload_once("one core", scenario, &gateway()?)?;
+    let server = gateway()?;
     server.leave_core_to_verifier()?;
     let spin =
         |_| pinned(SERVER_CORE, "sh").args(["-c", "while :; do :; done"]).spawn().map(Process);
     let _loops = (0..4).map(spin).collect::<Result<Vec<_>, _>>()?;
-    overload_once("a core to the verifier", &server)
+    overload_once("a core to the verifier", scenario, &server)
 }
 
-fn overload_once(name: &str, server: &Server) -> Result<()> {
-    let peak = run(server, "--scenario nip98")?.throughput;
+fn overload_once(name: &str, scenario: &str, server: &Server) -> Result<()> {
+    let peak = run(server, &format!("--scenario {scenario}"))?.throughput;
     let (is_over, mut prober) = (AtomicBool::new(false), Prober::sign_in(server)?);
     let (flood, checks) = thread::scope(|scope| {
         let checks = scope.spawn(|| prober.probe_until(&is_over));
         let flood = run(
             server,
-            &format!("--scenario nip98 --connections 1024 --duration 8s --rate {:.0}", 3.0 * peak),
+            &format!(
+                "--scenario {scenario} --connections 1024 --duration 8s --rate {:.0}",
+                3.0 * peak
+            ),
         );
         is_over.store(true, Ordering::Relaxed);
         (flood, checks.join().map_err(|_| anyhow!("a thread panicked")))

@@ -8,6 +8,7 @@ use actix_web::{App, HttpRequest, HttpResponse, HttpServer, web};
 use base64::Engine;
 use nostr::prelude::Event;
 use serde_json::json;
+use turnstr_protocol::oidc::{RsaKey, TokenType};
 use turnstr_protocol::token::jwt::{Algorithm, Claims, SigningKey};
 use uuid::Uuid;
 
@@ -28,13 +29,17 @@ struct Login {
 pub fn serve(port: u16) -> anyhow::Result<()> {
     let key =
         web::Data::new(SigningKey::from_pkcs8(Uuid::new_v4(), &Algorithm::EdDSA.generate()?)?);
+    let rsa_key = web::Data::new(RsaKey::from_pkcs8(Uuid::new_v4(), &RsaKey::generate()?)?);
     let app = move || {
         App::new()
             .app_data(key.clone())
+            .app_data(rsa_key.clone())
             .route("/v1/check/forwarded", web::get().to(check))
             .route("/", web::get().to(async || PAGE))
             .route("/v1/challenge", web::post().to(async |_: web::Bytes| CHALLENGE))
             .route("/v1/login", web::post().to(log_in))
+            .route("/oauth/authorize", web::get().to(authorize))
+            .route("/oauth/token", web::post().to(exchange))
             .route("/v1/site", web::get().to(async || r#"{"public_url":"http://127.0.0.1:8700"}"#))
     };
     let server = HttpServer::new(app)
@@ -81,4 +86,14 @@ async fn log_in(
     Ok(HttpResponse::Ok()
         .insert_header(("set-cookie", COOKIE))
         .json(json!({"access_token": token, "expires_in": 900, "refresh_token": ""})))
+}
+
+async fn authorize() -> HttpResponse {
+    HttpResponse::Found().insert_header(("location", "/callback?code=0")).finish()
+}
+
+async fn exchange(key: web::Data<RsaKey>, _: web::Bytes) -> actix_web::Result<HttpResponse> {
+    let sign = |kind| key.sign(kind, &json!({"sub": Uuid::new_v4()})).map_err(ErrorBadRequest);
+    let (id, access) = (sign(TokenType::Id)?, sign(TokenType::Access)?);
+    Ok(HttpResponse::Ok().json(json!({"id_token": id, "access_token": access})))
 }

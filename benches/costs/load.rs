@@ -9,7 +9,7 @@ use anyhow::{Context, Result, ensure};
 use serde::Deserialize;
 use turnstr_actors::clock;
 
-use crate::server::{APP, LOAD_CORE, Process, Server, pinned, turnstr};
+use crate::server::{APP, CLIENT_SECRET, LOAD_CORE, Process, Server, pinned, turnstr};
 
 pub const ROUNDS: usize = 3;
 /// Seconds for two generators to sign their users in, or sign their proofs.
@@ -40,7 +40,8 @@ pub fn run(server: &Server, flags: &str) -> Result<Run> {
     let mut command = pinned(LOAD_CORE, turnstr());
     command
         .args(["bench", &server.url(), "--json", "--threads", "1", "--app-url", APP])
-        .args(flags.split(' '));
+        .args(flags.split(' '))
+        .env("TURNSTR_CLIENT_SECRET", CLIENT_SECRET);
     command.args(defaults.into_iter().filter(|[flag, _]| !flags.contains(flag)).flatten());
     let (mut bench, mut samples) = (Process(command.stdout(Stdio::piped()).spawn()?), Vec::new());
     while bench.0.try_wait()?.is_none() {
@@ -82,15 +83,23 @@ pub fn compare(
     base: impl Fn() -> Result<Server>,
     other: impl Fn() -> Result<Server>,
 ) -> Result<()> {
+    compare_loads(name, [flags; 2], base, other)
+}
+
+/// The same, with a load of its own for each server.
+pub fn compare_loads(
+    name: &str,
+    loads: [&str; 2],
+    base: impl Fn() -> Result<Server>,
+    other: impl Fn() -> Result<Server>,
+) -> Result<()> {
     let mut rounds = Vec::new();
     for _ in 0..ROUNDS {
         let (base, other) = (base()?, other()?);
-        let flags = format!(
-            "{flags} --start-at {}",
-            clock::now() + if flags.contains("login") { 3 } else { PREPARATION }
-        );
+        let start = clock::now() + if loads[0].contains("login") { 3 } else { PREPARATION };
+        let [base_flags, flags] = loads.map(|flags| format!("{flags} --start-at {start}"));
         let (base, other) = thread::scope(|scope| {
-            let (base, other) = (scope.spawn(|| run(&base, &flags)), run(&other, &flags));
+            let (base, other) = (scope.spawn(|| run(&base, &base_flags)), run(&other, &flags));
             (base.join().unwrap_or_else(|_| Err(anyhow::anyhow!("a thread panicked"))), other)
         });
         let (base, other) = (base?, other?);

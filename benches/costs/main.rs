@@ -10,6 +10,9 @@ mod prober;
 mod server;
 
 use anyhow::{Result, bail};
+use serde_json::json;
+
+use crate::server::Server;
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
@@ -31,15 +34,18 @@ fn main() -> Result<()> {
 fn run(part: &str) -> Result<()> {
     match part {
         "session" | "nip98" | "login" | "proxy" => per_operation::against_floor(part),
+        "identity" => per_operation::identity(),
+        "oidc" => per_operation::oidc(),
         "alone" => per_operation::throughput(),
         "cluster" => per_operation::cluster(),
         "apps" => capacity::apps(),
         "sessions" => capacity::sessions(),
         "soak" => capacity::soak(),
-        "overload" => capacity::overload(),
+        "overload" => capacity::overload("nip98", || Server::gateway(json!({}))),
+        "oidc-overload" => capacity::overload("oidc", Server::provider),
         "crowds" => capacity::crowds(),
         _ => bail!(
-            "the parts are session, nip98, login, proxy, alone, cluster, apps, sessions, soak, overload and crowds"
+            "the parts are session, nip98, login, proxy, identity, oidc, alone, cluster, apps, sessions, soak, overload, oidc-overload and crowds"
         ),
     }
 }

@@ -3,7 +3,7 @@
 use anyhow::{Context, Result};
 use serde_json::{Value, json};
 
-use crate::load::{ROUNDS, compare, median, run};
+use crate::load::{ROUNDS, compare, compare_loads, median, run};
 use crate::server::{LOAD_CORE, SERVER_CORE, Server};
 
 const BEARER: (&str, &str) = ("bearer check", "--scenario session --credential bearer");
@@ -30,6 +30,21 @@ fn proxy() -> Result<()> {
     let (app, flags) = (Server::floor(LOAD_CORE)?, "--scenario proxy");
     let gateway = || Server::gateway(json!({"apps": {"app": {"upstream": app.url()}}}));
     compare("proxied 1 KB request", flags, || Server::nginx(app.port), gateway)
+}
+
+/// What an app token and mapped headers add to a plain bearer check.
+pub fn identity() -> Result<()> {
+    let with = |app: Value| Server::gateway(json!({"apps": {"app": app}}));
+    let loads = [BEARER.1, "--scenario session --credential token"];
+    let plain = || with(json!({}));
+    compare_loads("app token against bearer", loads, plain, || with(json!({"app_tokens": true})))?;
+    let headers = json!({"Remote-User": "username", "Remote-Email": "email"});
+    compare("mapped headers against none", BEARER.1, plain, || with(json!({"headers": headers})))
+}
+
+pub fn oidc() -> Result<()> {
+    let floor = || Server::floor(SERVER_CORE);
+    compare("authorization and code exchange", "--scenario oidc", floor, Server::provider)
 }
 
 /// With the core to itself, so that its throughput shows.

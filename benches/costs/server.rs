@@ -14,6 +14,7 @@ use tempfile::TempDir;
 pub const SERVER_CORE: &str = "0";
 pub const LOAD_CORE: &str = "1";
 pub const APP: &str = "http://app.localhost";
+pub const CLIENT_SECRET: &str = "a secret that only the benchmark uses";
 
 /// `TURNSTR_BIN` measures another build.
 pub fn turnstr() -> String {
@@ -95,6 +96,12 @@ impl Server {
             port,
             folder,
         )
+    }
+
+    /// A gateway whose app is the OpenID Connect client that `turnstr bench` plays.
+    pub fn provider() -> Result<Self> {
+        let client = json!({"secret": CLIENT_SECRET, "redirect_uris": [format!("{APP}/callback")]});
+        Self::gateway(json!({"apps": {"app": {"oidc": client}}}))
     }
 
     pub fn floor(core: &str) -> Result<Self> {

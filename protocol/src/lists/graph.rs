@@ -310,3 +310,52 @@ impl Graph {
         followed.map(move |(author, slot)| (author, slot.keys(now)))
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::ops::Range;
+
+    use super::*;
+
+    fn key(number: usize) -> PublicKey {
+        let mut bytes = [0; 32];
+        bytes[24..].copy_from_slice(&(number as u64).to_be_bytes());
+        PublicKey::from_byte_array(bytes)
+    }
+
+    fn list(numbers: Range<usize>) -> Slot {
+        Slot {
+            version: Some(Version(1, Reverse(EventId::from_byte_array([0; 32])))),
+            keys: numbers.map(key).collect(),
+            expires_at: Unix::MAX,
+            ..Slot::default()
+        }
+    }
+
+    /// Key 0 follows keys 1, 2 and so on, whose lists these are.
+    fn web(lists: Vec<Slot>) -> Graph {
+        let mut graph = Graph::new(Address::plain(FOLLOWS, key(0)), Some(1));
+        graph.root = list(1..lists.len() + 1);
+        graph.followed = (1..).map(key).zip(lists).collect();
+        graph
+    }
+
+    #[test]
+    fn past_the_bound_on_entries_only_the_longest_list_goes() {
+        let weighing = |entries: usize, numbers| Slot { bytes: entries * 128, ..list(numbers) };
+        for (excess, too_long) in [(0, vec![]), (1, vec![key(1)])] {
+            let mut graph =
+                web(vec![weighing(MAX_EDGES - 5, 10..11), weighing(5 + excess, 11..12)]);
+            assert_eq!(graph.realign(0).too_long, too_long);
+            let members = graph.members(0);
+            assert_eq!(members.contains(&key(10)), excess == 0);
+            assert!(members.contains(&key(11)));
+        }
+    }
+
+    #[test]
+    fn past_the_bound_on_members_the_least_followed_go() {
+        let graph = web(vec![list(10..11 + MAX_TRUSTED), list(10..11)]);
+        assert_eq!(graph.members(0), [0, 1, 2, 10].map(key));
+    }
+}
