@@ -107,7 +107,7 @@ mod tests {
         #![proptest_config(crate::testing::seeded())]
 
         #[test]
-        fn a_head_ends_at_its_empty_line(head in "(\r\n){0,2}GET /[a-z?]{0,9} HTTP/1.1(\r?\n[a-z]{1,5}: [ -~]{0,9}){0,3}\r?\n\r?\n", step in 1..40usize) {
+        fn a_head_ends_at_its_empty_line(head in "(\r\n){0,2}GET /[a-z?]{0,9} HTTP/1\\.1(\r?\n[a-z]{1,5}: [ -~]{0,9}){0,3}\r?\n\r?\n", step in 1..40usize) {
             prop_assert_eq!(length(Part::Method, format!("{head}\r\nHEAD").as_bytes(), step), head.len());
         }
 
