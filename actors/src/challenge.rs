@@ -159,6 +159,6 @@ impl Handler<Read> for ChallengeActor {
 
     fn handle(&mut self, read: Read, _: &mut Context<Self>) -> Self::Result {
         self.mailbox.leave(read.waiting);
-        self.mint.current().read(&read.text, read.purpose, &read.signer, clock::now())
+        self.mint.current().read(&read.text, read.purpose, &read.signer, self.mint.clocks.now()?)
     }
 }

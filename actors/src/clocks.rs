@@ -1,12 +1,12 @@
 //! Whether this machine's clock can be believed. Replicas compare it with those of their two stores, so
 //! that of three clocks the one that is wrong is outvoted.
 
+use std::sync::LazyLock;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::{Duration, Instant};
 
-use parking_lot::Mutex;
-use turnstr_protocol::{Code, Refusal};
+use turnstr_protocol::{Code, Refusal, Unix};
 
 use crate::clock;
 
@@ -14,6 +14,7 @@ use crate::clock;
 pub(crate) const TOLERANCE: Duration = Duration::from_secs(30);
 /// A slower answer says too little of when it was given.
 const PROMPT: Duration = Duration::from_secs(5);
+static ORIGIN: LazyLock<Instant> = LazyLock::new(Instant::now);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Witness {
@@ -21,27 +22,22 @@ pub enum Witness {
     Redis,
 }
 
-#[derive(Clone, Copy)]
-struct Reading {
-    ms: u64,
-    at: Instant,
-}
-
 #[derive(Default)]
 pub struct Clocks {
-    database: Mutex<Option<Reading>>,
-    redis: Mutex<Option<Reading>>,
+    /// What each store's clock showed at [`ORIGIN`], in Unix milliseconds, or 0 before its first word.
+    database: AtomicU64,
+    redis: AtomicU64,
     was_wrong: AtomicBool,
     /// How often an operator has said that a wrong clock was put right. Challenges name this number.
     pub(crate) corrections: AtomicU64,
 }
 
-fn agree(one_ms: u64, other_ms: u64) -> bool {
+pub(crate) fn agree(one_ms: u64, other_ms: u64) -> bool {
     u128::from(one_ms.abs_diff(other_ms)) <= TOLERANCE.as_millis()
 }
 
 impl Clocks {
-    fn reading(&self, witness: Witness) -> &Mutex<Option<Reading>> {
+    fn reading(&self, witness: Witness) -> &AtomicU64 {
         match witness {
             Witness::Database => &self.database,
             Witness::Redis => &self.redis,
@@ -52,7 +48,9 @@ impl Clocks {
     pub(crate) fn note(&self, witness: Witness, ms: u64, asked_at: Instant) {
         let took = asked_at.elapsed();
         if took < PROMPT {
-            *self.reading(witness).lock() = Some(Reading { ms, at: asked_at + took / 2 });
+            let since_origin = ORIGIN.elapsed().as_millis() as u64;
+            let at_origin = (ms + (took / 2).as_millis() as u64).saturating_sub(since_origin);
+            self.reading(witness).store(at_origin.max(1), Relaxed);
         }
         let is_wrong = self.is_wrong();
         match (self.was_wrong.swap(is_wrong, Relaxed), is_wrong) {
@@ -66,14 +64,12 @@ impl Clocks {
     }
 
     pub(crate) fn time_of(&self, witness: Witness) -> Option<u64> {
-        self.reading(witness).lock().map(|Reading { ms, at }| ms + at.elapsed().as_millis() as u64)
+        let at_origin = self.reading(witness).load(Relaxed);
+        (at_origin > 0).then(|| at_origin + ORIGIN.elapsed().as_millis() as u64)
     }
 
-    fn others(&self) -> Vec<u64> {
-        [Witness::Database, Witness::Redis]
-            .into_iter()
-            .filter_map(|witness| self.time_of(witness))
-            .collect()
+    fn others(&self) -> impl Iterator<Item = u64> {
+        [Witness::Database, Witness::Redis].into_iter().filter_map(|witness| self.time_of(witness))
     }
 
     /// The seconds by which ours is ahead.
@@ -83,8 +79,17 @@ impl Clocks {
 
     /// Whether no store agrees with it.
     pub(crate) fn is_wrong(&self) -> bool {
-        let (ours, others) = (clock::now_ms(), self.others());
-        !others.is_empty() && !others.into_iter().any(|theirs| agree(ours, theirs))
+        self.now().is_err()
+    }
+
+    /// The time to judge a credential by. A wrong clock would call good ones expired, and clients would drop them.
+    pub(crate) fn now(&self) -> Result<Unix, Refusal> {
+        let (ours, mut others) = (clock::now_ms(), self.others().peekable());
+        if others.peek().is_none() || others.any(|theirs| agree(ours, theirs)) {
+            Ok(ours / 1000)
+        } else {
+            Err(wrong_clock())
+        }
     }
 
     /// As of the last word from a store, which is cheap enough for every check.
@@ -94,7 +99,7 @@ impl Clocks {
 
     /// The middle one, which is the same on all replicas while the stores agree.
     pub(crate) fn agreed_ms(&self) -> u64 {
-        let mut times = self.others();
+        let mut times: Vec<_> = self.others().collect();
         times.push(clock::now_ms());
         times.sort_unstable();
         times.get(times.len() / 2).copied().unwrap_or_default()
@@ -104,7 +109,6 @@ impl Clocks {
     pub(crate) fn latest_ms(&self) -> u64 {
         let agreed = self.agreed_ms();
         self.others()
-            .into_iter()
             .chain([clock::now_ms()])
             .filter(|&time| agree(time, agreed))
             .fold(agreed, u64::max)

@@ -93,7 +93,7 @@ impl SignOn {
                         Code::BadToken.because("that sign-in code was made for another browser")
                     );
                 }
-                _ if clock::now() > proof.good_until => {
+                _ if self.sessions.now()? > proof.good_until => {
                     return Err(Code::TokenExpired.because("the sign-in code has expired"));
                 }
                 _ => caller.pubkey.set(Some(session.pubkey)),

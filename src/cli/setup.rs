@@ -92,7 +92,7 @@ pub fn backup(file: Option<&Path>, folder: &Path) -> Result<()> {
 pub fn rekey(file: Option<&Path>, new_key_file: Option<&Path>) -> Result<()> {
     let settings = settings::load(file)?.settings;
     let store::Rekeyed { resealed, file, is_in_settings } =
-        store::rekey(&settings.server.data_dir, &settings.store, new_key_file)?;
+        store::rekey(&settings.server.data_dir, &settings.store, &settings.signer, new_key_file)?;
     match resealed {
         Some(count) => print(format_args!("Resealed {count} key(s), and ended every session.")),
         None => print("An earlier run has resealed everything."),

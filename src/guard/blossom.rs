@@ -25,7 +25,7 @@ pub(super) async fn identify(
         visit.endpoint().ok_or_else(misplaced)?,
         visit.origin,
         declared_hash(request)?,
-        clock::now(),
+        request.gateway().sessions.now()?,
     )?;
     let signatory = pipeline.verify_reusable(caller, header, token.0).await?;
     caller.pubkey.set(Some(signatory.pubkey()));

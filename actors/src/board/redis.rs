@@ -33,17 +33,22 @@ const MARGIN: u64 = TOLERANCE.as_secs();
 /// proofs may be lost, so the floor rises to now. After a failover it rises a little further, as
 /// some replica may not have left the old master yet. Now is by the clocks that agree: ARGV[2] is the
 /// milliseconds by which the latest of those is ahead of Redis's.
+///
+/// A clock that leaps ahead expires spent proofs, so the floor also rises if Redis's has moved far since
+/// the last heartbeat. The lead is then out of date, and ARGV[3] is the agreed time itself.
 const SPEND: &str = r"
-local run, floor = unpack(redis.call('HMGET', KEYS[1], 'run', 'floor'))
+local run, floor, seen = unpack(redis.call('HMGET', KEYS[1], 'run', 'floor', 'seen'))
+local time = redis.call('TIME')
+local has_leapt = seen and time[1] - seen > tonumber(ARGV[4])
 floor = tonumber(floor) or 0
-if run ~= ARGV[1] then
-  local time = redis.call('TIME')
-  floor = math.max(floor, math.floor(time[1] + time[2] / 1e6 + ARGV[2] / 1e3) + 1 + (run and 2 or 0))
-  redis.call('HSET', KEYS[1], 'run', ARGV[1], 'floor', floor)
+if run ~= ARGV[1] or has_leapt then
+  local now = run == ARGV[1] and ARGV[3] / 1e3 or time[1] + time[2] / 1e6 + ARGV[2] / 1e3
+  floor = math.max(floor, math.floor(now) + 1 + (run and 2 or 0))
+  redis.call('HSET', KEYS[1], 'run', ARGV[1], 'floor', floor, 'seen', time[1])
 end
-if not KEYS[2] then redis.call('HSET', KEYS[1], 'run', ARGV[1]) return {floor, 2} end
-if tonumber(ARGV[3]) <= floor then return {floor, 2} end
-return {floor, redis.call('SET', KEYS[2], '', 'NX', 'EX', ARGV[4]) and 0 or 1}
+if not KEYS[2] then redis.call('HSET', KEYS[1], 'seen', time[1]) return {floor, 2} end
+if tonumber(ARGV[5]) <= floor then return {floor, 2} end
+return {floor, redis.call('SET', KEYS[2], '', 'NX', 'EX', ARGV[6]) and 0 or 1}
 ";
 
 pub(crate) struct Redis {
@@ -186,6 +191,7 @@ impl Redis {
     async fn run_script(&self, link: &Link, proof: Option<Proof>) -> RedisResult<Spend> {
         let (mut call, now) = (self.script.prepare_invoke(), clock::now());
         call.key(format!("{}epoch", self.prefix)).arg(&link.run_id).arg(self.lead_ms());
+        call.arg(self.clocks.latest_ms()).arg(MARGIN);
         if let Some(proof) = proof {
             call.key(self.name("spent", proof.key))
                 .arg(proof.dated)

@@ -7,6 +7,7 @@ use futures_util::future::select_ok;
 use redis::aio::{MultiplexedConnection, PubSub};
 use redis::{AsyncConnectionConfig, Client, ConnectionAddr, InfoDict, RedisResult, cmd};
 use rustls::ClientConfig;
+use turnstr_protocol::text::quote;
 use turnstr_protocol::web::origin::query_value;
 
 use crate::net::{Io, Names, Reach, Trust, dial_trusting};
@@ -91,11 +92,20 @@ impl Target {
     /// Errors never repeat the URL, which can hold a password.
     pub fn parse(url: &str) -> Result<Self, String> {
         let query = url.rsplit_once('?').map_or("", |(_, query)| query);
-        let option = |name| {
-            url::form_urlencoded::parse(query.as_bytes())
-                .find(|(key, _)| key == name)
-                .map(|(_, value)| value)
+        let options = url::form_urlencoded::parse(query.as_bytes());
+        // Other clients take these for TLS, and without it the password would go in the clear.
+        let asks_for_tls = |name: &str| {
+            ["ssl", "tls"].iter().any(|start| name.to_ascii_lowercase().starts_with(start))
         };
+        if !url.starts_with("rediss")
+            && let Some((name, _)) = options.clone().find(|(name, _)| asks_for_tls(name))
+        {
+            return Err(format!(
+                "store.redis_url: the option `{}` is not supported; for TLS, write rediss://",
+                quote(&name)
+            ));
+        }
+        let option = |name| options.clone().find(|(key, _)| key == name).map(|(_, value)| value);
         let tls = match option("ca_file") {
             Some(_) if !url.starts_with("rediss") => {
                 return Err("store.redis_url: `ca_file` needs rediss://".into());

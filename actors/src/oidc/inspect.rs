@@ -3,12 +3,12 @@
 use serde_json::{Map, Value, json};
 use turnstr_protocol::Code;
 use turnstr_protocol::Refusal;
+use turnstr_protocol::Unix;
 use turnstr_protocol::oidc::ErrorKind::{InvalidClient, UnauthorizedClient};
 use turnstr_protocol::oidc::{ClientGrant, OauthError};
 use turnstr_protocol::policy::Policy;
 
 use super::{Proven, Provider};
-use crate::clock;
 use crate::observe::Caller;
 use crate::session::revoked;
 
@@ -28,7 +28,7 @@ impl Provider {
         policy: &Policy,
         token: &str,
     ) -> Result<Map<String, Value>, Refusal> {
-        let claims = self.sessions.read_client_token(token, clock::now())?;
+        let claims = self.sessions.read_client_token(token, self.sessions.now()?)?;
         let gone = |_| Code::BadToken.because("this token's client is no longer configured");
         let (app, client) = policy.client_named(&claims.client_id).map_err(gone)?;
         caller.app.replace(Some(app.name.clone()));
@@ -48,7 +48,7 @@ impl Provider {
         }
         let inactive = json!({"active": false});
         let Some(Presented { grant, generation, mut details }) =
-            self.read(token).filter(|token| token.grant.is_for(&by.app.name))
+            self.read(token, self.sessions.now()?).filter(|token| token.grant.is_for(&by.app.name))
         else {
             return Ok(inactive);
         };
@@ -82,7 +82,7 @@ impl Provider {
         by: Proven<'_>,
         token: &str,
     ) -> Result<(), OauthError> {
-        match self.read(token) {
+        match self.read(token, self.sessions.now()?) {
             Some(token) if token.grant.is_for(&by.app.name) => {
                 Ok(self.revoke_grant(caller, &token.grant, "revoked_by_client").await?)
             }
@@ -91,8 +91,7 @@ impl Provider {
         }
     }
 
-    fn read(&self, token: &str) -> Option<Presented> {
-        let now = clock::now();
+    fn read(&self, token: &str, now: Unix) -> Option<Presented> {
         if let Some((grant, generation)) = self.refresh_tokens.read(token, now) {
             return Some(Presented { grant, generation: Some(generation), details: json!({}) });
         }

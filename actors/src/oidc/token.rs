@@ -61,7 +61,7 @@ impl Provider {
             code.ok_or_else(|| InvalidGrant.because("that is not a code of this gateway"))?;
         code.expect_asker(&by.app.name, by.client, form)?;
         let CodeContent { grant, nonce, expires_at, .. } = code;
-        if clock::now() >= expires_at.min(grant.session.expires_at) {
+        if self.sessions.now()? >= expires_at.min(grant.session.expires_at) {
             self.revoke_grant(caller, &grant, "code_reuse").await?;
             return Err(InvalidGrant.because("the code has expired"));
         }
@@ -91,7 +91,7 @@ impl Provider {
         by: Proven<'_>,
         form: &Params,
     ) -> Result<Tokens, OauthError> {
-        let read = self.refresh_tokens.read(form.required("refresh_token")?, clock::now());
+        let read = self.refresh_tokens.read(form.required("refresh_token")?, self.sessions.now()?);
         let (grant, offered) =
             read.filter(|(grant, _)| grant.is_for(&by.app.name)).ok_or_else(|| {
                 InvalidGrant.because(

@@ -57,7 +57,7 @@ impl Permitted {
 impl Pipeline {
     /// Reads a session that may have ended. It sends no message and touches no store.
     pub fn read_ticket(&self, caller: &Caller, ticket: Ticket) -> Result<Session, Refusal> {
-        let (sessions, now) = (&self.parts.sessions, clock::now());
+        let (sessions, now) = (&self.parts.sessions, self.parts.store.now()?);
         let (via, session) = match ticket {
             Ticket::Cookie(text) => (Via::Session, sessions.read_cookie(text, now)),
             Ticket::Bearer(text) => (Via::Bearer, sessions.read_token(text, now)),
@@ -94,7 +94,7 @@ impl Pipeline {
     ) -> Result<Candidate, Refusal> {
         caller.via.set(Via::Bearer);
         let sessions = &self.parts.sessions;
-        let grant = sessions.read_client_token(token, clock::now())?.to_grant();
+        let grant = sessions.read_client_token(token, sessions.now()?)?.to_grant();
         caller.pubkey.set(Some(grant.session.pubkey));
         sessions.expect_unended(caller, grant.session.id).await?;
         sessions.expect_unended(caller, grant.id).await?;
@@ -117,7 +117,7 @@ impl Pipeline {
             Some(token) => token,
             None => Box::pin(look_up()).await?,
         };
-        sessions.use_token(&token, clock::now())?;
+        sessions.use_token(&token, sessions.now()?)?;
         caller.pubkey.set(Some(token.pubkey));
         Ok(Candidate { identity: Identity::of_token(hash, &token), unspent: None })
     }

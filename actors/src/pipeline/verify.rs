@@ -107,7 +107,7 @@ impl Pipeline {
         request: &nip98::Request<'_>,
     ) -> Result<Proven, Refusal> {
         let window = self.parts.ground.config.nip98.window.secs();
-        let payload = request.check(&event, window, clock::now())?;
+        let payload = request.check(&event, window, self.parts.store.now()?)?;
         let event = self.parts.verifier.verify(event).await?;
         let (key, dated) = (Key::new("nip98", event.sig.as_bytes()), event.created_at.as_secs());
         let proof = Proof { key, dated, good_until: dated + window };

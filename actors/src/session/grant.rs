@@ -109,7 +109,7 @@ impl Sessions {
         token: &str,
         policy: &Policy,
     ) -> Result<Grant, Refusal> {
-        let (session, offered) = self.tickets.read_refresh_token(token, clock::now())?;
+        let (session, offered) = self.tickets.read_refresh_token(token, self.now()?)?;
         let (Session { id, pubkey, .. }, grace_ms) =
             (session.clone(), self.settings.refresh_grace.millis());
         caller.pubkey.set(Some(pubkey));

@@ -104,8 +104,8 @@ impl Sessions {
             if done.0 != horizon_ms {
                 match self.store.read(move |tx| tx.recall_sessions(after, horizon_ms)).await {
                     Ok(Some(last)) => after = last,
-                    Ok(None) => done.0 = horizon_ms,
-                    Err(_) => {}
+                    Ok(None) if clock::now_ms() > horizon_ms => done.0 = horizon_ms,
+                    _ => {}
                 }
             }
             sleep(if done.0 == horizon_ms { RECALL_EVERY } else { RECALL_EVERY / 10 }).await;

@@ -116,6 +116,11 @@ impl Sessions {
         Ok(sessions)
     }
 
+    /// The time to judge a credential by, unless this replica's clock is wrong.
+    pub fn now(&self) -> Result<Unix, Refusal> {
+        self.store.now()
+    }
+
     pub fn jwks(&self) -> Value {
         self.store.mirror.keyring.load().jwks()
     }

@@ -161,7 +161,7 @@ impl Sessions {
 
     /// Judges from memory alone. An app's lists are the caller's to apply.
     pub fn standing(&self, identity: &Identity, policy: &Policy) -> Result<Standing, Refusal> {
-        let (mirror, now) = (&self.store.mirror, clock::now());
+        let (mirror, now) = (&self.store.mirror, self.now()?);
         self.expect_welcome(&identity.pubkey, now)?;
         let has_lapsed = identity.ends_at.is_some_and(|ends_at| now >= ends_at);
         let known = match identity.basis {

@@ -231,17 +231,14 @@ impl Tx<'_> {
         now: Unix,
     ) -> Result<bool> {
         self.account(Whose::Account(account))?;
+        let taken = "this key belongs to another account; sign in with it and delete that account, or use another key";
         let conflict = match self.key(&pubkey)? {
             Some(key) if key.account == account => return Ok(false),
-            Some(_) => {
-                "this key belongs to another account; sign in with it and delete that account, or use another key"
-            }
+            Some(_) => taken,
             None if self.keys_of(account)?.len() >= most => {
                 "this account has as many keys as it may; unlink one first"
             }
-            None if self.insert_keys(vec![(pubkey, account)], now)?.is_empty() => {
-                return Err(taken_meanwhile());
-            }
+            None if self.insert_keys(vec![(pubkey, account)], now)?.is_empty() => taken,
             None => return Ok(true),
         };
         Err(Code::Conflict.because(conflict).into())

@@ -3,6 +3,7 @@
 use super::KeySet;
 use super::LiveToken;
 use super::SourceId;
+use crate::clocks::TOLERANCE;
 use std::mem;
 use std::sync::Arc;
 use turnstr_protocol::people::Named;
@@ -147,10 +148,16 @@ impl Tx<'_> {
         self.lock("epoch")?;
         let is_lost = self.row::<Uuid>(EPOCH, &[])?.is_none();
         if is_lost {
-            self.raise_horizon(now_ms)?;
-            self.begin_epoch()?;
+            self.note_loss(now_ms)?;
         }
         Ok(is_lost)
+    }
+
+    /// Any session so far may be lost, also one that a replica has dated a little ahead.
+    pub(super) fn note_loss(&mut self, now_ms: u64) -> Result<()> {
+        self.lock("epoch")?;
+        self.raise_horizon(now_ms + TOLERANCE.as_millis() as u64)?;
+        self.begin_epoch()
     }
 
     /// Has every replica load everything anew.

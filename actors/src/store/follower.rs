@@ -11,7 +11,7 @@ use super::job::Finish;
 use super::postgres::{Postgres, Server};
 use super::sql::Intent;
 use super::{Fault, PATIENCE, POLL, Result, Shared, Tx};
-use crate::clocks::Witness;
+use crate::clocks::{Witness, agree};
 
 pub(super) struct Follower {
     shared: Arc<Shared>,
@@ -20,6 +20,8 @@ pub(super) struct Follower {
     sql: Postgres,
     cursor: Option<Cursor>,
     is_rekeyed: bool,
+    /// At the start our clock and the database's differed, so the horizon is in doubt until Redis has told the time.
+    awaits_vote: bool,
 }
 
 impl Follower {
@@ -29,7 +31,15 @@ impl Follower {
         Tx::run(&mut server.connection(shared.timeout * 5), Intent::Read, |tx| tx.is_up_to_date())?;
         Tx::run(&mut server.connection(PATIENCE), Intent::Write, |tx| tx.set_up(&master))?;
         let sql = server.connection(shared.timeout);
-        let mut follower = Self { shared, server, master, sql, cursor: None, is_rekeyed: false };
+        let mut follower = Self {
+            shared,
+            server,
+            master,
+            sql,
+            cursor: None,
+            is_rekeyed: false,
+            awaits_vote: false,
+        };
         follower.load().map(|()| follower)
     }
 
@@ -57,6 +67,10 @@ impl Follower {
 
     fn poll(&mut self) -> Result<()> {
         let Shared { mirror, clocks, stats, .. } = &*self.shared;
+        if self.awaits_vote && clocks.time_of(Witness::Redis).is_some() {
+            Tx::run(&mut self.sql, Intent::Write, |tx| tx.note_loss(clocks.latest_ms()))?;
+            self.awaits_vote = false;
+        }
         let (asked_at, mark) = (Instant::now(), mirror.mark());
         let (cursor, news) =
             Tx::run(&mut self.sql, Intent::Read, |tx| tx.read_feed(self.cursor.as_ref()))?;
@@ -83,10 +97,12 @@ impl Follower {
             (&*self.shared, self.server.connection(PATIENCE));
         let (cursor, _) = Tx::run(&mut sql, Intent::Read, |tx| tx.read_feed(None))?;
         if cursor.epoch.is_none() {
-            let now_ms = if self.cursor.is_some() {
-                clocks.latest_ms()
-            } else {
-                cursor.time_ms.max(crate::clock::now_ms())
+            let (ours, theirs) = (crate::clock::now_ms(), cursor.time_ms);
+            self.awaits_vote = self.cursor.is_none() && !agree(ours, theirs);
+            let now_ms = match self.cursor {
+                Some(_) => clocks.latest_ms(),
+                None if self.awaits_vote => ours.min(theirs),
+                None => ours.max(theirs),
             };
             if Tx::run(&mut sql, Intent::Write, |tx| tx.renew_epoch(now_ms))? {
                 tracing::warn!(

@@ -127,6 +127,10 @@ impl Store {
                 || self.shared.clocks.was_wrong())
     }
 
+    pub fn now(&self) -> Answer<Unix> {
+        self.shared.clocks.now()
+    }
+
     pub fn expect_current(&self, now: Unix) -> Answer<()> {
         match self.is_stale(now) {
             true if self.shared.clocks.was_wrong() => Err(wrong_clock()),

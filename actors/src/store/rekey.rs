@@ -1,5 +1,6 @@
 //! Replacing the master key. It blocks.
 
+use std::os::unix::fs::{MetadataExt, chown};
 use std::path::{Path, PathBuf};
 
 use turnstr_protocol::Secret;
@@ -26,6 +27,7 @@ pub struct Rekeyed {
 pub fn rekey(
     data_dir: &Path,
     store: &settings::Store,
+    signer: &settings::Signer,
     new_file: Option<&Path>,
 ) -> std::result::Result<Rekeyed, StartError> {
     let (location, _lock) = match store.database_url {
@@ -62,9 +64,15 @@ pub fn rekey(
             next.display()
         )));
     }
+    if !is_in_settings {
+        // Root may be the one who runs this, and the gateway's user must still read the key.
+        std::fs::metadata(&own_file)
+            .and_then(|old| chown(&next, Some(old.uid()), None))
+            .map_err(StartError::in_file(&next))?;
+    }
     let resealed = location
         .open()
-        .and_then(|mut sql| Tx::run(&mut *sql, Intent::Write, |tx| tx.rekey(&old, &new)));
+        .and_then(|mut sql| Tx::run(&mut *sql, Intent::Write, |tx| tx.rekey(&old, &new, signer)));
     let resealed = resealed.map_err(|fault| location.blame(fault))?;
     if let Location::Sqlite(file) = &location {
         Sqlite::open(file).and_then(|sql| sql.scrub()).map_err(|fault| location.blame(fault))?;
@@ -78,7 +86,12 @@ pub fn rekey(
 }
 
 impl Tx<'_> {
-    fn rekey(&mut self, old: &MasterKey, new: &MasterKey) -> Result<Option<usize>> {
+    fn rekey(
+        &mut self,
+        old: &MasterKey,
+        new: &MasterKey,
+        signer: &settings::Signer,
+    ) -> Result<Option<usize>> {
         if self.sql.version()? == 0 {
             return Err(super::Fault::Database(
                 "it holds no installation; check store.schema".into(),
@@ -90,12 +103,15 @@ impl Tx<'_> {
         self.set_up(old)?;
         // Replicas that are still running seal nothing more until they have seen the new epoch, and stopped.
         self.lock_by("LOCK signing_keys, oidc_keys, hosted_keys, secrets IN EXCLUSIVE MODE", &[])?;
-        let identity = old.nostr_keys(SIGNER_IDENTITY)?;
-        self.add_secret(
-            SIGNER_IDENTITY,
-            &old.vault(SECRETS)?
-                .seal(identity.secret_key().as_secret_bytes(), SIGNER_IDENTITY.as_bytes())?,
-        )?;
+        // The old key gives this identity away, so it is kept only if clients may know it.
+        if signer.is_enabled() || self.count("SELECT count(*) FROM hosted_keys", &[])? > 0 {
+            let identity = old.nostr_keys(SIGNER_IDENTITY)?;
+            self.add_secret(
+                SIGNER_IDENTITY,
+                &old.vault(SECRETS)?
+                    .seal(identity.secret_key().as_secret_bytes(), SIGNER_IDENTITY.as_bytes())?,
+            )?;
+        }
         let count = self.reseal(old, new)?;
         self.set_meta("master_key", &new.fingerprint())?;
         // Their cookies and refresh tokens rest on the old key.

@@ -20,13 +20,19 @@ const TABLES: [(&str, &str, &str); 8] = [
 ];
 
 impl Tx<'_> {
+    /// Sets the mark that sweeps go on from. Existing sessions show what time it was, whatever the clock says now.
+    pub(super) fn begin_sweeps(&mut self, now: Unix) -> Result<()> {
+        let newest = self.row("SELECT created_at FROM sessions ORDER BY id DESC LIMIT 1", &[])?;
+        self.meta("swept_until", &now.min(newest.unwrap_or(now)).to_string()).map(drop)
+    }
+
     /// Moves on the time up to which things count as expired, by no more than `step`. So a clock that
     /// jumps ahead destroys nothing.
     pub fn advance_sweep(&mut self, now: Unix, step: u64) -> Result<Unix> {
         self.lock("sweep")?;
         let last = self.meta("swept_until", &now.to_string())?.parse().unwrap_or(now);
         let until = now.min(last + step);
-        self.set_meta("swept_until", &until.to_string())?;
+        self.set_meta("swept_until", &until.max(last).to_string())?;
         self.sweep_sources(until).map(|()| until)
     }
 

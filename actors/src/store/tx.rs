@@ -96,6 +96,7 @@ impl Tx<'_> {
             ));
         }
         self.expect_sealed_open(master)?;
+        self.begin_sweeps(clock::now())?;
         self.horizon().map(drop)
     }
 

@@ -51,7 +51,10 @@ impl Server {
     pub fn new(settings: &settings::Store) -> Result<Arc<Self>> {
         let url = Url::parse(settings.database_url.as_ref().map_or("", |url| url.expose()))
             .map_err(Fault::Database)?;
-        let tls = MakeRustlsConnect::new(url.trust.client_config().map_err(Fault::Database)?);
+        let mut tls = url.trust.client_config().map_err(Fault::Database)?;
+        // `sslnegotiation=direct` needs it.
+        tls.alpn_protocols = vec![b"postgresql".to_vec()];
+        let tls = MakeRustlsConnect::new(tls);
         Ok(Arc::new(Self {
             url,
             tls,

@@ -37,7 +37,10 @@ type Options = BTreeMap<String, String>;
 impl Url {
     pub fn parse(url: &str) -> Result<Self, String> {
         let mut options = read(url).ok_or(FORM)?;
-        options.retain(|_, value| !value.is_empty());
+        // An empty safeguard is likely a template's unset variable, and must not pass for none.
+        options.retain(|name, value| {
+            !value.is_empty() || matches!(name.as_str(), "ssl" | "sslmode" | "channel_binding")
+        });
         let (mode, trust) = security(&mut options)?;
         let mut take = |name| options.remove(name).unwrap_or_default();
         let (hosts, addresses, ports, order) =
@@ -120,7 +123,11 @@ fn read(url: &str) -> Option<Options> {
 /// The driver's `sslmode`, and whom to believe.
 fn security(options: &mut Options) -> Result<(&'static str, Trust), String> {
     let (roots, mode) = (options.remove("sslrootcert"), options.remove("sslmode"));
-    let by_flag = options.remove("ssl").is_some_and(|flag| flag == "true").then_some("require");
+    let by_flag = match options.remove("ssl").as_deref() {
+        None => None,
+        Some("true") => Some("require"),
+        Some(_) => return Err(bad_value("ssl")),
+    };
     let is_system = roots.as_deref() == Some("system");
     let file = roots.as_deref().filter(|_| !is_system);
     let (mode, names) = match mode.as_deref().or(by_flag).unwrap_or(if is_system {
