@@ -26,17 +26,19 @@ const subjectOf = (head) => /^subject: (.*)$/im.exec(head.replace(/\r\n(?=\s)/g,
 
 /**
  * Gives `{settings, messages, to(address), links(address), link(address, nth), close}`.
- * A message is `{from, to, subject, head, text}`. It is taken once `receive(message)` returns, unless that throws.
+ * A message is `{from, to, subject, head, text, greeting}`. It is taken once `receive(message)` returns, unless that throws.
+ * `options` are those of `SMTPServer`.
  */
-export async function startMailbox(receive = () => {}) {
+export async function startMailbox(receive = () => {}, options = {}) {
   const messages = [];
   const smtp = new SMTPServer({
     disabledCommands: ["AUTH", "STARTTLS"],
     disableReverseLookup: true,
-    async onData(stream, { envelope }, done) {
+    ...options,
+    async onData(stream, { envelope, hostNameAppearsAs: greeting }, done) {
       const { head, text } = decode(Buffer.concat(await stream.toArray()).toString());
       const to = envelope.rcptTo.map(({ address }) => address);
-      const message = { from: envelope.mailFrom.address, to, subject: subjectOf(head), head, text };
+      const message = { from: envelope.mailFrom.address, to, subject: subjectOf(head), head, text, greeting };
       try {
         await receive(message);
       } catch (error) {
