@@ -53,6 +53,14 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} cannot use its {{ $labels.store }}"
           runbook: docs/runbook.md#turnstrstoredown
+      # A replica stops serving at 30 s from both stores.
+      - alert: TurnstrClockSkew
+        expr: abs(turnstr_clock_skew_seconds) > 10
+        for: 2m
+        labels: { severity: critical }
+        annotations:
+          summary: "The clock of {{ $labels.instance }} is off, against {{ $labels.against }}"
+          runbook: docs/runbook.md#turnstrclockskew
       - alert: TurnstrShedding
         expr: rate(turnstr_actor_shed_total[2m]) > 0
         for: 5m

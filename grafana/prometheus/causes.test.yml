@@ -157,6 +157,26 @@ tests:
     alert_rule_test:
       - { eval_time: 20m, alertname: TurnstrLogoutsFailing, exp_alerts: *logouts }
 
+  - name: a clock that is ahead or behind pages, and a few seconds or a moment do not
+    interval: 1m
+    input_series:
+      - { series: 'turnstr_clock_skew_seconds{instance="a", against="database"}', values: 4x4 3600x4 0 }
+      - { series: 'turnstr_clock_skew_seconds{instance="b", against="proofs"}', values: 0 -60 0x2 -3600x4 0 }
+    alert_rule_test:
+      - { eval_time: 4m, alertname: TurnstrClockSkew }
+      - eval_time: 9m
+        alertname: TurnstrClockSkew
+        exp_alerts:
+          - exp_labels: { instance: a, against: database, severity: critical }
+            exp_annotations:
+              summary: The clock of a is off, against database
+              runbook: docs/runbook.md#turnstrclockskew
+          - exp_labels: { instance: b, against: proofs, severity: critical }
+            exp_annotations:
+              summary: The clock of b is off, against proofs
+              runbook: docs/runbook.md#turnstrclockskew
+      - { eval_time: 11m, alertname: TurnstrClockSkew }
+
   - name: a failed reload warns until one succeeds
     interval: 1m
     input_series:

@@ -87,6 +87,14 @@ const stores = [
   ],
   [
     graph({
+      title: "Clock skew",
+      description:
+        "How far each replica's clock is ahead of a store's. At 30 s from both it serves nothing. Against `proofs`, a value below zero is the time for which they stay refused.",
+      unit: "s",
+      signed: true,
+      queries: { "{{instance}} against {{against}}": series("clock_skew_seconds") },
+    }),
+    graph({
       title: "Fill of bounded maps",
       description:
         "Entries over capacity, on the fullest replica. A full cache only misses more often; other full maps refuse new work.",

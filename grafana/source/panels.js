@@ -56,14 +56,14 @@ function common({ title, description, unit, queries }, display, instant) {
 
 /**
  * Lines over time.
- * @param {PanelSpec & {stacked?: boolean, max?: number, noValue?: string}} spec
+ * @param {PanelSpec & {stacked?: boolean, signed?: boolean, max?: number, noValue?: string}} spec
  * @returns {Panel}
  */
-export function graph({ stacked = false, max, noValue, ...spec }) {
+export function graph({ stacked = false, signed = false, max, noValue, ...spec }) {
   const custom = { fillOpacity: stacked ? 40 : 8, showPoints: "auto", stacking: { mode: stacked ? "normal" : "none" } };
   return {
     type: "timeseries",
-    ...common(spec, { min: 0, max, noValue, color: { mode: "palette-classic" }, custom }, false),
+    ...common(spec, { min: signed ? undefined : 0, max, noValue, color: { mode: "palette-classic" }, custom }, false),
     options: {
       legend: { showLegend: true, displayMode: "list", placement: "bottom", calcs: [] },
       tooltip: { mode: "multi", sort: "desc" },
