@@ -146,6 +146,11 @@ describe("names", () => {
     await onlyPsqlTakes(trusting("require", root), /NotValidForName/);
   });
 
+  test("a file as sslrootcert is checked with no sslmode", async () => {
+    await serve(good);
+    await bothRefuse(urlWith(`sslrootcert=${stranger.file}`), /UnknownIssuer/);
+  });
+
   // psql is not asked, as it knows `system` only from version 16 on.
   test("sslrootcert=system checks the issuer and the name, with no sslmode", async () => {
     const [store, system] = [storeAt(urlWith("sslrootcert=system")), { SSL_CERT_FILE: root.file }];
@@ -195,8 +200,7 @@ for (const version of ["TLSv1.2", "TLSv1.3"]) {
     for (const [name, shown, trusted] of REFUSED) {
       test(`${name} is refused`, async () => {
         await serve(shown, { version });
-        const urls = [trusting("verify-ca", trusted), urlWith(`sslrootcert=${trusted.file}`)];
-        await Promise.all(urls.map((url) => bothRefuse(url, /invalid peer certificate/)));
+        await bothRefuse(trusting("verify-ca", trusted), /invalid peer certificate/);
       });
     }
 
