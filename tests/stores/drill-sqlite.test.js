@@ -5,5 +5,6 @@ import { gatewayFor } from "../support/gateway.js";
 
 test("SIGKILLs under load lose no login, undo no logout and let no proof pass twice", async (t) => {
   const gateway = await gatewayFor(t, DRILL_SETTINGS);
-  await drill(t, [gateway], { SIGKILL: () => gateway.restart("SIGKILL") }, LONG ? 100 : 4);
+  const plan = Array(LONG ? 100 : 4).fill("SIGKILL");
+  await drill(t, [gateway], { SIGKILL: () => gateway.restart("SIGKILL") }, plan);
 });

@@ -1,9 +1,12 @@
 // Several gateways on shared stores, and ways to tell that they serve.
 import { randomBytes } from "node:crypto";
+import { renameSync } from "node:fs";
+import path from "node:path";
 import { prepareGateway } from "./gateway.js";
 import { assertOk, race } from "./http.js";
 import { bearer, newKey, nip98, tryLogin } from "./nostr.js";
 import { waitFor } from "./process.js";
+import { slowLink } from "./slow-link.js";
 import { startRedis } from "./stores.js";
 
 export const newMasterKey = () => randomBytes(32).toString("hex");
@@ -40,6 +43,39 @@ export async function clusterFor(t, postgres, count, settings) {
   const stores = await newStores(t, postgres);
   return { ...stores, replicas: await startReplicas(t, count, stores.store, settings) };
 }
+
+/** Has a gateway reach its database through a slow link of its own from its next start, and gives that link. */
+export async function linkToDatabase(gateway, { delay = 0 } = {}) {
+  const url = new URL(gateway.settings.store.database_url);
+  const link = await slowLink(Number(url.port), { delay });
+  url.port = link.port;
+  gateway.configure({ store: { database_url: url.href } });
+  return link;
+}
+
+/**
+ * Puts the wall clock of a gateway or a store under libfaketime from its next start. Gives `set(seconds)`,
+ * which puts that clock so far ahead of the true time, at once.
+ */
+export function fakeClock(owner) {
+  const file = path.join(owner.dir, "clock");
+  const write = (owner.writeFile ?? owner.write).bind(owner);
+  const set = (seconds) => renameSync(write("clock.new", seconds < 0 ? `${seconds}` : `+${seconds}`), file);
+  const holder = owner.options ?? owner;
+  holder.env = {
+    ...holder.env,
+    // Redis's own allocator reads the clock while libfaketime is still loading, so the C library's goes first.
+    LD_PRELOAD: "/usr/$LIB/faketime/libfaketimeMT.so.1 libc.so.6",
+    FAKETIME_TIMESTAMP_FILE: file,
+    FAKETIME_NO_CACHE: "1",
+    FAKETIME_DONT_FAKE_MONOTONIC: "1",
+  };
+  set(0);
+  return set;
+}
+
+/** The id of the session that a login began. */
+export const sessionOf = (grant) => JSON.parse(Buffer.from(grant.access_token.split(".")[1], "base64url")).sid;
 
 /** Request headers with a new NIP-98 proof for `me`. */
 export const freshProof = (gateway, key = newKey()) => ({ authorization: nip98(key, `${gateway.publicUrl}/v1/me`) });
@@ -82,4 +118,31 @@ export function reportsDown(gateway, store) {
     const { status, json } = await gateway.admin("/readyz");
     return status === 503 && json.stores[store] === "down" && json;
   }, `/readyz to name ${store}`);
+}
+
+/** Adds `count` sessions to the account of `grant`, by SQL. They end at `expiresAt`, or with that grant's. */
+export function addSessions(postgres, database, grant, count, expiresAt = "expires_at") {
+  const id = "(left(replace(id::text, '-', ''), 13) || left(md5(gen_random_uuid()::text), 19))::uuid";
+  return postgres.sql(
+    `insert into turnstr.sessions (id, account, pubkey, method, created_at, expires_at)
+     select ${id}, account, pubkey, method, created_at, ${expiresAt}
+     from turnstr.sessions, generate_series(1, ${count}) where id = '${sessionOf(grant)}'`,
+    database,
+  );
+}
+
+/** Repeats `action` until the function that this gives is called, which then gives all the results. */
+export function keepDoing(action) {
+  const results = [];
+  let going = true;
+  const done = (async () => {
+    do results.push(await action());
+    while (going);
+    return results;
+  })();
+  done.catch(() => {});
+  return () => {
+    going = false;
+    return done;
+  };
 }

@@ -1,14 +1,18 @@
 // PostgreSQL, and PgBouncer in front of it.
-import { freePort } from "./process.js";
+import { rmSync } from "node:fs";
+import { freePort, waitFor } from "./process.js";
+import { slowLink } from "./slow-link.js";
 import { IN_URL, PASSWORD, Server, succeed } from "./store-server.js";
 
 /** The gateway signs in as `turnstr`, which owns its database but is no superuser. */
 class Postgres extends Server {
-  #databases = 0;
+  databases = 0;
+  auth = "scram-sha-256";
 
   commandLine() {
     const tls = this.tls ? ["ssl=on", `ssl_cert_file=${this.tls.certFile}`, `ssl_key_file=${this.tls.keyFile}`] : [];
-    const rules = `local all all trust\n${this.tls ? "hostssl" : "host"} all all 127.0.0.1/32 scram-sha-256\n`;
+    const standbys = "local replication all trust\nhost replication all 127.0.0.1/32 trust\n";
+    const rules = `${standbys}local all all trust\n${this.tls ? "hostssl" : "host"} all all 127.0.0.1/32 ${this.auth}\n`;
     const settings = [
       "shared_buffers=16MB",
       "dynamic_shared_memory_type=mmap",
@@ -38,8 +42,9 @@ class Postgres extends Server {
     return super.stop(signal);
   }
 
-  url(database = "postgres") {
-    return `postgres://turnstr:${IN_URL}@127.0.0.1:${this.port}/${database}`;
+  /** `port` may be that of a link to this server. */
+  url(database = "postgres", port = this.port) {
+    return `postgres://turnstr:${IN_URL}@127.0.0.1:${port}/${database}`;
   }
 
   /** Runs SQL as the superuser and gives what psql prints. */
@@ -63,14 +68,77 @@ class Postgres extends Server {
 
   /** Makes an empty database and gives its name. */
   async newDatabase() {
-    const name = `db${++this.#databases}`;
+    const name = `db${++this.databases}`;
     await this.sql(`create database ${name} owner turnstr`);
     return name;
   }
+
+  /** A copy of this server that streams its commits, some time after they are acknowledged. */
+  async startStandby() {
+    const standby = new Standby(await freePort());
+    Object.assign(standby, {
+      primary: this,
+      stream: await slowLink(this.port, { delay: 0 }),
+      databases: this.databases,
+      auth: this.auth,
+    });
+    const from = ["-h", this.dir, "-p", this.port, "-U", "postgres"];
+    await succeed(
+      "pg_basebackup",
+      [...from, "-D", "data", "--checkpoint=fast", "--no-sync", "--no-manifest"],
+      standby.options,
+    );
+    standby.write("data/standby.signal", "");
+    standby.write(
+      "data/postgresql.auto.conf",
+      `primary_conninfo = 'host=127.0.0.1 port=${standby.stream.port} user=postgres'\nfsync = off\n`,
+    );
+    await standby.start();
+    await standby.caughtUp();
+    return standby;
+  }
 }
 
-export async function startPostgres({ tls } = {}) {
+class Standby extends Postgres {
+  /** Waits until it has all that the primary has committed by now. */
+  async caughtUp() {
+    const position = await this.primary.sql("select pg_current_wal_flush_lsn()");
+    await waitFor(
+      async () => (await this.sql(`select pg_last_wal_receive_lsn() >= '${position}'`)) === "t",
+      "the standby to catch up",
+    );
+  }
+
+  /** From now on, the primary acknowledges only what this one has. */
+  async synchronize() {
+    await this.primary.sql("alter system set synchronous_standby_names = '*'; select pg_reload_conf()");
+    await waitFor(
+      async () => (await this.primary.sql("select sync_state from pg_stat_replication")) === "sync",
+      "the standby to be synchronous",
+    );
+    await this.caughtUp();
+  }
+
+  /** From now on, it hears of no commit. */
+  fallBehind() {
+    this.stream.close();
+  }
+
+  /** Crashes the primary for good, and takes writes. */
+  async takeOver() {
+    await this.primary.stop("SIGQUIT");
+    this.stream.close();
+    rmSync(this.primary.dir, { recursive: true });
+    await this.sql("select pg_promote(wait => false)");
+    await waitFor(async () => (await this.sql("select pg_is_in_recovery()")) === "f", "the promotion");
+    return this;
+  }
+}
+
+/** `auth: "trust"` suits tests that reconnect a lot, since SCRAM is slow in a debug build. */
+export async function startPostgres({ tls, auth } = {}) {
   const postgres = new Postgres(await freePort(), tls);
+  if (auth) postgres.auth = auth;
   await succeed(
     "initdb",
     ["-D", "data", "-U", "postgres", "-E", "UTF8", "--no-locale", "--no-sync", "--auth=trust"],

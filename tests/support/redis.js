@@ -1,11 +1,18 @@
 // Redis, alone or as a master and its replica under a Sentinel.
 import { freePort, waitFor } from "./process.js";
+import { slowLink } from "./slow-link.js";
 import { IN_URL, PASSWORD, Server, succeed } from "./store-server.js";
 
 /** It saves nothing unless told to `SAVE`, so it restarts empty. */
 class Redis extends Server {
   /** The server that this one copies from when it next starts. */
   master = null;
+  /** The slow link by which other servers know this one, if any. */
+  link = null;
+
+  get knownPort() {
+    return (this.link ?? this).port;
+  }
 
   get url() {
     return `${this.tls ? "rediss" : "redis"}://:${IN_URL}@127.0.0.1:${this.port}`;
@@ -29,7 +36,8 @@ class Redis extends Server {
 
   commandLine() {
     const settings = [...this.networkSettings, 'save ""', `masterauth ${PASSWORD}`, "repl-diskless-sync-delay 0"];
-    if (this.master) settings.push(`replicaof 127.0.0.1 ${this.master.port}`);
+    if (this.master) settings.push(`replicaof 127.0.0.1 ${this.master.knownPort}`);
+    if (this.link) settings.push(`replica-announce-port ${this.link.port}`);
     return ["redis-server", this.write("redis.conf", settings.join("\n"))];
   }
 
@@ -46,8 +54,9 @@ class Redis extends Server {
   }
 }
 
-export async function startRedis({ tls, master = null } = {}) {
-  return Object.assign(new Redis(await freePort(), tls), { master }).start();
+export async function startRedis({ tls, master = null, linked = false } = {}) {
+  const redis = new Redis(await freePort(), tls);
+  return Object.assign(redis, { master, link: linked ? await slowLink(redis.port, { delay: 0 }) : null }).start();
 }
 
 /** Watches the two `nodes` under the name `main`. */
@@ -63,7 +72,7 @@ class Sentinel extends Redis {
   /** The node that Sentinel takes for the master. */
   async leader() {
     const [, port] = (await this.command("SENTINEL", "GET-MASTER-ADDR-BY-NAME", "main")).split("\n");
-    return this.nodes.find((node) => node.port === Number(port));
+    return this.nodes.find((node) => node.knownPort === Number(port));
   }
 
   /** Waits until the other node copies the master and could take over, and gives the master. */
@@ -76,7 +85,7 @@ class Sentinel extends Redis {
         const follows =
           field("flags") === "slave" &&
           field("master-link-status") === "ok" &&
-          Number(field("master-port")) === leader.port;
+          Number(field("master-port")) === leader.knownPort;
         return follows && (await leader.command("INFO", "replication")).includes("state=online") && leader;
       },
       "the Redis replica to follow its master",
@@ -117,12 +126,13 @@ class Sentinel extends Redis {
 // Milliseconds of silence before a master counts as down: a busy machine must not cause a failover.
 const PATIENT = 60_000;
 
-export async function startSentinel({ tls } = {}) {
-  const master = await startRedis({ tls });
+/** With `linked`, Sentinel and its clients reach each node through that node's `link`. */
+export async function startSentinel({ tls, linked } = {}) {
+  const master = await startRedis({ tls, linked });
   const sentinel = new Sentinel(await freePort(), tls);
-  sentinel.nodes = [master, await startRedis({ tls, master })];
+  sentinel.nodes = [master, await startRedis({ tls, master, linked })];
   const watch = [
-    `monitor main 127.0.0.1 ${master.port} 1`,
+    `monitor main 127.0.0.1 ${master.knownPort} 1`,
     `auth-pass main ${PASSWORD}`,
     `down-after-milliseconds main ${PATIENT}`,
     "failover-timeout main 5000",

@@ -5,9 +5,9 @@ import { freePort, waitFor } from "./process.js";
 /** Gives a function that runs actions in the order given, each `link.delay` ms later. */
 function delayed(link) {
   let last = Promise.resolve();
-  return (action) => {
+  return (action, released) => {
     const due = new Promise((resolve) => setTimeout(resolve, link.delay));
-    last = Promise.all([last, due]).then(action);
+    last = Promise.all([last, due, released]).then(action);
   };
 }
 
@@ -15,6 +15,8 @@ class SlowLink {
   #sockets = new Set();
   /** The losses that are still to happen. */
   #losses = new Set();
+  /** If set, it changes the text of whatever passes, either way. */
+  rewrite = null;
 
   constructor(port, target, delay) {
     Object.assign(this, { port, target, delay, url: `http://127.0.0.1:${port}` });
@@ -32,8 +34,14 @@ class SlowLink {
     const connection = { silent: false };
     this.#carry(client, server, connection);
     this.#carry(server, client, connection, (bytes) => {
-      const loss = [...this.#losses].find(({ pattern }) => pattern.test(bytes.toString("latin1")));
+      const text = bytes.toString("latin1");
+      for (const loss of this.#losses) if (loss.after.test(text)) loss.connections.add(connection);
+      const loss = [...this.#losses].find(
+        ({ pattern, connections }) => connections.has(connection) && pattern.test(text),
+      );
       if (!this.#losses.delete(loss)) return;
+      connection.held = loss.released;
+      if (connection.held) return;
       connection.silent = true;
       if (loss.noticed) client.resetAndDestroy();
       server.destroy();
@@ -42,11 +50,12 @@ class SlowLink {
 
   #carry(from, to, connection, inspect = () => {}) {
     const later = delayed(this);
-    const pass = (action) => connection.silent || later(action);
+    const pass = (action) => connection.silent || later(action, connection.held);
     this.#sockets.add(from.unref());
     from.on("data", (bytes) => {
       inspect(bytes);
-      pass(() => to.writable && to.write(bytes));
+      const sent = this.rewrite ? Buffer.from(this.rewrite(bytes.toString("latin1")), "latin1") : bytes;
+      pass(() => to.writable && to.write(sent));
     });
     from.on("end", () => (connection.silent ? from.destroy() : later(() => to.end())));
     from.on("error", () => {});
@@ -56,22 +65,31 @@ class SlowLink {
     });
   }
 
-  #lose(loss) {
+  #lose({ after = /^/, ...rest }) {
+    const loss = { ...rest, after, connections: new Set() };
     this.#losses.add(loss);
     return { happened: () => waitFor(() => !this.#losses.has(loss), `an answer like ${loss.pattern}`) };
   }
 
   /**
    * Loses the next answer whose bytes match, and all that follows on its connection. The client is told nothing,
-   * and goes on waiting. Gives `{happened()}`, which waits for the loss.
+   * and goes on waiting. Gives `{happened()}`, which waits for the loss. With `after`, only a connection that has
+   * carried an answer like that is struck.
    */
-  swallow(pattern = /^/) {
-    return this.#lose({ pattern, noticed: false });
+  swallow(pattern = /^/, { after } = {}) {
+    return this.#lose({ pattern, after, noticed: false });
   }
 
   /** The same, but the client's connection is reset. */
-  drop(pattern = /^/) {
-    return this.#lose({ pattern, noticed: true });
+  drop(pattern = /^/, { after } = {}) {
+    return this.#lose({ pattern, after, noticed: true });
+  }
+
+  /** Holds back the next answer that matches, and all else on its connection, until `release()`. */
+  hold(pattern) {
+    let release;
+    const released = new Promise((resolve) => (release = resolve));
+    return { ...this.#lose({ pattern, released }), release };
   }
 
   /** Breaks every open connection. New ones still get through. */
