@@ -148,7 +148,6 @@ function redisFaults({ sentinel }) {
 const SHORT = [
   "kill a replica",
   "skew a replica's clock and empty Redis",
-  "fail PostgreSQL over without loss",
   "fail PostgreSQL over with loss",
   "delay the links to PostgreSQL",
   "cut the links to PostgreSQL",

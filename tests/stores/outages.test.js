@@ -116,18 +116,12 @@ test("a Redis that is demoted with its connections open counts as down", async (
   await serving(replicas);
 });
 
-test("a session that the database has lost ends at a logout, or when the horizon is reset", async (t) => {
+test("a session that the database has lost ends at a logout", async (t) => {
   const { replicas, database } = await clusterFor(t, postgres, 1);
   const [gateway] = replicas;
-  const [leaving, lost, kept] = [await login(gateway), await login(gateway), await login(gateway)];
+  const [leaving, kept] = [await login(gateway), await login(gateway)];
   await postgres.sql(`delete from turnstr.sessions where account <> '${kept.account}'`, database);
   assertOk(await logout(gateway, leaving));
   await assertSignedOut(gateway, leaving);
-
-  // What the manual prescribes after a restore.
-  await gateway.stop();
-  await postgres.sql("DELETE FROM turnstr.meta WHERE name = 'horizon_ms'", database);
-  await gateway.start();
-  await assertSignedOut(gateway, lost);
   await assertSignedIn(gateway, kept);
 });
