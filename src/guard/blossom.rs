@@ -1,7 +1,6 @@
 //! A Blossom token as the credential of a request to one of a Blossom server's endpoints.
 
 use actix_web::http::header::HeaderName;
-use turnstr_actors::clock;
 use turnstr_actors::observe::Via;
 use turnstr_actors::pipeline::Candidate;
 use turnstr_protocol::blossom::Token;
