@@ -6,7 +6,7 @@ import { assertOk, race, tally } from "../support/http.js";
 import { asOperator, guarding, invite } from "../support/lists.js";
 import { confirmEmail, startMailbox, tokenOf } from "../support/mail.js";
 import { login, newKey, sign, signedChallenge } from "../support/nostr.js";
-import { sleep } from "../support/process.js";
+import { sleep, waitFor } from "../support/process.js";
 import { startPostgres } from "../support/stores.js";
 import { GIT_APP, asUser, askForToken, linkKey, newHolder, present, revokeToken } from "../support/token-holders.js";
 
@@ -16,7 +16,7 @@ const { store, database } = await newStores(file, postgres);
 const replicas = await prepareReplicas(
   file,
   2,
-  { ...store, timeout: "20s" },
+  { ...store, timeout: "20s", connections: 24 },
   guarding({ staff: [] }, { apps: { git: GIT_APP }, mail: mailbox.settings }),
 );
 const links = await Promise.all(replicas.map((replica) => linkToDatabase(replica)));
@@ -62,6 +62,27 @@ test("no login that races an unlinking keeps the account", async () => {
   const key = await linkKey(one, owner);
   const unlink = () => asUser(one, owner, "DELETE", `/v1/me/keys/${key.pubkey}`);
   await assertAllEnded(key, owner.account, await loginsAround(key, owner.account, unlink));
+});
+
+test("a key that logs in without pause can still be unlinked", async () => {
+  const owner = await login(one);
+  const key = await linkKey(one, owner);
+  const events = await race(200, () => signedChallenge(other, key));
+  await slowly([0, 60], async () => {
+    let [answered, unlinked] = [0, false];
+    const logins = race(16, async (index) => {
+      await sleep(index * 17);
+      while (events.length && !unlinked) {
+        assertOk(await other.post("/v1/login", { event: events.pop() }));
+        answered++;
+      }
+    });
+    await waitFor(() => answered >= 32, "the logins to be under way");
+    assertOk(await asUser(one, owner, "DELETE", `/v1/me/keys/${key.pubkey}`));
+    unlinked = true;
+    await logins;
+  });
+  assert.ok(events.length > 0, "the unlinking had to wait until the logins stopped");
 });
 
 test("no login that races a deletion keeps the account", async () => {

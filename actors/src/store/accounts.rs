@@ -94,13 +94,24 @@ impl Tx<'_> {
     ) -> Result<HashMap<PublicKey, Option<Arc<KeyRecord>>>> {
         let columns = KeyRecord::COLUMNS;
         let all = &format!(
-            "SELECT (SELECT 1::bigint FROM account_keys held WHERE held.pubkey = k.pubkey FOR KEY SHARE SKIP LOCKED), {columns}
-             FROM account_keys k WHERE pubkey = ANY(?1)"
+            "SELECT CASE WHEN NOT pg_try_advisory_lock_shared(hashtextextended(k.account::text, 0)) THEN NULL
+                 WHEN pg_advisory_unlock_shared(hashtextextended(k.account::text, 0))
+                 THEN (SELECT 1::bigint FROM account_keys held WHERE held.pubkey = k.pubkey FOR KEY SHARE SKIP LOCKED) END,
+             {columns} FROM account_keys k WHERE pubkey = ANY(?1)"
         );
         let each = &format!("SELECT 1, {columns} FROM account_keys WHERE pubkey = ?1");
         let found: Vec<(Option<u64>, KeyRecord)> =
             self.rows_for(ForSet { all, each }, pubkeys.iter().map(|key| params![key]))?;
         Ok(found.into_iter().map(|(held, key)| (key.pubkey, held.map(|_| Arc::new(key)))).collect())
+    }
+
+    /// Has [`Self::hold_keys`] pass over an account's keys. Logins that overlap would otherwise hold one for
+    /// ever, as they overtake a deletion that waits.
+    fn stop_logins(&mut self, account: Uuid) -> Result<()> {
+        self.lock_by(
+            "SELECT pg_advisory_xact_lock(hashtextextended(?1::text, 0))",
+            &params![account],
+        )
     }
 
     pub fn key(&mut self, pubkey: &PublicKey) -> Result<Option<Arc<KeyRecord>>> {
@@ -211,6 +222,7 @@ impl Tx<'_> {
     /// Keys go before sessions, here and wherever both do. That waits for logins under way, and so ends theirs too.
     pub fn delete_account(&mut self, id: Uuid) -> Result<()> {
         self.lock_account(id)?;
+        self.stop_logins(id)?;
         let keys = self
             .rows("DELETE FROM account_keys WHERE account = ?1 RETURNING pubkey", &params![id])?;
         self.changes.extend(keys.into_iter().map(Change::Key));
@@ -259,6 +271,7 @@ impl Tx<'_> {
                 .into());
         }
         self.changes.push(Change::Key(pubkey));
+        self.stop_logins(account)?;
         self.execute("DELETE FROM account_keys WHERE pubkey = ?1", &params![pubkey])?;
         self.end_sessions(account, Some(pubkey))?;
         self.end_tokens(account, Some(pubkey))
@@ -266,6 +279,7 @@ impl Tx<'_> {
 
     /// Unlinks all of an account's keys but `kept`. Their sessions and tokens are the caller's to end afterwards.
     pub fn unlink_other_keys(&mut self, account: Uuid, kept: PublicKey) -> Result<Vec<PublicKey>> {
+        self.stop_logins(account)?;
         let statement =
             "DELETE FROM account_keys WHERE account = ?1 AND pubkey <> ?2 RETURNING pubkey";
         let keys: Vec<_> = self.rows(statement, &params![account, kept])?;
