@@ -72,10 +72,12 @@ for (const [framing, frame] of Object.entries(FRAMINGS)) {
       const headers = { ...token(key, verb, { x: signed.hash }), ...frame };
       const bodies = [0, 1, 3 * MIB].map((size) => newBlob(size).bytes);
       for (const body of [...bodies, Buffer.concat([signed.bytes, Buffer.of(0)]), signed.bytes.subarray(1)]) {
+        // The server may get to an upload only after its refusal, among those of the next.
+        const marked = { ...headers, "x-sent": body.length };
         const arrivals = await assertNoneWhole(async () =>
-          assertTurnedAway(await call(origin, `PUT /${verb}`, headers, body), "401 PAYLOAD_MISMATCH"),
+          assertTurnedAway(await call(origin, `PUT /${verb}`, marked, body), "401 PAYLOAD_MISMATCH"),
         );
-        assert.ok(arrivals.every(({ size }) => size < Math.max(body.length, 1)));
+        for (const { size, headers } of arrivals) assert.ok(size < Math.max(headers["x-sent"] ?? 0, 1));
       }
     }
   });

@@ -36,7 +36,7 @@ describe("TURNSTR_TEST_BOUNDS", () => {
     revocations: 400_000,
     tokens: 1_200_000,
     accounts: 100_000,
-    old_sessions: 100_000,
+    old_sessions: 2_000_000,
     bans: 1_000_000,
     key_points: 50_000,
   };

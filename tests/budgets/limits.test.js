@@ -23,6 +23,7 @@ import { cli } from "../support/gateway.js";
 import { assertOk, assertRefused, race, tally } from "../support/http.js";
 import { CIPHERS, NOSTR_CONNECT, formatUri } from "../support/nip46.js";
 import { bearer, login, newKey, nip98, sign } from "../support/nostr.js";
+import { clientApp } from "../support/oidc.js";
 import { waitFor } from "../support/process.js";
 import { openLink } from "../support/relay-link.js";
 import { builtinRelay } from "../support/relays.js";
@@ -41,7 +42,10 @@ function drip(t, { socket }, text) {
 
 const [hosted, owner] = [newKey(), newKey()];
 const gateway = await capped({
-  apps: { wiki: { origins: [WIKI], allow: ["*"], rules: [{ path: "/public", public: true }] } },
+  apps: {
+    wiki: { origins: [WIKI], allow: ["*"], rules: [{ path: "/public", public: true }] },
+    client: clientApp("client"),
+  },
   ...hosting(hosted, { owners: [owner.npub] }),
 });
 
@@ -74,7 +78,9 @@ describe("size", () => {
         { port },
         head(line, `Authorization: Bearer ${tokens[listener]}`, `Content-Length: ${2 ** 40}`),
       );
-      assert.equal(await answered(connection), "413", line);
+      // A client's OAuth library expects the 400 of RFC 6749.
+      const isForClients = /^\/oauth\/(token|introspect|revoke|userinfo)$/.test(path);
+      assert.equal(await answered(connection), isForClients ? "400" : "413", line);
     }
   });
 

@@ -51,7 +51,8 @@ test("an old replica beside a new one", async (t) => {
     await t.test(`what ${name} one gives out holds on the other, and what it takes is spent there`, async () => {
       const event = await signedChallenge(first, staying.key);
       const grant = assertOk(await first.post("/v1/login", { event }));
-      assertRefused(await second.post("/v1/login", { event }), 401, "REPLAYED");
+      // The old one cannot read a challenge that names its audience.
+      assertRefused(await second.post("/v1/login", { event }), 401, second === old ? "BAD_CHALLENGE" : "REPLAYED");
       assertOk(await me(second, bearer(grant.access_token)));
       assertOk(await refresh(second, assertOk(await refresh(first, grant))));
       for (const proof of [freshProof(first), proofAt(now() + (first === old ? 20 : 35))]) {
