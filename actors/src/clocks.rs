@@ -92,6 +92,12 @@ impl Clocks {
         }
     }
 
+    /// The time to date a token by. What it is given for is committed, so a clock that has just leapt cannot refuse it.
+    pub(crate) fn best_ms(&self) -> u64 {
+        let ours = clock::now_ms();
+        if self.others().any(|theirs| agree(ours, theirs)) { ours } else { self.agreed_ms() }
+    }
+
     /// As of the last word from a store, which is cheap enough for every check.
     pub fn was_wrong(&self) -> bool {
         self.was_wrong.load(Relaxed)
@@ -140,6 +146,7 @@ mod tests {
         }
         let ours = clocks(now - HOUR, now - HOUR);
         assert!(ours.was_wrong() && agree(ours.latest_ms(), now - HOUR));
+        assert!(ours.now().is_err() && agree(ours.best_ms(), now - HOUR));
         assert!(!Clocks::default().is_wrong());
     }
 }

@@ -94,6 +94,8 @@ test("a database from a newer version stops the start, and is left as it was", a
 
 test("a file that is no database stops the start", async (t) => {
   const { gateway } = await usedGateway(t);
+  // SQLite would read a database this young whole from its log.
+  rmSync(dataFile(gateway, "turnstr.db-wal"), { force: true });
   writeFileSync(dataFile(gateway, "turnstr.db"), "not a database ".repeat(100));
   assertStopped(await failedStart(gateway), /turnstr\.db/);
 });

@@ -162,7 +162,7 @@ impl Provider {
         nonce: Option<String>,
         refresh_token: String,
     ) -> Result<Tokens, Refusal> {
-        let (Prepared { grant, user, turn }, now) = (prepared, clock::now());
+        let (Prepared { grant, user, turn }, now) = (prepared, self.store.best_ms() / 1000);
         let access = claims::Access::new(
             self.issuer(),
             &by.app.audience,

@@ -12,7 +12,6 @@ use turnstr_protocol::{Code, Refusal};
 use uuid::Uuid;
 
 use super::{Sessions, revoked};
-use crate::clock;
 use crate::observe::Caller;
 use crate::store::{KeyRecord, Opened, Rotating, Trade, Traded};
 
@@ -57,7 +56,7 @@ impl Sessions {
         ttl: Option<u64>,
         policy: &Policy,
     ) -> Result<Grant, Refusal> {
-        let (Opened { session, new_account, key }, now_ms) = (opened, clock::now_ms());
+        let (Opened { session, new_account, key }, now_ms) = (opened, self.store.best_ms());
         let app = session.app.as_deref().map(|name| policy.app_named(name)).transpose()?;
         let iat = now_ms / 1000;
         let exp = session.expires_at.min(iat + ttl.unwrap_or(self.settings.access_ttl.secs()));
@@ -117,7 +116,7 @@ impl Sessions {
         policy.permit_login(session.app.as_deref(), session.person())?;
         // Nothing that can fail may come after the token is used up.
         let key = self.key(pubkey).await?;
-        self.store.mirror.keyring.load().signer(clock::now_ms())?;
+        self.store.mirror.keyring.load().signer(self.store.best_ms())?;
         let generation = match self
             .store
             .trade(Trade { of: Rotating::Session, id, offered, grace_ms })

@@ -131,6 +131,10 @@ impl Store {
         self.shared.clocks.now()
     }
 
+    pub fn best_ms(&self) -> u64 {
+        self.shared.clocks.best_ms()
+    }
+
     pub fn expect_current(&self, now: Unix) -> Answer<()> {
         match self.is_stale(now) {
             true if self.shared.clocks.was_wrong() => Err(wrong_clock()),
