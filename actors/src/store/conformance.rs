@@ -132,8 +132,11 @@ async fn rotations_are_kept_and_expired_sessions_swept(store: &Store) {
     assert_eq!(join_all((0..9).map(|_| trade(0, 60_000))).await, vec![Ok(Traded::For(1)); 9]);
     assert_eq!(trade(1, 0).await, Ok(Traded::For(2)));
     assert_eq!(trade(0, 0).await, Ok(Traded::Reused));
+    // Neither a clock that is behind nor one that is ahead moves the mark by more than its step.
+    let mark = store.write(|tx| tx.advance_sweep(u64::MAX, 0)).await.unwrap();
+    assert!(mark <= clock::now());
     assert_eq!(store.write(|tx| tx.advance_sweep(4, 1)).await, Ok(4));
-    assert_eq!(store.write(|tx| tx.advance_sweep(clock::now(), 2)).await, Ok(6));
+    assert_eq!(store.write(|tx| tx.advance_sweep(u64::MAX, 2)).await, Ok(mark + 2));
     assert_eq!(store.write(|tx| tx.sweep(6)).await, Ok(false));
     assert_eq!(trade(2, 0).await, Ok(Traded::Ended));
 }
