@@ -26,6 +26,7 @@ const impatient = (text) =>
     .replace("proxy_buffering off;", `$& proxy_read_timeout ${PATIENCE};`)
     .replace("reverse_proxy {args.0} {", `$&\ntransport http {\nresponse_header_timeout ${PATIENCE}\n}`)
     .replace("idleConnTimeout: 60s", `$&\n    responseHeaderTimeout: ${PATIENCE}`)
+    .replace("timeout server 60s", `timeout server ${PATIENCE}`)
     .replace("timeout: 0s", `timeout: ${PATIENCE}`);
 
 for (const front of FRONTS) {

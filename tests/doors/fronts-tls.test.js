@@ -1,6 +1,7 @@
 // The proxy files with their TLS lines taken in, spoken to over HTTP/2.
 import assert from "node:assert/strict";
 import { once } from "node:events";
+import { readFileSync, writeFileSync } from "node:fs";
 import http2 from "node:http2";
 import path from "node:path";
 import { test } from "node:test";
@@ -8,20 +9,23 @@ import { WebSocket } from "ws";
 import { NAVIGATION, assertSignIn } from "../support/check.js";
 import { FRONTS, startSite } from "../support/fronts.js";
 import { login, newKey, nip98 } from "../support/nostr.js";
-import { waitFor } from "../support/process.js";
+import { tempDir, waitFor } from "../support/process.js";
 import { loopbackCertificate } from "../support/relays.js";
 
 /** Does what the files say, but stays on loopback, and gives Caddy a certificate instead of having it fetch one. */
 function withTls(text, certFile) {
   const keyFile = path.join(path.dirname(certFile), "key.pem");
+  const bothFile = path.join(tempDir(), "both.pem");
+  writeFileSync(bothFile, Buffer.concat([readFileSync(certFile), readFileSync(keyFile)]));
   return text
     .replace(/^.*\b8080\b.*\n(?= *# TLS: )/gm, "")
     .replace(/# TLS: /g, "")
-    .replace(/(?<=listen |address: ):?443/g, "127.0.0.1:8080")
+    .replace(/(?<=listen |address: |bind ):?443/g, "127.0.0.1:8080")
     .replaceAll("(:443)", "(:8080)")
     .replace("0.0.0.0, port_value: 443", "127.0.0.1, port_value: 8080")
     .replace(/^http:(\/\/.*\{)$/gm, `https:$1\n\ttls ${certFile} ${keyFile}`)
     .replace(/\S+fullchain\.pem/g, certFile)
+    .replace(/\S+chain-and-key\.pem/g, bothFile)
     .replace(/\S+privkey\.pem/g, keyFile);
 }
 

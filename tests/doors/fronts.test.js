@@ -1,4 +1,4 @@
-// The same cases behind nginx, Caddy, Traefik, Envoy and the built-in proxy.
+// The same cases behind nginx, Caddy, Traefik, Envoy, HAProxy and the built-in proxy.
 import assert from "node:assert/strict";
 import { once } from "node:events";
 import { after, before, describe, test } from "node:test";
@@ -132,7 +132,7 @@ for (const front of FRONTS) {
     // Node's server refuses such a target, so this one is for someone whom the gateway turns away.
     test("a query in raw UTF-8 is judged like any other, unless the front refuses it", async () => {
       const { status, headers } = await send(Buffer.from("/?q=café").toString("latin1"), { headers: NAVIGATION });
-      assert.equal(status, front === "envoy" ? 400 : 302);
+      assert.equal(status, ["envoy", "haproxy"].includes(front) ? 400 : 302);
       if (status === 302) assert.match(new URL(headers.location).searchParams.get("return_to"), /=caf(é|%C3%A9)$/);
     });
 

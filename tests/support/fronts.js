@@ -1,5 +1,6 @@
-// A gateway and its apps behind one of the five fronts. The four real proxies run the files in config/.
+// A gateway and its apps behind one of the six fronts. The five real proxies run the files in config/.
 import assert from "node:assert/strict";
+import { createHash } from "node:crypto";
 import { chmodSync, existsSync, readFileSync, writeFileSync } from "node:fs";
 import path from "node:path";
 import { startApp } from "./app.js";
@@ -25,6 +26,11 @@ const PROXIES = {
     files: ["envoy.yaml"],
     command: peerBin("envoy"),
     args: () => ["--config-path", "envoy.yaml", "--disable-hot-restart", "--concurrency", "1"],
+  },
+  haproxy: {
+    files: ["haproxy.cfg", "haproxy.lua"],
+    command: existsSync("/usr/sbin/haproxy") ? "/usr/sbin/haproxy" : "haproxy",
+    args: () => ["-dW", "-f", "haproxy.cfg"],
   },
 };
 
@@ -114,8 +120,13 @@ export function takeAnyUpgrade({ server, requests }) {
   server.removeAllListeners("upgrade").on("upgrade", (incoming, socket) => {
     requests.push(incoming);
     const protocol = incoming.headers.upgrade.split(",")[0];
+    // HAProxy checks this answer to a WebSocket's key, as RFC 6455 defines it.
+    const accept = createHash("sha1")
+      .update(`${incoming.headers["sec-websocket-key"]}258EAFA5-E914-47DA-95CA-C5AB0DC85B11`)
+      .digest("base64");
+    const headers = `Connection: Upgrade\r\nUpgrade: ${protocol}\r\nSec-WebSocket-Accept: ${accept}\r\n`;
     socket.on("error", () => {}).unref();
-    socket.end(`HTTP/1.1 101 Switching Protocols\r\nConnection: Upgrade\r\nUpgrade: ${protocol}\r\n\r\n`);
+    socket.end(`HTTP/1.1 101 Switching Protocols\r\n${headers}\r\n`);
   });
 }
 
