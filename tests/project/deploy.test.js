@@ -8,14 +8,12 @@ import { GRAFANA, readYaml } from "../support/grafana.js";
 import { ROOT, run, tempDir } from "../support/process.js";
 
 const DEPLOY = path.join(ROOT, "deploy");
+const UNIT = readFileSync(path.join(DEPLOY, "turnstr.service"), "utf8");
 
 /** Runs systemd-analyze on the unit, pointed at the binary under test. */
 function analyze(...args) {
   const unit = path.join(tempDir(), "turnstr.service");
-  writeFileSync(
-    unit,
-    readFileSync(path.join(DEPLOY, "turnstr.service"), "utf8").replaceAll("/usr/local/bin/turnstr", BINARY),
-  );
+  writeFileSync(unit, UNIT.replaceAll("/usr/local/bin/turnstr", BINARY));
   return run("systemd-analyze", [...args, unit]);
 }
 
@@ -28,6 +26,16 @@ test("systemd-analyze verify has nothing to say about the unit", async () => {
 test("systemd rates the unit's exposure at no more than 2 out of 10", async () => {
   const { code, output } = await analyze("security", "--offline=true", "--threshold=20");
   assert.equal(code, 0, output);
+});
+
+test("the unit may listen on ports 80 and 443, and has no other privilege", () => {
+  const valuesOf = (key) => [...UNIT.matchAll(new RegExp(`^${key}=(.*)$`, "gm"))].map(([, value]) => value);
+  // A user other than root holds a capability only if it is both ambient and within the bounds.
+  for (const key of ["AmbientCapabilities", "CapabilityBoundingSet"])
+    assert.deepEqual(valuesOf(key), ["CAP_NET_BIND_SERVICE"], key);
+  assert.deepEqual(valuesOf("User"), ["turnstr"]);
+  // Each of these would take the ports away again.
+  assert.deepEqual(["PrivateUsers", "PrivateNetwork", "SocketBindDeny"].flatMap(valuesOf), []);
 });
 
 test("the gateway accepts the settings that the image and the compose file give it", async () => {
