@@ -1,0 +1,117 @@
+// What `check-config` and a start say of the settings for TLS, ACME and upstreams.
+import assert from "node:assert/strict";
+import { createPrivateKey } from "node:crypto";
+import { existsSync } from "node:fs";
+import { test } from "node:test";
+import { install } from "../support/door.js";
+import { prepareGateway } from "../support/gateway.js";
+import { serve } from "../support/http.js";
+import { freePort, waitFor } from "../support/process.js";
+import { assertStopped, failedStart } from "../support/settings.js";
+import { issue, shown } from "../support/tls.js";
+
+const [good, other, expired] = await Promise.all([
+  issue(["auth.test", "*.team.test"]),
+  issue(["auth.test"]),
+  issue(["auth.test"], { days: -1 }),
+]);
+let dialled = 0;
+const directory = await serve(() => {});
+directory.server.on("connection", (socket) => socket.destroy(void dialled++));
+const ACME = { directory: `https://127.0.0.1:${directory.port}/dir`, accept_terms: true };
+const UPSTREAM = `http://127.0.0.1:${await freePort()}`;
+
+const gateway = await prepareGateway({ server: { public_url: "https://auth.test" } });
+const port = await freePort();
+const BASE = gateway.configure({ tls: { listen: `127.0.0.1:${port}` } }).settings;
+
+function configure({ pair = good, ...patch }) {
+  gateway.settings = BASE;
+  return gateway.configure({ tls: { certificates: [install(gateway, "site", pair)] } }).configure(patch);
+}
+const checkConfig = (settings, ...args) => configure(settings).cli(["check-config", ...args]);
+const wiki = (more) => ({
+  apps: { wiki: { origins: ["https://wiki.team.test"], allow: ["*"], upstream: UPSTREAM, ...more } },
+});
+const files = (chain, key) => ({ tls: { certificates: [{ chain, key }] } });
+const locked = createPrivateKey(good.key).export({
+  type: "pkcs8",
+  format: "pem",
+  cipher: "aes-256-cbc",
+  passphrase: "test",
+});
+
+for (const [name, [settings, ...patterns]] of Object.entries({
+  "a missing chain": [files("absent.pem", "site-key.pem"), /tls\.certificates/, /absent\.pem/],
+  "a missing key": [files("site-chain.pem", "absent.pem"), /tls\.certificates/, /absent\.pem/],
+  "chain and key swapped": [files("site-key.pem", "site-chain.pem"), /site-key\.pem/, /certificate/],
+  "an empty chain": [{ pair: { ...good, cert: "" } }, /site-chain\.pem/],
+  "a chain that is cut short": [{ pair: { ...good, cert: good.cert.slice(0, -200) } }, /site-chain\.pem/],
+  "a key that is cut short": [{ pair: { ...good, key: good.key.slice(0, -40) } }, /site-key\.pem/],
+  "a key under a passphrase": [{ pair: { ...good, key: locked } }, /site-key\.pem/, /encrypt|passphrase|password/i],
+  "another certificate's key": [{ pair: { ...good, key: other.key } }, /site-key\.pem/, /key/],
+  "an expired certificate": [{ pair: expired }, /site-chain\.pem/, /expired/],
+  "a public URL that nothing covers": [{ server: { public_url: "https://login.test" } }, /login\.test/],
+  "another URL that nothing covers": [{ server: { other_urls: ["https://login.test"] } }, /login\.test/],
+  "a proxied origin that nothing covers": [wiki({ origins: ["https://a.b.team.test"] }), /a\.b\.team\.test/],
+  "an address that ACME would not cover": [
+    { ...wiki({ origins: ["https://127.0.0.9"] }), tls: { acme: ACME } },
+    /127\.0\.0\.9/,
+  ],
+  "a listener with nothing to show": [{ tls: { certificates: [] } }, /auth\.test|tls\.certificates/],
+  "certificates without a listener": [{ tls: { listen: undefined } }, /tls\.listen/],
+  "ACME without a listener": [{ tls: { listen: undefined, certificates: [], acme: ACME } }, /tls\.listen/],
+  "one address for both listeners": [{ tls: { listen: BASE.server.listen } }, /tls\.listen/],
+  "ACME without a directory": [{ tls: { acme: { accept_terms: true } } }, /directory/],
+  "ACME without its terms": [{ tls: { acme: { directory: ACME.directory } } }, /accept_terms/],
+  "ACME over plain http": [{ tls: { acme: { ...ACME, directory: directory.url } } }, /tls\.acme\.directory/],
+  "a missing file of roots": [{ tls: { acme: { ...ACME, ca_file: "absent.pem" } } }, /ca_file/, /absent\.pem/],
+  "HSTS that is no span": [{ tls: { hsts: true } }, /tls\.hsts/],
+  "an empty list of upstreams": [wiki({ upstream: [] }), /apps\.wiki\.upstream/],
+  "an upstream that is listed twice": [wiki({ upstream: [UPSTREAM, UPSTREAM] }), /apps\.wiki\.upstream/],
+  "an upstream without a scheme": [wiki({ upstream: [UPSTREAM, "127.0.0.1:3000"] }), /apps\.wiki\.upstream/],
+  "a Unix socket without a path": [wiki({ upstream: "unix:" }), /apps\.wiki\.upstream/],
+  "a health path without a slash": [wiki({ health_path: "healthz" }), /apps\.wiki\.health_path/],
+  "a health path of two lines": [wiki({ health_path: "/a\r\nX-B: c" }), /apps\.wiki\.health_path/],
+})) {
+  test(`check-config names ${name}`, async () => {
+    const output = assertStopped(await checkConfig(settings), ...patterns);
+    for (const { key } of [good, other]) assert.ok(!output.includes(key.split("\n")[1]), "it shows a key");
+  });
+}
+
+test("an origin that another proxy may serve is only warned of", async () => {
+  const { code, output } = await checkConfig(wiki({ origins: ["https://elsewhere.test"], upstream: undefined }));
+  assert.equal(code, 0, output);
+  assert.match(output, /warning.*elsewhere\.test/);
+});
+
+test("a wildcard or ACME covers an origin, and the check dials nothing and makes nothing", async () => {
+  const upstream = [UPSTREAM, "unix:/run/test-only/wiki.sock"];
+  for (const settings of [
+    wiki({ upstream, upstream_host: true, health_path: "/healthz?deep=1" }),
+    {
+      ...wiki({ origins: ["https://wiki.test"] }),
+      tls: { hsts: "180d", acme: { ...ACME, contact: "ops@example.com" } },
+    },
+  ]) {
+    const { code, output } = await checkConfig(settings);
+    assert.equal(code, 0, output);
+    assert.doesNotMatch(output, /certificate/);
+  }
+  assert.deepEqual([dialled, existsSync(gateway.dataDir)], [0, false]);
+});
+
+test("a wrong key, or a port that is taken, stops the start", async () => {
+  assertStopped(await failedStart(configure({ pair: { ...good, key: other.key } })), /site-key\.pem/);
+  const listen = `127.0.0.1:${directory.port}`;
+  assertStopped(await failedStart(configure({ tls: { listen } })), new RegExp(`tls\\.listen|${listen}`));
+});
+
+test("an expired certificate stops neither a start nor a reload, but is warned of", async (t) => {
+  t.after(() => gateway.kill());
+  await configure({ pair: expired }).start();
+  await waitFor(() => gateway.logs().some((line) => line.level === "WARN" && /expired/.test(JSON.stringify(line))));
+  assert.ok(await gateway.reload());
+  await assert.rejects(shown(`https://auth.test:${port}`), { code: "CERT_HAS_EXPIRED" });
+});
