@@ -1,17 +1,13 @@
-// Classes of fault from docs/security.md that belong to no other file's flow.
+// Classes of fault from CONTRIBUTING.md that belong to no other file's flow.
 import assert from "node:assert/strict";
 import { createHmac } from "node:crypto";
-import { readFileSync } from "node:fs";
-import path from "node:path";
 import { after, test } from "node:test";
 import { startApp } from "../support/app.js";
 import { FAMILIES, check, outcome } from "../support/check.js";
 import { gatewayFor, startGateway } from "../support/gateway.js";
 import { assertOk, assertRefused, race, serve, tally } from "../support/http.js";
-import { TEST_FILES } from "../support/layout.js";
 import { NOSTR_CONNECT } from "../support/nip46.js";
 import { bearer, login, newKey, sign, tryLogin } from "../support/nostr.js";
-import { ROOT } from "../support/process.js";
 import { openLink } from "../support/relay-link.js";
 import { builtinRelay } from "../support/relays.js";
 import { HttpClient, assertError, hosting, pair, relayClient } from "../support/signer-clients.js";
@@ -189,21 +185,6 @@ test("one client of a hosted key cannot have another's requests decrypted", asyn
   const [reader, other] = await race(2, () => pair(gateway, new HttpClient(gateway, hosted.pubkey)));
   assertError(await reader.call("nip44_decrypt", [other.key.pubkey, other.request("ping").event.content]));
   assertError(await reader.call("nip44_get_key", [other.key.pubkey]));
-});
-
-test("every test that docs/security.md names is there", () => {
-  const read = (file) => readFileSync(path.join(ROOT, file), "utf8");
-  const testFile = (name) => TEST_FILES.find((file) => file.endsWith(`/${name}.test.js`));
-  const cells = read("docs/security.md")
-    .split("\n")
-    .filter((line) => line.startsWith("|"))
-    .map((line) => line.split("|").at(-2));
-  const named = cells.flatMap((cell) => [...cell.matchAll(/`([\w-]+)`: ([^;]+)/g)]);
-  assert.ok(named.length > 40);
-  assert.deepEqual(
-    named.filter(([, file, words]) => !read(testFile(file)).includes(words.trim())).map(([text]) => text),
-    [],
-  );
 });
 
 test("a check that names a proxied app's host is refused, whoever sends it", async () => {

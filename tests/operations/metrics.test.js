@@ -51,9 +51,9 @@ test("a gateway that has served only a relay's handshake shows exactly the famil
   assert.match(headers["content-type"], /^text\/plain; version=0\.0\.4/);
   await promtool(["check", "metrics"], { input: text });
 
-  const manual = readFileSync(path.join(ROOT, "docs/operations.md"), "utf8");
+  const manual = readFileSync(path.join(ROOT, "docs/monitoring.md"), "utf8");
   const rows = /^## Metrics$.*?^## /ms.exec(manual)[0].match(/^\| `[^|]*/gm);
-  const documented = rows.flatMap((cell) => cell.match(/(?<=`)\w+(?=`)/g)).map((name) => `turnstr_${name}`);
+  const documented = rows.flatMap((cell) => cell.match(/(?<=`)\w+(?=[`{])/g)).map((name) => `turnstr_${name}`);
   assert.deepEqual(text.match(/(?<=^# TYPE )\w+/gm).sort(), documented.sort());
 });
 

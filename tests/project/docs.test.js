@@ -5,6 +5,7 @@ import path from "node:path";
 import { test } from "node:test";
 import { BINARY, cli, gatewayFor } from "../support/gateway.js";
 import { assertOk } from "../support/http.js";
+import { TEST_FILES } from "../support/layout.js";
 import { newKey } from "../support/nostr.js";
 import { ROOT, freePort, portIsOpen, run, spawnProcess, tempDir } from "../support/process.js";
 import { nodeRelay } from "../support/relays.js";
@@ -140,16 +141,19 @@ const freeListeners = async () => ({
   TURNSTR_SERVER__ADMIN_LISTEN: `127.0.0.1:${await freePort()}`,
 });
 
-/** Serves `settings` from `turnstr.toml` in a new folder. Gives `{file, follow}`; `follow` runs a page's shell lines there. */
-async function serveFile(t, settings) {
-  const [cwd, env] = [tempDir(), await freeListeners()];
+/**
+ * Serves `settings` from `turnstr.toml` in `cwd`. Gives `{file, port, runThere, follow}`.
+ * `runThere` runs shell lines in that folder, and `follow` all those of a page.
+ */
+async function serveFile(t, settings, cwd = tempDir()) {
+  const env = await freeListeners();
   const [file, port] = [path.join(cwd, "turnstr.toml"), env.TURNSTR_SERVER__LISTEN.split(":")[1]];
   writeFileSync(file, settings);
   const server = shell("exec turnstr serve --config turnstr.toml", cwd, env);
   t.after(() => server.kill());
   await server.until(() => portIsOpen(Number(env.TURNSTR_SERVER__ADMIN_LISTEN.split(":")[1])));
-  const follow = (page) => outputOf(shell(blocks(page, "sh").join("").replaceAll(":8700", `:${port}`), cwd, env));
-  return { file, follow };
+  const runThere = (script) => outputOf(shell(script.replaceAll(":8700", `:${port}`), cwd, env));
+  return { file, port, runThere, follow: (page) => runThere(blocks(page, "sh").join("")) };
 }
 
 test("the OpenID Connect page's steps add a client to a running gateway, and rotate its keys", async (t) => {
@@ -175,9 +179,28 @@ test("the settings on the page about Nostr's own servers pass", async () => {
   assert.equal(code, 0, output);
 });
 
-test("the README's steps protect an app", async (t) => {
+test("the policy page's settings pass, and its question gets the answer shown", async () => {
+  const [page, cwd] = [read("docs/policy.md"), tempDir()];
+  writeFileSync(path.join(cwd, "turnstr.toml"), blocks(page, "toml").join(""));
+  const [, command, answer] = /^\$ (.+)\n([^]+)/.exec(blocks(page, "console")[0]);
+  assert.equal(await outputOf(shell(command, cwd)), answer);
+});
+
+test("the hosted signer's page makes a key, and its client gets a signature", async (t) => {
+  const [page, cwd] = [read("docs/hosted-signer.md"), tempDir()];
+  await outputOf(shell(blocks(page, "sh")[0], cwd));
+  const { port, runThere } = await serveFile(t, blocks(page, "toml")[0], cwd);
+  const [uri] = /bunker:\S+/.exec(await runThere("turnstr signer uri --config turnstr.toml"));
+  const { output } = await run(process.execPath, ["--input-type=module", "-", uri], {
+    cwd: ROOT,
+    input: blocks(page, "js")[0].replace(":8700", `:${port}`),
+  });
+  assert.match(output, /"sig":"[0-9a-f]{128}"/);
+});
+
+test("the five-minute guide protects an app", async (t) => {
   const [cwd, port, appPort] = [tempDir(), await freePort(), await freePort()];
-  const section = /^## Protect an app[^]*?^## /m.exec(read("README.md"))[0];
+  const section = /^## Protect an app[^]*/m.exec(read("docs/get-started.md"))[0];
   const steps = section.replace(/\b(8700|3000)\b/g, (shown) => (shown === "8700" ? port : appPort));
   const [startApp, startGateway, call] = blocks(steps, "sh");
   writeFileSync(path.join(cwd, "turnstr.toml"), blocks(steps, "toml")[0]);
@@ -197,6 +220,18 @@ test("the README lists every page of the manual", () => {
     ),
     [],
   );
+});
+
+test("every recipe is listed", () => {
+  const listed = [...read("docs/connect.md").matchAll(/\(apps\/(.+?)\)/g)].map(([, page]) => page);
+  assert.deepEqual(listed.sort(), readdirSync(path.join(ROOT, "docs/apps")).sort());
+});
+
+test("every test file that the classes of fault name is there", () => {
+  const rows = /^## Classes of fault[^]*/m.exec(read("CONTRIBUTING.md"))[0];
+  const cells = rows.match(/(?<=\| )`[\w-]+`(, `[\w-]+`)*(?= \|$)/gm);
+  const files = TEST_FILES.map((file) => path.basename(file, ".test.js"));
+  assert.deepEqual(missing(cells.flatMap(codeSpans), files), []);
 });
 
 test("every relative link in Markdown leads to a file, and to a heading if it names one", () => {

@@ -79,7 +79,7 @@ test("a dump of the database holds no credential", async () => {
 });
 
 test("with the manual's SQL, a token's holder reads their own profile and no other", async () => {
-  const manual = readFileSync(path.join(ROOT, "docs/replicas.md"), "utf8");
+  const manual = readFileSync(path.join(ROOT, "docs/apps/supabase.md"), "utf8");
   await sql(`set role turnstr; ${/```sql\n(.*?)```/s.exec(manual)[1]}`);
   const [grant] = [await login(gateway, newKey(), { app: "notes" }), await login(gateway)];
 
