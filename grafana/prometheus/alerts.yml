@@ -133,3 +133,89 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} could not write all of its log"
           runbook: docs/runbook.md#turnstrloglineslost
+
+  - name: turnstr-apps
+    rules:
+      - alert: TurnstrAppDown
+        expr: max without (upstream) (turnstr_upstream_up) == 0
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.instance }} has no working upstream for the app {{ $labels.app }}"
+          runbook: docs/runbook.md#turnstrappdown
+      - alert: TurnstrUpstreamDown
+        expr: turnstr_upstream_up == 0 and ignoring (upstream) max without (upstream) (turnstr_upstream_up) == 1
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} has set aside {{ $labels.upstream }} of the app {{ $labels.app }}"
+          runbook: docs/runbook.md#turnstrupstreamdown
+      # `for` is as long as the window, so that an app's restart is quiet. An app that is down has its own alert.
+      - alert: TurnstrAppFailing
+        expr: >-
+          sum without (instance, result) (increase(turnstr_upstream_requests_total{result!="ok"}[5m])) >= 5
+          > 0.05 * sum without (instance, result) (increase(turnstr_upstream_requests_total[5m]))
+          unless max without (instance, upstream) (turnstr_upstream_up) == 0
+        for: 5m
+        labels: { severity: critical }
+        annotations:
+          summary: "Over 5% of requests to the app {{ $labels.app }} are failing"
+          runbook: docs/runbook.md#turnstrappfailing
+      - alert: TurnstrAppSlow
+        expr: >-
+          histogram_quantile(0.5, sum without (instance) (rate(turnstr_upstream_duration_seconds_bucket[5m]))) > 2.5
+          and sum without (instance) (increase(turnstr_upstream_duration_seconds_count[5m])) >= 10
+        for: 15m
+        labels: { severity: warning }
+        annotations:
+          summary: "Half of the answers of the app {{ $labels.app }} take over 2.5 s"
+          runbook: docs/runbook.md#turnstrappslow
+      # Another proxy asks for an error page when its app gives no answer.
+      - alert: TurnstrProxyFailing
+        expr: >-
+          sum without (instance, route, status)
+          (increase(turnstr_http_requests_total{route=~"/v1/check/error/.*", status="5xx"}[5m])) >= 5
+        for: 5m
+        labels: { severity: critical }
+        annotations:
+          summary: "An app behind another proxy gives no answers"
+          runbook: docs/runbook.md#turnstrproxyfailing
+
+  - name: turnstr-tls
+    rules:
+      # The expiry is 0 until a host's first certificate is issued.
+      - alert: TurnstrNoCertificate
+        expr: turnstr_certificate_expires_at_seconds <= time()
+        for: 5m
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.instance }} has no valid certificate for {{ $labels.host }}"
+          runbook: docs/runbook.md#turnstrnocertificate
+      # Renewal is due when a third of the lifetime is left.
+      - alert: TurnstrCertificateOverdue
+        expr: >-
+          turnstr_certificate_expires_at_seconds - time() > 0
+          < clamp_max(turnstr_certificate_lifetime_seconds / 4, 21 * 86400)
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: "The certificate for {{ $labels.host }} on {{ $labels.instance }} expires in {{ $value | humanizeDuration }}"
+          runbook: docs/runbook.md#turnstrcertificateoverdue
+      # The window spans the longest pause between attempts, an hour. Any replica may make the next one.
+      - alert: TurnstrAcmeFailing
+        expr: sum without (instance, result) (increase(turnstr_acme_orders_total{result="failed"}[70m])) > 0
+        for: 2h
+        labels: { severity: warning }
+        annotations:
+          summary: "Orders for certificates keep failing"
+          runbook: docs/runbook.md#turnstracmefailing
+      # Over six a minute, since scanners always fail a few.
+      - alert: TurnstrHandshakesFailing
+        expr: >-
+          sum without (result) (rate(turnstr_tls_handshakes_total{result!="ok"}[5m])) > 0.1
+          > sum without (result) (rate(turnstr_tls_handshakes_total{result="ok"}[5m]))
+        for: 15m
+        labels: { severity: warning }
+        annotations:
+          summary: "Most TLS handshakes with {{ $labels.instance }} fail"
+          runbook: docs/runbook.md#turnstrhandshakesfailing

@@ -8,6 +8,12 @@ const CHECKS = 'route=~"/v1/check/.*|/v1/me"';
 /** These routes wait on purpose, for a user or an app. */
 const OWN_TIME = 'route!~"/healthz|/relay|/v1/connect/wait|proxy"';
 const APP = 'app=~"$app"';
+const NO_UPSTREAMS = "No app has an upstream";
+const NO_TLS = "TLS is off";
+
+const TIME_LEFT = `(${series("certificate_expires_at_seconds")} - time())`;
+/** As in the alert TurnstrCertificateOverdue. */
+const RENEWAL_MARGIN = `clamp_max(${series("certificate_lifetime_seconds")} / 4, 21 * 86400)`;
 
 /** @param {string} [over] */
 const failedRequests = (over) =>
@@ -68,6 +74,31 @@ const objectives = [
       words: ["reload failed", "loaded"],
       colours: ["orange", [1, "green"]],
       queries: { settings: `min(${series("reload_ok")})` },
+    }),
+  ],
+  [
+    stat({
+      title: "Apps",
+      description:
+        "The upstreams of each app behind the built-in proxy, on the replica that has the fewest. A dead app spends no error budget.",
+      unit: "percentunit",
+      words: ["down", "up"],
+      colours: ["red", [0.001, "orange"], [1, "green"]],
+      decimals: 0,
+      textMode: "value_and_name",
+      noValue: NO_UPSTREAMS,
+      queries: { "{{app}}": `min by (app) (avg without (upstream) (${series("upstream_up", APP)}))` },
+    }),
+    stat({
+      title: "Certificates",
+      description:
+        "A certificate is overdue when less than 21 days, and less than a quarter of its lifetime, are left.",
+      unit: "none",
+      words: ["missing or expired", "overdue", "valid"],
+      colours: ["red", [1, "orange"], [2, "green"]],
+      textMode: "value_and_name",
+      noValue: NO_TLS,
+      queries: { "{{host}}": `min by (host) ((${TIME_LEFT} > bool 0) + (${TIME_LEFT} >= bool ${RENEWAL_MARGIN}))` },
     }),
   ],
   [
@@ -180,6 +211,93 @@ const apps = [
       queries: {
         "{{app}}": `1 - ${rate("decisions_total", { by: "app", filter: `${APP}, reason!="ALLOWED"` })} / (${rate("decisions_total", { by: "app", filter: APP })} > 0)`,
       },
+    }),
+  ],
+];
+
+const upstreams = [
+  [
+    graph({
+      title: "Share failed, by app",
+      description: "Requests that the built-in proxy passed on, and that got a 5xx or no answer. Above 5% pages.",
+      unit: "percentunit",
+      max: 1,
+      noValue: "No proxied requests",
+      queries: {
+        "{{app}}": `${rate("upstream_requests_total", { by: "app", filter: `${APP}, result!="ok"` })} / (${rate("upstream_requests_total", { by: "app", filter: APP })} > 0)`,
+      },
+    }),
+    graph({
+      title: "Proxied requests, by result",
+      description: "`5xx` is the app's own. The client gets 502 for `unreachable` and `broken`, and 504 for `timeout`.",
+      unit: "reqps",
+      stacked: true,
+      noValue: "No proxied requests",
+      queries: { "{{app}} {{result}}": `${rate("upstream_requests_total", { by: "app, result", filter: APP })} > 0` },
+    }),
+    graph({
+      title: "App response time",
+      description: "Until the head of the app's answer, so a long download does not count.",
+      unit: "s",
+      noValue: "No proxied requests",
+      queries: {
+        "{{app}} p50": `${quantile(0.5, "upstream_duration_seconds", { by: "app", filter: APP })} >= 0`,
+        "{{app}} p99": `${quantile(0.99, "upstream_duration_seconds", { by: "app", filter: APP })} >= 0`,
+      },
+    }),
+  ],
+  [
+    graph({
+      title: "Upstreams in use",
+      description: "The share of replicas that use each upstream. Between 0 and 100%, suspect one replica's network.",
+      unit: "percentunit",
+      max: 1,
+      noValue: NO_UPSTREAMS,
+      queries: { "{{app}} {{upstream}}": `avg by (app, upstream) (${series("upstream_up", APP)})` },
+    }),
+    graph({
+      title: "Upstream failures, by cause",
+      description: "Each failed attempt or probe, even if another upstream then served the request.",
+      unit: "ops",
+      stacked: true,
+      noValue: "No failures",
+      queries: {
+        "{{app}} {{upstream}} {{cause}}": `${rate("upstream_failures_total", { by: "app, upstream, cause", filter: APP })} > 0`,
+      },
+    }),
+    graph({
+      title: "Failures behind other proxies",
+      description:
+        "Error pages that a proxy such as nginx asked for, because its app gave no answer. Its log names the app.",
+      unit: "reqps",
+      queries: { failures: rate("http_requests_total", { filter: 'route=~"/v1/check/error/.*", status="5xx"' }) },
+    }),
+  ],
+];
+
+const tls = [
+  [
+    graph({
+      title: "Certificate time left",
+      description: "On the replica that has the oldest. ACME renews when a third of the lifetime is left.",
+      unit: "s",
+      noValue: NO_TLS,
+      queries: { "{{host}} {{source}}": `min by (host, source) (clamp_min(${TIME_LEFT}, 0))` },
+    }),
+    graph({
+      title: "ACME orders",
+      description: "Since each replica started. The log gives the host and the error of each that failed.",
+      unit: "short",
+      noValue: "ACME is off",
+      queries: { "{{result}}": `sum by (result) (${series("acme_orders_total")})` },
+    }),
+    graph({
+      title: "TLS handshakes",
+      description: "`failed` includes names that have no certificate, so scanners always cause a few.",
+      unit: "ops",
+      stacked: true,
+      noValue: NO_TLS,
+      queries: { "{{result}}": rate("tls_handshakes_total", { by: "result" }) },
     }),
   ],
 ];
@@ -300,13 +418,15 @@ const nostrServers = [
 export default dashboard({
   name: "overview",
   description:
-    "Whether sign-in is healthy: objectives, refusals, traffic, each app, OpenID Connect, groups and Nostr servers.",
+    "Whether sign-in is healthy: objectives, refusals, traffic, each app and its upstreams, TLS, OpenID Connect, groups and Nostr servers.",
   variables: [APP_VARIABLE],
   sections: [
     { title: "Objectives", lines: objectives },
     { title: "Refusals", lines: refusals },
     { title: "Traffic", lines: traffic },
     { title: "Apps", lines: apps },
+    { title: "Upstreams", lines: upstreams },
+    { title: "TLS", lines: tls },
     { title: "OpenID Connect", lines: oidc },
     { title: "Groups", lines: groups },
     { title: "Relays and Blossom servers", lines: nostrServers },

@@ -85,7 +85,7 @@ for (const dashboard of DASHBOARDS) {
       assert.ok(description && fieldConfig.defaults.unit && targets.length, title);
       assert.equal(datasource.uid, "${datasource}", title);
       for (const { expr } of targets) {
-        for (const [, labels] of expr.matchAll(/\b(?:turnstr_\w+|up)(\{[^}]*\})?/g))
+        for (const [, labels] of expr.matchAll(/\b(?:turnstr_\w+|up\b)(\{[^}]*\})?/g))
           assert.match(labels ?? "", /job=~"\$job", instance=~"\$instance"/, title);
         for (const [, range] of expr.matchAll(/\[(.*?)\]/g)) assert.match(range, /^\$__(rate_interval|range)$/, title);
         for (const [, name] of expr.matchAll(/\$([a-z]+)/g))
