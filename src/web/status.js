@@ -1,8 +1,11 @@
 // The admin listener's status page: polls /metrics and /readyz, and says whether this replica is healthy.
+import { Streaks, certificateRows, tlsRows, upstreamRows } from "./status-door.js";
+import { amount, duration } from "./status-format.js";
 import { Samples } from "./status-metrics.js";
 import { Plot } from "./status-plot.js";
 
 /** @typedef {import("./status-metrics.js").Filter} Filter */
+/** @typedef {import("./status-door.js").Row} Row */
 /** @typedef {{ready: boolean, draining: boolean, stores: Record<string, string>}} Readiness */
 /** @typedef {{time: number, samples: Samples}} Reading */
 
@@ -21,26 +24,8 @@ const isTraffic = ({ route }) => route !== "/healthz";
 const isOwnTime = (labels) => isTraffic(labels) && !WAITING_ROUTES.includes(labels.route);
 /** @type {Filter} */
 const isOurFailure = ({ code }) => code === "OVERLOADED" || code === "UNAVAILABLE";
-
-const threeDigits = new Intl.NumberFormat("en", { notation: "compact", maximumSignificantDigits: 3 });
-
-/** @param {number} value */
-const amount = (value) => (Number.isFinite(value) ? threeDigits.format(value) : "–");
-
-/** @param {number} seconds */
-function duration(seconds) {
-  if (!Number.isFinite(seconds)) return "–";
-  /** @type {[number, string][]} */
-  const units = [
-    [86_400, "d"],
-    [3600, "h"],
-    [60, "min"],
-    [1, "s"],
-    [1e-3, "ms"],
-  ];
-  const [size, unit] = units.find(([size]) => seconds >= size) ?? [1e-6, "µs"];
-  return `${amount(seconds / size)} ${unit}`;
-}
+/** @type {Filter} Another proxy asks for an error page when its app gives no answer. */
+const isProxysFailure = ({ route, status }) => route === "/v1/check/error/{status}" && status === "5xx";
 
 /** @param {string} selector */
 const find = (selector) => /** @type {HTMLElement} */ (document.querySelector(selector));
@@ -55,6 +40,7 @@ function element(tag, ...children) {
   return made;
 }
 
+const streaks = new Streaks();
 const plots = {
   traffic: new Plot(find("#traffic"), { lines: ["requests", "logins"], format: amount, lowestTop: 1 }),
   latency: new Plot(find("#latency"), { lines: ["p50", "p99"], format: duration, lowestTop: 1e-4 }),
@@ -81,19 +67,41 @@ function plot(latest, previous) {
 }
 
 /**
+ * @param {string[]} cells
+ * @param {string} className
+ */
+const tableRow = (cells, className) =>
+  Object.assign(element("tr", ...cells.map((text) => element("td", text))), { className });
+
+/**
  * @param {string} id
  * @param {string[][]} rows
  * @param {(cells: string[]) => boolean} [isBad]
  */
 function fillTable(id, rows, isBad = () => false) {
   /** @param {string[]} cells */
-  const row = (cells) =>
-    Object.assign(element("tr", ...cells.map((text) => element("td", text))), { className: isBad(cells) ? "bad" : "" });
+  const row = (cells) => tableRow(cells, isBad(cells) ? "bad" : "");
   const none = element(
     "tr",
     Object.assign(element("td", "None"), { colSpan: find(`#${id} thead tr`).children.length }),
   );
   find(`#${id} tbody`).replaceChildren(...(rows.length ? rows.map(row) : [none]));
+}
+
+/**
+ * Fills the table in a card, and hides a card with no rows. Rows with a problem come first, and are never left out.
+ * @param {string} id
+ * @param {Row[]} rows
+ */
+function fillCard(id, rows) {
+  const [troubled, well] = [rows.filter(({ problem }) => problem), rows.filter(({ problem }) => !problem)];
+  const shown = [...troubled, ...well].slice(0, Math.max(TABLE_ROWS, troubled.length));
+  const more = rows.length - shown.length;
+  find(`#${id}`).hidden = !rows.length;
+  find(`#${id} tbody`).replaceChildren(
+    ...shown.map(({ cells, problem }) => tableRow(cells, problem?.state ?? "")),
+    ...(more ? [element("tr", element("td", element("small", `${more} more, all well`)))] : []),
+  );
 }
 
 /**
@@ -181,7 +189,11 @@ function fillTables(now, recent) {
  */
 function problems(readiness, now, recent) {
   const failures = recent.sum("refusals_total", isOurFailure);
+  const unanswered = recent.sum("http_requests_total", isProxysFailure);
   return [
+    ...(unanswered
+      ? [`Requests that an app behind another proxy did not answer in the last minute: ${amount(unanswered)}.`]
+      : []),
     ...Object.entries(readiness.stores).flatMap(([store, state]) =>
       state === "up" ? [] : `The ${store} store does not answer.`,
     ),
@@ -221,12 +233,24 @@ function announce(state, verdict, reasons) {
  * @param {Readiness} readiness
  * @param {Samples} now
  * @param {Samples} recent
+ * @param {number} time the gateway's, in seconds
  */
-function show(readiness, now, recent) {
-  const reasons = problems(readiness, now, recent);
+function show(readiness, now, recent, time) {
+  const cards = {
+    upstreams: upstreamRows(now, recent, streaks),
+    certificates: certificateRows(now, time),
+    tls: tlsRows(now, recent),
+  };
+  for (const [id, rows] of Object.entries(cards)) fillCard(id, rows);
+
+  const found = Object.values(cards).flatMap((rows) => rows.flatMap(({ problem }) => problem ?? []));
+  /** @param {string} wanted */
+  const texts = (wanted) => found.filter(({ state }) => state === wanted).map(({ text }) => text);
+  const reasons = [...texts("bad"), ...problems(readiness, now, recent), ...texts("warn")];
   if (readiness.draining)
     announce("warn", "Draining", ["It is finishing its requests and will then exit.", ...reasons]);
   else if (!readiness.ready) announce("bad", "Not ready", reasons);
+  else if (texts("bad").length) announce("bad", "Failing", reasons);
   else if (reasons.length) announce("warn", "Degraded", reasons);
   else announce("good", "Healthy", []);
 
@@ -245,11 +269,12 @@ const get = (path) => fetch(path, { cache: "no-store", signal: AbortSignal.timeo
 let readings = [];
 
 async function poll() {
-  const [text, readiness] = await Promise.all([
-    get("metrics").then((answer) => answer.text()),
-    get("readyz").then((answer) => answer.json()),
-  ]);
-  const latest = { time: performance.now(), samples: Samples.parse(text) };
+  const [metrics, readiness] = await Promise.all([get("metrics"), get("readyz").then((answer) => answer.json())]);
+  if (!metrics.ok) throw new Error(`/metrics answered ${metrics.status}`);
+  const samples = Samples.parse(await metrics.text());
+  const latest = { time: performance.now(), samples };
+  // Certificates are judged by the gateway's clock, as the browser's may be off.
+  const time = (Date.parse(metrics.headers.get("date") ?? "") || Date.now()) / 1000;
   /** @param {Reading} reading */
   const startOf = (reading) => reading.samples.sum("process_start_time_seconds");
   // Counters begin again after a restart.
@@ -259,7 +284,7 @@ async function poll() {
   const previous = readings.at(-1);
   if (previous) plot(latest, previous);
   readings.push(latest);
-  show(readiness, latest.samples, latest.samples.since(readings[0].samples));
+  show(readiness, samples, samples.since(readings[0].samples), time);
 }
 
 async function keepPolling() {

@@ -3,26 +3,14 @@ import assert from "node:assert/strict";
 import { test } from "node:test";
 import { Samples } from "../../src/web/status-metrics.js";
 import { benchArgs } from "../support/bench.js";
-import { hear, openPage, seeHeading } from "../support/browser.js";
+import { hear, seeHeading } from "../support/browser.js";
 import { clusterFor, freshProof, me } from "../support/cluster.js";
 import { BINARY, gatewayFor } from "../support/gateway.js";
 import { race } from "../support/http.js";
 import { spawnProcess } from "../support/process.js";
 import { deadRelay } from "../support/relays.js";
+import { openStatus, seeRow } from "../support/status-page.js";
 import { startPostgres } from "../support/stores.js";
-
-async function openStatus(t, gateway) {
-  const page = await openPage(t);
-  await page.goto(`${gateway.adminUrl}/status`);
-  return page;
-}
-
-/** Waits for a row of this table that begins with these cells. */
-const seeRow = (page, table, ...cells) =>
-  page
-    .locator(table)
-    .getByRole("row", { name: new RegExp(`^${cells.join(" ")}( |$)`) })
-    .waitFor();
 
 test("growth and quantiles are worked out as Prometheus does", () => {
   const reading = (requests, ...counts) =>
