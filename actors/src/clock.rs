@@ -20,3 +20,10 @@ pub fn now_ms() -> u64 {
 pub fn timestamp() -> String {
     humantime::format_rfc3339_millis(SystemTime::now()).to_string()
 }
+
+/// In RFC 3339 form.
+pub fn date(time: Unix) -> String {
+    /// The end of the year 9999.
+    const LAST: Unix = 253_402_300_799;
+    humantime::format_rfc3339(UNIX_EPOCH + Duration::from_secs(time.min(LAST))).to_string()
+}

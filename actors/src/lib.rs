@@ -15,6 +15,7 @@ pub mod recovery;
 pub mod sign_on;
 
 // Parts.
+pub mod certificates;
 pub mod challenge;
 pub mod groups;
 mod limiter;
@@ -23,6 +24,7 @@ mod profile;
 pub mod relay;
 pub mod session;
 pub mod signer;
+pub mod upstreams;
 mod verifier;
 
 // State.

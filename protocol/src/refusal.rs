@@ -53,6 +53,7 @@ codes! {
     TimedOut "TIMED_OUT" 408,
     Conflict "CONFLICT" 409,
     TooLarge "TOO_LARGE" 413,
+    Misdirected "MISDIRECTED" 421,
     RateLimited "RATE_LIMITED" 429,
     BadGateway "BAD_GATEWAY" 502,
     RelayUnreachable "RELAY_UNREACHABLE" 502,
@@ -66,7 +67,7 @@ impl Code {
     pub fn because(self, message: impl Into<Cow<'static, str>>) -> Refusal {
         let status = self.status();
         let retry_after = matches!(status, 429 | 503).then_some(1);
-        Refusal { code: self, status, message: message.into(), retry_after }
+        Refusal { code: self, status, message: message.into(), retry_after, rule: None }
     }
 }
 
@@ -78,12 +79,18 @@ pub struct Refusal {
     pub message: Cow<'static, str>,
     /// Seconds until another try may succeed.
     pub retry_after: Option<u64>,
+    /// The key of the setting that decided. It is for the audit trail, and not for the caller.
+    pub rule: Option<Box<str>>,
 }
 
 impl Refusal {
     /// Marks a fault as lying in a credential, where what does not parse is 401 rather than 400.
     pub fn in_credential(self) -> Self {
         if self.code == Code::Malformed { Self { status: 401, ..self } } else { self }
+    }
+
+    pub fn by_rule(self, rule: impl Into<Box<str>>) -> Self {
+        Self { rule: Some(rule.into()), ..self }
     }
 
     /// Whether the same request could succeed later.

@@ -14,6 +14,7 @@ use crate::units::span::{Span, SpanOrOff};
 use crate::web::forwarded::Networks;
 use crate::web::origin::Origin;
 use crate::web::path::Prefix;
+use crate::web::upstream::Upstream;
 use crate::{Code, Secret};
 
 macro_rules! schemas {
@@ -31,7 +32,7 @@ macro_rules! schemas {
 }
 
 schemas! {
-    Named, Origin, Permission, Prefix, Rate, RelayUrl, Span, SpanOrOff, Who => {"type": "string"};
+    Named, Origin, Permission, Prefix, Rate, RelayUrl, Span, SpanOrOff, Upstream, Who => {"type": "string"};
     Pubkey => {"type": "string", "description": "A public key. Requests may use hex or npub; answers use hex."};
     Secret => {"type": "string", "format": "password"};
     Networks => {"type": "array", "items": {"type": "string"}};

@@ -10,7 +10,7 @@ use turnstr_protocol::keys::pubkey;
 use turnstr_protocol::policy::{Exchange, Policy, Verdict, WEBSOCKET};
 use turnstr_protocol::web::origin::{RequestUrl, ascii_url};
 
-use crate::settings::{self, Loaded};
+use crate::settings::{self, Loaded, Purpose};
 use crate::terminal::{print, warn_of};
 
 #[derive(Args)]
@@ -28,7 +28,7 @@ pub struct Check {
 
 impl Check {
     pub fn run(self, file: Option<&Path>) -> Result<()> {
-        let loaded = settings::load_for_serving(file).and_then(|loaded| {
+        let loaded = settings::load_for(Purpose::Check, file).and_then(|loaded| {
             ensure!(
                 !self.strict || loaded.warnings.is_empty(),
                 "--strict fails on these warnings:\n{}",
@@ -39,7 +39,7 @@ impl Check {
         if let (Err(error), true) = (&loaded, self.json) {
             print(json!({"ok": false, "error": error.to_string()}));
         }
-        let Loaded { settings, policy, warnings } = loaded?;
+        let Loaded { settings, policy, warnings, .. } = loaded?;
         if !self.json {
             warn_of(&warnings);
         }

@@ -1,12 +1,11 @@
 //! A request that stays open: its bodies, or its socket.
 
-use std::cell::{Cell, OnceCell, RefCell};
+use std::cell::{OnceCell, RefCell};
 use std::rc::{Rc, Weak};
 use std::sync::Arc;
 
 use actix_web::HttpRequest;
 use serde_json::json;
-use tokio::task::AbortHandle;
 use turnstr_actors::Rules;
 use turnstr_actors::account::takes_no_tokens;
 use turnstr_actors::observe::{Caller, Topic, Via};
@@ -18,7 +17,7 @@ use turnstr_protocol::{Refusal, Unix};
 
 use super::streams::{Mark, Slot, Streams, Watched};
 use super::{Body, Pass, Visit};
-use crate::http::{Answer, Request, Turn, authorizations};
+use crate::http::{Answer, Link, Request, authorizations};
 
 /// A request that was let in. It is watched for as long as one of its bodies, or its socket, holds this.
 pub struct Stream {
@@ -31,8 +30,7 @@ pub struct Stream {
     identity: Option<Identity>,
     /// The last that permitted it.
     rules: RefCell<Arc<Rules>>,
-    /// The task that holds the connection to the app.
-    carrier: Cell<Option<AbortHandle>>,
+    link: Weak<Link>,
     ended: OnceCell<Refusal>,
 }
 
@@ -57,19 +55,13 @@ impl Stream {
             exchange: visit.exchange,
             identity: pass.identity.clone(),
             rules: RefCell::new(request.rules.clone()),
-            carrier: Cell::new(None),
+            link: Rc::downgrade(&request.link),
             ended: OnceCell::new(),
         })
     }
+
     pub fn expect_open(&self) -> Answer<()> {
         self.ended.get().map_or(Ok(()), |refusal| Err(refusal.clone()))
-    }
-
-    /// Names the task whose end cuts the app off, whether or not the client is reading.
-    pub fn carry_on(&self, carrier: AbortHandle) -> Answer<()> {
-        self.expect_open().inspect_err(|_| carrier.abort())?;
-        self.carrier.set(Some(carrier));
-        Ok(())
     }
 }
 
@@ -117,11 +109,8 @@ impl Watched for Stream {
         if self.ended.set(refusal).is_err() {
             return;
         }
-        if let Some(carrier) = self.carrier.take() {
-            carrier.abort();
-        }
-        if let Some(turn) = self.http.conn_data::<Rc<Turn>>() {
-            turn.cut_body();
+        if let Some(link) = self.link.upgrade() {
+            link.cut();
         }
         let details = || json!({"reason": "stream", "code": code, "app": self.app.name});
         self.slot.streams.gateway.audit.record(Topic::Revocation, &self.caller, details);

@@ -131,6 +131,9 @@ impl Visit<'_> {
                 request.caller.via.set(Via::Public);
                 Ok(Pass::default())
             }
+            Err(refusal) if refusal.code == Code::Unauthenticated => {
+                Err(Refusal { rule: access.guarding_rule().map(Into::into), ..refusal })
+            }
             pass => pass,
         };
         counted(request, pass)

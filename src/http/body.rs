@@ -1,11 +1,7 @@
 //! Reading a request's body, within limits on its size, its time, and the memory of all together.
 
-use std::pin::Pin;
 use std::sync::Arc;
-use std::task::{Context, Poll};
 
-use actix_web::HttpResponse;
-use actix_web::body::{BodySize, BoxBody, MessageBody};
 use actix_web::dev::Payload;
 use actix_web::http::header;
 use bytes::{Bytes, BytesMut};
@@ -88,31 +84,14 @@ impl Request<'_> {
     pub async fn read_upload(&self, signer: PublicKey) -> Answer<Bytes> {
         let (budget, limit) = (&self.worker.site.bodies.uploads, self.settings().proxy.max_payload);
         let holders = &[self.caller.holder(), Holder::Key(signer)];
-        let body = self.whole(Allowance { budget, holders, limit }).await?;
+        let body = self.read(Allowance { budget, holders, limit }).await?;
         self.upload.replace(Some(body.clone()));
         Ok(body)
     }
 
     pub async fn body(&self, limit: usize) -> Answer<Bytes> {
         let budget = &self.worker.site.bodies.own_routes;
-        self.whole(Allowance { budget, holders: &[self.caller.holder()], limit }).await
-    }
-
-    async fn whole(&self, allowance: Allowance<'_>) -> Answer<Bytes> {
-        let mut payload = self.take_payload();
-        let body = self.read(&mut payload, allowance).await;
-        self.broken_off.set(body.is_err().then_some(payload));
-        body
-    }
-
-    /// actix-web drains a chunked body that was dropped, for as long as it drips, but closes the
-    /// connection if one is still held when the answer ends.
-    pub(super) fn hold_unread_body(&self, response: HttpResponse) -> HttpResponse {
-        if !self.http.headers().contains_key(header::TRANSFER_ENCODING) {
-            return response;
-        }
-        let unread = self.payload.take().or(self.broken_off.take());
-        response.map_body(|_, body| holding(body, unread))
+        self.read(Allowance { budget, holders: &[self.caller.holder()], limit }).await
     }
 
     /// Bytes count as they arrive, so an idle connection reserves nothing, and until the request ends.
@@ -126,8 +105,8 @@ impl Request<'_> {
         }
     }
 
-    async fn read(&self, payload: &mut Payload, allowance: Allowance<'_>) -> Answer<Bytes> {
-        let limit = allowance.limit;
+    async fn read(&self, allowance: Allowance<'_>) -> Answer<Bytes> {
+        let (mut payload, limit) = (self.take_payload(), allowance.limit);
         let too_large = || Code::TooLarge.because(format!("the body is longer than {limit} bytes"));
         if self.declared_length().is_some_and(|length| length > limit as u64) {
             return Err(too_large());
@@ -158,29 +137,9 @@ impl Request<'_> {
     pub fn declared_length(&self) -> Option<u64> {
         self.header(&header::CONTENT_LENGTH)?.parse().ok()
     }
-}
 
-/// A body that keeps `held` until it has been sent.
-pub(super) fn holding(body: BoxBody, held: impl Unpin + 'static) -> BoxBody {
-    Holding { body, _held: held }.boxed()
-}
-
-struct Holding<T> {
-    body: BoxBody,
-    _held: T,
-}
-
-impl<T: Unpin> MessageBody for Holding<T> {
-    type Error = <BoxBody as MessageBody>::Error;
-
-    fn size(&self) -> BodySize {
-        self.body.size()
-    }
-
-    fn poll_next(
-        mut self: Pin<&mut Self>,
-        context: &mut Context<'_>,
-    ) -> Poll<Option<Result<Bytes, Self::Error>>> {
-        Pin::new(&mut self.body).poll_next(context)
+    pub fn has_body(&self) -> bool {
+        self.declared_length().is_some_and(|length| length > 0)
+            || self.http.headers().contains_key(header::TRANSFER_ENCODING)
     }
 }

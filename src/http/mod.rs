@@ -4,6 +4,7 @@ mod authorization;
 mod body;
 mod browser;
 mod cors;
+mod link;
 mod refusal;
 mod reply;
 mod request;
@@ -11,22 +12,21 @@ mod route;
 mod router;
 mod site;
 mod socket;
-mod turns;
 mod upgrade;
+mod wire;
 
 pub use self::authorization::{OWN_AUTHORIZATION, authorizations};
 pub use self::body::MAX_BODY;
 pub use self::browser::{Reader, page_behind};
 pub use self::cors::{let_anyone_read, let_configured_read};
+pub use self::link::{Link, Peer, Stir};
 pub use self::refusal::ErrorBody;
 pub use self::reply::{Done, Json, Reply, done, json_response, page_headers, redirect};
-pub use self::request::{HangUp, Request, takes_connection};
+pub use self::request::Request;
 pub use self::route::{Auth, Route};
 pub use self::router::{Resource, RouteStats, Router};
 pub use self::site::{Listener, Site, Worker};
-
 pub use self::socket::{Heard, PING_EVERY, Side, Socket};
-pub use self::turns::{Sequel, Turn, Turns};
-pub use self::upgrade::Wire;
+pub use self::wire::{Alarm, Wire};
 
 pub type Answer<T = actix_web::HttpResponse> = Result<T, turnstr_protocol::Refusal>;

@@ -6,9 +6,10 @@ use actix_web::http::header::{self, HeaderMap, HeaderName, HeaderValue};
 use schemars::JsonSchema;
 use serde::Serialize;
 use serde_json::json;
-use turnstr_actors::observe::Topic;
+use turnstr_actors::observe::{Topic, Via};
 use turnstr_protocol::keys::pubkey;
 use turnstr_protocol::policy::App;
+use turnstr_protocol::text::quote;
 use turnstr_protocol::{Code, Refusal};
 
 use super::reply::json_response;
@@ -104,11 +105,31 @@ impl Request<'_> {
         if self.worker.listener == Listener::Public {
             gateway.metrics.count_refusal(refusal.code);
         }
-        if refusal.code != Code::NotFound {
-            gateway.audit.record(Topic::Refusal, &self.caller, || {
-                json!({"code": refusal.code, "route": self.route.get(), "app": *self.caller.app.borrow(), "method": self.caller.via.get().name()})
-            });
+        let is_routine =
+            refusal.code == Code::Unauthenticated && self.caller.via.get() == Via::None;
+        if refusal.code == Code::NotFound || (is_routine && !gateway.config.audit.anonymous) {
+            return;
         }
+        gateway.audit.record(Topic::Refusal, &self.caller, || {
+            json!({
+                "code": refusal.code,
+                "route": self.route.get(),
+                "app": *self.caller.app.borrow(),
+                "method": self.caller.via.get().name(),
+                "path": self.audited_path(),
+                "rule": refusal.rule,
+            })
+        });
+    }
+
+    /// Of the request that was judged. A query, or a parameter of our own routes, can be a secret.
+    fn audited_path(&self) -> String {
+        let target = match (self.route.get(), self.asked_about.get()) {
+            (_, Some(target)) => target,
+            (route, None) if route.contains('{') => route,
+            _ => self.http.path(),
+        };
+        quote(target.split(['?', '#']).next().unwrap_or_default())
     }
 }
 

@@ -1,16 +1,15 @@
 //! A request: who sent it, to which host, and what it carries.
 
-use std::cell::{Cell, RefCell};
+use std::cell::{Cell, OnceCell, RefCell};
+use std::rc::Rc;
 use std::sync::Arc;
 
 use actix_web::dev::{Payload, ServiceRequest, ServiceResponse};
 use actix_web::http::header::{self, HeaderName, HeaderValue};
-use actix_web::http::{ConnectionType, Method};
 use actix_web::{HttpRequest, HttpResponse};
 use bytes::{Bytes, BytesMut};
 
 use serde::de::DeserializeOwned;
-use tokio::sync::oneshot;
 use turnstr_actors::bounds::Claim;
 use turnstr_actors::observe::{Caller, LoginMethod};
 use turnstr_actors::pipeline::{Login, Pipeline};
@@ -22,32 +21,14 @@ use turnstr_protocol::proof::nip98;
 use turnstr_protocol::text::quote;
 use turnstr_protocol::web::origin::Origin;
 
-use super::{Answer, Worker};
+use super::{Answer, Link, Worker};
 use crate::settings::Settings;
 
 const REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
 
-/// Resolves when the caller has gone, for a handler that is not dropped then.
-pub type HangUp = oneshot::Receiver<()>;
-
-/// Whether actix-http gives all that follows this request's head to its handler, and so reads no
-/// other request on the connection.
-pub fn takes_connection(http: &HttpRequest) -> bool {
-    let headers = http.headers();
-    let is_websocket = |protocol: &HeaderValue| {
-        protocol.as_bytes().trim_ascii().eq_ignore_ascii_case(b"websocket")
-    };
-    let is_upgrade = http.head().connection_type() == ConnectionType::Upgrade
-        && headers.get_all(header::UPGRADE).any(is_websocket);
-    let is_zero =
-        |length: &HeaderValue| length.as_bytes().trim_ascii().iter().all(|&digit| digit == b'0');
-    (is_upgrade || http.method() == Method::CONNECT)
-        && !headers.contains_key(header::TRANSFER_ENCODING)
-        && headers.get(header::CONTENT_LENGTH).is_none_or(is_zero)
-}
-
 pub struct Request<'a> {
     pub http: HttpRequest,
+    pub link: Rc<Link>,
     pub worker: &'a Worker,
     /// One snapshot serves the whole request.
     pub rules: Arc<Rules>,
@@ -56,19 +37,18 @@ pub struct Request<'a> {
     pub is_from_proxy: bool,
     /// The label of its route.
     pub route: Cell<&'static str>,
+    /// For a check that is refused, the target that the proxy asked about.
+    pub asked_about: OnceCell<String>,
     pub(super) payload: Cell<Option<Payload>>,
     /// The memory that its body takes.
     pub(super) held: RefCell<Option<Claim>>,
     /// A body that has been read whole, and is yet to go on to its app.
     pub(super) upload: RefCell<Option<Bytes>>,
-    /// What is left of a body whose reading failed.
-    pub(super) broken_off: Cell<Option<Payload>>,
     pub(super) cookies_out: RefCell<Vec<String>>,
-    hang_up: Cell<Option<HangUp>>,
 }
 
 impl<'a> Request<'a> {
-    pub fn new(worker: &'a Worker, request: ServiceRequest, hang_up: Option<HangUp>) -> Self {
+    pub fn new(worker: &'a Worker, request: ServiceRequest, link: Rc<Link>) -> Self {
         let (http, payload) = request.into_parts();
         let (trusted, peer) =
             (&worker.site.settings.server.trusted_proxies, http.peer_addr().map(|peer| peer.ip()));
@@ -88,12 +68,12 @@ impl<'a> Request<'a> {
             is_from_proxy: peer.is_some_and(|peer| trusted.contains(peer)),
             rules: worker.site.gateway.rulebook.current(),
             route: Cell::new("unknown"),
+            asked_about: OnceCell::new(),
             payload: Cell::new(Some(payload)),
             upload: RefCell::default(),
-            broken_off: Cell::new(None),
             held: RefCell::default(),
             cookies_out: RefCell::default(),
-            hang_up: Cell::new(hang_up),
+            link,
             http,
             worker,
         }
@@ -104,16 +84,7 @@ impl<'a> Request<'a> {
         if let Ok(id) = HeaderValue::from_maybe_shared(self.caller.request_id.clone()) {
             response.headers_mut().insert(REQUEST_ID, id);
         }
-        let response = self.hold_unread_body(response);
         ServiceResponse::new(self.http, response)
-    }
-
-    /// For a route that is [finishing](super::Route::finishing). Any other is dropped instead.
-    pub async fn hung_up(&self) {
-        match self.hang_up.take() {
-            Some(hang_up) => _ = hang_up.await,
-            None => std::future::pending().await,
-        }
     }
 
     pub fn gateway(&self) -> &'a Gateway {
@@ -174,15 +145,26 @@ impl<'a> Request<'a> {
         nip98::Request { method: self.http.method().as_str(), origins, target: self.target() }
     }
 
-    /// The configured origin that `Host`, or a whole URL as the target, names. A trusted proxy says which scheme it was; without its
-    /// word, either will do.
-    pub fn host(&self) -> Option<Origin> {
+    /// `Host`, unless the target is a whole URL.
+    pub fn authority(&self) -> Option<&str> {
         let named = self.http.uri().authority().map(|authority| authority.as_str());
-        let host = named.or_else(|| self.header(&header::HOST))?;
+        named.or_else(|| self.header(&header::HOST))
+    }
+
+    /// How the client reached a trusted proxy, if that says so.
+    pub fn forwarded_scheme(&self) -> Option<&str> {
+        self.is_from_proxy.then(|| self.header(&header::X_FORWARDED_PROTO))?
+    }
+
+    /// The configured origin that it was sent to. A trusted proxy, or else TLS, says which scheme it
+    /// was; without either's word, both will do.
+    pub fn host(&self) -> Option<Origin> {
+        let host = self.authority()?;
         let known =
             |scheme| Origin::new(scheme, host).filter(|origin| self.rules.policy.knows(origin));
-        match self.header(&header::X_FORWARDED_PROTO).filter(|_| self.is_from_proxy) {
+        match self.forwarded_scheme() {
             Some(scheme) => known(scheme),
+            None if self.link.peer.tls_name.is_some() => known("https"),
             None => known("http").or_else(|| known("https")),
         }
     }

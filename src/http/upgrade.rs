@@ -1,28 +1,24 @@
 //! Taking a connection over from HTTP.
 
-use std::rc::Rc;
-
 use actix_web::HttpResponse;
-use actix_web::http::{StatusCode, Version};
-use bytes::BytesMut;
-use turnstr_actors::net::Io;
+use actix_web::http::header::{self, HeaderValue};
+use actix_web::http::{ConnectionType, StatusCode, Version};
 use turnstr_protocol::Code;
 
-use super::{Answer, Request, Turn, takes_connection};
-
-/// A connection that is no longer HTTP.
-pub struct Wire {
-    pub stream: Box<dyn Io>,
-    /// What has been read of it already.
-    pub early: BytesMut,
-}
+use super::{Answer, Request, Wire};
 
 impl Request<'_> {
     /// Whether it asks for a WebSocket in a way that can be granted.
     pub fn opens_websocket(&self) -> bool {
-        takes_connection(&self.http)
-            && self.http.method() == "GET"
-            && self.http.version() == Version::HTTP_11
+        let (head, headers) = (self.http.head(), self.http.headers());
+        let is_websocket = |protocol: &HeaderValue| {
+            protocol.as_bytes().trim_ascii().eq_ignore_ascii_case(b"websocket")
+        };
+        head.connection_type() == ConnectionType::Upgrade
+            && head.method == "GET"
+            && head.version == Version::HTTP_11
+            && headers.get_all(header::UPGRADE).any(is_websocket)
+            && !self.has_body()
     }
 
     /// The answer that accepts its handshake.
@@ -40,9 +36,10 @@ impl Request<'_> {
         mut answer: HttpResponse,
         heir: impl FnOnce(Wire) -> F + 'static,
     ) -> Answer {
-        let turn = self.http.conn_data::<Rc<Turn>>();
-        turn.ok_or_else(|| Code::Malformed.because("this connection cannot be upgraded"))?
-            .hand_over(heir);
+        if !self.opens_websocket() {
+            return Err(Code::Malformed.because("this connection cannot be upgraded"));
+        }
+        self.link.bequeath(heir);
         *answer.status_mut() = StatusCode::SWITCHING_PROTOCOLS;
         Ok(answer)
     }

@@ -95,7 +95,7 @@ async fn wait(request: &Request<'_>) -> Answer<Json<Status>> {
     let poll = Poll { id: &id, resume: resume.as_deref(), seen: seen.as_deref() };
     // A poll whose client has gone must not be the one to collect.
     let cut_short = async {
-        tokio::select! { () = request.worker.site.closing() => {}, () = request.hung_up() => {} }
+        tokio::select! { () = request.worker.site.closing() => {}, () = request.link.hung_up() => {} }
     };
     let (logins, login) = (&request.gateway().remote_logins, request.login(LoginMethod::Nip46));
     let status = logins.follow(request.pipeline(), login, poll, cut_short).await?;

@@ -9,7 +9,7 @@ use turnstr_protocol::Code;
 
 use super::admin::audit;
 use crate::http::{Answer, Auth, Json, Request, Route, Site};
-use crate::settings::{self, Loaded};
+use crate::settings::{self, Loaded, Purpose};
 
 pub(super) fn admin_routes() -> Vec<Route> {
     vec![
@@ -47,7 +47,8 @@ pub async fn reload(site: &Arc<Site>) -> anyhow::Result<Reloaded> {
         if let Err(error) = gateway.audit.reopen() {
             tracing::error!(%error, "cannot reopen audit.file");
         }
-        let Loaded { settings, warnings, .. } = settings::load(path.as_deref())?;
+        let Loaded { settings, warnings, certificates, .. } =
+            settings::load_for(Purpose::Reload, path.as_deref())?;
         // The gateway's own names hold until a restart, whatever the new file says.
         let own = gateway.rulebook.current().policy.own_origins().to_vec();
         let policy =
@@ -61,11 +62,17 @@ pub async fn reload(site: &Arc<Site>) -> anyhow::Result<Reloaded> {
             needs_restart: old.needing_restart(&settings),
             warnings,
         };
-        anyhow::Ok((policy, settings.limits, reloaded))
+        // A listener that stays until a restart keeps its certificates.
+        let certificates = settings.tls.listen.and(old.tls.listen).map(|_| certificates);
+        anyhow::Ok((policy, settings.limits, certificates, reloaded))
     });
     let outcome = match outcome.await.unwrap_or_else(|panic| Err(panic.into())) {
-        Ok((policy, limits, reloaded)) => {
+        Ok((policy, limits, certificates, reloaded)) => {
+            site.gateway.upstreams.adopt(&policy);
             site.gateway.groups.adopt(policy, limits).await;
+            if let Some(certificates) = certificates {
+                site.gateway.certificates.adopt(certificates);
+            }
             Ok(reloaded)
         }
         Err(error) => Err(error),

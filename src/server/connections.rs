@@ -1,4 +1,4 @@
-//! The cap on connections from one address.
+//! The caps on one address's connections, and on HTTP/2 streams.
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -7,29 +7,49 @@ use turnstr_actors::bounds::{Budget, Claim, Holder};
 use turnstr_protocol::Refusal;
 use turnstr_protocol::web::forwarded::Networks;
 
-use crate::http::{Listener, Site};
+use crate::http::{Listener, Peer, Site};
+
+/// One address may have one part in this many of all streams.
+const STREAM_SHARES: usize = 8;
 
 #[derive(Clone)]
-pub(super) struct Cap {
+pub(super) struct Caps {
     seats: Option<Arc<Budget>>,
+    streams: Option<Arc<Budget>>,
     proxies: Networks,
 }
 
-impl Cap {
+impl Caps {
     pub fn new(listener: Listener, site: &Site) -> Self {
-        let server = &site.settings.server;
-        let seats =
-            (listener == Listener::Public && server.max_connections_per_ip > 0).then(|| {
-                let open = site.gateway.metrics.map("connections", server.max_connections);
-                // The listener itself keeps to the total.
-                Budget::new("connections", usize::MAX, server.max_connections_per_ip, open)
-            });
-        Self { seats, proxies: server.trusted_proxies.clone() }
+        let (server, is_public) = (&site.settings.server, listener == Listener::Public);
+        let gauge = |name| site.gateway.metrics.map(name, server.max_connections);
+        // The listener itself keeps to the total.
+        let seats = (is_public && server.max_connections_per_ip > 0).then(|| {
+            Budget::new(
+                "connections",
+                usize::MAX,
+                server.max_connections_per_ip,
+                gauge("connections"),
+            )
+        });
+        let streams = (is_public && site.settings.tls.listen.is_some()).then(|| {
+            let total = server.max_connections;
+            Budget::new("HTTP/2 streams", total, total.div_ceil(STREAM_SHARES), gauge("streams"))
+        });
+        Self { seats, streams, proxies: server.trusted_proxies.clone() }
     }
 
     /// `None` for a connection that is not counted.
-    pub fn seat(&self, peer: IpAddr) -> Result<Option<Claim>, Refusal> {
+    pub fn connection(&self, peer: IpAddr) -> Result<Option<Claim>, Refusal> {
         let seats = self.seats.as_ref().filter(|_| !self.proxies.contains(peer));
         seats.map(|seats| seats.seat(Holder::at(Some(peer)))).transpose()
+    }
+
+    /// For a stream beside `others` on its connection. One alone counts as that connection.
+    pub fn stream(&self, peer: &Peer, others: usize) -> Result<Option<Claim>, Refusal> {
+        let Some(streams) = self.streams.as_ref().filter(|_| others > 0) else { return Ok(None) };
+        let address = peer.address.ip();
+        let holder = (!self.proxies.contains(address)).then(|| Holder::at(Some(address)));
+        streams.claim(holder.as_slice(), 1).map(Some)
     }
 }

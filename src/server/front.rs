@@ -3,28 +3,26 @@
 //! One actix-web service does the routing, request ids, CORS and metrics, since a check has only
 //! microseconds to spend and each layer of middleware costs an allocation.
 
-use futures_util::TryFutureExt;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Instant;
 
-use actix_web::HttpResponse;
 use actix_web::dev::{ServiceRequest, ServiceResponse};
 use actix_web::error::ErrorInternalServerError;
 use actix_web::http::ConnectionType;
-use futures_util::FutureExt;
-use futures_util::future::Either;
-use tokio::sync::oneshot;
+use actix_web::{HttpMessage, HttpResponse};
 use turnstr_protocol::Code;
 
+use super::https::Https;
 use crate::doors::proxy::{self, Proxy};
 use crate::http::{
-    Auth, HangUp, Listener, Reader, Request, Resource, RouteStats, Router, Site, Turn, Worker,
+    Auth, Link, Listener, Reader, Request, Resource, RouteStats, Router, Site, Worker,
 };
 use crate::{doors, guard, routes};
 
 pub(super) struct Front {
     worker: Worker,
+    https: Option<Https>,
     proxy: Proxy,
     router: Router,
     proxied: RouteStats,
@@ -36,6 +34,7 @@ impl Front {
     pub fn new(listener: Listener, site: Arc<Site>) -> Self {
         let stats = |label| RouteStats::new(label, listener, &site.gateway.metrics);
         Self {
+            https: Https::new(&site.settings.tls).filter(|_| listener == Listener::Public),
             proxy: Proxy::start(&site.gateway),
             router: Router::new(routes::table(listener, &site.settings), stats),
             proxied: stats("proxy"),
@@ -44,40 +43,18 @@ impl Front {
         }
     }
 
-    /// actix-web drops a handler whose caller has gone, so one that must finish gets a task of its own.
-    pub fn accept(
+    pub async fn serve(
         self: Rc<Self>,
         request: ServiceRequest,
-    ) -> impl Future<Output = actix_web::Result<ServiceResponse>> {
-        let turn = request.conn_data::<Rc<Turn>>().cloned();
-        if let Some(turn) = &turn {
-            turn.begin(request.request());
-        }
-        let route = || self.router.find(request.path())?.route(request.method());
-        let answer = if request.method().is_safe() || !route().is_some_and(|route| route.finishes) {
-            Either::Left(self.serve(request, None))
-        } else {
-            let (listening, hang_up) = oneshot::channel();
-            Either::Right(actix::spawn(Box::pin(self.serve(request, Some(hang_up)))).map(
-                |joined| {
-                    drop(listening);
-                    joined.map_err(ErrorInternalServerError)?
-                },
-            ))
-        };
-        answer.map_ok(move |response| match turn {
-            Some(turn) => turn.end_with(response),
-            None => response,
-        })
-    }
-
-    async fn serve(
-        self: Rc<Self>,
-        request: ServiceRequest,
-        hang_up: Option<HangUp>,
     ) -> actix_web::Result<ServiceResponse> {
-        let (started, request) = (Instant::now(), Request::new(&self.worker, request, hang_up));
+        let link = request.extensions_mut().remove::<Rc<Link>>();
+        let link =
+            link.ok_or_else(|| ErrorInternalServerError("the request came on no connection"))?;
+        let (started, request) = (Instant::now(), Request::new(&self.worker, request, link));
         let (mut response, stats) = self.dispatch(&request).await;
+        if let Some(https) = &self.https {
+            https.finish(&request, &mut response);
+        }
         stats.count(response.status(), started);
         // Clients that keep their connections would otherwise stay until the very end.
         if self.worker.site.is_draining() && response.status() != 101 {
@@ -87,6 +64,15 @@ impl Front {
     }
 
     async fn dispatch(&self, request: &Request<'_>) -> (HttpResponse, &RouteStats) {
+        if let Some(https) = &self.https {
+            match https.intercept(request).await {
+                Ok(None) => {}
+                Ok(Some(response)) => return (response, &self.unknown),
+                Err(refusal) => {
+                    return (request.refuse(&refusal, request.own_reader()), &self.unknown);
+                }
+            }
+        }
         if self.worker.listener == Listener::Public
             && let Some((app, origin)) = proxy::target(request)
         {
@@ -112,6 +98,9 @@ async fn call(resource: &Resource, request: &Request<'_>) -> HttpResponse {
     let Some(route) = resource.route(request.http.method()) else {
         return resource.other_method(request);
     };
+    if route.finishes && !request.http.method().is_safe() {
+        request.link.finish_regardless();
+    }
     let answer = async {
         if route.auth == Auth::Admin {
             guard::expect_admin(request).await?;

@@ -1,123 +1,141 @@
 //! A listener, with its workers.
 
-use std::future::ready;
+use std::cell::RefCell;
 use std::net::SocketAddr;
-use std::rc::Rc;
+use std::rc::{Rc, Weak};
 use std::sync::Arc;
 use std::time::Duration;
 
-use actix_http::HttpService;
-use actix_http::error::DispatchError;
 use actix_server::{ServerBuilder, ServerHandle};
-use actix_service::{
-    IntoServiceFactory, Service, ServiceFactoryExt, apply_fn_factory, fn_factory, fn_service,
-    map_config,
-};
-use actix_web::App;
-use actix_web::dev::{AppConfig, Extensions};
+use actix_service::{fn_factory, fn_service};
 use anyhow::{Context, Result, anyhow};
 use tokio::net::{TcpSocket, TcpStream};
 use tokio::task::JoinHandle;
-use turnstr_actors::bounds::Claim;
-use turnstr_actors::net::Io;
+use tokio_util::sync::CancellationToken;
 
-use super::connections::Cap;
-use super::front::Front;
-
-use crate::http::{Listener, Sequel, Site, Turns};
+use super::connections::Caps;
+use super::service::Service;
+use super::tls::{Secured, Tls};
+use super::{h1, h2};
+use crate::http::{Listener, Peer, Site};
 use crate::settings::threads;
 
 const BACKLOG: u32 = 4096;
 /// Left alone, the kernel takes megabytes for a client that reads slowly, and shows no progress for minutes.
 #[cfg(target_os = "linux")]
 const MAX_UNSENT: u32 = 64 * 1024;
-/// How long a connection that is closing waits for its client.
-const LINGER: Duration = Duration::from_secs(1);
 
-/// Takes the port, but lets nobody in until the gateway is ready.
-pub(super) fn bind(address: SocketAddr, key: &str) -> Result<TcpSocket> {
-    let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() };
-    let bound = socket.and_then(|socket| {
-        #[cfg(target_os = "linux")]
-        socket2::SockRef::from(&socket).set_tcp_notsent_lowat(MAX_UNSENT)?;
-        socket.set_reuseaddr(true).and_then(|()| socket.bind(address)).map(|()| socket)
-    });
-    bound.map_err(|error| anyhow!("cannot listen on {address}: {error}; set server.{key}"))
+/// A port that is taken, but lets nobody in until the gateway is ready.
+pub(super) struct Port {
+    socket: TcpSocket,
+    /// The setting that names it.
+    key: &'static str,
+}
+
+impl Port {
+    pub fn bind(address: SocketAddr, key: &'static str) -> Result<Self> {
+        let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() };
+        let bound = socket.and_then(|socket| {
+            #[cfg(target_os = "linux")]
+            socket2::SockRef::from(&socket).set_tcp_notsent_lowat(MAX_UNSENT)?;
+            socket.set_reuseaddr(true)?;
+            socket.bind(address).map(|()| Self { socket, key })
+        });
+        bound.map_err(|error| anyhow!("cannot listen on {address}: {error}; set {key}"))
+    }
+
+    pub fn address(&self) -> Result<SocketAddr> {
+        Ok(self.socket.local_addr()?)
+    }
+
+    fn open(self) -> Result<std::net::TcpListener> {
+        let (address, Self { socket, key }) = (self.address()?, self);
+        let listener = socket.listen(BACKLOG);
+        Ok(listener
+            .with_context(|| format!("cannot listen on {address}; set {key}"))?
+            .into_std()?)
+    }
 }
 
 pub(super) struct Running {
     listener: Listener,
     handle: ServerHandle,
     task: JoinHandle<std::io::Result<()>>,
+    stopping: CancellationToken,
 }
 
 impl Running {
     /// Only the public listener's requests are given time to finish.
     pub async fn stop(self) {
-        self.handle.stop(self.listener == Listener::Public).await;
+        let stopped = self.handle.stop(self.listener == Listener::Public);
+        self.stopping.cancel();
+        stopped.await;
         let _ = tokio::time::timeout(Duration::from_secs(1), self.task).await;
     }
 }
 
-pub(super) fn listen(listener: Listener, site: &Arc<Site>, socket: TcpSocket) -> Result<Running> {
-    let (server, shared) = (&site.settings.server, site.clone());
-    let (workers, key) = if listener == Listener::Public {
-        (threads(server.workers), "listen")
-    } else {
-        (1, "admin_listen")
-    };
-    let address = socket.local_addr()?;
-    let socket = socket
-        .listen(BACKLOG)
-        .with_context(|| format!("cannot listen on {address}; set server.{key}"))?;
-    let builder = ServerBuilder::default()
+/// The same workers serve both ports.
+pub(super) fn listen(
+    listener: Listener,
+    site: &Arc<Site>,
+    plain: Port,
+    secure: Option<Port>,
+) -> Result<Running> {
+    let server = &site.settings.server;
+    let workers = if listener == Listener::Public { threads(server.workers) } else { 1 };
+    let mut builder = ServerBuilder::default()
         .workers(workers)
         .max_concurrent_connections(server.max_connections.div_ceil(workers))
         .shutdown_timeout(server.shutdown_timeout.secs())
         .disable_signals();
-    let (stopping, cap) = (builder.graceful_shutdown_signal(), Cap::new(listener, site));
-    let start_worker = move || {
-        let (server, stopping, cap) = (&shared.settings.server, stopping.clone(), cap.clone());
-        let front = Rc::new(Front::new(listener, shared.clone()));
-        let app = App::new().default_service(fn_factory(move || {
-            let front = front.clone();
-            ready(Ok::<_, ()>(fn_service(move |request| front.clone().accept(request))))
-        }));
-        let app = app.into_factory().map_err(|error| error.error_response());
-        let http = HttpService::build()
-            .keep_alive(server.idle_timeout.0)
-            .client_request_timeout(server.request_timeout.0)
-            .client_disconnect_timeout(LINGER)
-            // A client that has hung up must not be handed a login, nor hold an upstream.
-            .h1_allow_half_closed(false)
-            .graceful_shutdown_signal(move || {
-                let stopping = stopping.clone();
-                async move { stopping.notified().await }
-            })
-            .on_connect_ext(|io: &Turns, held: &mut Extensions| _ = held.insert(io.turn.clone()))
-            .h1(map_config(app, |()| AppConfig::default()));
-        apply_fn_factory(http, move |stream, http| {
-            let (sequel, taken) = (Sequel::default(), take(stream, &cap));
-            let served = taken.map(|(stream, peer, seat)| {
-                (Box::pin(http.call((Turns::new(stream, sequel.clone()), Some(peer)))), seat)
-            });
+    let (caps, stopping) = (Caps::new(listener, site), CancellationToken::new());
+    let secure = secure.map(|port| Tls::new(site).map(|tls| (port, Some(tls)))).transpose()?;
+    for (port, tls) in [(plain, None)].into_iter().chain(secure) {
+        let (site, caps, stopping) = (site.clone(), caps.clone(), stopping.clone());
+        let start = move || {
+            let (site, caps, stopping) = (site.clone(), caps.clone(), stopping.child_token());
+            let tls = tls.clone().map(Rc::new);
             async move {
-                let (served, _seat) = served?;
-                served.await?;
-                if let Some(sequel) = sequel.take() {
-                    sequel.await;
-                }
-                Ok::<_, DispatchError>(())
+                let service =
+                    once_a_thread(Service::start(listener, &site, caps, stopping)).await?;
+                let serve = move |stream| serve(service.clone(), tls.clone(), stream);
+                Ok::<_, ()>(fn_service(serve))
             }
-        })
-    };
-    let server = builder.listen(key, socket.into_std()?, start_worker)?.run();
-    Ok(Running { listener, handle: server.handle(), task: actix::spawn(server) })
+        };
+        builder = builder.listen(port.key, port.open()?, move || fn_factory(start.clone()))?;
+    }
+    let server = builder.run();
+    Ok(Running { listener, handle: server.handle(), task: actix::spawn(server), stopping })
 }
 
-fn take(stream: TcpStream, cap: &Cap) -> std::io::Result<(Box<dyn Io>, SocketAddr, Option<Claim>)> {
-    let peer = stream.peer_addr()?;
-    let seat = cap.seat(peer.ip()).map_err(std::io::Error::other)?;
-    stream.set_nodelay(true)?;
-    Ok((Box::new(stream), peer, seat))
+async fn once_a_thread(
+    start: impl Future<Output = Result<Service, ()>>,
+) -> Result<Rc<Service>, ()> {
+    thread_local!(static STARTED: RefCell<Weak<Service>> = RefCell::default());
+    if let Some(service) = STARTED.with_borrow(Weak::upgrade) {
+        return Ok(service);
+    }
+    let service = Rc::new(start.await?);
+    STARTED.set(Rc::downgrade(&service));
+    Ok(service)
+}
+
+async fn serve(service: Rc<Service>, tls: Option<Rc<Tls>>, stream: TcpStream) -> Result<(), ()> {
+    let address = stream.peer_addr().map_err(drop)?;
+    let _seat = service.caps.connection(address.ip()).map_err(drop)?;
+    stream.set_nodelay(true).map_err(drop)?;
+    let (stream, tls_name) = match tls {
+        None => (Box::new(stream) as _, None),
+        Some(tls) => {
+            let securing = Box::pin(service.stopping.run_until_cancelled(tls.secure(stream)));
+            let Secured { stream, name, is_http_2 } = securing.await.flatten().ok_or(())?;
+            if is_http_2 {
+                Box::pin(h2::serve(&service, stream, Peer { address, tls_name: Some(name) })).await;
+                return Ok(());
+            }
+            (stream, Some(name))
+        }
+    };
+    h1::serve(&service, stream, Peer { address, tls_name }).await;
+    Ok(())
 }

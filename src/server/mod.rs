@@ -1,10 +1,16 @@
-//! `turnstr serve`: starts the gateway and its two listeners, reloads on SIGHUP and stops cleanly.
+//! `turnstr serve`: starts the gateway and its listeners, reloads on SIGHUP and stops cleanly.
 
 mod connections;
 mod front;
+mod h1;
+mod h2;
+mod https;
 mod listen;
 mod logging;
+mod service;
+mod tls;
 
+use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
 
@@ -14,11 +20,10 @@ use turnstr_actors::bounds::QUOTA_KEYS;
 use turnstr_actors::observe::Metrics;
 use turnstr_actors::{Gateway, SWEEP_EVERY};
 
-use self::listen::{bind, listen};
-
+use self::listen::{Port, listen};
 use crate::http::{Listener, Site};
 use crate::routes::reload::{reload, warn_of};
-use crate::settings::{self, Loaded, Settings};
+use crate::settings::{self, Loaded, Purpose, Settings};
 
 pub async fn serve(file: Option<PathBuf>) -> Result<()> {
     let (mut terminate, mut interrupt, mut hangup) = (
@@ -26,7 +31,8 @@ pub async fn serve(file: Option<PathBuf>) -> Result<()> {
         signal(SignalKind::interrupt())?,
         signal(SignalKind::hangup())?,
     );
-    let Loaded { mut settings, policy, warnings } = settings::load_for_serving(file.as_deref())?;
+    let Loaded { mut settings, policy, warnings, certificates } =
+        settings::load_for(Purpose::Serve, file.as_deref())?;
 
     // The policy holds these now.
     (settings.apps, settings.groups) = Default::default();
@@ -37,13 +43,23 @@ pub async fn serve(file: Option<PathBuf>) -> Result<()> {
     warn_of(&warnings);
 
     let public_url = policy.own_origins().first().context("there is no public URL")?.clone();
-    let public = bind(settings.server.listen, "listen")?;
-    let admin = bind(settings.server.admin_listen, "admin_listen")?;
+    let public = Port::bind(settings.server.listen, "server.listen")?;
+    let admin = Port::bind(settings.server.admin_listen, "server.admin_listen")?;
+    let secure =
+        settings.tls.listen.map(|address| Port::bind(address, "tls.listen")).transpose()?;
+    let tls = secure.as_ref().map(Port::address).transpose()?;
     let gateway = Gateway::start(settings.for_actors(public_url), policy, metrics, &log).await?;
+    gateway.certificates.adopt(certificates);
+    if let Some(acme) = &gateway.acme {
+        acme.load().await;
+    }
     let site = Arc::new(Site::new(settings, file, gateway.clone())?);
-    let public = listen(Listener::Public, &site, public)?;
-    let admin = listen(Listener::Admin, &site, admin)?;
-    announce(&site);
+    let public = listen(Listener::Public, &site, public, secure)?;
+    let admin = listen(Listener::Admin, &site, admin, None)?;
+    if let Some(acme) = gateway.acme.clone() {
+        actix::spawn(acme.run());
+    }
+    announce(&site, tls);
     actix::spawn(sweep(site.clone()));
 
     let mut stop =
@@ -81,14 +97,15 @@ async fn sweep(site: Arc<Site>) {
     }
 }
 
-fn announce(site: &Site) {
+fn announce(site: &Site, tls: Option<SocketAddr>) {
     let (Settings { server, .. }, url) = (&site.settings, &site.gateway.config.public_url);
-    tracing::info!(listen = %server.listen, admin_listen = %server.admin_listen, public_url = %url, version = env!("CARGO_PKG_VERSION"), "started");
+    tracing::info!(listen = %server.listen, tls = tls.map(tracing::field::display), admin_listen = %server.admin_listen, public_url = %url, version = env!("CARGO_PKG_VERSION"), "started");
     let admin = settings::reachable(server.admin_listen);
     crate::terminal::print(format_args!(
-        "turnstr {} is listening on {}\n\n  Sign in:  {url}/login\n  Or try:   curl -X POST {url}/v1/challenge\n  Status:   http://{admin}/status\n",
+        "turnstr {} is listening on {}{}\n\n  Sign in:  {url}/login\n  Or try:   curl -X POST {url}/v1/challenge\n  Status:   http://{admin}/status\n",
         env!("CARGO_PKG_VERSION"),
-        server.listen
+        server.listen,
+        tls.map(|address| format!(", and with TLS on {address}")).unwrap_or_default(),
     ));
     if server.public_url.is_none() && !server.listen.ip().is_loopback() {
         tracing::warn!("server.public_url is not set, so proofs and cookies work only at {url}");

@@ -31,6 +31,13 @@ impl Settings {
             server.listen != server.admin_listen,
             "server.admin_listen: it needs another port than server.listen",
         );
+        require!(
+            faults,
+            self.tls.listen.is_none_or(
+                |tls| tls.port() == 0 || ![server.listen, server.admin_listen].contains(&tls)
+            ),
+            "tls.listen: it needs a port of its own",
+        );
         let is_long = |secret: &turnstr_protocol::Secret, bytes| secret.expose().len() >= bytes;
         require!(
             faults,

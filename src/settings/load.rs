@@ -1,15 +1,18 @@
 //! Reading the file and the environment, and saying where a fault came from.
 
 use std::path::Path;
+use std::sync::Arc;
 
 use anyhow::{Result, anyhow};
 use serde_json::Value;
+use turnstr_actors::certificates::Certified;
 use turnstr_protocol::policy::Policy;
 use turnstr_protocol::text::quote;
 
 use super::environment::{self, overlay_environment, refuse_single_underscores};
 use super::parse::{is_within, key_of, parse};
 use super::shape::Shaper;
+use super::tls::Shelved;
 use super::{Settings, file};
 
 /// The names under which a settings file is likely to lie about unread.
@@ -19,6 +22,20 @@ pub struct Loaded {
     pub settings: Settings,
     pub policy: Policy,
     pub warnings: Vec<String>,
+    pub certificates: Vec<Arc<Certified>>,
+}
+
+/// Each makes the checks of the one before, and more.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Purpose {
+    /// The settings may be half of a cluster's, or name files that the command cannot open.
+    Command,
+    /// It reads the certificates.
+    Reload,
+    /// It opens the other files and keys that a gateway needs.
+    Serve,
+    /// It fails on a certificate that has expired, too.
+    Check,
 }
 
 struct Sources {
@@ -55,17 +72,11 @@ impl Sources {
     }
 }
 
-/// Settings as a command needs them, which may be half of a cluster's or name keys that it cannot open.
 pub fn load(file: Option<&Path>) -> Result<Loaded> {
-    load_checking(file, |_| Vec::new())
+    load_for(Purpose::Command, file)
 }
 
-/// Also makes the checks that only a gateway needs, some of which open files and keys.
-pub fn load_for_serving(file: Option<&Path>) -> Result<Loaded> {
-    load_checking(file, Settings::check_for_serving)
-}
-
-fn load_checking(file: Option<&Path>, check: fn(&Settings) -> Vec<String>) -> Result<Loaded> {
+pub fn load_for(purpose: Purpose, file: Option<&Path>) -> Result<Loaded> {
     refuse_single_underscores()?;
     let name = file.map(|file| quote(&file.display().to_string()));
     let tree = file.map(file::read).transpose();
@@ -74,9 +85,11 @@ fn load_checking(file: Option<&Path>, check: fn(&Settings) -> Vec<String>) -> Re
         .unwrap_or_default();
     let sources = Sources { file: name, variables: overlay_environment(&mut tree) };
     let folder = file.and_then(Path::parent).unwrap_or(Path::new(""));
-    let (settings, policy) =
-        build(tree.into(), folder, check).map_err(|faults| sources.blame_all(&faults))?;
-    let mut warnings = [environment::warnings(), settings.warnings(&policy)].concat();
+    let mut loaded =
+        build(tree.into(), folder, purpose).map_err(|faults| sources.blame_all(&faults))?;
+    let warnings = &mut loaded.warnings;
+    warnings
+        .splice(..0, [environment::warnings(), loaded.settings.warnings(&loaded.policy)].concat());
     if let Some(unread) =
         USUAL_FILES.iter().find(|name| file.is_none() && Path::new(name).is_file())
     {
@@ -84,19 +97,16 @@ fn load_checking(file: Option<&Path>, check: fn(&Settings) -> Vec<String>) -> Re
             "{unread}: this file is not read; pass `--config {unread}`, or set TURNSTR_CONFIG"
         ));
     }
-    Ok(Loaded { settings, policy, warnings })
+    Ok(loaded)
 }
 
-fn build(
-    mut tree: Value,
-    folder: &Path,
-    check: fn(&Settings) -> Vec<String>,
-) -> Result<(Settings, Policy), Vec<String>> {
+fn build(mut tree: Value, folder: &Path, purpose: Purpose) -> Result<Loaded, Vec<String>> {
     let bare = wrap_bare_groups(&mut tree);
     let as_written = |fault: String| {
         bare.iter().fold(fault, |fault, group| fault.replacen(&format!("{group}.keys"), group, 1))
     };
-    build_shaped(tree, folder, check).map_err(|faults| faults.into_iter().map(as_written).collect())
+    build_shaped(tree, folder, purpose)
+        .map_err(|faults| faults.into_iter().map(as_written).collect())
 }
 
 /// Makes a table of each group that is written as a list, and returns their keys.
@@ -118,11 +128,7 @@ fn wrap_bare_groups(tree: &mut Value) -> Vec<String> {
     bare
 }
 
-fn build_shaped(
-    mut tree: Value,
-    folder: &Path,
-    check: fn(&Settings) -> Vec<String>,
-) -> Result<(Settings, Policy), Vec<String>> {
+fn build_shaped(mut tree: Value, folder: &Path, purpose: Purpose) -> Result<Loaded, Vec<String>> {
     let mut faults = Shaper::shape(&mut tree, folder);
     let Some(mut settings) = parse(tree, &mut faults) else { return Err(faults) };
     settings.server.data_dir = folder.join(&settings.server.data_dir);
@@ -130,17 +136,27 @@ fn build_shaped(
     if let Some(logo) = settings.ui.logo_file() {
         settings.ui.logo = Some(folder.join(logo).display().to_string());
     }
+    settings.tls.start_paths_from(folder);
     let mut later = Vec::new();
     settings.check(&mut later);
     let policy =
         settings.own_origins().map_err(|why| vec![why]).and_then(|own| settings.policy(own));
     later.extend(policy.as_ref().err().into_iter().flatten().cloned());
     later.extend(policy.iter().flat_map(|policy| settings.check_sources(policy)));
-    later.extend(check(&settings));
+    if purpose >= Purpose::Serve {
+        later.extend(settings.check_for_serving());
+    }
+    let Shelved { certificates, faults: unusable, lapses, mut warnings } = match purpose {
+        Purpose::Command => Shelved::default(),
+        _ => settings.tls.read(policy.as_ref().ok()),
+    };
+    later.extend(unusable);
+    if purpose == Purpose::Check { &mut later } else { &mut warnings }.extend(lapses);
     // What was left out for one fault must not be blamed for being absent.
     later.retain(|fault| {
         !faults.iter().any(|told| is_within(key_of(told).trim_end_matches("_file"), key_of(fault)))
     });
     faults.extend(later);
-    policy.ok().filter(|_| faults.is_empty()).map(|policy| (settings, policy)).ok_or(faults)
+    let policy = policy.ok().filter(|_| faults.is_empty()).ok_or(faults)?;
+    Ok(Loaded { settings, policy, warnings, certificates })
 }

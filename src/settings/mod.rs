@@ -7,6 +7,7 @@ mod load;
 mod logo;
 mod parse;
 mod shape;
+mod tls;
 mod warnings;
 
 use std::collections::BTreeMap;
@@ -25,14 +26,16 @@ use turnstr_protocol::units::span::Span;
 use turnstr_protocol::web::forwarded::Networks;
 use turnstr_protocol::web::origin::Origin;
 
-pub use self::load::{Loaded, load, load_for_serving};
+pub use self::load::{Loaded, Purpose, load, load_for};
 pub use self::logo::Logo;
 pub use self::shape::keys;
+pub use self::tls::Tls;
 
 #[derive(Clone, Debug, Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct Settings {
     pub server: Server,
+    pub tls: Tls,
     pub store: actors::Store,
     pub admin: Admin,
     pub log: Log,
@@ -164,6 +167,7 @@ impl Settings {
             profiles: self.profiles.clone(),
             mail: self.mail.clone(),
             audit: self.audit.clone(),
+            acme: self.tls.acme.clone(),
             signer: self.signer.clone(),
         }
     }
@@ -174,10 +178,11 @@ impl Settings {
         (new.limits.per_ip, new.limits.per_pubkey) = (self.limits.per_ip, self.limits.per_pubkey);
         new.login.registration = self.login.registration;
         new.server.isolate_apps = self.server.isolate_apps;
+        new.tls.certificates.clone_from(&self.tls.certificates);
         macro_rules! changed {
             ($($section:ident)*) => { [$((self.$section != new.$section).then_some(stringify!($section))),*] };
         }
-        changed!(server store admin log audit identity login nip98 tokens limits relays profiles mail signer compat proxy ui).into_iter().flatten().collect()
+        changed!(server tls store admin log audit identity login nip98 tokens limits relays profiles mail signer compat proxy ui).into_iter().flatten().collect()
     }
 }
 

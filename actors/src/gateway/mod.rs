@@ -18,6 +18,7 @@ use self::open::{master_key, open_board, open_store, secret};
 use crate::account::Accounts;
 use crate::board::{Board, Memory, Notice};
 use crate::bounds::{self, QUOTA_KEYS, TELL_EVERY, Tallies};
+use crate::certificates::{Acme, Certificates};
 use crate::clock;
 use crate::clocks::Witness;
 use crate::connect::RemoteLogins;
@@ -35,6 +36,7 @@ use crate::session::Sessions;
 use crate::settings::Config;
 use crate::sign_on::SignOn;
 use crate::signer::Signer;
+use crate::upstreams::Upstreams;
 use crate::verifier::Verifier;
 use crate::vital::{Halt, Vital};
 
@@ -61,6 +63,9 @@ pub struct Gateway {
     pub groups: Arc<Groups>,
     pub invites: Invites,
     pub remote_logins: Arc<RemoteLogins>,
+    pub upstreams: Arc<Upstreams>,
+    pub certificates: Arc<Certificates>,
+    pub acme: Option<Arc<Acme>>,
     parts: Parts,
     memory: Option<Arc<Memory>>,
     _data_dir: Option<DataDir>,
@@ -136,8 +141,12 @@ impl Gateway {
         let background = Arbiter::new().handle();
         let relays = Relays::start(&ground, policy.own_origins(), &board, &verifier, &background)?;
         let profiles = Arc::new(Profiles::start(&ground, &relays, &store, &background));
+        let upstreams = Upstreams::new(&policy, metrics);
+        background.spawn(upstreams.clone().probe(halt.vital("prober")));
         let rulebook = Arc::new(Rulebook::new(policy, &ground));
-
+        let certificates = Certificates::new(&ground, &rulebook);
+        let acme =
+            config.acme.is_enabled().then(|| Acme::new(&ground, &certificates, &store, &board));
         let groups = Groups::start(&ground, &store, &relays, &rulebook).await;
         let accounts = Arc::new(Accounts {
             store: store.clone(),
@@ -176,6 +185,9 @@ impl Gateway {
             )),
             accounts,
             relays,
+            upstreams,
+            certificates,
+            acme: acme.transpose()?,
             parts: Parts {
                 reusable: Arc::new(Reusable::new(metrics)),
                 ground,
@@ -261,6 +273,7 @@ impl Gateway {
             self.groups.measure();
             self.parts.board.sweep();
             self.relays.sweep();
+            self.certificates.sweep();
             self.audit.sweep();
             if let Some(memory) = &self.memory {
                 memory.sweep();

@@ -1,6 +1,7 @@
 //! One HTTP request, with a cap on size. Redirects are never followed.
 
 use std::io;
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -8,12 +9,13 @@ use http_body_util::{BodyExt, Full, Limited};
 use hyper::http::request::Builder;
 use hyper::{Request, Response, header};
 use hyper_util::rt::TokioIo;
+use rustls::ClientConfig;
 use turnstr_protocol::people::nip05::{Address, Directory};
 use turnstr_protocol::web::outbound;
 use turnstr_protocol::{Code, Refusal, text};
 use url::{Position, Url};
 
-use super::{DialError, Reach, dial};
+use super::{DialError, Io, Reach, dial, dial_trusting};
 
 const MAX_DIRECTORY: usize = 256 * 1024;
 
@@ -25,12 +27,38 @@ pub async fn fetch(
     body: Bytes,
     limit: usize,
 ) -> Result<Response<Bytes>, DialError> {
-    let io = TokioIo::new(dial(url, reach).await?);
-    let (mut sender, connection) =
-        hyper::client::conn::http1::handshake(io).await.map_err(io::Error::other)?;
-    let request = request
+    Ok(ask(dial(url, reach).await?, addressed(request, url), body, Some(limit)).await?)
+}
+
+/// The same for a URL of the operator's, with `tls` in place of the system's roots.
+pub(crate) async fn fetch_trusting(
+    url: &Url,
+    tls: &Arc<ClientConfig>,
+    request: Builder,
+    body: Bytes,
+    limit: usize,
+) -> Result<Response<Bytes>, DialError> {
+    let stream = dial_trusting(url, Reach::Anywhere, Some(tls)).await?;
+    Ok(ask(stream, addressed(request, url), body, Some(limit)).await?)
+}
+
+fn addressed(request: Builder, url: &Url) -> Builder {
+    request
         .uri(&url[Position::BeforePath..Position::AfterQuery])
         .header(header::HOST, &url[Position::BeforeHost..Position::AfterPort])
+}
+
+/// Sends `request` on `stream`. Without a `limit`, the answer's body is not read.
+pub async fn ask(
+    stream: Box<dyn Io>,
+    request: Builder,
+    body: Bytes,
+    limit: Option<usize>,
+) -> io::Result<Response<Bytes>> {
+    let (mut sender, connection) = hyper::client::conn::http1::handshake(TokioIo::new(stream))
+        .await
+        .map_err(io::Error::other)?;
+    let request = request
         .header(header::USER_AGENT, concat!("turnstr/", env!("CARGO_PKG_VERSION")))
         .body(Full::new(body));
     let exchange = async {
@@ -39,6 +67,7 @@ pub async fn fetch(
             .await
             .map_err(io::Error::other)?;
         let (head, body) = response.into_parts();
+        let Some(limit) = limit else { return Ok(Response::from_parts(head, Bytes::new())) };
         let body = Limited::new(body, limit).collect().await.map_err(io::Error::other)?;
         Ok(Response::from_parts(head, body.to_bytes()))
     };

@@ -13,14 +13,16 @@ use futures_util::future::select_ok;
 use rustls::pki_types::ServerName;
 use rustls::{ClientConfig, RootCertStore};
 use tokio::io::{AsyncRead, AsyncWrite};
-use tokio::net::{TcpStream, lookup_host};
+use tokio::net::{TcpStream, UnixStream, lookup_host};
 use tokio_rustls::TlsConnector;
 use turnstr_protocol::Refusal;
 use turnstr_protocol::web::outbound;
+use turnstr_protocol::web::upstream::Upstream;
 use url::Url;
 
-pub use self::fetch::fetch;
-pub(crate) use self::fetch::{nip05_directory, nip05_file};
+pub(crate) use self::certificate::{Certificate, certified_key, covers};
+pub use self::fetch::{ask, fetch};
+pub(crate) use self::fetch::{fetch_trusting, nip05_directory, nip05_file};
 pub(crate) use self::trust::{Names, Trust};
 
 const MAX_ADDRESSES: usize = 8;
@@ -81,6 +83,17 @@ fn tls_config() -> ClientConfig {
 /// Connects to the host of `url`, with TLS if its scheme asks. The caller sets the deadline.
 pub async fn dial(url: &Url, reach: Reach) -> Result<Box<dyn Io>, DialError> {
     dial_trusting(url, reach, None).await
+}
+
+/// Connects to one of an app's servers. The caller sets the deadline.
+pub async fn dial_upstream(upstream: &Upstream) -> io::Result<Box<dyn Io>> {
+    match upstream {
+        Upstream::Socket(path) => Ok(Box::new(UnixStream::connect(path).await?)),
+        Upstream::Web(origin) => {
+            let url = origin.as_str().parse().map_err(io::Error::other)?;
+            dial(&url, Reach::Anywhere).await.map_err(io::Error::other)
+        }
+    }
 }
 
 /// `tls` replaces the system's roots.

@@ -55,7 +55,9 @@ pub enum Topic {
 
 #[derive(Serialize)]
 struct Line<'a> {
-    time: String,
+    /// The name that log lines have for it.
+    timestamp: &'a str,
+    time: &'a str,
     audit: Topic,
     request_id: Option<&'a str>,
     ip: Option<IpAddr>,
@@ -158,9 +160,10 @@ impl Audit {
             return self.sampled.inc();
         }
         let request_id = str::from_utf8(&caller.request_id).ok().filter(|id| !id.is_empty());
-        let (ip, pubkey) = (caller.ip, caller.pubkey.get());
+        let (ip, pubkey, time) = (caller.ip, caller.pubkey.get(), clock::timestamp());
         let line = Line {
-            time: clock::timestamp(),
+            timestamp: &time,
+            time: &time,
             audit: topic,
             request_id,
             ip,

@@ -11,7 +11,7 @@ use turnstr_protocol::proof::challenge::GATEWAY;
 
 const ALLOWED: &str = "ALLOWED";
 /// With more apps than this, an app's series appear when first used: all of them would swamp a scrape.
-const MAX_PREPARED_APPS: usize = 100;
+pub(crate) const MAX_PREPARED_APPS: usize = 100;
 
 /// What a request offered as its credential.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

@@ -2,6 +2,8 @@
 
 use prometheus::{IntCounterVec, IntGaugeVec};
 
+use super::builder::Builder;
+
 pub(crate) struct GroupStats {
     pub(super) members: IntGaugeVec,
     pub(super) age: IntGaugeVec,
@@ -10,6 +12,27 @@ pub(crate) struct GroupStats {
 }
 
 impl GroupStats {
+    pub(super) fn new(b: &Builder) -> prometheus::Result<Self> {
+        Ok(Self {
+            members: b.gauges("group_members", "Keys and accounts in a group.", "group")?,
+            age: b.gauges(
+                "group_age_seconds",
+                "Time since a group's source last confirmed its members.",
+                "group",
+            )?,
+            loaded: b.gauges(
+                "group_loaded",
+                "Whether a group's source has ever been heard.",
+                "group",
+            )?,
+            drops: b.counters(
+                "group_drops_total",
+                "Times that a source lost most of its members at once.",
+                &[("group", &[])],
+            )?,
+        })
+    }
+
     /// `source` is its age, and whether it has loaded.
     pub fn set(&self, group: &str, size: usize, source: Option<(u64, bool)>) {
         self.members.with_label_values(&[group]).set(size as i64);

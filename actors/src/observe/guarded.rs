@@ -3,6 +3,8 @@
 use prometheus::{IntCounter, IntCounterVec, IntGauge, IntGaugeVec};
 use turnstr_protocol::guarded::Verb;
 
+use super::builder::Builder;
+
 pub struct GuardedRelays {
     pub(super) connections: IntGaugeVec,
     pub(super) messages: IntCounterVec,
@@ -19,6 +21,26 @@ pub struct RelayStats {
 }
 
 impl GuardedRelays {
+    pub(super) fn new(b: &Builder) -> prometheus::Result<Self> {
+        Ok(Self {
+            connections: b.gauges(
+                "guarded_connections",
+                "Open connections to a guarded relay.",
+                "app",
+            )?,
+            messages: b.counters(
+                "guarded_messages_total",
+                "Clients' messages to a guarded relay.",
+                &[("app", &[]), ("verb", &[]), ("result", &[])],
+            )?,
+            events: b.counters(
+                "guarded_events_total",
+                "Events from a guarded relay.",
+                &[("app", &[]), ("result", &[])],
+            )?,
+        })
+    }
+
     pub fn of(&self, app: &str) -> RelayStats {
         let by_verb = |result| {
             Verb::ALL

@@ -1,21 +1,23 @@
 //! Every metric family. Label values come from fixed sets or from the settings, never from a
 //! caller, and each series exists from the start so that `rate()` sees its first step.
 
-use super::groups::GroupStats;
-use super::guarded::GuardedRelays;
 use std::sync::Arc;
 
-use prometheus::core::Collector;
 use prometheus::{
     Counter, Gauge, Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, IntGauge,
-    IntGaugeVec, Opts, Registry, TextEncoder,
+    IntGaugeVec, Registry, TextEncoder,
 };
 use turnstr_protocol::Code;
 use turnstr_protocol::nip46::permission::{FREE_METHODS, KEY_METHODS};
 
 use super::LoginMethod;
+use super::builder::Builder;
 use super::decisions::Decisions;
+use super::groups::GroupStats;
+use super::guarded::GuardedRelays;
 use super::handles::{CacheStats, Mailbox, StoreStats};
+use super::tls::TlsSeries;
+use super::upstreams::UpstreamSeries;
 use crate::bounds::{Bound, Budget};
 
 const ACTORS: [&str; 8] =
@@ -23,10 +25,6 @@ const ACTORS: [&str; 8] =
 const LIMITS: [&str; 8] =
     ["client_secret", "guarded_relay", "per_ip", "per_pubkey", "app", "mail", "relay", "signer"];
 const STAGES: [&str; 5] = ["started", "paired", "identified", "signed", "collected"];
-const SECONDS: [f64; 15] = [
-    5e-6, 10e-6, 25e-6, 50e-6, 100e-6, 250e-6, 0.001, 0.0025, 0.01, 0.025, 0.1, 0.25, 1.0, 2.5,
-    10.0,
-];
 
 pub struct Metrics {
     registry: Registry,
@@ -59,58 +57,12 @@ pub struct Metrics {
     pub(crate) signing_key_age: Gauge,
     pub(crate) groups: GroupStats,
     pub guarded: GuardedRelays,
+    pub(crate) upstreams: UpstreamSeries,
+    pub tls: TlsSeries,
     pub(crate) clock_skew: IntGaugeVec,
     pub oidc_requests: IntCounterVec,
     pub(crate) oidc_logouts: IntCounterVec,
     pub(crate) log_dropped: IntCounterVec,
-}
-
-struct Builder(Registry);
-
-type Labels<'a> = &'a [(&'a str, &'a [&'a str])];
-
-impl Builder {
-    fn add<C: Collector + Clone + 'static>(
-        &self,
-        collector: prometheus::Result<C>,
-    ) -> prometheus::Result<C> {
-        let collector = collector?;
-        self.0.register(Box::new(collector.clone())).map(|()| collector)
-    }
-
-    /// A family with a series for each combination of the label values.
-    fn counters(
-        &self,
-        name: &str,
-        help: &str,
-        labels: Labels,
-    ) -> prometheus::Result<IntCounterVec> {
-        let names: Vec<_> = labels.iter().map(|(name, _)| *name).collect();
-        let family = self.add(IntCounterVec::new(Opts::new(name, help), &names))?;
-        let combinations = labels.iter().fold(vec![Vec::new()], |heads, (_, values)| {
-            heads
-                .iter()
-                .flat_map(|head| {
-                    values.iter().map(move |value| [head.as_slice(), &[*value]].concat())
-                })
-                .collect()
-        });
-        for values in combinations {
-            family.get_metric_with_label_values(&values)?;
-        }
-        Ok(family)
-    }
-
-    fn gauges(&self, name: &str, help: &str, label: &str) -> prometheus::Result<IntGaugeVec> {
-        self.add(IntGaugeVec::new(Opts::new(name, help), &[label]))
-    }
-
-    fn timings(&self, name: &str, help: &str, label: &str) -> prometheus::Result<HistogramVec> {
-        self.add(HistogramVec::new(
-            HistogramOpts::new(name, help).buckets(SECONDS.into()),
-            &[label],
-        ))
-    }
 }
 
 impl Metrics {
@@ -237,42 +189,15 @@ impl Metrics {
                 "signing_key_age_seconds",
                 "How long the token key has been signing.",
             ))?,
-            groups: GroupStats {
-                members: b.gauges("group_members", "Keys and accounts in a group.", "group")?,
-                age: b.gauges(
-                    "group_age_seconds",
-                    "Time since a group's source last confirmed its members.",
-                    "group",
-                )?,
-                loaded: b.gauges(
-                    "group_loaded",
-                    "Whether a group's source has ever been heard.",
-                    "group",
-                )?,
-                drops: b.counters(
-                    "group_drops_total",
-                    "Times that a source lost most of its members at once.",
-                    &[("group", &[])],
-                )?,
-            },
-            clock_skew: b.gauges("clock_skew_seconds", "How far this clock is ahead of a store's, or of the date from which proofs are taken.", "against")?,
-guarded: GuardedRelays {
-                connections: b.gauges(
-                    "guarded_connections",
-                    "Open connections to a guarded relay.",
-                    "app",
-                )?,
-                messages: b.counters(
-                    "guarded_messages_total",
-                    "Clients' messages to a guarded relay.",
-                    &[("app", &[]), ("verb", &[]), ("result", &[])],
-                )?,
-                events: b.counters(
-                    "guarded_events_total",
-                    "Events from a guarded relay.",
-                    &[("app", &[]), ("result", &[])],
-                )?,
-            },
+            groups: GroupStats::new(&b)?,
+            clock_skew: b.gauges(
+                "clock_skew_seconds",
+                "How far this clock is ahead of a store's, or of the proofs' floor.",
+                "against",
+            )?,
+            guarded: GuardedRelays::new(&b)?,
+            upstreams: UpstreamSeries::new(&b)?,
+            tls: TlsSeries::new(&b)?,
             oidc_requests: b.counters(
                 "oidc_requests_total",
                 "Requests to the OpenID Connect provider.",

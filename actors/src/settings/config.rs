@@ -24,5 +24,6 @@ pub struct Config {
     pub profiles: super::Profiles,
     pub mail: super::Mail,
     pub audit: super::Audit,
+    pub acme: super::Acme,
     pub signer: super::Signer,
 }

@@ -105,7 +105,21 @@ section!(Mail {
     per_ip: Rate = Rate::per(10, HOUR),
 });
 
+section!(Acme {
+    directory: Option<String> = None,
+    accept_terms: bool = false,
+    contact: Option<String> = None,
+    ca_file: Option<std::path::PathBuf> = None,
+});
+
+impl Acme {
+    pub fn is_enabled(&self) -> bool {
+        self.directory.is_some()
+    }
+}
+
 section!(Audit {
+    anonymous: bool = true,
     file: Option<std::path::PathBuf> = None,
     sample_above: Rate = Rate::per(200, 1),
 });

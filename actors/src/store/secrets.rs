@@ -54,6 +54,17 @@ impl Tx<'_> {
         Ok(self.secret(name)?.unwrap_or_default())
     }
 
+    /// Stores `new` if what is stored is still `old`. Returns what is stored then.
+    pub fn swap_secret(&mut self, name: &str, old: Option<&[u8]>, new: &[u8]) -> Result<Vec<u8>> {
+        if let Some(old) = old {
+            self.execute(
+                "UPDATE secrets SET sealed = ?3 WHERE name = ?1 AND sealed = ?2",
+                &params![name, old, new],
+            )?;
+        }
+        self.add_secret(name, new)
+    }
+
     fn open_all(
         &mut self,
         Sealed { table, label, vault }: &Sealed,

@@ -122,6 +122,7 @@ impl Access<'_> {
     pub fn needing(self, need: Need) -> Self {
         Self { need: Some(need), ..self }
     }
+
     fn require(&mut self, rule: Option<usize>) {
         match rule {
             Some(index) if !self.rules.contains(&index) => self.rules.push(index),
@@ -144,15 +145,32 @@ impl Access<'_> {
     }
 
     pub fn permit(&self, member: &Member) -> Result<(), Refusal> {
-        if !self.app.deny.has(member)
-            && self.deciders().filter_map(|(_, list)| list).all(|list| list.has(member))
-        {
-            return self.app.expect_deny_known(member);
-        }
-        Err(Code::Forbidden.because(format!(
+        let rule = match self.app.deny.has(member) {
+            true => Some(self.app.key("deny")),
+            false => self.first_unmet(|list| list.has(member)),
+        };
+        let Some(rule) = rule else { return self.app.expect_deny_known(member) };
+        let why = format!(
             "this key is not allowed into this part of {}; ask its operator for access",
             self.app.title
-        )))
+        );
+        Err(Code::Forbidden.because(why).by_rule(rule))
+    }
+
+    /// The key of the setting that asks for a credential, unless this is public.
+    pub fn guarding_rule(&self) -> Option<String> {
+        self.first_unmet(|_| false)
+    }
+
+    fn first_unmet(&self, is_met: impl Fn(&List) -> bool) -> Option<String> {
+        let (rule, _) = self.deciders().find(|(_, list)| list.is_some_and(|list| !is_met(list)))?;
+        Some(match rule {
+            Some(index) => self.app.key(&format!("rules[{index}]")),
+            None if self.need == Some(Need::Read) && self.app.readers.is_some() => {
+                self.app.key("readers")
+            }
+            None => self.app.key("allow"),
+        })
     }
 
     /// What the settings alone cannot tell of `member`, and could turn the decision.

@@ -14,6 +14,7 @@ use super::{Member, Need, Protocol, Replay};
 use crate::units::rate::Rate;
 use crate::web::origin::Origin;
 use crate::web::path::Prefix;
+use crate::web::upstream::Upstream;
 use crate::{Code, Refusal};
 
 /// What a rule's `methods` call the opening of a socket.
@@ -26,7 +27,11 @@ pub struct App {
     /// Shown to those who are refused.
     pub contact: Option<String>,
     pub origins: Vec<Origin>,
-    pub upstream: Option<Origin>,
+    /// Empty unless the built-in proxy serves it.
+    pub upstreams: Vec<Upstream>,
+    /// Whether they are sent their own name as `Host`.
+    pub upstream_host: bool,
+    pub health_path: Option<String>,
     pub protocol: Protocol,
     /// Whether a relay's own NIP-42 challenge is the one that clients answer.
     pub upstream_auth: bool,
@@ -73,6 +78,20 @@ impl Rule {
 }
 
 impl App {
+    /// The whole key of one of its settings.
+    pub(super) fn key(&self, setting: &str) -> String {
+        ["apps.", &self.name, ".", setting].concat()
+    }
+
+    pub fn is_proxied(&self) -> bool {
+        !self.upstreams.is_empty()
+    }
+
+    /// The `Host` that `server` is sent for a request to `origin`.
+    pub fn host_for<'a>(&self, server: &'a Upstream, origin: &'a Origin) -> &'a str {
+        if self.upstream_host { server.authority() } else { origin.authority() }
+    }
+
     /// Whether the app could take a client's header `name` for one that it is told its user in.
     pub fn trusts_header(&self, name: &str) -> bool {
         self.headers.iter().any(|(mapped, _)| reads_as(name, mapped))
@@ -111,9 +130,8 @@ impl App {
     /// For a key that asks for nothing itself, but has a part in what another asks.
     pub fn expect_undenied(&self, member: &Member) -> Result<(), Refusal> {
         if self.deny.has(member) {
-            return Err(
-                Code::Forbidden.because(format!("this key is not allowed into {}", self.title))
-            );
+            let why = format!("this key is not allowed into {}", self.title);
+            return Err(Code::Forbidden.because(why).by_rule(self.key("deny")));
         }
         self.expect_deny_known(member)
     }
@@ -145,9 +163,11 @@ impl App {
     /// Nobody passes a `deny` that cannot be told.
     pub(super) fn expect_deny_known(&self, member: &Member) -> Result<(), Refusal> {
         let Some(group) = self.deny.unknown_group(member) else { return Ok(()) };
-        Err(Code::Unavailable.because(format!(
-            "the group `{group}`, which this app denies, has not loaded yet; try again shortly"
-        )))
+        Err(Code::Unavailable
+            .because(format!(
+                "the group `{group}`, which this app denies, has not loaded yet; try again shortly"
+            ))
+            .by_rule(self.key("deny")))
     }
 
     /// A key may sign in if any part of the app is open to it.
@@ -161,9 +181,11 @@ impl App {
         if !self.deny.has(member) && lists.any(|list| list.has(member)) {
             return self.expect_deny_known(member);
         }
-        Err(Code::Forbidden.because(format!(
-            "this key is not allowed into {}; ask its operator for access",
-            self.title
-        )))
+        Err(Code::Forbidden
+            .because(format!(
+                "this key is not allowed into {}; ask its operator for access",
+                self.title
+            ))
+            .by_rule(self.key(if self.deny.has(member) { "deny" } else { "allow" })))
     }
 }

@@ -16,9 +16,10 @@ use super::list::List;
 use super::spec::{Protocol, RuleSpec, Who};
 use super::{App, AppSpec, Policy, Stance};
 use crate::token::jwt::RESERVED_CLAIMS;
-use crate::web::origin::Origin;
+use crate::web::origin::{Origin, ascii_url};
 
 const MAX_HEADERS: usize = 16;
+const MAX_UPSTREAMS: usize = 64;
 /// Each has its own connections, and its own bounds.
 const MAX_SOURCES: usize = 64;
 
@@ -58,7 +59,7 @@ impl Policy {
             return Err(builder.faults);
         }
         let has_clients = by_name.values().any(|app| app.oidc.is_some());
-        let has_upstreams = by_name.values().any(|app| app.upstream.is_some());
+        let has_upstreams = by_name.values().any(|app| app.is_proxied());
         let invited = (!stance.is_registration_open).then(|| Arc::new(invited(&by_name, &groups)));
         let mut lists = by_name.values().flat_map(|app| app.allow_lists().chain([&app.deny]));
         let lists_accounts =
@@ -168,12 +169,15 @@ impl Builder<'_> {
             self.blame(&key("contact"), "it can be at most 500 bytes");
         }
         self.check_protocol(name, spec);
+        self.check_upstreams(name, spec);
         App {
             name: name.into(),
             title: spec.title.clone().unwrap_or_else(|| name.into()),
             contact: spec.contact.clone(),
             origins: spec.origins.clone(),
-            upstream: spec.upstream.clone(),
+            upstreams: spec.upstream.clone().unwrap_or_default(),
+            upstream_host: spec.upstream_host,
+            health_path: spec.health_path.clone(),
             protocol: spec.protocol,
             upstream_auth: spec.upstream_auth,
             readers: self.readers(&key("readers"), spec),
@@ -203,24 +207,62 @@ impl Builder<'_> {
             (spec.protocol == Protocol::Http, spec.protocol == Protocol::Relay);
         let only_nostr =
             r#"it is for `protocol = "relay"` or "blossom"; an ordinary app has `rules`"#;
-        for (is_fault, key, why) in [
-            (is_http && spec.readers.is_some(), "readers", only_nostr),
-            (is_http && spec.public_read, "public_read", only_nostr),
-            (!is_relay && spec.upstream_auth, "upstream_auth", r#"it is for `protocol = "relay"`"#),
-            (
-                is_relay && spec.upstream.is_none(),
-                "upstream",
-                "a relay needs one, as only the built-in proxy sees its messages",
-            ),
-            (
-                spec.public_read && spec.readers.is_some(),
-                "readers",
-                "with `public_read` anyone reads; leave out one of the two",
-            ),
-        ] {
-            if is_fault {
-                self.blame(&format!("apps.{name}.{key}"), why);
-            }
+        self.blame_each(
+            name,
+            [
+                (is_http && spec.readers.is_some(), "readers", only_nostr),
+                (is_http && spec.public_read, "public_read", only_nostr),
+                (
+                    !is_relay && spec.upstream_auth,
+                    "upstream_auth",
+                    r#"it is for `protocol = "relay"`"#,
+                ),
+                (
+                    is_relay && spec.upstream.is_none(),
+                    "upstream",
+                    "a relay needs one, as only the built-in proxy sees its messages",
+                ),
+                (
+                    spec.public_read && spec.readers.is_some(),
+                    "readers",
+                    "with `public_read` anyone reads; leave out one of the two",
+                ),
+            ],
+        );
+    }
+
+    fn check_upstreams(&mut self, name: &str, spec: &AppSpec) {
+        let (servers, needless) =
+            (spec.upstream.as_deref(), "it is for an app that has an `upstream`");
+        let is_miscounted = |servers: &[_]| !(1..=MAX_UPSTREAMS).contains(&servers.len());
+        let has_twins =
+            |servers: &[_]| servers.iter().collect::<HashSet<_>>().len() < servers.len();
+        let is_path = |path: &String| {
+            path.starts_with('/') && ascii_url(path) == *path && !path.contains('#')
+        };
+        self.blame_each(
+            name,
+            [
+                (
+                    servers.is_some_and(is_miscounted),
+                    "upstream",
+                    "list 1 to 64 servers, or leave it out",
+                ),
+                (servers.is_some_and(has_twins), "upstream", "it lists a server twice"),
+                (servers.is_none() && spec.upstream_host, "upstream_host", needless),
+                (servers.is_none() && spec.health_path.is_some(), "health_path", needless),
+                (
+                    !spec.health_path.iter().all(is_path),
+                    "health_path",
+                    "expected a path such as /healthz",
+                ),
+            ],
+        );
+    }
+
+    fn blame_each<const N: usize>(&mut self, app: &str, cases: [(bool, &str, &str); N]) {
+        for (_, key, why) in cases.into_iter().filter(|(is_fault, ..)| *is_fault) {
+            self.blame(&format!("apps.{app}.{key}"), why);
         }
     }
 

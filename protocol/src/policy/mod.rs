@@ -13,6 +13,7 @@ mod spec;
 #[cfg(test)]
 mod tests;
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use foldhash::{HashMap, HashSet};
@@ -96,12 +97,25 @@ impl Policy {
     pub fn names_accounts(&self) -> bool {
         self.lists_accounts || self.roster.has_accounts()
     }
+
     pub fn own_origins(&self) -> &[Origin] {
         &self.own
     }
 
     pub fn apps(&self) -> impl Iterator<Item = &Arc<App>> {
         self.by_name.values()
+    }
+
+    /// The host of each https origin, and whether the gateway serves it rather than answering checks.
+    pub fn https_hosts(&self) -> BTreeMap<String, bool> {
+        let apps = self.by_origin.iter().map(|(origin, app)| (origin, app.is_proxied()));
+        let mut hosts = BTreeMap::new();
+        for (origin, is_served) in self.own.iter().map(|own| (own, true)).chain(apps) {
+            if origin.is_https() {
+                *hosts.entry(origin.host().into()).or_default() |= is_served;
+            }
+        }
+        hosts
     }
 
     pub fn has_upstreams(&self) -> bool {
@@ -179,4 +193,5 @@ impl Policy {
 pub fn registration_closed() -> Refusal {
     Code::Forbidden
         .because("registration is closed and this key has no account; ask the operator to add it")
+        .by_rule("login.registration")
 }

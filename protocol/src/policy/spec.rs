@@ -16,6 +16,7 @@ use crate::keys::pubkey;
 use crate::units::rate::Rate;
 use crate::web::origin::Origin;
 use crate::web::path::Prefix;
+use crate::web::upstream::Upstream;
 
 #[derive(Clone, Debug, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
@@ -30,7 +31,10 @@ pub struct AppSpec {
     pub deny: Vec<Who>,
     #[serde(default)]
     pub rules: Vec<RuleSpec>,
-    pub upstream: Option<Origin>,
+    pub upstream: Option<Vec<Upstream>>,
+    #[serde(default)]
+    pub upstream_host: bool,
+    pub health_path: Option<String>,
     #[serde(default)]
     pub protocol: Protocol,
     pub readers: Option<Vec<Who>>,

@@ -1,85 +1,123 @@
-//! Where one HTTP/1 request ends and the next begins, and which bytes of a target must be escaped.
-//!
-//! This only paces what the server's own parser is shown. That parser is the stricter one, and closes
-//! the connection wherever the two could disagree.
+//! HTTP/1 on the wire: where a body ends, and which bytes of a target must be escaped.
 
-/// The part of a request that the next byte belongs to.
+use bytes::{Buf, Bytes, BytesMut};
+
+/// Of a chunk's size with its extensions, or of a trailer.
+const MAX_LINE: usize = 16 * 1024;
+
+/// What the next byte of a body is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Part {
-    /// Empty lines may come first.
-    Method,
-    Path,
-    Query,
-    /// Header or trailer lines, within one that has text.
-    Field,
-    LineStart,
-    /// So many bytes of a body.
+pub enum Framing {
+    /// One of so many.
     Sized(u64),
-    ChunkSize(u64),
-    ChunkExtension(u64),
-    /// So many bytes of a chunk, with its line end.
+    UntilClose,
+    ChunkSize,
     Chunk(u64),
-
-    /// The head, or the body, is over.
+    ChunkEnd,
+    Trailer,
     End,
 }
 
-impl Part {
-    pub fn is_in_body(self) -> bool {
-        matches!(
-            self,
-            Self::Sized(_) | Self::ChunkSize(_) | Self::ChunkExtension(_) | Self::Chunk(_)
-        )
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+#[error("its chunks are malformed")]
+pub struct BadChunk;
+
+impl Framing {
+    pub fn sized(length: u64) -> Self {
+        if length == 0 { Self::End } else { Self::Sized(length) }
     }
 
-    /// Moves over the start of `bytes`, and says how far. It stops short at [`Self::End`], and
-    /// otherwise only before a byte that must be percent-encoded.
-    pub fn advance(&mut self, bytes: &[u8]) -> usize {
-        let mut rest = bytes;
-        while let [byte, tail @ ..] = rest {
-            let skip = |count: u64| {
-                let count = count.min(rest.len() as u64);
-                (rest.get(count as usize..).unwrap_or_default(), count)
+    /// Takes the next piece of the body out of `bytes`. `None` asks for more, unless this is the end.
+    pub fn next(&mut self, bytes: &mut BytesMut) -> Result<Option<Bytes>, BadChunk> {
+        while !bytes.is_empty() {
+            let mut take = |most: u64| {
+                let count = most.min(bytes.len() as u64);
+                (bytes.split_to(count as usize).freeze(), most - count)
             };
-            (*self, rest) = match (*self, byte) {
-                (Self::End, _) => break,
-
-                (Self::Method, b' ') => (Self::Path, tail),
-                (Self::Path, b'?') => (Self::Query, tail),
-                (Self::Path | Self::Query, b'<' | b'>' | 0x80..) => break,
-                (Self::Path, b'`') | (Self::Query, b'"') => break,
-                (Self::Path | Self::Query, b'\n') => (Self::LineStart, tail),
-                (Self::Method | Self::Path | Self::Query, _) | (Self::LineStart, b'\r') => {
-                    (*self, tail)
+            let piece;
+            (piece, *self) = match *self {
+                Self::End => break,
+                Self::UntilClose => (take(u64::MAX).0, Self::UntilClose),
+                Self::Sized(left) => {
+                    let (piece, left) = take(left);
+                    (piece, Self::sized(left))
                 }
-                (Self::LineStart, b'\n') => (Self::End, tail),
-                (Self::LineStart | Self::Field, _) => match memchr::memchr(b'\n', rest) {
-                    Some(end) => (Self::LineStart, skip(end as u64 + 1).0),
-                    None => (Self::Field, &[][..]),
+                Self::Chunk(left) => match take(left) {
+                    (piece, 0) => (piece, Self::ChunkEnd),
+                    (piece, left) => (piece, Self::Chunk(left)),
                 },
-                (Self::Sized(left), _) => match skip(left) {
-                    (rest, taken) if taken == left => (Self::End, rest),
-                    (rest, taken) => (Self::Sized(left - taken), rest),
+                _ => match self.take_line(bytes)? {
+                    true => continue,
+                    false => break,
                 },
-                (Self::Chunk(left), _) => match skip(left) {
-                    (rest, taken) if taken == left => (Self::ChunkSize(0), rest),
-                    (rest, taken) => (Self::Chunk(left - taken), rest),
-                },
-                (Self::ChunkSize(0) | Self::ChunkExtension(0), b'\n') => (Self::LineStart, tail),
-                (Self::ChunkSize(size) | Self::ChunkExtension(size), b'\n') => {
-                    (Self::Chunk(size.saturating_add(2)), tail)
-                }
-                (Self::ChunkSize(size), _) => match char::from(*byte).to_digit(16) {
-                    Some(digit) => {
-                        (Self::ChunkSize(size.saturating_mul(16) | u64::from(digit)), tail)
-                    }
-                    None => (Self::ChunkExtension(size), tail),
-                },
-                (Self::ChunkExtension(_), _) => (*self, tail),
             };
+            return Ok(Some(piece));
         }
-        bytes.len() - rest.len()
+        Ok(None)
     }
+
+    /// Says whether a whole one had come.
+    fn take_line(&mut self, bytes: &mut BytesMut) -> Result<bool, BadChunk> {
+        let Some(end) = bytes.iter().take(MAX_LINE).position(|&byte| byte == b'\n') else {
+            return if bytes.len() < MAX_LINE { Ok(false) } else { Err(BadChunk) };
+        };
+        let line = bytes.split_at(end).0.strip_suffix(b"\r").ok_or(BadChunk)?;
+        *self = match (*self, line) {
+            (Self::ChunkEnd, []) => Self::ChunkSize,
+            (Self::Trailer, []) => Self::End,
+            (Self::Trailer, _) => Self::Trailer,
+            (Self::ChunkSize, line) => match chunk_size(line).ok_or(BadChunk)? {
+                0 => Self::Trailer,
+                size => Self::Chunk(size),
+            },
+            _ => return Err(BadChunk),
+        };
+        bytes.advance(end + 1);
+        Ok(true)
+    }
+}
+
+fn chunk_size(line: &[u8]) -> Option<u64> {
+    let digits = line.split(|&byte| byte == b';').next()?.trim_ascii_end();
+    let digits = str::from_utf8(digits).ok().filter(|digits| !digits.starts_with('+'))?;
+    u64::from_str_radix(digits, 16).ok()
+}
+
+pub fn chunk_start(length: usize) -> String {
+    format!("{length:x}\r\n")
+}
+
+/// The caller vouches that neither part holds a line break.
+#[inline]
+pub fn push_header(head: &mut BytesMut, name: &[u8], value: &[u8]) {
+    head.extend_from_slice(name);
+    head.extend_from_slice(b": ");
+    head.extend_from_slice(value);
+    head.extend_from_slice(b"\r\n");
+}
+
+/// Percent-encodes what clients send bare, but is no part of a URI.
+pub fn escape_target(target: &[u8]) -> Vec<u8> {
+    let (mut escaped, mut is_query) = (Vec::with_capacity(target.len()), false);
+    for &byte in target {
+        is_query |= byte == b'?';
+        match (byte, is_query) {
+            (b'<' | b'>' | 0x80.., _) | (b'`', false) | (b'"', true) => {
+                escaped.extend(percent_encoding::percent_encode_byte(byte).bytes());
+            }
+            _ => escaped.push(byte),
+        }
+    }
+    escaped
+}
+
+/// The same bytes with the target of their request line escaped, if that changes it.
+pub fn escape_request_line(bytes: &[u8]) -> Option<Vec<u8>> {
+    let (method, rest) = bytes.split_at(bytes.iter().position(|&byte| byte == b' ')?);
+    let (target, rest) =
+        rest.split_at(rest.iter().position(|&byte| byte == b'\n').unwrap_or(rest.len()));
+    let escaped = escape_target(target);
+    (escaped != target).then(|| [method, &escaped, rest].concat())
 }
 
 #[cfg(test)]
@@ -88,34 +126,55 @@ mod tests {
 
     use super::*;
 
-    /// How many bytes `part` takes of `bytes` that arrive `step` at a time.
-    fn length(mut part: Part, bytes: &[u8], step: usize) -> usize {
-        let taken = bytes.chunks(step).map(|piece| part.advance(piece)).sum();
-        assert_eq!(part, Part::End);
-        taken
+    /// The body in `bytes`, which arrive `step` at a time, and what follows it.
+    fn read(
+        mut framing: Framing,
+        bytes: &[u8],
+        step: usize,
+    ) -> Result<(Vec<u8>, BytesMut), BadChunk> {
+        let (mut body, mut buffer) = (Vec::new(), BytesMut::new());
+        for arrival in bytes.chunks(step) {
+            buffer.extend_from_slice(arrival);
+            while let Some(piece) = framing.next(&mut buffer)? {
+                body.extend(piece);
+            }
+        }
+        assert_eq!(framing, Framing::End);
+        Ok((body, buffer))
     }
 
     #[test]
     fn only_a_target_is_ever_escaped() {
-        let mut part = Part::Method;
-        assert_eq!(part.advance(br#"GET /"?q="x"#), 9);
-        assert_eq!(part.advance(b"x HTTP/1.1\r\nA: \"\xff\r\n"), 19);
-        assert_eq!(Part::Sized(9).advance(b"?\"\xff"), 3);
+        let escaped = escape_request_line(b"GET /\"`?q=\"`\xff HTTP/1.1\r\nA: \"\xff\r\n").unwrap();
+        assert_eq!(escaped, b"GET /\"%60?q=%22`%FF HTTP/1.1\r\nA: \"\xff\r\n");
+        assert_eq!(escape_request_line(b"GET / HTTP/1.1\r\nA: <\r\n"), None);
+    }
+
+    #[test]
+    fn chunks_that_could_be_read_in_two_ways_are_refused() {
+        let long = format!("1;{}", "x".repeat(MAX_LINE));
+        let huge = "10000000000000000\r\n";
+        for body in
+            ["\r\n", "+1\r\n", " 1\r\n", "0x1\r\n", "1\n", "1\r\nab\r\n", "0\r\n\n", huge, &long]
+        {
+            assert_eq!(read(Framing::ChunkSize, body.as_bytes(), 512), Err(BadChunk), "{body}");
+        }
     }
 
     proptest! {
         #![proptest_config(crate::testing::seeded())]
 
         #[test]
-        fn a_head_ends_at_its_empty_line(head in "(\r\n){0,2}GET /[a-z?]{0,9} HTTP/1\\.1(\r?\n[a-z]{1,5}: [ -~]{0,9}){0,3}\r?\n\r?\n", step in 1..40usize) {
-            prop_assert_eq!(length(Part::Method, format!("{head}\r\nHEAD").as_bytes(), step), head.len());
+        fn a_sized_body_ends_at_its_length(body in "[a\r\n]{0,40}", step in 1..40usize) {
+            let (read, rest) = read(Framing::sized(body.len() as u64), format!("{body}HTTP").as_bytes(), step).unwrap();
+            prop_assert_eq!((&read[..], &rest[..]), (body.as_bytes(), &b"HTTP"[..]));
         }
 
         #[test]
-        fn a_chunked_body_ends_after_its_last_chunk(chunks in prop::collection::vec("[0\r\na]{1,40}", 0..4), extension in "(;[a-f]=1)?", step in 1..40usize) {
-            let body: String = chunks.iter().map(|chunk| format!("{:x}{extension}\r\n{chunk}\r\n", chunk.len())).collect();
-            let body = format!("{body}0{extension}\r\n\r\n");
-            prop_assert_eq!(length(Part::ChunkSize(0), format!("{body}GET").as_bytes(), step), body.len());
+        fn a_chunked_body_ends_after_its_trailers(chunks in prop::collection::vec("[0\r\na]{1,40}", 0..4), extension in "(;[a-f]=1)?", trailers in "(a: b\r\n){0,2}", step in 1..40usize) {
+            let sent: String = chunks.iter().map(|chunk| format!("{:x}{extension}\r\n{chunk}\r\n", chunk.len())).collect();
+            let (read, rest) = read(Framing::ChunkSize, format!("{sent}0{extension}\r\n{trailers}\r\nHTTP").as_bytes(), step).unwrap();
+            prop_assert_eq!((read, &rest[..]), (chunks.concat().into_bytes(), &b"HTTP"[..]));
         }
     }
 }

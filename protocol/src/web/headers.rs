@@ -41,7 +41,7 @@ macro_rules! identity_names {
     };
 }
 
-const IDENTITY: Told<&str> = identity_names!(std::convert::identity);
+pub const IDENTITY: Told<&str> = identity_names!(std::convert::identity);
 
 /// Whether an app could take the header `name` for `known`. CGI-style servers turn every
 /// punctuation mark into `_`.

@@ -7,4 +7,5 @@ pub mod headers;
 pub mod origin;
 pub mod outbound;
 pub mod path;
+pub mod upstream;
 pub mod user_headers;

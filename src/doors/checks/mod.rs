@@ -149,7 +149,15 @@ async fn envoy(request: &Request<'_>) -> Answer {
 fn visit<'a>(request: &'a Request, original: &'a Answer<Original>) -> Answer<Visit<'a>> {
     let visit =
         original.as_ref().map_err(Clone::clone).and_then(|original| original.visit(request));
+    if let (Ok(original), Err(_)) = (original, &visit) {
+        note_target(request, original.target);
+    }
     visit.or_else(|refusal| guard::counted(request, Err(refusal)))
+}
+
+/// For the audit line of a refusal.
+fn note_target(request: &Request, target: &str) {
+    let _ = request.asked_about.set(target.into());
 }
 
 async fn check(request: &Request<'_>, original: Answer<Original<'_>>) -> Answer {
@@ -159,7 +167,10 @@ async fn check(request: &Request<'_>, original: Answer<Original<'_>>) -> Answer 
     };
     Ok(match visit.decide(request, visit.credential(request)).await {
         Ok(pass) => allow(request, &visit, &pass),
-        Err(refusal) => turn_away(request, &visit, &refusal),
+        Err(refusal) => {
+            note_target(request, visit.target);
+            turn_away(request, &visit, &refusal)
+        }
     })
 }
 

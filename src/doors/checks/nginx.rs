@@ -14,7 +14,7 @@ use turnstr_protocol::units::rate::Rate;
 
 use turnstr_protocol::{Refusal, Unix};
 
-use super::{Original, allow, expect_proxy, method_of, visit};
+use super::{Original, allow, expect_proxy, method_of, note_target, visit};
 use crate::doors::refusal::{let_scripts_read, login_url};
 use crate::guard::{Credential, Pass, Visit};
 use crate::http::{Answer, ErrorBody, Reader, Request};
@@ -53,6 +53,7 @@ pub(super) async fn check(request: &Request<'_>) -> Answer {
     Ok(match visit.decide(request, credential).await {
         Ok(pass) => with_receipt(request, &visit, &pass, subject),
         Err(refusal) => {
+            note_target(request, visit.target);
             refuse(request, visit.method, &refusal, login_url(request, &visit, &refusal))
         }
     })

@@ -1,74 +1,243 @@
-//! Sending a request to its app, and waiting for the head of the answer.
+//! Sending a request to one of its app's servers, and waiting for the head of the answer.
 
-use std::cell::Cell;
+use std::future::poll_fn;
+use std::io;
 use std::rc::Rc;
+use std::task::{Context, Poll, ready};
 
-use hyper::body::Incoming;
-use tokio::time::{Instant, timeout_at};
+use bytes::{Buf, BytesMut};
+use tokio::time::Instant;
+use turnstr_actors::observe::{Failure, Outcome};
 use turnstr_protocol::web::headers::is_safe;
+use turnstr_protocol::{Code, Refusal};
 
-use super::body::Upload;
-use super::upstreams::{Lease, Upstreams};
+use super::pool::{Lease, Pools};
+use super::reply::{CODED, Reply};
+use super::upload::Upload;
 use super::{Changes, Passage, bad_gateway, gateway_timeout, headers};
 use crate::guard::Body;
 use crate::http::{Answer, Request};
 
-/// An upstream may close an idle connection just as it is used. A request goes again, on a new
-/// connection, if it was never sent or only reads.
+/// How one try has failed.
+enum Miss {
+    Unconnected(io::Error),
+    /// No byte of the request has left.
+    Unsent,
+    /// No byte of an answer has come.
+    Unanswered,
+    Broken(&'static str),
+    Late,
+    /// It is no fault of the server's.
+    Refused(Refusal),
+}
+
+/// A request goes again, on a new connection or to another server, only if it was never sent, or only
+/// reads and got no answer at all.
 pub(super) async fn exchange(
     request: &Request<'_>,
     passage: &Passage<'_>,
-    upstreams: &Upstreams,
-) -> Answer<(hyper::Response<Incoming>, Lease)> {
-    let (Passage { visit, watched, changes, .. }, settings) = (passage, &request.settings().proxy);
-    let upstream = visit.app.upstream.as_ref().ok_or_else(bad_gateway)?;
-    let is_streamed = visit.body == Body::Present && request.upload().is_none();
-    let check = match changes {
-        Changes::Blossom { body, .. } => body.as_ref(),
-        _ => None,
-    };
-    let progress = Rc::new(Cell::new(Instant::now()));
-    let build = || {
-        let body = if is_streamed {
-            Upload::Streamed {
-                payload: request.take_payload(),
-                progress: progress.clone(),
-                check: check.cloned(),
-                _watched: watched.clone(),
-            }
-        } else {
-            Upload::Whole(request.upload())
-        };
-        headers::outgoing(request, passage, body)
-    };
-    let (mut outgoing, mut idle) = (build()?, upstreams.take_idle(upstream));
+    pools: &Pools,
+) -> Answer<(Reply, Rc<Lease>)> {
+    let (visit, started) = (&passage.visit, Instant::now());
+    let choice = pools.of(visit.app).ok_or_else(bad_gateway)?;
+    let is_repeatable = is_safe(visit.method) && visit.body == Body::Absent;
+    let (mut pool, mut tried, mut may_reuse) =
+        (choice.pick(&[]).ok_or_else(bad_gateway)?, Vec::new(), true);
+    let mut now = started;
     loop {
-        let is_reused = idle.is_some();
-        let mut lease = match idle.take() {
-            Some(lease) => lease,
-            None => Box::pin(upstreams.connect(upstream, settings.connect_timeout.0)).await?,
-        };
-        if let Some(watched) = watched {
-            watched.carry_on(lease.connection.task.clone())?;
-        }
-        progress.set(Instant::now());
-        let mut sent = std::pin::pin!(lease.connection.sender.try_send_request(outgoing));
-        // The time runs from the last piece of the request that the app took.
-        let outcome = loop {
-            let since = progress.get();
-            match timeout_at(since + settings.response_timeout.0, &mut sent).await {
-                Ok(outcome) => break outcome,
-                Err(_) if progress.get() == since => return Err(gateway_timeout()),
-                Err(_) => {}
+        let lease = Lease::new(pool, now);
+        let is_reused = may_reuse && lease.reuse();
+        let outcome = attempt(request, passage, &lease, is_reused).await;
+        now = Instant::now();
+        let miss = match outcome {
+            Ok(reply) => {
+                pool.server.answered();
+                let is_error = reply.response.status().is_server_error();
+                choice.fleet.stats().count(
+                    if is_error { Outcome::ServerError } else { Outcome::Ok },
+                    now - started,
+                );
+                return Ok((reply, lease));
             }
+            Err(miss) => miss,
         };
-        watched.as_ref().map_or(Ok(()), |watched| watched.expect_open())?;
-        check.map_or(Ok(()), |check| check.expect_unrefused())?;
-        outgoing = match outcome.map_err(|mut failure| failure.take_message()) {
-            Ok(answer) => return Ok((answer, lease)),
-            Err(Some(unsent)) if is_reused => unsent,
-            Err(None) if is_reused && !is_streamed && is_safe(visit.method) => build()?,
-            Err(_) => return Err(bad_gateway()),
+        let may_repeat = matches!(miss, Miss::Unconnected(_) | Miss::Unsent)
+            || (matches!(miss, Miss::Unanswered) && is_repeatable);
+        // A server may close an idle connection just as it is used.
+        may_reuse = !(is_reused && may_repeat);
+        if !may_reuse {
+            continue;
+        }
+        let (outcome, refusal) = miss.blame(&lease)?;
+        // A request that makes servers crash is not shown to them all.
+        let is_spent = outcome == Outcome::Broken && !tried.is_empty();
+        tried.push(pool.clone());
+        match choice.pick(&tried).filter(|_| may_repeat && !is_spent) {
+            Some(next) => pool = next,
+            None => {
+                choice.fleet.stats().count(outcome, now - started);
+                return Err(refusal);
+            }
+        }
+    }
+}
+
+impl Miss {
+    /// Holds it against the server, and says what the client would be told.
+    fn blame(self, lease: &Lease) -> Answer<(Outcome, Refusal)> {
+        let (failure, cause, outcome, refusal) = match self {
+            Self::Refused(refusal) => return Err(refusal),
+            Self::Unconnected(error) => {
+                let refusal = if error.kind() == io::ErrorKind::TimedOut {
+                    gateway_timeout()
+                } else {
+                    bad_gateway()
+                };
+                (
+                    Failure::Connect,
+                    format!("cannot connect: {error}"),
+                    Outcome::Unreachable,
+                    refusal,
+                )
+            }
+            Self::Unsent => {
+                (Failure::Connect, "it hung up at once".into(), Outcome::Unreachable, bad_gateway())
+            }
+            Self::Unanswered => (
+                Failure::Answer,
+                "it hung up without an answer".into(),
+                Outcome::Broken,
+                bad_gateway(),
+            ),
+            Self::Broken(why) => {
+                let refusal =
+                    if why == CODED { Code::BadGateway.because(why) } else { bad_gateway() };
+                (Failure::Answer, why.into(), Outcome::Broken, refusal)
+            }
+            Self::Late => (
+                Failure::Timeout,
+                "no answer within proxy.response_timeout".into(),
+                Outcome::Timeout,
+                gateway_timeout(),
+            ),
         };
+        lease.server().failed(failure, &cause);
+        Ok((outcome, refusal))
+    }
+}
+
+async fn attempt(
+    request: &Request<'_>,
+    passage: &Passage<'_>,
+    lease: &Rc<Lease>,
+    is_connected: bool,
+) -> Result<Reply, Miss> {
+    let settings = &request.settings().proxy;
+    if !is_connected {
+        Box::pin(lease.connect(settings.connect_timeout.0)).await.map_err(Miss::Unconnected)?;
+    }
+    let head = headers::outgoing(request, passage, &lease.server().address);
+    let mut sending = Sending {
+        request,
+        passage,
+        lease,
+        head: Some((head.len(), head)),
+        upload: None,
+        has_heard: false,
+    };
+    let reply = poll_fn(|context| sending.poll(context)).await?;
+    lease.keeps_alive.set(reply.keeps_alive);
+    if let Some(upload) = sending.upload {
+        request
+            .link
+            .keep_uploading(upload.outlast(settings.response_timeout.0, passage.watched.clone()));
+    }
+    Ok(reply)
+}
+
+/// A request on a connection. The app may answer before it has read it all.
+struct Sending<'a> {
+    request: &'a Request<'a>,
+    passage: &'a Passage<'a>,
+    lease: &'a Rc<Lease>,
+    /// Its length, and what is unsent of it.
+    head: Option<(usize, BytesMut)>,
+    upload: Option<Box<Upload>>,
+    has_heard: bool,
+}
+
+impl Sending<'_> {
+    fn poll(&mut self, context: &mut Context<'_>) -> Poll<Result<Reply, Miss>> {
+        if let Some(watched) = &self.passage.watched {
+            watched.expect_open().map_err(Miss::Refused)?;
+        }
+        if self.poll_head(context)?.is_ready() {
+            if let Some(upload) = &mut self.upload
+                && upload.poll(context).map_err(Miss::Refused)?.is_ready()
+            {
+                self.upload = None;
+            }
+            if let Poll::Ready(reply) = self.poll_reply(context) {
+                return Poll::Ready(reply);
+            }
+        }
+        // The time runs from the last piece of the request that the app took.
+        let deadline = self.lease.progress.get() + self.request.settings().proxy.response_timeout.0;
+        ready!(
+            self.lease.with(|it| it.alarm.poll_at(context, deadline)).map_err(Miss::Unconnected)?
+        );
+        let is_starved = self.upload.as_ref().is_some_and(|upload| upload.is_starved);
+        Poll::Ready(Err(if is_starved { Miss::Refused(gateway_timeout()) } else { Miss::Late }))
+    }
+
+    /// The body is touched only once the head has gone, so that a request that was never sent is whole.
+    fn poll_head(&mut self, context: &mut Context<'_>) -> Poll<Result<(), Miss>> {
+        let Some((length, unsent)) = &mut self.head else { return Poll::Ready(Ok(())) };
+        let sent = ready!(
+            self.lease.with(|it| it.wire.poll_send(context, unsent)).map_err(Miss::Unconnected)?
+        );
+        sent.map_err(
+            |_| if unsent.remaining() == *length { Miss::Unsent } else { Miss::Unanswered },
+        )?;
+        (self.head, self.upload) = (None, self.begin_upload().map(Box::new));
+        self.lease.is_sent.set(self.upload.is_none());
+        Poll::Ready(Ok(()))
+    }
+
+    fn begin_upload(&self) -> Option<Upload> {
+        let (Self { request, passage, .. }, lease) = (self, self.lease.clone());
+        let check = match &passage.changes {
+            Changes::Blossom { body, .. } => body.clone(),
+            _ => None,
+        };
+        (passage.visit.body == Body::Present).then(|| match request.upload() {
+            Some(body) => Upload::whole(lease, body),
+            None => Upload::streamed(
+                lease,
+                request.take_payload(),
+                check,
+                request.declared_length().is_none(),
+            ),
+        })
+    }
+
+    fn poll_reply(&mut self, context: &mut Context<'_>) -> Poll<Result<Reply, Miss>> {
+        let (is_head, has_heard) = (self.passage.visit.method == "HEAD", &mut self.has_heard);
+        let reading = self.lease.with(|connection| {
+            while matches!(ready!(connection.wire.poll_fill(context)), Ok(1..)) {
+                *has_heard = true;
+                if let Some(reply) =
+                    Reply::parse(&mut connection.wire.early, is_head).map_err(Miss::Broken)?
+                {
+                    return Poll::Ready(Ok(reply));
+                }
+            }
+            Poll::Ready(Err(if *has_heard {
+                Miss::Broken("it hung up within its answer")
+            } else {
+                Miss::Unanswered
+            }))
+        });
+        reading.map_err(Miss::Unconnected)?
     }
 }

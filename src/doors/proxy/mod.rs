@@ -1,38 +1,38 @@
 //! The built-in proxy, for apps that have an `upstream`.
 
-mod body;
 mod body_check;
+mod download;
 mod exchange;
 mod headers;
+mod pool;
+mod reply;
 mod tunnel;
-mod upstreams;
+mod upload;
 
 use std::rc::Rc;
 use std::sync::Arc;
 
 use actix_web::HttpResponse;
-use actix_web::body::{BodySize, MessageBody};
-use actix_web::http::header::TRANSFER_ENCODING;
-use actix_web::http::{ConnectionType, Version};
+use actix_web::body::MessageBody;
 use bytes::Bytes;
 use turnstr_actors::Gateway;
-use turnstr_protocol::policy::App;
-
 use turnstr_protocol::Code;
+use turnstr_protocol::policy::App;
 use turnstr_protocol::web::origin::Origin;
 
-use self::body::Download;
 pub(super) use self::body_check::BodyCheck;
+use self::download::Download;
 use self::exchange::exchange;
-use self::upstreams::Upstreams;
+use self::pool::Pools;
+use self::reply::Reply;
 use super::refusal::turn_away;
 use super::{bad_gateway, gateway_timeout};
 use crate::guard::{Body, Pass, Stream, Streams, Visit, exchange_of};
-use crate::http::{Answer, Request, Wire, takes_connection};
+use crate::http::{Answer, Request, Wire};
 
 /// One worker's proxy.
 pub struct Proxy {
-    upstreams: Upstreams,
+    pools: Rc<Pools>,
     pub(super) streams: Rc<Streams>,
 }
 
@@ -63,12 +63,15 @@ pub fn target<'a>(request: &'a Request) -> Option<(&'a Arc<App>, Origin)> {
         return None;
     }
     let host = request.host()?;
-    policy.owner(&host).filter(|app| app.upstream.is_some()).map(|app| (app, host))
+    policy.owner(&host).filter(|app| app.is_proxied()).map(|app| (app, host))
 }
 
 impl Proxy {
     pub fn start(gateway: &Arc<Gateway>) -> Self {
-        Self { upstreams: Upstreams::start(), streams: Streams::start(gateway.clone()) }
+        Self {
+            pools: Pools::start(gateway.upstreams.clone()),
+            streams: Streams::start(gateway.clone()),
+        }
     }
 
     pub async fn forward(&self, request: &Request<'_>, visit: Visit<'_>) -> HttpResponse {
@@ -108,48 +111,37 @@ impl Proxy {
         request: &Request<'_>,
         passage: &Passage<'_>,
     ) -> Answer<Wire> {
-        let (mut answer, _) = exchange(request, passage, &self.upstreams).await?;
-        if answer.status() != 101 || answer.headers().contains_key("sec-websocket-extensions") {
+        let (Reply { response, .. }, lease) = exchange(request, passage, &self.pools).await?;
+        if response.status() != 101 || response.headers().contains_key("sec-websocket-extensions") {
             return Err(Code::BadGateway
-                .because(format!("the relay answered the handshake with {}", answer.status())));
+                .because(format!("the relay answered the handshake with {}", response.status())));
         }
-        tunnel::wire_of(&mut answer).await
+        lease.take_wire().ok_or_else(bad_gateway)
     }
 
     async fn answer(&self, request: &Request<'_>, passage: &Passage<'_>) -> Answer {
-        let (answer, lease) = exchange(request, passage, &self.upstreams).await?;
-        let watched = passage.watched.clone().ok_or_else(bad_gateway)?;
-        if answer.status() == 101 && request.opens_websocket() {
-            return tunnel::open(request, answer, watched).await;
+        let (mut reply, lease) = exchange(request, passage, &self.pools).await?;
+        if passage.visit.app.upstream_host {
+            reply.relocate(&passage.visit);
         }
-        let (head, body) = answer.into_parts();
-        let status = headers::status(&head)?;
-        let mut response =
-            HttpResponse::with_body(status, Download::new(&head, body, lease, watched));
-        headers::copy_back(&head, response.headers_mut());
-        // HTTP/1.0 knows no chunks, and what follows a declined upgrade is no longer read as HTTP.
-        let is_last = takes_connection(&request.http)
-            || (request.http.version() < Version::HTTP_11
-                && response.body().size() == BodySize::Stream);
-        if is_last {
-            response.head_mut().no_chunking(true);
-            response.head_mut().set_connection_type(ConnectionType::Close);
+        let (Reply { response, size, framing, .. }, watched) = (reply, passage.watched.clone());
+        if response.status() != 101 {
+            return Ok(response.set_body(Download::new(size, framing, lease, watched).boxed()));
         }
-        Ok(response.map_into_boxed_body())
+        let app = lease.take_wire().filter(|_| request.opens_websocket());
+        tunnel::open(request, response, app.ok_or_else(bad_gateway)?, watched)
     }
 }
 
 /// The request as the guard sees it, if an app can be sent it.
 pub fn visit<'a>(request: &'a Request, app: &'a Arc<App>, origin: &'a Origin) -> Answer<Visit<'a>> {
-    let has_body = request.declared_length().is_some_and(|length| length > 0)
-        || request.http.headers().contains_key(TRANSFER_ENCODING);
     let visit = Visit {
         app,
         origin,
         method: request.http.method().as_str(),
         target: request.target(),
         exchange: exchange_of(request),
-        body: if has_body { Body::Present } else { Body::Absent },
+        body: if request.has_body() { Body::Present } else { Body::Absent },
     };
     expect_forwardable(request, &visit).map(|()| visit)
 }

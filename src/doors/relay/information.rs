@@ -4,7 +4,7 @@ use actix_web::HttpResponse;
 use actix_web::http::header;
 use bytes::Bytes;
 use tokio::time::timeout;
-use turnstr_actors::net::{Reach, fetch};
+use turnstr_actors::net::{ask, dial_upstream};
 use turnstr_protocol::guarded::{Limits, amend_information};
 
 use crate::doors::bad_gateway;
@@ -18,16 +18,17 @@ const MAX_DOCUMENT: usize = 256 * 1024;
 pub(super) async fn answer(request: &Request<'_>, Visit { app, origin, .. }: &Visit<'_>) -> Answer {
     request.charge_address().await?;
     let settings = &request.settings().proxy;
-    let url = app
-        .upstream
-        .as_ref()
-        .and_then(|upstream| upstream.as_str().parse().ok())
-        .ok_or_else(bad_gateway)?;
-    let asking = hyper::Request::builder()
+    let fleet = request.gateway().upstreams.fleet(&app.name).ok_or_else(bad_gateway)?;
+    let server =
+        fleet.servers.iter().min_by_key(|server| !server.is_up()).ok_or_else(bad_gateway)?;
+    let question = hyper::Request::get("/")
+        .header("host", server.address.authority())
         .header("accept", MEDIA_TYPE)
         .header("x-forwarded-host", origin.authority())
         .header("x-forwarded-proto", origin.scheme().name());
-    let asking = fetch(&url, Reach::Anywhere, asking, Bytes::new(), MAX_DOCUMENT);
+    let asking = async {
+        ask(dial_upstream(&server.address).await?, question, Bytes::new(), Some(MAX_DOCUMENT)).await
+    };
     let theirs = match timeout(settings.connect_timeout.0, asking).await {
         Ok(Ok(answer)) if answer.status() == 200 => answer.into_body(),
         // A relay that speaks nothing but WebSocket may just hang up, or never answer.

@@ -1,0 +1,175 @@
+//! The certificates that the gateway shows: the operator's files, and those that ACME has issued.
+
+mod acme;
+mod authority;
+mod certified;
+mod record;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use foldhash::HashMap;
+use parking_lot::{Mutex, RwLock};
+use rustls::server::{ClientHello, ResolvesServerCert};
+use rustls::sign::CertifiedKey;
+use tokio::sync::Notify;
+use turnstr_protocol::Unix;
+
+pub use self::acme::Acme;
+pub use self::authority::check;
+pub use self::certified::Certified;
+use crate::clock;
+use crate::ground::Ground;
+use crate::limiter::Rulebook;
+use crate::settings::DAY;
+
+pub struct Certificates {
+    ground: Arc<Ground>,
+    rulebook: Arc<Rulebook>,
+    shelf: RwLock<Shelf>,
+    /// The hosts whose certificates are in the metrics.
+    shown: Mutex<HashMap<String, Shown>>,
+    reloaded: Notify,
+}
+
+#[derive(Default)]
+struct Shelf {
+    /// By each of their names.
+    files: HashMap<String, Arc<Certified>>,
+    issued: HashMap<String, Arc<Certified>>,
+    /// The host of each https origin, and whether browsers come to the gateway itself for it.
+    hosts: BTreeMap<String, bool>,
+}
+
+struct Shown {
+    source: &'static str,
+    certificate: Option<Arc<Certified>>,
+    warned_at: Unix,
+}
+
+impl Shelf {
+    fn file(&self, host: &str) -> Option<&Arc<Certified>> {
+        let wildcard = || self.files.get(&format!("*.{}", host.split_once('.')?.1));
+        let exact = self.files.get(host.trim_matches(['[', ']']));
+        exact.or_else(|| wildcard().filter(|certificate| certificate.covers(host)))
+    }
+
+    fn find(&self, host: &str) -> Option<&Arc<Certified>> {
+        self.file(host).or_else(|| self.issued.get(host))
+    }
+}
+
+impl Certificates {
+    pub(crate) fn new(ground: &Arc<Ground>, rulebook: &Arc<Rulebook>) -> Arc<Self> {
+        Arc::new(Self {
+            ground: ground.clone(),
+            rulebook: rulebook.clone(),
+            shelf: RwLock::default(),
+            shown: Mutex::default(),
+            reloaded: Notify::new(),
+        })
+    }
+
+    /// For clients that name no host.
+    pub fn default_name(&self) -> &str {
+        self.ground.config.public_url.host()
+    }
+
+    /// Whether the certificate for `name` covers `host` too.
+    pub fn is_shared(&self, name: &str, host: &str) -> bool {
+        self.shelf.read().find(name).is_some_and(|certificate| certificate.covers(host))
+    }
+
+    /// Takes up `files` and the present policy's hosts. Connections that are open are not touched.
+    pub fn adopt(&self, mut files: Vec<Arc<Certified>>) {
+        let hosts = self.rulebook.current().policy.https_hosts();
+        // Of two for one name, the later one stays.
+        files.sort_by_key(|file| file.expires_at);
+        let named = files
+            .iter()
+            .flat_map(|file| file.names.iter().map(|name| (name.clone(), file.clone())));
+        let mut shelf = self.shelf.write();
+        shelf.issued.retain(|host, _| hosts.contains_key(host));
+        (shelf.files, shelf.hosts) = (named.collect(), hosts);
+        drop(shelf);
+        self.show();
+        self.reloaded.notify_one();
+    }
+
+    /// The hosts that ACME is to cover.
+    fn uncovered(&self) -> Vec<String> {
+        let shelf = self.shelf.read();
+        let is_wanted = |host: &&String| can_be_ordered(host) && shelf.file(host).is_none();
+        shelf.hosts.keys().filter(is_wanted).cloned().collect()
+    }
+
+    fn put_issued(&self, host: &str, certificate: Arc<Certified>) {
+        let mut shelf = self.shelf.write();
+        let is_known = |known: &Arc<Certified>| known.key.cert == certificate.key.cert;
+        if shelf.hosts.contains_key(host) && !shelf.issued.get(host).is_some_and(is_known) {
+            shelf.issued.insert(host.into(), certificate);
+            drop(shelf);
+            self.show();
+        }
+    }
+
+    fn show(&self) {
+        let (mut shown, shelf, series) =
+            (self.shown.lock(), self.shelf.read(), &self.ground.metrics.tls);
+        let old = std::mem::take(&mut *shown);
+        for (host, &is_served) in &shelf.hosts {
+            let certificate = shelf.find(host).cloned();
+            if certificate.is_none() && !(is_served && self.ground.config.acme.is_enabled()) {
+                continue;
+            }
+            let source = if shelf.file(host).is_some() { "file" } else { "acme" };
+            let (expires_at, lifetime) =
+                certificate.as_ref().map_or((0, 0), |it| (it.expires_at, it.lifetime()));
+            series.expires_at.with_label_values(&[host, source]).set(expires_at as i64);
+            series.lifetime.with_label_values(&[host, source]).set(lifetime as i64);
+            let warned_at = old.get(host).map_or(0, |old| old.warned_at);
+            shown.insert(host.clone(), Shown { source, certificate, warned_at });
+        }
+        for (host, Shown { source, .. }) in &old {
+            if shown.get(host).is_none_or(|new| new.source != *source) {
+                let _ = series.expires_at.remove_label_values(&[host, *source]);
+                let _ = series.lifetime.remove_label_values(&[host, *source]);
+            }
+        }
+    }
+
+    /// Warns, once a day, of each certificate that is overdue.
+    pub(crate) fn sweep(&self) {
+        let now = clock::now();
+        for (host, Shown { source, certificate, warned_at }) in self.shown.lock().iter_mut() {
+            match certificate.as_ref().filter(|certificate| certificate.is_overdue(now)) {
+                Some(certificate) if now >= *warned_at + DAY => {
+                    let expires_at = clock::date(certificate.expires_at);
+                    tracing::warn!(host, source, expires_at, "a certificate is about to expire");
+                    *warned_at = now;
+                }
+                Some(_) => {}
+                None => *warned_at = 0,
+            }
+        }
+    }
+}
+
+/// ACME is used for names, and not for addresses.
+pub fn can_be_ordered(host: &str) -> bool {
+    !host.starts_with('[') && host.parse::<std::net::IpAddr>().is_err()
+}
+
+/// It only looks up, so no stranger's name can cause an order.
+impl ResolvesServerCert for Certificates {
+    fn resolve(&self, hello: ClientHello<'_>) -> Option<Arc<CertifiedKey>> {
+        let name = hello.server_name().unwrap_or(self.default_name());
+        self.shelf.read().find(name).map(|certificate| certificate.key.clone())
+    }
+}
+
+impl std::fmt::Debug for Certificates {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("Certificates")
+    }
+}

@@ -1,0 +1,78 @@
+//! Which of each app's servers are up. Every worker reports here, and goes by what all have seen.
+
+mod probe;
+mod server;
+
+use std::sync::{Arc, OnceLock};
+
+use foldhash::HashMap;
+use parking_lot::Mutex;
+use turnstr_protocol::policy::{App, Policy};
+use turnstr_protocol::web::upstream::Upstream;
+
+pub use self::server::Server;
+use crate::observe::{AppStats, MAX_PREPARED_APPS, Metrics};
+
+pub struct Upstreams {
+    metrics: Arc<Metrics>,
+    fleets: Mutex<HashMap<Arc<str>, Arc<Fleet>>>,
+}
+
+/// The servers of one app.
+pub struct Fleet {
+    pub app: Arc<App>,
+    pub servers: Vec<Arc<Server>>,
+    metrics: Arc<Metrics>,
+    stats: OnceLock<AppStats>,
+}
+
+impl Fleet {
+    pub fn stats(&self) -> &AppStats {
+        self.stats.get_or_init(|| self.metrics.upstreams.of_app(&self.app.name))
+    }
+}
+
+impl Upstreams {
+    pub(crate) fn new(policy: &Policy, metrics: &Arc<Metrics>) -> Arc<Self> {
+        let upstreams = Self { metrics: metrics.clone(), fleets: Mutex::default() };
+        upstreams.adopt(policy);
+        Arc::new(upstreams)
+    }
+
+    /// `None` for an app that a reload has just taken away.
+    pub fn fleet(&self, app: &str) -> Option<Arc<Fleet>> {
+        self.fleets.lock().get(app).cloned()
+    }
+
+    /// To be called before `policy` takes effect. A server that stays keeps its state.
+    pub fn adopt(&self, policy: &Policy) {
+        let (mut fleets, series) = (self.fleets.lock(), &self.metrics.upstreams);
+        let old = std::mem::take(&mut *fleets);
+        for app in policy.apps().filter(|app| app.is_proxied()) {
+            let known = old.get(&app.name).map_or(&[][..], |fleet| &fleet.servers);
+            let server =
+                |address: &Upstream| match known.iter().find(|server| server.address == *address) {
+                    Some(server) => server.clone(),
+                    None => Arc::new(Server::new(&app.name, address, series)),
+                };
+            let (servers, metrics) =
+                (app.upstreams.iter().map(server).collect(), self.metrics.clone());
+            let fleet = Fleet { app: app.clone(), servers, metrics, stats: OnceLock::new() };
+            fleets.insert(app.name.clone(), Arc::new(fleet));
+        }
+        for fleet in fleets.values().filter(|_| fleets.len() <= MAX_PREPARED_APPS) {
+            fleet.stats();
+        }
+        for (name, fleet) in old {
+            let kept = fleets.get(&name).map(|fleet| &fleet.app.upstreams);
+            for address in &fleet.app.upstreams {
+                if kept.is_none_or(|kept| !kept.contains(address)) {
+                    series.forget_server(&name, &address.to_string());
+                }
+            }
+            if kept.is_none() {
+                series.forget_app(&name);
+            }
+        }
+    }
+}

@@ -1,0 +1,90 @@
+//! The address of one of an app's servers.
+
+use serde::Deserialize;
+
+use super::origin::{Origin, RequestUrl};
+
+/// The room for a path in a Unix socket's address, on Linux.
+const MAX_SOCKET_PATH: usize = 107;
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Deserialize)]
+#[serde(try_from = "String")]
+pub enum Upstream {
+    Web(Origin),
+    /// The path of a Unix socket.
+    Socket(String),
+}
+
+impl Upstream {
+    /// What it calls itself in `Host`.
+    pub fn authority(&self) -> &str {
+        match self {
+            Self::Web(origin) => origin.authority(),
+            Self::Socket(_) => "localhost",
+        }
+    }
+
+    /// `location` as clients reach it at `origin`, if it names this server.
+    pub fn relocate(&self, location: &str, origin: &Origin) -> Option<String> {
+        let whole = [if location.starts_with("//") { "http:" } else { "" }, location].concat();
+        let url = RequestUrl::parse(&whole)?;
+        (url.origin.authority() == self.authority()).then(|| [origin.as_str(), url.target].concat())
+    }
+}
+
+impl TryFrom<String> for Upstream {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        let Some(path) = text.trim().strip_prefix("unix:") else {
+            return Origin::try_from(text).map(Self::Web);
+        };
+        let path = path.strip_prefix("//").unwrap_or(path);
+        if !path.starts_with('/') || path.len() > MAX_SOCKET_PATH || path.contains(char::is_control)
+        {
+            return Err(format!(
+                "a socket has a whole path of up to {MAX_SOCKET_PATH} bytes, as in unix:/run/app.sock"
+            ));
+        }
+        Ok(Self::Socket(path.into()))
+    }
+}
+
+impl std::fmt::Display for Upstream {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match self {
+            Self::Web(origin) => origin.fmt(f),
+            Self::Socket(path) => write!(f, "unix:{path}"),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn parse(text: &str) -> Result<Upstream, String> {
+        text.to_owned().try_into()
+    }
+
+    #[test]
+    fn a_socket_needs_a_whole_path() {
+        assert_eq!(parse("unix:///run/a.sock").unwrap().to_string(), "unix:/run/a.sock");
+        for text in ["unix:a.sock", "unix:", &format!("unix:/{}", "a".repeat(MAX_SOCKET_PATH))] {
+            assert!(parse(text).is_err(), "{text}");
+        }
+    }
+
+    #[test]
+    fn only_a_location_that_names_the_server_is_rewritten() {
+        let (server, origin) =
+            (parse("http://app:3000").unwrap(), Origin::new("https", "wiki").unwrap());
+        for named in ["http://app:3000/a?b", "https://APP:3000/a?b", "//app:3000/a?b"] {
+            assert_eq!(server.relocate(named, &origin).unwrap(), "https://wiki/a?b");
+        }
+        for other in ["/a", "http://app:30001/", "http://app:3000@evil/", "/go?to=http://app:3000/"]
+        {
+            assert_eq!(server.relocate(other, &origin), None, "{other}");
+        }
+    }
+}

@@ -1,0 +1,85 @@
+//! An answer's body on its way from the app. Each piece is read only when the client has taken the last.
+
+use std::io;
+use std::pin::Pin;
+use std::rc::Rc;
+use std::task::{Context, Poll, ready};
+
+use actix_web::body::{BodySize, MessageBody};
+use bytes::Bytes;
+use turnstr_actors::observe::Failure;
+use turnstr_protocol::web::framing::Framing;
+
+use super::pool::Lease;
+use crate::guard::Stream;
+use crate::http::Wire;
+
+pub(super) struct Download {
+    size: BodySize,
+    framing: Framing,
+    /// Until the app has sent it all.
+    source: Option<(Rc<Lease>, Option<Rc<Stream>>)>,
+}
+
+impl Download {
+    /// `size` is what the client is told, which for HEAD is not what follows.
+    pub fn new(
+        size: BodySize,
+        framing: Framing,
+        lease: Rc<Lease>,
+        watched: Option<Rc<Stream>>,
+    ) -> Self {
+        let mut download = Self { size, framing, source: Some((lease, watched)) };
+        download.let_go_if_whole();
+        download
+    }
+
+    fn let_go_if_whole(&mut self) {
+        if let Some((lease, _)) = self.source.take_if(|_| self.framing == Framing::End) {
+            lease.is_answered.set(true);
+        }
+    }
+}
+
+fn poll_piece(
+    framing: &mut Framing,
+    wire: &mut Wire,
+    context: &mut Context<'_>,
+) -> Poll<io::Result<Option<Bytes>>> {
+    loop {
+        let piece = framing.next(&mut wire.early).map_err(io::Error::other)?;
+        if piece.is_some() || *framing == Framing::End {
+            return Poll::Ready(Ok(piece));
+        }
+        match (ready!(wire.poll_fill_body(context))?, *framing) {
+            (0, Framing::UntilClose) => *framing = Framing::End,
+            (0, _) => return Poll::Ready(Err(io::Error::other("it hung up"))),
+            _ => {}
+        }
+    }
+}
+
+/// It ends in an error where it is cut off, so that it does not look complete.
+impl MessageBody for Download {
+    type Error = io::Error;
+
+    fn size(&self) -> BodySize {
+        self.size
+    }
+
+    fn poll_next(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+    ) -> Poll<Option<io::Result<Bytes>>> {
+        let Self { source: Some((lease, _)), framing, .. } = &mut *self else {
+            return Poll::Ready(None);
+        };
+        let piece =
+            ready!(lease.with(|connection| poll_piece(framing, &mut connection.wire, context))?);
+        if let Err(error) = &piece {
+            lease.server().failed(Failure::Answer, &format_args!("its answer broke off: {error}"));
+        }
+        self.let_go_if_whole();
+        Poll::Ready(piece.transpose())
+    }
+}

@@ -1,0 +1,192 @@
+//! One worker's connections to apps, kept open between requests, and its choice among an app's servers.
+
+use std::cell::{Cell, RefCell};
+use std::collections::VecDeque;
+use std::io;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::task::{Context, Waker};
+use std::time::Duration;
+
+use foldhash::HashMap;
+use tokio::time::{Instant, sleep, timeout};
+use turnstr_actors::net::dial_upstream;
+use turnstr_actors::upstreams::{Fleet, Server, Upstreams};
+use turnstr_protocol::policy::App;
+
+use crate::http::{Alarm, Wire};
+
+const MAX_IDLE: usize = 256;
+const IDLE_TIMEOUT: Duration = Duration::from_secs(60);
+const SWEEP_EVERY: Duration = Duration::from_secs(1);
+
+pub(super) struct Pools {
+    upstreams: Arc<Upstreams>,
+    by_app: RefCell<HashMap<Arc<str>, Rc<Choice>>>,
+}
+
+/// The pools of one app.
+pub(super) struct Choice {
+    pub fleet: Arc<Fleet>,
+    pools: Vec<Rc<Pool>>,
+    turn: Cell<usize>,
+}
+
+/// The connections to one server.
+pub(super) struct Pool {
+    pub server: Arc<Server>,
+    /// Oldest first, each with the start of its last request.
+    idle: RefCell<VecDeque<(Connection, Instant)>>,
+    busy: Cell<usize>,
+}
+
+pub(super) struct Connection {
+    pub wire: Wire,
+    pub alarm: Alarm,
+}
+
+/// One request's use of a connection. It closes when dropped, unless both bodies have passed whole.
+pub(super) struct Lease {
+    pool: Rc<Pool>,
+    connection: RefCell<Option<Connection>>,
+    /// When the request last moved on.
+    pub progress: Cell<Instant>,
+    pub is_sent: Cell<bool>,
+    pub is_answered: Cell<bool>,
+    pub keeps_alive: Cell<bool>,
+}
+
+impl Pools {
+    pub fn start(upstreams: Arc<Upstreams>) -> Rc<Self> {
+        let pools = Rc::new(Self { upstreams, by_app: RefCell::default() });
+        let weak = Rc::downgrade(&pools);
+        actix::spawn(async move {
+            while weak.upgrade().map(|pools| pools.sweep()).is_some() {
+                sleep(SWEEP_EVERY).await;
+            }
+        });
+        pools
+    }
+
+    pub fn of(&self, app: &Arc<App>) -> Option<Rc<Choice>> {
+        let mut by_app = self.by_app.borrow_mut();
+        let known = by_app.get(&app.name);
+        if let Some(choice) = known.filter(|choice| Arc::ptr_eq(&choice.fleet.app, app)) {
+            return Some(choice.clone());
+        }
+        let (fleet, known) =
+            (self.upstreams.fleet(&app.name)?, known.map_or(&[][..], |it| &it.pools));
+        let pool = |server: &Arc<Server>| match known
+            .iter()
+            .find(|pool| Arc::ptr_eq(&pool.server, server))
+        {
+            Some(pool) => pool.clone(),
+            None => {
+                Rc::new(Pool { server: server.clone(), idle: RefCell::default(), busy: 0.into() })
+            }
+        };
+        let pools = fleet.servers.iter().map(pool).collect();
+        let choice = Rc::new(Choice { fleet, pools, turn: Cell::new(rand::random::<u8>().into()) });
+        by_app.insert(app.name.clone(), choice.clone());
+        Some(choice)
+    }
+
+    fn sweep(&self) {
+        self.by_app.borrow_mut().retain(|name, choice| {
+            for pool in &choice.pools {
+                let mut idle = pool.idle.borrow_mut();
+                idle.retain_mut(|(connection, used)| {
+                    used.elapsed() < IDLE_TIMEOUT && connection.is_quiet()
+                });
+            }
+            self.upstreams.fleet(name).is_some()
+        });
+    }
+}
+
+impl Choice {
+    /// The least busy server that is up and not among `tried`. Those set aside come last, but do come:
+    /// they may be back.
+    pub fn pick(&self, tried: &[Rc<Pool>]) -> Option<&Rc<Pool>> {
+        let is_untried = |pool: &&Rc<Pool>| !tried.iter().any(|other| Rc::ptr_eq(other, pool));
+        let rank = |(_, pool): &(usize, &Rc<Pool>)| (!pool.server.is_up(), pool.busy.get());
+        let count = self.pools.len();
+        let in_turn =
+            self.pools.iter().enumerate().cycle().skip(self.turn.get() % count.max(1)).take(count);
+        let (index, pool) = in_turn.filter(|(_, pool)| is_untried(pool)).min_by_key(rank)?;
+        self.turn.set(index + 1);
+        Some(pool)
+    }
+}
+
+impl Connection {
+    /// A server that has closed, or sent what nobody asked for, gets no other request on it.
+    fn is_quiet(&mut self) -> bool {
+        self.wire.early.is_empty()
+            && self.wire.poll_fill(&mut Context::from_waker(Waker::noop())).is_pending()
+    }
+}
+
+impl Lease {
+    /// It has no connection yet, but counts toward how busy its server is.
+    pub fn new(pool: &Rc<Pool>, now: Instant) -> Rc<Self> {
+        pool.busy.set(pool.busy.get() + 1);
+        Rc::new(Self {
+            pool: pool.clone(),
+            connection: None.into(),
+            progress: now.into(),
+            is_sent: false.into(),
+            is_answered: false.into(),
+            keeps_alive: false.into(),
+        })
+    }
+
+    pub fn server(&self) -> &Server {
+        &self.pool.server
+    }
+
+    /// Takes the newest idle connection, and says whether there was one.
+    pub fn reuse(&self) -> bool {
+        while let Some((mut connection, _)) = self.pool.idle.borrow_mut().pop_back() {
+            if connection.is_quiet() {
+                self.connection.replace(Some(connection));
+                return true;
+            }
+        }
+        false
+    }
+
+    pub async fn connect(&self, patience: Duration) -> io::Result<()> {
+        let stream = timeout(patience, dial_upstream(&self.pool.server.address)).await??;
+        self.connection
+            .replace(Some(Connection { wire: Wire::new(stream), alarm: Alarm::default() }));
+        self.progress.set(Instant::now());
+        Ok(())
+    }
+
+    pub fn with<T>(&self, work: impl FnOnce(&mut Connection) -> T) -> io::Result<T> {
+        self.connection.borrow_mut().as_mut().map(work).ok_or(io::ErrorKind::NotConnected.into())
+    }
+
+    /// For a connection that is no longer HTTP.
+    pub fn take_wire(&self) -> Option<Wire> {
+        self.connection.take().map(|connection| connection.wire)
+    }
+}
+
+impl Drop for Lease {
+    fn drop(&mut self) {
+        self.pool.busy.set(self.pool.busy.get() - 1);
+        let is_clean = self.is_sent.get() && self.is_answered.get() && self.keeps_alive.get();
+        if let Some(mut connection) =
+            self.connection.take().filter(|it| is_clean && it.wire.early.is_empty())
+        {
+            connection.wire.early = bytes::BytesMut::new();
+            let mut idle = self.pool.idle.borrow_mut();
+            if idle.len() >= MAX_IDLE {
+                idle.pop_front();
+            }
+            idle.push_back((connection, self.progress.get()));
+        }
+    }
+}

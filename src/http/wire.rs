@@ -1,0 +1,97 @@
+//! A connection as bytes. It holds no buffer while it is idle.
+
+use std::io;
+use std::mem::MaybeUninit;
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+
+use bytes::{Buf, BufMut, BytesMut};
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::time::{Instant, Sleep, sleep_until};
+use tokio_util::io::{poll_read_buf, poll_write_buf};
+use turnstr_actors::net::Io;
+
+const SMALL_READ: usize = 16 * 1024;
+const LARGE_READ: usize = 112 * 1024;
+
+pub struct Wire {
+    pub stream: Box<dyn Io>,
+    /// What has been read of it, and not yet used.
+    pub early: BytesMut,
+}
+
+impl Wire {
+    pub fn new(stream: Box<dyn Io>) -> Self {
+        Self { stream, early: BytesMut::new() }
+    }
+
+    /// Adds to `early`, and says how much. Nothing is the end.
+    pub fn poll_fill(&mut self, context: &mut Context<'_>) -> Poll<io::Result<usize>> {
+        if self.early.is_empty() {
+            self.early = BytesMut::new();
+        }
+        let mut room = [MaybeUninit::uninit(); SMALL_READ];
+        let mut room = ReadBuf::uninit(&mut room);
+        ready!(Pin::new(&mut self.stream).poll_read(context, &mut room))?;
+        self.early.extend_from_slice(room.filled());
+        Poll::Ready(Ok(room.filled().len()))
+    }
+
+    /// The same for a body, which gets more room if it comes fast.
+    pub fn poll_fill_body(&mut self, context: &mut Context<'_>) -> Poll<io::Result<usize>> {
+        let first = ready!(self.poll_fill(context))?;
+        if first < SMALL_READ {
+            return Poll::Ready(Ok(first));
+        }
+        self.early.reserve(LARGE_READ);
+        let room = &mut (&mut self.early).limit(LARGE_READ);
+        match poll_read_buf(Pin::new(&mut self.stream), context, room) {
+            Poll::Ready(Ok(more)) => Poll::Ready(Ok(first + more)),
+            // An end is met again by the next read, but an error is told only once.
+            Poll::Ready(Err(error)) if error.kind() != io::ErrorKind::UnexpectedEof => {
+                Poll::Ready(Err(error))
+            }
+            _ => Poll::Ready(Ok(first)),
+        }
+    }
+
+    /// Is ready once all of `bytes` has gone.
+    pub fn poll_send(
+        &mut self,
+        context: &mut Context<'_>,
+        bytes: &mut impl Buf,
+    ) -> Poll<io::Result<()>> {
+        while bytes.has_remaining() {
+            let (stream, chunk) = (Pin::new(&mut self.stream), bytes.chunk());
+            let written = if chunk.len() == bytes.remaining() {
+                ready!(stream.poll_write(context, chunk)).inspect(|&count| bytes.advance(count))
+            } else {
+                ready!(poll_write_buf(stream, context, bytes))
+            };
+            if written? == 0 {
+                return Poll::Ready(Err(io::ErrorKind::WriteZero.into()));
+            }
+        }
+        Pin::new(&mut self.stream).poll_flush(context)
+    }
+}
+
+/// A timer for a deadline that keeps moving on. It is set anew only when it rings too early.
+#[derive(Default)]
+pub struct Alarm(Option<Pin<Box<Sleep>>>);
+
+impl Alarm {
+    pub fn poll_at(&mut self, context: &mut Context<'_>, deadline: Instant) -> Poll<()> {
+        let sleep = self.0.get_or_insert_with(|| Box::pin(sleep_until(deadline)));
+        if deadline < sleep.deadline() {
+            sleep.as_mut().reset(deadline);
+        }
+        loop {
+            ready!(sleep.as_mut().poll(context));
+            if deadline <= sleep.deadline() {
+                return Poll::Ready(());
+            }
+            sleep.as_mut().reset(deadline);
+        }
+    }
+}

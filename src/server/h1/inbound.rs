@@ -1,0 +1,164 @@
+//! What an HTTP/1 client sends. A body is read only as its handler asks for it.
+
+use std::cell::RefCell;
+use std::rc::Rc;
+use std::task::{Context, Poll, ready};
+
+use actix_http::error::{ParseError, PayloadError};
+use actix_http::h1::{Codec, Message, MessageType};
+use actix_http::{Payload, Request, ServiceConfig};
+use actix_web::http::StatusCode;
+use bytes::{Bytes, BytesMut};
+use tokio_util::codec::Decoder;
+use turnstr_actors::net::Io;
+use turnstr_protocol::web::framing::escape_request_line;
+
+use crate::http::{Stir, Wire};
+
+/// How much is read ahead while a request is answered, so as to notice that its client has gone.
+const MAX_EARLY: usize = 16 * 1024;
+const CONTINUE: &[u8] = b"HTTP/1.1 100 Continue\r\n\r\n";
+
+/// The connection and the body of its present request both read.
+pub(super) type Shared = Rc<RefCell<Inbound>>;
+
+pub(super) enum Arrival {
+    Request(Request),
+    Refused(StatusCode),
+    Nothing,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Body {
+    Over,
+    Coming,
+    /// Nobody can say where the next request would begin.
+    Broken,
+}
+
+pub(super) struct Inbound {
+    pub wire: Wire,
+    codec: Codec,
+    body: Body,
+    /// What is unsent of an interim answer that the client waits for.
+    invitation: Option<&'static [u8]>,
+}
+
+impl Inbound {
+    pub fn new(stream: Box<dyn Io>, config: &ServiceConfig) -> Shared {
+        let (wire, codec) = (Wire::new(stream), Codec::new(config.clone()));
+        Rc::new(Self { wire, codec, body: Body::Over, invitation: None }.into())
+    }
+
+    pub fn take_wire(&mut self) -> Wire {
+        std::mem::replace(&mut self.wire, Wire::new(Box::new(tokio::io::empty())))
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.wire.early.is_empty()
+    }
+
+    pub fn poll_head(&mut self, context: &mut Context<'_>, shared: &Shared) -> Poll<Arrival> {
+        loop {
+            let decoded = if self.is_empty() { Ok(None) } else { self.decode_head() };
+            return Poll::Ready(match decoded {
+                Ok(Some(Message::Item(request))) => {
+                    Arrival::Request(self.with_body(request, shared))
+                }
+                Ok(None) => match ready!(self.wire.poll_fill(context)) {
+                    Ok(1..) => continue,
+                    _ => Arrival::Nothing,
+                },
+                Err(ParseError::TooLarge) => {
+                    Arrival::Refused(StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE)
+                }
+                _ => Arrival::Refused(StatusCode::BAD_REQUEST),
+            });
+        }
+    }
+
+    /// The parser refuses quotes and UTF-8 in a target, which clients do send.
+    fn decode_head(&mut self) -> Result<Option<Message<Request>>, ParseError> {
+        let (early, before) = (self.wire.early.len(), &mut self.wire.early);
+        let decoded = self.codec.decode(before);
+        if decoded.is_err()
+            && before.len() == early
+            && let Some(escaped) = escape_request_line(before)
+        {
+            *before = BytesMut::from(&escaped[..]);
+            return self.codec.decode(before);
+        }
+        decoded
+    }
+
+    fn with_body(&mut self, mut request: Request, shared: &Shared) -> Request {
+        match self.codec.message_type() {
+            MessageType::None => self.body = Body::Over,
+            // What follows a handshake is no longer HTTP, whatever the answer.
+            MessageType::Stream => self.body = Body::Broken,
+            MessageType::Payload => {
+                self.body = Body::Coming;
+                self.invitation = request.head().expect().then_some(CONTINUE);
+                let shared = shared.clone();
+                let pieces = futures_util::stream::poll_fn(move |context| {
+                    shared.borrow_mut().poll_piece(context)
+                });
+                *request.payload() = Payload::Stream { payload: Box::pin(pieces) };
+            }
+        }
+        request
+    }
+
+    /// The next piece of the body that has come already.
+    fn piece(&mut self) -> Option<Bytes> {
+        match (self.body == Body::Coming).then(|| self.codec.decode(&mut self.wire.early))? {
+            Ok(Some(Message::Chunk(Some(piece)))) => return Some(piece),
+            Ok(Some(Message::Chunk(None))) => self.body = Body::Over,
+            Ok(None) => {}
+            _ => self.body = Body::Broken,
+        }
+        None
+    }
+
+    fn poll_piece(
+        &mut self,
+        context: &mut Context<'_>,
+    ) -> Poll<Option<Result<Bytes, PayloadError>>> {
+        if let Some(unsent) = &mut self.invitation {
+            ready!(self.wire.poll_send(context, unsent))?;
+            self.invitation = None;
+        }
+        loop {
+            match (self.piece(), self.body) {
+                (Some(piece), _) => return Poll::Ready(Some(Ok(piece))),
+                (None, Body::Over) => return Poll::Ready(None),
+                (None, Body::Broken) => {
+                    return Poll::Ready(Some(Err(PayloadError::Incomplete(None))));
+                }
+                (None, Body::Coming) => {}
+            }
+            if !matches!(ready!(self.wire.poll_fill_body(context)), Ok(1..)) {
+                self.body = Body::Broken;
+            }
+        }
+    }
+
+    /// Drops what has come of a body that nobody reads, and says whether that was all of it.
+    pub fn skip_body(&mut self) -> bool {
+        while self.piece().is_some() {}
+        self.body == Body::Over
+    }
+
+    /// Once the final answer begins, an interim one is finished or never sent.
+    pub fn take_invitation(&mut self) -> &'static [u8] {
+        self.invitation.take().filter(|unsent| unsent.len() < CONTINUE.len()).unwrap_or_default()
+    }
+
+    pub fn poll_stir(&mut self, context: &mut Context<'_>) -> Poll<Stir> {
+        if self.wire.early.len() >= MAX_EARLY {
+            return Poll::Pending;
+        }
+        let read = ready!(self.wire.poll_fill(context));
+        Poll::Ready(if matches!(read, Ok(1..)) { Stir::SentMore } else { Stir::Left })
+    }
+}

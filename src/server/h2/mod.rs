@@ -1,0 +1,135 @@
+//! An HTTP/2 connection, and the bounds on what its client can make it hold. One task runs all its streams.
+
+mod request;
+mod stream;
+
+use std::future::poll_fn;
+use std::pin::pin;
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
+use h2::Reason;
+use h2::server::{Builder, Connection};
+use tokio::time::{Instant, timeout};
+use turnstr_actors::net::Io;
+
+use self::stream::Fate;
+use super::service::{LINGER, Service};
+use crate::http::{Alarm, Peer};
+
+const MAX_STREAMS: usize = 128;
+const MAX_HEAD: u32 = 64 * 1024;
+/// How much of their bodies one stream, and all together, may send ahead of what has been taken.
+const STREAM_WINDOW: u32 = 512 * 1024;
+const CONNECTION_WINDOW: u32 = 2 << 20;
+/// How much of one answer waits for the socket.
+const SEND_BUFFER: usize = 32 * 1024;
+/// A browser that leaves a page abandons all its streams at once. Beyond that, it may go at this pace.
+const RESET_BURST: u32 = 4 * MAX_STREAMS as u32;
+const RESET_EVERY: Duration = Duration::from_millis(20);
+
+pub(super) async fn serve(service: &Service, stream: Box<dyn Io>, peer: Peer) {
+    let handshake = Builder::new()
+        .max_concurrent_streams(MAX_STREAMS as u32)
+        .max_header_list_size(MAX_HEAD)
+        .initial_window_size(STREAM_WINDOW)
+        .initial_connection_window_size(CONNECTION_WINDOW)
+        .max_send_buffer_size(SEND_BUFFER)
+        .max_pending_accept_reset_streams(MAX_STREAMS)
+        .handshake(stream);
+    let Ok(Ok(connection)) = timeout(service.request_timeout, handshake).await else { return };
+    let mut keeper = Keeper::new(service, connection);
+    let (mut streams, mut stopping) = (FuturesUnordered::new(), pin!(service.stopping.cancelled()));
+    poll_fn(|context| {
+        loop {
+            while let Poll::Ready(Some(fate)) = streams.poll_next_unpin(context) {
+                keeper.note(fate);
+            }
+            if !keeper.is_leaving && stopping.as_mut().poll(context).is_ready() {
+                keeper.leave();
+            }
+            let before = streams.len();
+            while let Poll::Ready(accepted) = keeper.connection.poll_accept(context) {
+                let Some(Ok((request, mut respond))) = accepted else { return Poll::Ready(()) };
+                // Handlers that must finish outlast their streams.
+                let seat = (streams.len() < 2 * MAX_STREAMS)
+                    .then(|| service.caps.stream(&peer, streams.len()).ok());
+                if let Some(Some(seat)) = seat {
+                    streams.push(stream::serve(service, peer.clone(), request, respond, seat));
+                } else {
+                    respond.send_reset(Reason::REFUSED_STREAM);
+                    keeper.note(Fate::Abandoned);
+                }
+            }
+            if streams.len() == before && ready!(keeper.poll_patience(context, before)) {
+                return Poll::Ready(());
+            }
+        }
+    })
+    .await;
+    drop(keeper);
+    while streams.next().await.is_some() {}
+}
+
+/// Decides when a connection ends.
+struct Keeper<'a> {
+    service: &'a Service,
+    connection: Connection<Box<dyn Io>, Bytes>,
+    alarm: Alarm,
+    /// How long it may have no stream. The first is due sooner.
+    patience: Duration,
+    idle_since: Instant,
+    /// When the resets so far will have been forgiven.
+    resets_until: Instant,
+    is_leaving: bool,
+}
+
+impl<'a> Keeper<'a> {
+    fn new(service: &'a Service, connection: Connection<Box<dyn Io>, Bytes>) -> Self {
+        let now = Instant::now();
+        Self {
+            service,
+            connection,
+            alarm: Alarm::default(),
+            patience: service.request_timeout,
+            idle_since: now,
+            resets_until: now,
+            is_leaving: false,
+        }
+    }
+
+    fn note(&mut self, fate: Fate) {
+        let now = Instant::now();
+        self.idle_since = now;
+        if !self.is_leaving {
+            self.patience = self.service.idle_timeout;
+        }
+        if fate == Fate::Abandoned {
+            self.resets_until = self.resets_until.max(now) + RESET_EVERY;
+            if self.resets_until > now + RESET_EVERY * RESET_BURST {
+                self.connection.abrupt_shutdown(Reason::ENHANCE_YOUR_CALM);
+                (self.is_leaving, self.patience) = (true, LINGER);
+            }
+        }
+    }
+
+    /// Takes no more streams, and lets those that are open finish.
+    fn leave(&mut self) {
+        self.connection.graceful_shutdown();
+        (self.is_leaving, self.patience, self.idle_since) = (true, LINGER, Instant::now());
+    }
+
+    /// Is ready when the connection has been idle for too long, and says whether it has had its notice.
+    fn poll_patience(&mut self, context: &mut Context<'_>, streams: usize) -> Poll<bool> {
+        if streams > 0 {
+            return Poll::Pending;
+        }
+        ready!(self.alarm.poll_at(context, self.idle_since + self.patience));
+        let had_notice = self.is_leaving;
+        self.leave();
+        Poll::Ready(had_notice)
+    }
+}

@@ -1,0 +1,68 @@
+//! An HTTP/2 request, in the form that an HTTP/1 one has. What could be read in two ways is refused.
+
+use std::task::ready;
+
+use actix_http::error::PayloadError;
+use actix_http::{Payload, Request};
+use actix_web::http::Version;
+use actix_web::http::header::{self, HeaderMap, HeaderName, HeaderValue};
+use h2::RecvStream;
+use turnstr_protocol::web::framing::escape_target;
+
+/// `None` if it is malformed.
+pub(super) fn convert(request: hyper::Request<RecvStream>) -> Option<Request> {
+    let (theirs, body) = request.into_parts();
+    let mut request = Request::new();
+    let head = request.head_mut();
+    let target = theirs.uri.path_and_query()?.as_str();
+    if !target.starts_with('/') && (target != "*" || theirs.method != "OPTIONS") {
+        return None;
+    }
+    head.uri = target.parse().or_else(|_| escape_target(target.as_bytes()).try_into()).ok()?;
+    head.method = theirs.method.as_str().parse().ok()?;
+    head.version = Version::HTTP_2;
+    for (name, value) in &theirs.headers {
+        let value = HeaderValue::from_bytes(value.as_bytes().trim_ascii()).ok()?;
+        head.headers.append(HeaderName::from_bytes(name.as_ref()).ok()?, value);
+    }
+    let is_repeated = |name| head.headers.get_all(name).len() > 1;
+    if [header::HOST, header::CONTENT_LENGTH, header::CONTENT_TYPE].iter().any(is_repeated) {
+        return None;
+    }
+    name_host(&mut head.headers, theirs.uri.authority().map(|authority| authority.as_str()))?;
+    if !body.is_end_stream() {
+        if !head.headers.contains_key(header::CONTENT_LENGTH) {
+            head.headers.insert(header::TRANSFER_ENCODING, HeaderValue::from_static("chunked"));
+        }
+        *request.payload() = payload(body);
+    }
+    Some(request)
+}
+
+/// `:authority` becomes `Host`. If both were sent, they must agree.
+fn name_host(headers: &mut HeaderMap, authority: Option<&str>) -> Option<()> {
+    if let Some(authority) = authority
+        && let Some(sent) = headers.insert(header::HOST, authority.parse().ok()?).next()
+        && !sent.as_bytes().eq_ignore_ascii_case(authority.as_bytes())
+    {
+        return None;
+    }
+    let host = headers.get(header::HOST)?.as_bytes();
+    (!host.is_empty() && !host.iter().any(|byte| b"@/?#".contains(byte))).then_some(())
+}
+
+/// The client may send more only as pieces are taken. h2 holds it to a length that it has declared.
+fn payload(mut body: RecvStream) -> Payload {
+    let pieces = futures_util::stream::poll_fn(move |context| {
+        let piece = match ready!(body.poll_data(context)) {
+            Some(Ok(piece)) => body.flow_control().release_capacity(piece.len()).map(|()| piece),
+            Some(Err(error)) => Err(error),
+            None => match ready!(body.poll_trailers(context)) {
+                Ok(_) => return None.into(),
+                Err(error) => Err(error),
+            },
+        };
+        Some(piece.map_err(|_| PayloadError::Incomplete(None))).into()
+    });
+    Payload::Stream { payload: Box::pin(pieces) }
+}
