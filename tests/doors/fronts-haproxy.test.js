@@ -1,11 +1,12 @@
 // What HAProxy's files must do for themselves, since HAProxy has no check of its own. An app stands in for the gateway.
 import assert from "node:assert/strict";
-import { readdirSync, statSync } from "node:fs";
+import { readFileSync, readdirSync, statSync, writeFileSync } from "node:fs";
 import path from "node:path";
 import { after, before, test } from "node:test";
 import { startApp } from "../support/app.js";
-import { startSite } from "../support/fronts.js";
+import { HAPROXY, startSite } from "../support/fronts.js";
 import { assertOk, race, request } from "../support/http.js";
+import { freePort, startServer, tempDir } from "../support/process.js";
 
 const CHECK = "/v1/check/forwarded";
 let site, standIn, wiki;
@@ -73,4 +74,13 @@ test("no other user can open the sockets that lead past the check", () => {
     sockets.map((name) => statSync(path.join(site.dir, name)).mode & 0o777),
     [0o600, 0o600],
   );
+});
+
+test("it finds its Lua file when it is started in another folder", async (t) => {
+  const [port, file] = [await freePort(), path.join(site.dir, "second.cfg")];
+  writeFileSync(file, readFileSync(path.join(site.dir, "haproxy.cfg"), "utf8").replaceAll(site.port, port));
+  const second = await startServer(HAPROXY, ["-f", file], { port, cwd: tempDir() });
+  t.after(() => second.kill());
+  standIn.routes[CHECK] = allowing();
+  assertOk(await request(wiki.origin, { port }));
 });

@@ -9,6 +9,8 @@ import { request } from "./http.js";
 import { ROOT, freePort, peerBin, portIsOpen, spawnProcess, tempDir } from "./process.js";
 import { open } from "./streams.js";
 
+export const HAPROXY = existsSync("/usr/sbin/haproxy") ? "/usr/sbin/haproxy" : "haproxy";
+
 const PROXIES = {
   nginx: {
     files: ["nginx.conf"],
@@ -29,7 +31,7 @@ const PROXIES = {
   },
   haproxy: {
     files: ["haproxy.cfg", "haproxy.lua"],
-    command: existsSync("/usr/sbin/haproxy") ? "/usr/sbin/haproxy" : "haproxy",
+    command: HAPROXY,
     args: () => ["-dW", "-f", "haproxy.cfg"],
   },
 };
