@@ -5,12 +5,14 @@ import { test } from "node:test";
 import { startApp } from "../support/app.js";
 import { SCENARIOS, bench, openApp } from "../support/bench.js";
 import { call, originOf, token } from "../support/blossom.js";
+import { PUBLIC } from "../support/door.js";
 import { gatewayFor } from "../support/gateway.js";
 import { DASHBOARDS, panelsOf, rulesIn, startPrometheus } from "../support/grafana.js";
-import { assertOk } from "../support/http.js";
+import { assertOk, request } from "../support/http.js";
 import { bearer, newKey, now, sign } from "../support/nostr.js";
 import { freePort, waitFor } from "../support/process.js";
 import { deadRelay, listen, nodeRelay } from "../support/relays.js";
+import { nowhere } from "../support/upstreams.js";
 
 /** Each variable's "All", found as Grafana finds it. */
 async function variablesOf(dashboard, prometheus) {
@@ -29,13 +31,26 @@ const fillIn = (expression, values) => expression.replace(/\$(\w+)/g, (_, name) 
 /** The client that the bench's `oidc` scenario expects. */
 const CLIENT = { secret: "bench", redirect_uris: ["http://app.localhost/callback"] };
 
+/** Settings under which the app "secure" gets no certificate, and no answer to its probes. */
+async function brokenDoor() {
+  const [port, { url }] = [await freePort(), await nowhere()];
+  const acme = { directory: url.replace("http:", "https:"), accept_terms: true };
+  return {
+    tls: { listen: `127.0.0.1:${port}`, acme },
+    secure: { origins: [`https://secure.test:${port}`], allow: ["*"], upstream: url, health_path: "/" },
+  };
+}
+
 test("Prometheus, after a run of every scenario", async (t) => {
   const upstream = await startApp("app");
   const groups = { friends: { follows: newKey().npub, relays: [await deadRelay()] } };
   const relayUrl = (await nodeRelay()).url.replace("ws:", "http:");
+  const { tls, secure } = await brokenDoor();
   const gateway = await gatewayFor(t, (self) => ({
     groups,
+    tls,
     apps: {
+      secure,
       app: { ...openApp(self, upstream), oidc: CLIENT },
       media: { ...openApp(self, upstream), protocol: "blossom", origins: [originOf(self, "media")] },
       relay: { ...openApp(self, { url: relayUrl }), protocol: "relay", origins: [originOf(self, "relay")] },
@@ -89,18 +104,39 @@ test("real faults raise their alerts", async (t) => {
   follow(5, now() - 10);
   const brokenApp = http.createServer((_, response) => response.writeHead(500).end());
   t.after(await listen(brokenApp, port));
+  const { tls, secure } = await brokenDoor();
+  const half = { ...secure, origins: ["http://half.test"], upstream: [(await startApp("half")).url, secure.upstream] };
+  const erring = { origins: ["http://erring.test"], allow: ["*"], upstream: `http://127.0.0.1:${port}`, ...PUBLIC };
   const gateway = await gatewayFor(t, {
+    tls,
     relays: { urls: [await deadRelay()] },
     groups: { friends: { follows: owner.npub, relays: [relay.url], refresh: "1s" }, muted: { mutes: owner.npub } },
-    apps: { app: { allow: ["*"], oidc: { ...CLIENT, backchannel_logout_uri: `http://127.0.0.1:${port}/` } } },
+    apps: {
+      secure,
+      half,
+      erring,
+      app: { allow: ["*"], oidc: { ...CLIENT, backchannel_logout_uri: `http://127.0.0.1:${port}/` } },
+    },
   });
   await waitFor(() => gateway.metric("turnstr_group_loaded", { group: "friends" }), "the follow list");
   assert.equal(await gateway.reload({ login: { registration: "maybe" } }), false);
   const prometheus = await startPrometheus(t, [gateway]);
-  const raised = async () => (await prometheus.api("alerts")).alerts.map(({ labels }) => labels.alertname).sort();
+  // Whether a failed order shows as growth depends on when the first scrape fell.
+  const raised = async () =>
+    (await prometheus.api("alerts")).alerts
+      .map(({ labels }) => labels.alertname)
+      .filter((name) => name !== "TurnstrAcmeFailing")
+      .sort();
   const expect = (...names) =>
-    waitFor(async () => String(await raised()) === String(names), `the alerts ${names}`, { interval: 250 });
-  const standing = ["TurnstrGroupNotLoaded", "TurnstrRelaysDown", "TurnstrReloadFailed"];
+    waitFor(async () => String(await raised()) === String(names.sort()), `the alerts ${names}`, { interval: 250 });
+  const standing = [
+    "TurnstrGroupNotLoaded",
+    "TurnstrRelaysDown",
+    "TurnstrReloadFailed",
+    "TurnstrAppDown",
+    "TurnstrUpstreamDown",
+    "TurnstrNoCertificate",
+  ];
   await expect(...standing);
 
   follow(0, now());
@@ -108,8 +144,12 @@ test("real faults raise their alerts", async (t) => {
   const headers = bearer(gateway.adminToken);
   for (const { id } of assertOk(await gateway.admin("/admin/sessions", { headers })).sessions)
     assertOk(await gateway.admin(`/admin/sessions/${id}`, { method: "DELETE", headers }));
-  const lasting = ["TurnstrGroupDropped", "TurnstrLogoutsFailing"];
-  await expect(...[...standing, ...lasting].sort());
+  for (let sent = 0; sent < 15; sent++) {
+    await request("http://erring.test/", { port: gateway.port });
+    await gateway.get("/v1/check/error/502");
+  }
+  const lasting = ["TurnstrGroupDropped", "TurnstrLogoutsFailing", "TurnstrAppFailing", "TurnstrProxyFailing"];
+  await expect(...standing, ...lasting);
 
   await gateway.kill();
   await expect("TurnstrDown", ...lasting);
