@@ -13,7 +13,7 @@ use turnstr_protocol::web::framing::Framing;
 use super::headers::{is_hop_by_hop, lists};
 use crate::guard::Visit;
 
-const MAX_HEADERS: usize = 128;
+const MAX_HEADERS: usize = 100;
 const MAX_HEAD: usize = 400 * 1024;
 const NOT_HTTP: &str = "its answer is not valid HTTP";
 

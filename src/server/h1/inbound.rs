@@ -124,10 +124,6 @@ impl Inbound {
         &mut self,
         context: &mut Context<'_>,
     ) -> Poll<Option<Result<Bytes, PayloadError>>> {
-        if let Some(unsent) = &mut self.invitation {
-            ready!(self.wire.poll_send(context, unsent))?;
-            self.invitation = None;
-        }
         loop {
             match (self.piece(), self.body) {
                 (Some(piece), _) => return Poll::Ready(Some(Ok(piece))),
@@ -149,12 +145,18 @@ impl Inbound {
         self.body == Body::Over
     }
 
-    /// Once the final answer begins, an interim one is finished or never sent.
     pub fn take_invitation(&mut self) -> &'static [u8] {
-        self.invitation.take().filter(|unsent| unsent.len() < CONTINUE.len()).unwrap_or_default()
+        self.invitation.take().unwrap_or_default()
     }
 
+    /// For while a request is handled or answered.
     pub fn poll_stir(&mut self, context: &mut Context<'_>) -> Poll<Stir> {
+        if let Some(unsent) = &mut self.invitation {
+            if ready!(self.wire.poll_send(context, unsent)).is_err() {
+                return Poll::Ready(Stir::Left);
+            }
+            self.invitation = None;
+        }
         if self.wire.early.len() >= MAX_EARLY {
             return Poll::Pending;
         }
