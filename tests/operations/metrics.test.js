@@ -3,6 +3,7 @@ import assert from "node:assert/strict";
 import { readFileSync } from "node:fs";
 import path from "node:path";
 import { test } from "node:test";
+import { doorFor } from "../support/door.js";
 import { gatewayFor } from "../support/gateway.js";
 import { promtool } from "../support/grafana.js";
 import { assertOk, assertRefused, race, rawRequest } from "../support/http.js";
@@ -43,7 +44,8 @@ test("a gateway that has served only a relay's handshake shows exactly the famil
   const groups = { friends: { follows: newKey().npub, relays: [await deadRelay()] } };
   const relay = { protocol: "relay", allow: [], upstream: (await nodeRelay()).url.replace("ws:", "http:") };
   const originAt = ({ port }) => `http://relay.localhost:${port}`;
-  const gateway = await gatewayFor(t, (self) => ({ groups, apps: { relay: { ...relay, origins: [originAt(self)] } } }));
+  const settings = (self) => ({ groups, apps: { relay: { ...relay, origins: [originAt(self)] } } });
+  const { gateway } = await doorFor(t, {}, { settings });
   const { socket, next } = await openSocket(originAt(gateway));
   await next();
   socket.terminate();

@@ -7,9 +7,11 @@ import { BINARY, cli, gatewayFor } from "../support/gateway.js";
 import { assertOk } from "../support/http.js";
 import { TEST_FILES } from "../support/layout.js";
 import { newKey } from "../support/nostr.js";
+import { certified, startPebble } from "../support/pebble.js";
 import { ROOT, freePort, portIsOpen, run, spawnProcess, tempDir } from "../support/process.js";
 import { nodeRelay } from "../support/relays.js";
 import { checkConfig } from "../support/settings.js";
+import { issue, root } from "../support/tls.js";
 
 const read = (file) => readFileSync(path.resolve(ROOT, file), "utf8");
 const FENCED = /^( *)```(\w*)\n([^]*?)^\1```$/gm;
@@ -76,8 +78,9 @@ test("the settings page gives the real defaults", async (t) => {
 test("every setting that a page names exists", () => {
   const sections = [...new Set(keys.map((key) => key.split(".")[0]))];
   const looksLikeKey = new RegExp(`^(${sections.join("|")})(\\.[\\w-]+)+$`);
-  const general = (span) => span.replace(/^(apps|groups|signer\.keys)\.[\w-]+/, "$1.NAME").replace(/_file$/, "");
-  const isKnown = (span) => keys.some((key) => `${key}.`.startsWith(`${general(span)}.`));
+  const general = (span) => span.replace(/^(apps|groups|signer\.keys)\.[\w-]+/, "$1.NAME");
+  const isKnown = (span) =>
+    keys.some((key) => `${key}.`.startsWith(`${general(span)}.`) || general(span) === `${key}_file`);
   for (const file of markdownFiles()) {
     const named = codeSpans(read(file)).filter((span) => looksLikeKey.test(span) && !/\.(js|rs|html)$/.test(span));
     assert.deepEqual(
@@ -101,7 +104,9 @@ test("the example settings pass as they are, and with every line switched on", a
   const [cwd, switchedOn] = [tempDir(), example.replace(/^#(?=[a-z[])/gm, "")];
   for (const [, file] of switchedOn.matchAll(/_file = "(.+)"/g))
     writeFileSync(path.join(cwd, file), newKey().hex, { mode: 0o600 });
-  writeFileSync(path.join(cwd, "turnstr.toml"), switchedOn);
+  const { cert, key } = await issue(["auth.example.com"]);
+  const files = { "turnstr.toml": switchedOn, "fullchain.pem": cert, "key.pem": key, "roots.pem": root.cert };
+  for (const [file, text] of Object.entries(files)) writeFileSync(path.join(cwd, file), text, { mode: 0o600 });
   const { output } = await cli(["check-config", "--config", "turnstr.toml"], { cwd });
   assert.match(output, /valid: 3 app.*2 group/);
 });
@@ -209,6 +214,38 @@ test("the five-minute guide protects an app", async (t) => {
   t.after(() => servers.kill());
   await servers.until(async () => (await portIsOpen(port)) && portIsOpen(appPort));
   assert.match(await outputOf(shell(call, cwd)), /UNAUTHENTICATED.*Hello, Nostr/);
+});
+
+test("the go-live page leads to a guarded https app", async (t) => {
+  const [cwd, pebble, member] = [tempDir(), await startPebble(t), newKey()];
+  const [plain, secure, admin, app] = [await freePort(), await freePort(), await freePort(), await freePort()];
+  const page = read("docs/go-live.md")
+    .replace(/^directory = .+/m, `directory = "${pebble.acme.directory}"\nca_file = "${pebble.acme.ca_file}"`)
+    .replace('"0.0.0.0:80"', `"127.0.0.1:${plain}"\nadmin_listen = "127.0.0.1:${admin}"`)
+    .replace("0.0.0.0:443", `127.0.0.1:${secure}`)
+    .replace(/\b3000\b/g, app)
+    .replace(/\/(etc|var\/lib|var\/log)\/turnstr\/?|\/var\//g, `${cwd}/`)
+    .replaceAll("example.com", "test")
+    .replace("npub1…", member.npub)
+    .replaceAll("sudo ", "");
+  const [, startApp, startGateway, call, operate] = blocks(page, "sh");
+  const curlrc = `connect-to ":80:127.0.0.1:${plain}"\nconnect-to ":443:127.0.0.1:${secure}"\ncacert ca.pem\n`;
+  const files = { "turnstr.toml": blocks(page, "toml")[0], ".curlrc": curlrc, "ca.pem": pebble.ca };
+  for (const [file, text] of Object.entries(files)) writeFileSync(path.join(cwd, file), text);
+  const follow = (script) => outputOf(shell(script, cwd, { CURL_HOME: cwd, TURNSTR_SECRET_KEY: member.hex }));
+
+  // The test stands in for systemd.
+  await follow(/^turnstr check-config.*/m.exec(startGateway)[0]);
+  pebble.gateways.push({ port: plain });
+  const servers = shell(`${startApp}turnstr serve --config turnstr.toml`, cwd);
+  t.after(() => servers.kill());
+  for (const host of ["auth", "wiki"]) await certified(pebble, `https://${host}.test:${secure}`);
+  await servers.until(() => portIsOpen(app));
+
+  assert.match(await follow(call), /HTTP\/1.1 308[^]*HTTP\/2 401[^]*UNAUTHENTICATED/);
+  const signedCall = 'url=https://wiki.test/; curl -H "Authorization: $(turnstr nip98 $url)" $url';
+  assert.equal(await follow(signedCall), "Hello, Nostr\n");
+  assert.match(await follow(operate), /https:\/\/auth\.test\/invite#[^]*Copied/);
 });
 
 test("the README lists every page of the manual", () => {
