@@ -1,27 +1,36 @@
 //! QR codes, for a page and for a terminal.
 
-use std::fmt::Write;
-
-use qrcode::render::unicode::Dense1x2;
-use qrcode::{Color, EcLevel, QrCode};
+use fast_qr::{ECL, Module, QRBuilder, QRCode};
 
 /// The blank border that scanners need, in modules.
 const QUIET: usize = 4;
 
 /// Links are long and screens are clean, so the least error correction gives the easiest scan.
-fn encode(text: &str) -> Option<QrCode> {
-    QrCode::with_error_correction_level(text, EcLevel::L).ok()
+fn encode(text: &str) -> Option<QRCode> {
+    QRBuilder::new(text).ecl(ECL::L).build().ok()
+}
+
+fn rows(code: &QRCode) -> impl Iterator<Item = &[Module]> {
+    code.data.chunks(code.size).take(code.size)
 }
 
 /// One stroke for each run of dark modules, which is a quarter the size of the crate's own SVG.
 pub fn svg(text: &str) -> Option<String> {
     let code = encode(text)?;
-    let (size, mut path) = (code.width() + 2 * QUIET, String::new());
-    for (y, row) in (QUIET..).zip(code.to_colors().chunks(code.width())) {
+    let (size, mut path) = (code.size + 2 * QUIET, String::with_capacity(3 * code.size.pow(2)));
+    let numbers: Vec<_> = (0..size).map(|number| number.to_string()).collect();
+    for (y, row) in (QUIET..).zip(rows(&code)) {
         let mut x = QUIET;
-        for run in row.chunk_by(PartialEq::eq) {
-            if run.contains(&Color::Dark) {
-                write!(path, "M{x} {y}.5h{}", run.len()).ok()?;
+        for run in row.chunk_by(|one, next| one.value() == next.value()) {
+            if run.first()?.value() {
+                path.extend([
+                    "M",
+                    numbers.get(x)?,
+                    " ",
+                    numbers.get(y)?,
+                    ".5h",
+                    numbers.get(run.len())?,
+                ]);
             }
             x += run.len();
         }
@@ -31,7 +40,20 @@ pub fn svg(text: &str) -> Option<String> {
     ))
 }
 
-/// For light text on a dark background.
+/// For light text on a dark background, with two modules in each character.
 pub fn text(text: &str) -> Option<String> {
-    Some(encode(text)?.render().dark_color(Dense1x2::Light).light_color(Dense1x2::Dark).build())
+    let code = encode(text)?;
+    let (rows, size): (Vec<_>, _) = (rows(&code).collect(), code.size + 2 * QUIET);
+    let is_dark = |x: usize, y: usize| {
+        let row = rows.get(y.wrapping_sub(QUIET));
+        row.and_then(|row| row.get(x.wrapping_sub(QUIET))).is_some_and(|module| module.value())
+    };
+    let glyph = |x, y| match (is_dark(x, y), is_dark(x, y + 1)) {
+        (false, false) => '█',
+        (false, true) => '▀',
+        (true, false) => '▄',
+        (true, true) => ' ',
+    };
+    let line = |y| (0..size).map(|x| glyph(x, y)).collect::<String>();
+    Some((0..size).step_by(2).map(line).collect::<Vec<_>>().join("\n"))
 }

@@ -9,7 +9,7 @@ use serde_json::{Map, Value, json};
 
 use crate::load::{Run, compare, run};
 use crate::prober::Prober;
-use crate::server::{Process, SERVER_CORE, Server, pinned};
+use crate::server::{LOAD_CORE, SERVER_CORE, Server};
 
 const CROWD: usize = 10_000;
 
@@ -64,19 +64,15 @@ pub fn soak() -> Result<()> {
     Ok(())
 }
 
-/// First as in the other parts. Then with the verifier alone on its core, as on a larger machine,
-/// and slowed by four busy loops so that one other core can both offer and shed the load.
-pub fn overload(scenario: &str, gateway: impl Fn() -> Result<Server>) -> Result<()> {
-    overload_once("one core", scenario, &gateway()?)?;
-    let server = gateway()?;
-    server.leave_core_to_verifier()?;
-    let spin =
-        |_| pinned(SERVER_CORE, "sh").args(["-c", "while :; do :; done"]).spawn().map(Process);
-    let _loops = (0..4).map(spin).collect::<Result<Vec<_>, _>>()?;
-    overload_once("a core to the verifier", scenario, &server)
+/// First as in the other parts. Then with the default thread counts on both cores, which the load shares.
+pub fn overload() -> Result<()> {
+    overload_once("one core", "nip98", &Server::gateway(json!({}))?)?;
+    let defaults = json!({"server": {"workers": 0, "verifiers": 0}});
+    let server = Server::gateway_on(&[SERVER_CORE, LOAD_CORE].join(","), defaults)?;
+    overload_once("two cores, default threads", "nip98", &server)
 }
 
-fn overload_once(name: &str, scenario: &str, server: &Server) -> Result<()> {
+pub fn overload_once(name: &str, scenario: &str, server: &Server) -> Result<()> {
     let peak = run(server, &format!("--scenario {scenario}"))?.throughput;
     let (is_over, mut prober) = (AtomicBool::new(false), Prober::sign_in(server)?);
     let (flood, checks) = thread::scope(|scope| {

@@ -1,5 +1,4 @@
 //! The floor: a bare actix-web server that does only the cryptography, with the gateway's allocator.
-//! It also plays the app behind a proxy.
 
 use std::net::Ipv4Addr;
 
@@ -12,7 +11,6 @@ use turnstr_protocol::oidc::{RsaKey, TokenType};
 use turnstr_protocol::token::jwt::{Algorithm, Claims, SigningKey};
 use uuid::Uuid;
 
-const PAGE: &[u8] = &[b'x'; 1024];
 /// As long as the gateway's, so that both read requests of one size.
 const COOKIE: &str = concat!(
     "turnstr-app=",
@@ -35,7 +33,6 @@ pub fn serve(port: u16) -> anyhow::Result<()> {
             .app_data(key.clone())
             .app_data(rsa_key.clone())
             .route("/v1/check/forwarded", web::get().to(check))
-            .route("/", web::get().to(async || PAGE))
             .route("/v1/challenge", web::post().to(async |_: web::Bytes| CHALLENGE))
             .route("/v1/login", web::post().to(log_in))
             .route("/oauth/authorize", web::get().to(authorize))

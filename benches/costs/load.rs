@@ -6,14 +6,18 @@ use std::thread;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
+use rustix::process::{Pid, Signal, kill_process};
 use serde::Deserialize;
 use turnstr_actors::clock;
 
 use crate::server::{APP, CLIENT_SECRET, LOAD_CORE, Process, Server, pinned, turnstr};
 
 pub const ROUNDS: usize = 3;
+/// How long one of two servers is loaded before the other is, and how often in a round.
+const TURN: Duration = Duration::from_millis(400);
+const TURNS: u32 = 20;
 /// Seconds for two generators to sign their users in, or sign their proofs.
-const PREPARATION: u64 = 12;
+const PREPARATION: u64 = 10;
 
 #[derive(Deserialize)]
 pub struct Run {
@@ -34,24 +38,50 @@ pub struct Latency {
     pub p99: u64,
 }
 
-/// `flags` are laid over 64 connections, 10,000 keys and 6 seconds.
-pub fn run(server: &Server, flags: &str) -> Result<Run> {
-    let defaults = [["--connections", "64"], ["--keys", "10000"], ["--duration", "6s"]];
-    let mut command = pinned(LOAD_CORE, turnstr());
-    command
-        .args(["bench", &server.url(), "--json", "--threads", "1", "--app-url", APP])
-        .args(flags.split(' '))
-        .env("TURNSTR_CLIENT_SECRET", CLIENT_SECRET);
-    command.args(defaults.into_iter().filter(|[flag, _]| !flags.contains(flag)).flatten());
-    let (mut bench, mut samples) = (Process(command.stdout(Stdio::piped()).spawn()?), Vec::new());
-    while bench.0.try_wait()?.is_none() {
-        samples.push((clock::now_ms(), server.cpu_seconds()?, server.megabytes("VmRSS")?));
-        thread::sleep(Duration::from_millis(25));
+/// A generator at work on a server.
+struct Load<'a> {
+    server: &'a Server,
+    generator: Process,
+    samples: Vec<(u64, f64, f64)>,
+}
+
+impl<'a> Load<'a> {
+    /// `flags` are laid over 64 connections, 10,000 keys and 6 seconds.
+    fn start(server: &'a Server, flags: &str) -> Result<Self> {
+        let defaults = [["--connections", "64"], ["--keys", "10000"], ["--duration", "6s"]];
+        let mut command = pinned(LOAD_CORE, turnstr());
+        command
+            .args(["bench", &server.url(), "--json", "--threads", "1", "--app-url", APP])
+            .args(flags.split(' '))
+            .env("TURNSTR_CLIENT_SECRET", CLIENT_SECRET);
+        command.args(defaults.into_iter().filter(|[flag, _]| !flags.contains(flag)).flatten());
+        let generator = Process(command.stdout(Stdio::piped()).spawn()?);
+        Ok(Self { server, generator, samples: Vec::new() })
     }
-    let run: Run = serde_json::from_reader(bench.0.stdout.take().context("no output")?)
-        .context("turnstr bench gave no report")?;
-    samples.retain(|(at, ..)| run.window().contains(at));
-    Ok(Run { samples, ..run })
+
+    fn signal(&self, signal: Signal) -> Result<()> {
+        Ok(kill_process(Pid::from_child(&self.generator.0), signal)?)
+    }
+
+    fn finish(mut self) -> Result<Run> {
+        while self.generator.0.try_wait()?.is_none() {
+            self.samples.push((
+                clock::now_ms(),
+                self.server.cpu_seconds()?,
+                self.server.megabytes("VmRSS")?,
+            ));
+            thread::sleep(Duration::from_millis(25));
+        }
+        let run: Run =
+            serde_json::from_reader(self.generator.0.stdout.take().context("no output")?)
+                .context("turnstr bench gave no report")?;
+        self.samples.retain(|(at, ..)| run.window().contains(at));
+        Ok(Run { samples: self.samples, ..run })
+    }
+}
+
+pub fn run(server: &Server, flags: &str) -> Result<Run> {
+    Load::start(server, flags)?.finish()
 }
 
 impl Run {
@@ -75,8 +105,8 @@ pub fn median(values: impl IntoIterator<Item = f64>) -> f64 {
     values.get(values.len() / 2).copied().unwrap_or(f64::NAN)
 }
 
-/// Loads two servers over the same seconds, and prints a row. On a shared machine the cost of one
-/// piece of code drifts by half from one run to the next, and this way the drift falls on both.
+/// Loads two servers by turns, one busy at a time, and prints a row. On a shared machine the cost of
+/// one piece of code drifts by half within a minute, so the turns are short.
 pub fn compare(
     name: &str,
     flags: &str,
@@ -93,22 +123,8 @@ pub fn compare_loads(
     base: impl Fn() -> Result<Server>,
     other: impl Fn() -> Result<Server>,
 ) -> Result<()> {
-    let mut rounds = Vec::new();
-    for _ in 0..ROUNDS {
-        let (base, other) = (base()?, other()?);
-        let start = clock::now() + if loads[0].contains("login") { 3 } else { PREPARATION };
-        let [base_flags, flags] = loads.map(|flags| format!("{flags} --start-at {start}"));
-        let (base, other) = thread::scope(|scope| {
-            let (base, other) = (scope.spawn(|| run(&base, &base_flags)), run(&other, &flags));
-            (base.join().unwrap_or_else(|_| Err(anyhow::anyhow!("a thread panicked"))), other)
-        });
-        let (base, other) = (base?, other?);
-        ensure!(
-            base.started_at_ms.abs_diff(other.started_at_ms) < 500,
-            "one load was late; raise PREPARATION"
-        );
-        rounds.push((base.cost()?, other.cost()?));
-    }
+    let round = |_| by_turns([&base()?, &other()?], loads).map(<(f64, f64)>::from);
+    let rounds = (0..ROUNDS).map(round).collect::<Result<Vec<_>>>()?;
     let ratios: Vec<_> = rounds.iter().map(|(base, other)| other / base).collect();
     let (base, other) =
         (median(rounds.iter().map(|round| round.0)), median(rounds.iter().map(|round| round.1)));
@@ -117,4 +133,32 @@ pub fn compare_loads(
         median(ratios.clone())
     );
     Ok(())
+}
+
+/// Each server's CPU for an operation, in microseconds. A generator is stopped while it is not its turn.
+fn by_turns(servers: [&Server; 2], flags: [&str; 2]) -> Result<[f64; 2]> {
+    let start = clock::now() + if flags[0].contains("login") { 2 } else { PREPARATION };
+    let timing = format!("--start-at {start} --duration {}ms", (TURN * TURNS).as_millis());
+    let load = |server, flags| Load::start(server, &format!("{flags} {timing}"));
+    let loads = [load(servers[0], flags[0])?, load(servers[1], flags[1])?];
+    thread::sleep(Duration::from_millis((start * 1000).saturating_sub(clock::now_ms())));
+    let before = [servers[0].cpu_seconds()?, servers[1].cpu_seconds()?];
+    let [one, other] = &loads;
+    for (busy, resting) in [(one, other), (other, one)].into_iter().cycle().take(TURNS as usize) {
+        resting.signal(Signal::STOP)?;
+        busy.signal(Signal::CONT)?;
+        thread::sleep(TURN);
+    }
+    one.signal(Signal::CONT)?;
+    let cost = |load: Load, before: f64| {
+        let (server, run) = (load.server, load.finish()?);
+        ensure!(
+            run.started_at_ms < start * 1000 + 2 * TURN.as_millis() as u64,
+            "a load was late; raise PREPARATION"
+        );
+        ensure!(run.failed == 0, "some operations failed: {:?}", run.answers);
+        Ok((server.cpu_seconds()? - before) * 1e6 / run.succeeded as f64)
+    };
+    let [one, other] = loads;
+    Ok([cost(one, before[0])?, cost(other, before[1])?])
 }

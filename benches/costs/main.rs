@@ -10,7 +10,6 @@ mod prober;
 mod server;
 
 use anyhow::{Result, bail};
-use serde_json::json;
 
 use crate::server::Server;
 
@@ -21,7 +20,7 @@ fn main() -> Result<()> {
     let parts: Vec<_> = std::env::args().skip(1).filter(|argument| argument != "--bench").collect();
     let _ = rlimit::increase_nofile_limit(u64::MAX);
     let parts = match parts.as_slice() {
-        [] => vec!["session", "nip98", "login", "proxy"],
+        [] => vec!["session", "nip98", "login"],
         [floor, port] if floor == "floor" => return floor::serve(port.parse()?),
         parts => parts.iter().map(String::as_str).collect(),
     };
@@ -33,7 +32,7 @@ fn main() -> Result<()> {
 
 fn run(part: &str) -> Result<()> {
     match part {
-        "session" | "nip98" | "login" | "proxy" => per_operation::against_floor(part),
+        "session" | "nip98" | "login" => per_operation::against_floor(part),
         "identity" => per_operation::identity(),
         "oidc" => per_operation::oidc(),
         "alone" => per_operation::throughput(),
@@ -41,11 +40,11 @@ fn run(part: &str) -> Result<()> {
         "apps" => capacity::apps(),
         "sessions" => capacity::sessions(),
         "soak" => capacity::soak(),
-        "overload" => capacity::overload("nip98", || Server::gateway(json!({}))),
-        "oidc-overload" => capacity::overload("oidc", Server::provider),
+        "overload" => capacity::overload(),
+        "oidc-overload" => capacity::overload_once("one core", "oidc", &Server::provider()?),
         "crowds" => capacity::crowds(),
         _ => bail!(
-            "the parts are session, nip98, login, proxy, identity, oidc, alone, cluster, apps, sessions, soak, overload, oidc-overload and crowds"
+            "the parts are session, nip98, login, identity, oidc, alone, cluster, apps, sessions, soak, overload, oidc-overload and crowds"
         ),
     }
 }

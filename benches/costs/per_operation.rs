@@ -4,11 +4,12 @@ use anyhow::{Context, Result};
 use serde_json::{Value, json};
 
 use crate::load::{ROUNDS, compare, compare_loads, median, run};
-use crate::server::{LOAD_CORE, SERVER_CORE, Server};
+use crate::server::Server;
 
 const BEARER: (&str, &str) = ("bearer check", "--scenario session --credential bearer");
 const COOKIE: (&str, &str) = ("cookie check", "--scenario session --credential cookie");
-const NIP98: (&str, &str) = ("NIP-98 check", "--scenario nip98");
+const NIP98: (&str, &str) = ("NIP-98 check, returning keys", "--scenario nip98");
+const NEW_KEYS: (&str, &str) = ("NIP-98 check, new keys", "--scenario nip98 --new-keys");
 const LOGIN: (&str, &str) = ("challenge and login, new account", "--scenario login --new-accounts");
 const REFRESH: (&str, &str) = ("refresh", "--scenario refresh");
 const NIP46: (&str, &str) = ("NIP-46 login by QR code", "--scenario nip46");
@@ -16,20 +17,13 @@ const NIP46: (&str, &str) = ("NIP-46 login by QR code", "--scenario nip46");
 pub fn against_floor(part: &str) -> Result<()> {
     let operations = match part {
         "session" => vec![BEARER, COOKIE],
-        "nip98" => vec![NIP98],
-        "login" => vec![LOGIN],
-        _ => return proxy(),
+        "nip98" => vec![NEW_KEYS, NIP98],
+        _ => vec![LOGIN],
     };
     for (name, flags) in operations {
-        compare(name, flags, || Server::floor(SERVER_CORE), || Server::gateway(json!({})))?;
+        compare(name, flags, Server::floor, || Server::gateway(json!({})))?;
     }
     Ok(())
-}
-
-fn proxy() -> Result<()> {
-    let (app, flags) = (Server::floor(LOAD_CORE)?, "--scenario proxy");
-    let gateway = || Server::gateway(json!({"apps": {"app": {"upstream": app.url()}}}));
-    compare("proxied 1 KB request", flags, || Server::nginx(app.port), gateway)
 }
 
 /// What an app token and mapped headers add to a plain bearer check.
@@ -43,8 +37,7 @@ pub fn identity() -> Result<()> {
 }
 
 pub fn oidc() -> Result<()> {
-    let floor = || Server::floor(SERVER_CORE);
-    compare("authorization and code exchange", "--scenario oidc", floor, Server::provider)
+    compare("authorization and code exchange", "--scenario oidc", Server::floor, Server::provider)
 }
 
 /// With the core to itself, so that its throughput shows.

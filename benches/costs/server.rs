@@ -80,6 +80,10 @@ impl Server {
 
     /// One worker and one verifier. Limits are on but out of reach, and all else is as by default.
     pub fn gateway(patch: Value) -> Result<Self> {
+        Self::gateway_on(SERVER_CORE, patch)
+    }
+
+    pub fn gateway_on(cores: &str, patch: Value) -> Result<Self> {
         let (port, folder) = (free_port()?, folder()?);
         let mut settings = json!({
             "server": {"listen": format!("127.0.0.1:{port}"), "admin_listen": format!("127.0.0.1:{}", free_port()?), "workers": 1, "verifiers": 1},
@@ -91,11 +95,7 @@ impl Server {
         merge(&mut settings, patch);
         let file = folder.path().join("turnstr.json");
         fs::write(&file, settings.to_string())?;
-        Self::start(
-            pinned(SERVER_CORE, turnstr()).args(["serve", "--config"]).arg(file),
-            port,
-            folder,
-        )
+        Self::start(pinned(cores, turnstr()).args(["serve", "--config"]).arg(file), port, folder)
     }
 
     /// A gateway whose app is the OpenID Connect client that `turnstr bench` plays.
@@ -104,33 +104,12 @@ impl Server {
         Self::gateway(json!({"apps": {"app": {"oidc": client}}}))
     }
 
-    pub fn floor(core: &str) -> Result<Self> {
+    pub fn floor() -> Result<Self> {
         let port = free_port()?;
         Self::start(
-            pinned(core, std::env::current_exe()?).args(["floor", &port.to_string()]),
+            pinned(SERVER_CORE, std::env::current_exe()?).args(["floor", &port.to_string()]),
             port,
             folder()?,
-        )
-    }
-
-    pub fn nginx(upstream: u16) -> Result<Self> {
-        let (port, folder) = (free_port()?, folder()?);
-        let temporary = ["client_body", "proxy", "fastcgi", "scgi", "uwsgi"]
-            .map(|kind| format!("{kind}_temp_path temp;"))
-            .concat();
-        let settings = format!(
-            "daemon off; master_process off; pid pid; error_log stderr; events {{ worker_connections 4096; }}
-            http {{ access_log off; keepalive_requests 100000000; {temporary}
-                upstream app {{ server 127.0.0.1:{upstream}; keepalive 256; keepalive_requests 100000000; }}
-                server {{ listen 127.0.0.1:{port};
-                    location / {{ proxy_pass http://app; proxy_http_version 1.1; proxy_set_header Connection \"\"; }} }} }}"
-        );
-        fs::write(folder.path().join("nginx.conf"), settings)?;
-        let program = if fs::exists("/usr/sbin/nginx")? { "/usr/sbin/nginx" } else { "nginx" };
-        Self::start(
-            pinned(SERVER_CORE, program).args(["-c", "nginx.conf", "-p"]).arg(folder.path()),
-            port,
-            folder,
         )
     }
 
@@ -162,21 +141,6 @@ impl Server {
         let status = self.read("status")?;
         let line = status.lines().find(|line| line.starts_with(field)).context("no such field")?;
         Ok(line.split_whitespace().nth(1).unwrap_or_default().parse::<f64>()? * 1024.0 / 1e6)
-    }
-
-    /// Moves every thread but the verifier to the load's core.
-    pub fn leave_core_to_verifier(&self) -> Result<()> {
-        for task in fs::read_dir(format!("/proc/{}/task", self.process.0.id()))? {
-            let task = task?;
-            if !fs::read_to_string(task.path().join("comm"))?.starts_with("verifier") {
-                Command::new("taskset")
-                    .args(["-pc", LOAD_CORE])
-                    .arg(task.file_name())
-                    .stdout(Stdio::null())
-                    .status()?;
-            }
-        }
-        Ok(())
     }
 
     /// Waits until it has used no CPU for a while.

@@ -48,8 +48,8 @@ pub struct Options {
     /// What a session check or a proxied request carries
     #[arg(long, default_value = "both")]
     credential: Credential,
-    /// Sign in with a new key every time, so that each login makes an account
-    #[arg(long)]
+    /// Use a new key for every login and NIP-98 header, so that each login makes an account
+    #[arg(long, visible_alias = "new-keys")]
     new_accounts: bool,
     #[command(flatten)]
     oidc: oidc::OidcClient,

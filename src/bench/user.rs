@@ -184,7 +184,11 @@ impl<'a> Crowd<'a> {
     }
 
     pub fn sign_proof(&mut self) -> Result<Box<[u8]>, Failure> {
-        self.target.proof(&self.next_keys()?, Signature::Genuine)
+        self.target.proof(&self.signing_keys()?, Signature::Genuine)
+    }
+
+    fn signing_keys(&mut self) -> Result<Keys, Failure> {
+        if self.options.new_accounts { Ok(Keys::generate()) } else { self.next_keys() }
     }
 
     /// Does one operation.
@@ -222,8 +226,7 @@ impl<'a> Crowd<'a> {
                 .await
                 .map(drop),
             Scenario::Login => {
-                let keys =
-                    if self.options.new_accounts { Keys::generate() } else { self.next_keys()? };
+                let keys = self.signing_keys()?;
                 self.log_in(&keys).await.map(drop)
             }
             Scenario::Refresh => {

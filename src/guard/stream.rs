@@ -10,7 +10,7 @@ use turnstr_actors::Rules;
 use turnstr_actors::account::takes_no_tokens;
 use turnstr_actors::observe::{Caller, Topic, Via};
 use turnstr_actors::session::{Identity, Standing};
-use turnstr_protocol::policy::{App, Exchange};
+use turnstr_protocol::policy::Exchange;
 use turnstr_protocol::web::credential::Authorization;
 use turnstr_protocol::web::origin::Origin;
 use turnstr_protocol::{Refusal, Unix};
@@ -24,12 +24,11 @@ pub struct Stream {
     slot: Slot,
     http: HttpRequest,
     caller: Caller,
-    app: Arc<App>,
     origin: Origin,
     exchange: Exchange,
     identity: Option<Identity>,
     /// The last that permitted it.
-    rules: RefCell<Arc<Rules>>,
+    rules: RefCell<Rc<Arc<Rules>>>,
     link: Weak<Link>,
     ended: OnceCell<Refusal>,
 }
@@ -50,7 +49,6 @@ impl Stream {
             slot: streams.slot_for(weak.clone()),
             http: request.http.clone(),
             caller: request.caller.clone(),
-            app: visit.app.clone(),
             origin: visit.origin.clone(),
             exchange: visit.exchange,
             identity: pass.identity.clone(),
@@ -70,9 +68,11 @@ impl Watched for Stream {
         if self.ended.get().is_some() {
             return Ok(Standing::Holds);
         }
-        if !Arc::ptr_eq(&self.rules.replace(rules.clone()), rules) {
+        let last = self.rules.borrow().clone();
+        if !Arc::ptr_eq(&last, rules) {
+            self.rules.replace(rules.clone().into());
             let visit = Visit {
-                app: &self.app,
+                app: last.policy.app_at(&self.origin)?,
                 origin: &self.origin,
                 method: self.http.method().as_str(),
                 target: self.http.uri().path_and_query().map_or("/", |target| target.as_str()),
@@ -112,7 +112,8 @@ impl Watched for Stream {
         if let Some(link) = self.link.upgrade() {
             link.cut();
         }
-        let details = || json!({"reason": "stream", "code": code, "app": self.app.name});
+        let details =
+            || json!({"reason": "stream", "code": code, "app": *self.caller.app.borrow()});
         self.slot.streams.gateway.audit.record(Topic::Revocation, &self.caller, details);
     }
 }

@@ -111,7 +111,8 @@ impl Visit<'_> {
         request: &Request<'_>,
         credential: Answer<Credential<'_>>,
     ) -> Answer<Pass> {
-        request.caller.app.replace(Some(self.app.name.clone()));
+        // A copy, as every core would count references to the one name.
+        request.caller.app.replace(Some(Arc::from(&*self.app.name)));
         let access = match self.app.access(self.method, self.target, self.exchange) {
             Ok(access) => access,
             Err(refusal) => return counted(request, Err(refusal)),

@@ -6,6 +6,7 @@ use std::net::SocketAddr;
 use std::pin::Pin;
 use std::rc::Rc;
 use std::task::{Context, Poll, Waker};
+use std::time::Instant;
 
 use futures_util::FutureExt;
 use futures_util::future::LocalBoxFuture;
@@ -19,6 +20,14 @@ pub struct Peer {
     pub address: SocketAddr,
     /// Over TLS, the name that the certificate was chosen by.
     pub tls_name: Option<Rc<str>>,
+    /// When a request on this connection was last refused for overload.
+    pub shed_at: Rc<Cell<Option<Instant>>>,
+}
+
+impl Peer {
+    pub fn new(address: SocketAddr, tls_name: Option<Rc<str>>) -> Self {
+        Self { address, tls_name, shed_at: Rc::default() }
+    }
 }
 
 /// What a client has done while it is being answered.

@@ -101,6 +101,7 @@ impl Request<'_> {
     /// Counts and audits a refusal that is answered in another form.
     pub fn record(&self, refusal: &Refusal) {
         let gateway = self.gateway();
+        self.is_shed.set(refusal.code == Code::Overloaded);
         self.pipeline().reconsider(&self.caller, refusal);
         if self.worker.listener == Listener::Public {
             gateway.metrics.count_refusal(refusal.code);

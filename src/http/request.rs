@@ -31,7 +31,7 @@ pub struct Request<'a> {
     pub link: Rc<Link>,
     pub worker: &'a Worker,
     /// One snapshot serves the whole request.
-    pub rules: Arc<Rules>,
+    pub rules: Rc<Arc<Rules>>,
     pub caller: Caller,
     /// Whether the peer is in `server.trusted_proxies`.
     pub is_from_proxy: bool,
@@ -39,6 +39,8 @@ pub struct Request<'a> {
     pub route: Cell<&'static str>,
     /// For a check that is refused, the target that the proxy asked about.
     pub asked_about: OnceCell<String>,
+    /// Whether it was refused for overload.
+    pub is_shed: Cell<bool>,
     pub(super) payload: Cell<Option<Payload>>,
     /// The memory that its body takes.
     pub(super) held: RefCell<Option<Claim>>,
@@ -52,8 +54,7 @@ impl<'a> Request<'a> {
         let (http, payload) = request.into_parts();
         let (trusted, peer) =
             (&worker.site.settings.server.trusted_proxies, http.peer_addr().map(|peer| peer.ip()));
-        let hops: Vec<_> =
-            http.headers().get_all(header::X_FORWARDED_FOR).map(HeaderValue::as_bytes).collect();
+        let hops = http.headers().get_all(header::X_FORWARDED_FOR).map(HeaderValue::as_bytes);
         let request_id =
             match http.headers().get(REQUEST_ID).filter(|id| is_plain_id(id.as_bytes())) {
                 Some(id) => Bytes::copy_from_slice(id.as_bytes()),
@@ -61,14 +62,15 @@ impl<'a> Request<'a> {
             };
         Self {
             caller: Caller {
-                ip: peer.map(|peer| trusted.client(peer, hops.into_iter())),
+                ip: peer.map(|peer| trusted.client(peer, hops)),
                 request_id,
                 ..Caller::default()
             },
             is_from_proxy: peer.is_some_and(|peer| trusted.contains(peer)),
-            rules: worker.site.gateway.rulebook.current(),
+            rules: worker.pipeline.rules(),
             route: Cell::new("unknown"),
             asked_about: OnceCell::new(),
+            is_shed: false.into(),
             payload: Cell::new(Some(payload)),
             upload: RefCell::default(),
             held: RefCell::default(),

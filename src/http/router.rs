@@ -1,13 +1,13 @@
 //! Finding a request's route, and counting its answers.
 
+use std::sync::Arc;
 use std::time::Instant;
 
 use actix_web::HttpResponse;
 use actix_web::http::header::{ALLOW, HeaderValue};
 use actix_web::http::{Method, StatusCode};
 use foldhash::HashMap;
-use prometheus::{Histogram, IntCounter};
-use turnstr_actors::observe::Metrics;
+use turnstr_actors::observe::{Batch, Metrics};
 use turnstr_protocol::Code;
 
 use super::cors::{self, Cors};
@@ -104,13 +104,8 @@ impl Router {
 /// One route's series, found once. The admin listener has none, so scrapes are no traffic.
 pub struct RouteStats {
     pub label: &'static str,
-    series: Option<Series>,
-}
-
-struct Series {
-    /// From 1xx to 5xx.
-    by_class: [IntCounter; 5],
-    duration: Histogram,
+    /// By class, from 1xx to 5xx.
+    series: Option<Arc<Batch>>,
 }
 
 impl RouteStats {
@@ -119,16 +114,15 @@ impl RouteStats {
         let series = (listener == Listener::Public).then(|| {
             let by_class = ["1xx", "2xx", "3xx", "4xx", "5xx"]
                 .map(|class| metrics.http_requests.with_label_values(&[route, class]));
-            Series { by_class, duration: metrics.http_duration.with_label_values(&[route]) }
+            metrics.batches.open(by_class, Some(metrics.http_duration.with_label_values(&[route])))
         });
         Self { label: route, series }
     }
 
     pub fn count(&self, status: StatusCode, started: Instant) {
-        let Some(Series { by_class, duration }) = &self.series else { return };
-        if let Some(counter) = by_class.get(usize::from(status.as_u16() / 100).clamp(1, 5) - 1) {
-            counter.inc();
+        if let Some(series) = &self.series {
+            let class = usize::from(status.as_u16() / 100).clamp(1, 5);
+            series.count(class - 1, Some(started.elapsed().as_secs_f64()));
         }
-        duration.observe(started.elapsed().as_secs_f64());
     }
 }

@@ -4,7 +4,7 @@ use std::cell::RefCell;
 use std::path::PathBuf;
 use std::rc::Rc;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
 use anyhow::Result;
 use tokio::sync::{Mutex, watch};
@@ -32,6 +32,8 @@ pub struct Site {
     pub file: Mutex<Option<PathBuf>>,
     /// Not ready, but still serving, so that load balancers have time to notice.
     pub draining: AtomicBool,
+    /// `tls.hsts` in seconds, as of the last reload.
+    pub hsts: AtomicU64,
     pub closing: watch::Sender<bool>,
     pub(super) bodies: BodyBudgets,
     pub guarded: Guarded,
@@ -50,6 +52,7 @@ impl Site {
             receipts: gateway.master.stamp("receipt"),
             openapi: Default::default(),
             file: file.into(),
+            hsts: settings.tls.hsts.secs().into(),
             draining: false.into(),
             closing: watch::Sender::default(),
             guarded: Guarded::new(&settings, &gateway),

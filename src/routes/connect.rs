@@ -74,17 +74,9 @@ async fn start(request: &Request<'_>) -> Answer<Json<Connecting>> {
     };
     let Started { id, resume, expires_at, uri } =
         request.gateway().remote_logins.start(&request.caller, bunker.as_deref(), goal).await?;
-    let qr = match uri.clone() {
-        // Choosing a code's mask takes milliseconds, which checks must not wait for.
-        Some(uri) => {
-            let svg = actix_web::web::block(move || qr::svg(&uri)).await.ok().flatten();
-            Some(svg.ok_or_else(|| {
-                Code::Unavailable
-                    .because("the link is too long for a QR code; configure fewer relays")
-            })?)
-        }
-        None => None,
-    };
+    let too_long =
+        || Code::Unavailable.because("the link is too long for a QR code; configure fewer relays");
+    let qr = uri.as_deref().map(|uri| qr::svg(uri).ok_or_else(too_long)).transpose()?;
     Ok(Json(Connecting { id: id.expose().into(), resume, expires_at, uri, qr }))
 }
 

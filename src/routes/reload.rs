@@ -1,6 +1,7 @@
 //! Taking up changed settings while serving, on SIGHUP or through the admin API.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use schemars::JsonSchema;
 use serde::Serialize;
@@ -63,14 +64,16 @@ pub async fn reload(site: &Arc<Site>) -> anyhow::Result<Reloaded> {
             warnings,
         };
         // A listener that stays until a restart keeps its certificates.
-        let certificates = settings.tls.listen.and(old.tls.listen).map(|_| certificates);
-        anyhow::Ok((policy, settings.limits, certificates, reloaded))
+        let tls =
+            settings.tls.listen.and(old.tls.listen).map(|_| (certificates, settings.tls.hsts));
+        anyhow::Ok((policy, settings.limits, tls, reloaded))
     });
     let outcome = match outcome.await.unwrap_or_else(|panic| Err(panic.into())) {
-        Ok((policy, limits, certificates, reloaded)) => {
+        Ok((policy, limits, tls, reloaded)) => {
             site.gateway.upstreams.adopt(&policy);
             site.gateway.groups.adopt(policy, limits).await;
-            if let Some(certificates) = certificates {
+            if let Some((certificates, hsts)) = tls {
+                site.hsts.store(hsts.secs(), Relaxed);
                 site.gateway.certificates.adopt(certificates);
             }
             Ok(reloaded)

@@ -5,7 +5,7 @@
 
 use std::rc::Rc;
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use actix_web::dev::{ServiceRequest, ServiceResponse};
 use actix_web::error::ErrorInternalServerError;
@@ -16,9 +16,12 @@ use turnstr_protocol::Code;
 use super::https::Https;
 use crate::doors::proxy::{self, Proxy};
 use crate::http::{
-    Auth, Link, Listener, Reader, Request, Resource, RouteStats, Router, Site, Worker,
+    Auth, Link, Listener, Peer, Reader, Request, Resource, RouteStats, Router, Site, Worker,
 };
 use crate::{doors, guard, routes};
+
+/// Twice this is the `Retry-After` of an overload.
+const PAUSE: Duration = Duration::from_millis(500);
 
 pub(super) struct Front {
     worker: Worker,
@@ -56,6 +59,9 @@ impl Front {
             https.finish(&request, &mut response);
         }
         stats.count(response.status(), started);
+        if request.is_shed.get() {
+            Box::pin(slow_down(&request.link.peer)).await;
+        }
         // Clients that keep their connections would otherwise stay until the very end.
         if self.worker.site.is_draining() && response.status() != 101 {
             response.head_mut().set_connection_type(ConnectionType::Close);
@@ -91,6 +97,14 @@ impl Front {
         let mut response = call(resource, request).await;
         resource.finish(request, &mut response);
         (response, &resource.stats)
+    }
+}
+
+/// The first refusal for overload goes at once. A client that comes straight back waits for the next, or
+/// refusing it would take the time that is short.
+async fn slow_down(Peer { shed_at, .. }: &Peer) {
+    if shed_at.replace(Some(Instant::now())).is_some_and(|last| last.elapsed() < 2 * PAUSE) {
+        tokio::time::sleep(PAUSE).await;
     }
 }
 

@@ -1,5 +1,7 @@
 //! What comes before any route or door once TLS is on: a request must be on the right connection.
 
+use std::sync::atomic::Ordering::Relaxed;
+
 use actix_web::HttpResponse;
 use actix_web::http::StatusCode;
 use actix_web::http::header::{HeaderValue, STRICT_TRANSPORT_SECURITY};
@@ -13,13 +15,11 @@ const CHALLENGES: &str = "/.well-known/acme-challenge/";
 
 pub(super) struct Https {
     port: u16,
-    hsts: Option<HeaderValue>,
 }
 
 impl Https {
-    pub fn new(Tls { listen, hsts, .. }: &Tls) -> Option<Self> {
-        let hsts = (hsts.secs() > 0).then(|| format!("max-age={}", hsts.secs()));
-        Some(Self { port: listen.as_ref()?.port(), hsts: hsts.and_then(|it| it.parse().ok()) })
+    pub fn new(settings: &Tls) -> Option<Self> {
+        Some(Self { port: settings.listen?.port() })
     }
 
     /// The answer to a request that goes no further.
@@ -52,10 +52,13 @@ impl Https {
     }
 
     pub fn finish(&self, request: &Request, answer: &mut HttpResponse) {
-        if let (Some(hsts), Some(_)) = (&self.hsts, &request.link.peer.tls_name)
-            && !answer.headers().contains_key(STRICT_TRANSPORT_SECURITY)
+        let (seconds, headers) = (request.worker.site.hsts.load(Relaxed), answer.headers_mut());
+        if seconds > 0
+            && request.link.peer.tls_name.is_some()
+            && !headers.contains_key(STRICT_TRANSPORT_SECURITY)
+            && let Ok(value) = HeaderValue::try_from(format!("max-age={seconds}"))
         {
-            answer.headers_mut().insert(STRICT_TRANSPORT_SECURITY, hsts.clone());
+            headers.insert(STRICT_TRANSPORT_SECURITY, value);
         }
     }
 }

@@ -130,12 +130,12 @@ async fn serve(service: Rc<Service>, tls: Option<Rc<Tls>>, stream: TcpStream) ->
             let securing = Box::pin(service.stopping.run_until_cancelled(tls.secure(stream)));
             let Secured { stream, name, is_http_2 } = securing.await.flatten().ok_or(())?;
             if is_http_2 {
-                Box::pin(h2::serve(&service, stream, Peer { address, tls_name: Some(name) })).await;
+                Box::pin(h2::serve(&service, stream, Peer::new(address, Some(name)))).await;
                 return Ok(());
             }
             (stream, Some(name))
         }
     };
-    h1::serve(&service, stream, Peer { address, tls_name }).await;
+    h1::serve(&service, stream, Peer::new(address, tls_name)).await;
     Ok(())
 }

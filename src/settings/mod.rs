@@ -178,7 +178,7 @@ impl Settings {
         (new.limits.per_ip, new.limits.per_pubkey) = (self.limits.per_ip, self.limits.per_pubkey);
         new.login.registration = self.login.registration;
         new.server.isolate_apps = self.server.isolate_apps;
-        new.tls.certificates.clone_from(&self.tls.certificates);
+        (new.tls.certificates, new.tls.hsts) = (self.tls.certificates.clone(), self.tls.hsts);
         macro_rules! changed {
             ($($section:ident)*) => { [$((self.$section != new.$section).then_some(stringify!($section))),*] };
         }

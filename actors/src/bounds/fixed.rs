@@ -1,4 +1,4 @@
-//! The fixed bounds on what grows with traffic. docs/limits.md says what happens at each.
+//! The fixed bounds on what grows with traffic. docs/limits.md and CONTRIBUTING.md say what happens at each.
 //!
 //! No test could fill most of them, so `TURNSTR_TEST_BOUNDS="bans=3,mails=16"` lowers them.
 
@@ -32,6 +32,7 @@ bounds! {
     CLIENT_GUESSES "client_guesses" 100_000,
     CLIENT_TOKENS "client_tokens" 200_000,
     CREATED_KEYS "created_keys" 5000,
+    ENROLLED_KEYS "enrolled_keys" 3_500_000,
     GUARDED_BYTES "guarded_bytes" 256 * MIB,
     INVITES "invites" 100_000,
     KEY_POINTS "key_points" 50_000,

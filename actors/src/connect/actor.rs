@@ -4,9 +4,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use actix::prelude::*;
-use nostr::prelude::{Keys, PublicKey};
+use nostr::prelude::PublicKey;
 use tokio::sync::oneshot;
 use turnstr_protocol::nip46::handshake::{Handshake, Step};
+use turnstr_protocol::nip46::party::{Correspondent, Party};
 use turnstr_protocol::nip46::{Message as Rpc, Outcome, Request};
 use turnstr_protocol::proof::challenge::Purpose;
 use turnstr_protocol::proof::event::VerifiedEvent;
@@ -32,7 +33,7 @@ pub(super) struct Setup {
     /// A notice under this key cancels the login.
     pub cancel: Key,
     /// Made for this login alone.
-    pub keys: Keys,
+    pub party: Correspondent,
     pub relays: Vec<RelayUrl>,
     pub goal: Goal,
     pub life: Duration,
@@ -61,9 +62,9 @@ impl Actor for Connect {
     type Context = Context<Self>;
 
     fn started(&mut self, context: &mut Context<Self>) {
-        let Setup { logins, keys, relays, holder, .. } = &self.setup;
+        let Setup { logins, party, relays, holder, .. } = &self.setup;
         self.listening = Some(logins.relays.listen(
-            keys.public_key(),
+            party.keys().public_key(),
             Role::Login(*holder),
             relays.clone(),
             context.address().recipient(),
@@ -173,7 +174,7 @@ impl Connect {
     fn hear(&mut self, event: &VerifiedEvent, context: &mut Context<Self>) -> Result<(), Refusal> {
         let signers = self.handshake.signers();
         let is_expected = signers.is_empty() || signers.contains(&event.pubkey);
-        let Some(Ok((message, cipher))) = is_expected.then(|| Rpc::open(event, &self.setup.keys))
+        let Some(Ok((message, cipher))) = is_expected.then(|| Rpc::open(event, &self.setup.party))
         else {
             return Ok(());
         };
@@ -238,7 +239,7 @@ impl Connect {
 
     /// The old relays stay while there is room, as an answer may be on its way there.
     fn add_relays(&mut self, urls: Vec<RelayUrl>) {
-        let Setup { logins, keys, relays, life, .. } = &mut self.setup;
+        let Setup { logins, party, relays, life, .. } = &mut self.setup;
         let mut fresh = logins.relays.dialable(urls).unwrap_or_default();
         fresh.retain(|url| !relays.contains(url));
         if fresh.is_empty() {
@@ -251,7 +252,7 @@ impl Connect {
         if let Some(listening) = &mut self.listening {
             listening.move_to(relays.clone());
         }
-        let (logins, key, life) = (logins.clone(), keys.public_key(), *life);
+        let (logins, key, life) = (logins.clone(), party.keys().public_key(), *life);
         actix::spawn(async move { logins.relays.announce(&key, &fresh, life).await });
         self.repeat();
     }

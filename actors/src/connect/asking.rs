@@ -126,7 +126,7 @@ impl Connect {
     }
 
     fn seal(&self, message: &Rpc, cipher: Cipher) -> Vec<Event> {
-        let seal = |signer| message.seal(&self.setup.keys, signer, cipher, clock::now());
+        let seal = |signer| message.seal(&self.setup.party, signer, cipher, clock::now());
         self.handshake.signers().iter().flat_map(seal).collect()
     }
 

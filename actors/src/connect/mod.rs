@@ -15,8 +15,8 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::oneshot;
 use turnstr_protocol::keys::master::Stamp;
 use turnstr_protocol::nip46::handshake::{Handshake, PERMISSION};
+use turnstr_protocol::nip46::party::Correspondent;
 use turnstr_protocol::nip46::{ClientLink, SignerLink};
-
 use turnstr_protocol::proof::event::Template;
 use turnstr_protocol::proof::login::Prompt;
 use turnstr_protocol::token::session::Session;
@@ -176,7 +176,7 @@ impl RemoteLogins {
             logins: self.clone(),
             progress,
             cancel: cancel_key(id.expose()),
-            keys,
+            party: Correspondent::new(keys),
             relays,
             goal,
             life,

@@ -8,6 +8,7 @@ use std::sync::Arc;
 use actix::prelude::*;
 use turnstr_protocol::Refusal;
 
+pub(crate) use self::rules::LocalRules;
 pub use self::rules::{Rulebook, Rules};
 use crate::bounds::{Holder, Quota};
 use crate::ground::Ground;

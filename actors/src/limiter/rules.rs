@@ -1,7 +1,9 @@
 //! What a reload replaces: the policy and the quotas.
 
 use parking_lot::Mutex;
+use std::cell::RefCell;
 use std::hash::Hash;
+use std::rc::Rc;
 use std::sync::Arc;
 use tokio::sync::watch;
 use turnstr_protocol::lists::Source;
@@ -87,6 +89,35 @@ impl Rulebook {
         ] {
             self.ground.metrics.map(map, QUOTA_KEYS.get()).set(entries as i64);
         }
+    }
+}
+
+/// One worker's hold on the present rules, so that its requests count references on its own core.
+pub(crate) struct LocalRules {
+    rulebook: Arc<Rulebook>,
+    held: RefCell<Rc<Arc<Rules>>>,
+}
+
+impl LocalRules {
+    pub fn start(rulebook: &Arc<Rulebook>) -> Rc<Self> {
+        let local =
+            Rc::new(Self { rulebook: rulebook.clone(), held: Rc::new(rulebook.current()).into() });
+        // Old rules can be large, so an idle worker lets go of them too.
+        let (weak, mut changes) = (Rc::downgrade(&local), rulebook.changes());
+        actix::spawn(async move {
+            while changes.changed().await.is_ok()
+                && weak.upgrade().map(|local| local.current()).is_some()
+            {}
+        });
+        local
+    }
+
+    pub fn current(&self) -> Rc<Arc<Rules>> {
+        let (current, mut held) = (self.rulebook.current.load(), self.held.borrow_mut());
+        if !Arc::ptr_eq(&current, &held) {
+            *held = Rc::new(Arc::clone(&current));
+        }
+        held.clone()
     }
 }
 

@@ -19,9 +19,14 @@ use crate::data_dir::read_capped;
 const MAX_FILE: u64 = 4 << 20;
 
 fn read(file: &Path) -> Result<Zeroizing<Vec<u8>>, String> {
-    read_capped(file, MAX_FILE)
+    let mut bytes = read_capped(file, MAX_FILE)
         .map(Zeroizing::new)
-        .map_err(|error| format!("cannot read {}: {error}", file.display()))
+        .map_err(|error| format!("cannot read {}: {error}", file.display()))?;
+    // A byte-order mark would hide the first item.
+    if bytes.starts_with(b"\xEF\xBB\xBF") {
+        bytes.drain(..3);
+    }
+    Ok(bytes)
 }
 
 /// At least one.

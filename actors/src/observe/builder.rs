@@ -3,12 +3,17 @@
 use prometheus::core::Collector;
 use prometheus::{HistogramOpts, HistogramVec, IntCounterVec, IntGaugeVec, Opts, Registry};
 
+use super::batch::Batches;
+
 const SECONDS: [f64; 15] = [
     5e-6, 10e-6, 25e-6, 50e-6, 100e-6, 250e-6, 0.001, 0.0025, 0.01, 0.025, 0.1, 0.25, 1.0, 2.5,
     10.0,
 ];
 
-pub(super) struct Builder(pub Registry);
+pub(super) struct Builder {
+    pub registry: Registry,
+    pub batches: Batches,
+}
 
 type Labels<'a> = &'a [(&'a str, &'a [&'a str])];
 
@@ -18,7 +23,7 @@ impl Builder {
         collector: prometheus::Result<C>,
     ) -> prometheus::Result<C> {
         let collector = collector?;
-        self.0.register(Box::new(collector.clone())).map(|()| collector)
+        self.registry.register(Box::new(collector.clone())).map(|()| collector)
     }
 
     /// A family with a series for each combination of the label values.

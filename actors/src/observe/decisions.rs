@@ -4,10 +4,13 @@ use std::sync::Arc;
 
 use arc_swap::ArcSwap;
 use foldhash::HashMap;
-use prometheus::{IntCounter, IntCounterVec};
+use prometheus::IntCounterVec;
 use turnstr_protocol::Code::{self, *};
 use turnstr_protocol::policy::{Policy, Protocol};
 use turnstr_protocol::proof::challenge::GATEWAY;
+
+use super::batch::{Batch, Batches};
+use super::builder::Builder;
 
 const ALLOWED: &str = "ALLOWED";
 /// With more apps than this, an app's series appear when first used: all of them would swamp a scrape.
@@ -99,17 +102,20 @@ impl Via {
     }
 }
 
-type Allowed = Vec<std::sync::OnceLock<IntCounter>>;
+type Allowed = Vec<std::sync::OnceLock<Arc<Batch>>>;
 
 pub struct Decisions {
     family: IntCounterVec,
+    batches: Batches,
     /// The counters of the usual outcome, which are worth finding without hashing three labels.
     allowed: ArcSwap<HashMap<Arc<str>, Allowed>>,
 }
 
 impl Decisions {
-    pub(super) fn new(family: IntCounterVec) -> Self {
-        Self { family, allowed: ArcSwap::default() }
+    pub(super) fn new(b: &Builder) -> prometheus::Result<Self> {
+        let labels = [("app", &[][..]), ("method", &[]), ("reason", &[])];
+        let family = b.counters("decisions_total", "Access decisions.", &labels)?;
+        Ok(Self { family, batches: b.batches.clone(), allowed: ArcSwap::default() })
     }
 
     pub(crate) fn prepare(&self, policy: &Policy) {
@@ -138,7 +144,9 @@ impl Decisions {
             self.family.with_label_values(&[app, via.name(), refusal.map_or(ALLOWED, Code::name)])
         };
         match self.allowed.load().get(app).and_then(|counters| counters.get(via as usize)) {
-            Some(allowed) if refusal.is_none() => allowed.get_or_init(counter).inc(),
+            Some(allowed) if refusal.is_none() => {
+                allowed.get_or_init(|| self.batches.open([counter()], None)).count(0, None);
+            }
             _ => counter().inc(),
         }
     }

@@ -1,8 +1,11 @@
 //! The series that one queue, cache or store reports to, looked up once.
 
+use std::sync::Arc;
 use std::time::Instant;
 
 use prometheus::{Histogram, IntCounter, IntGauge};
+
+use super::Batch;
 
 /// The figures of one actor's queue.
 #[derive(Clone)]
@@ -39,14 +42,14 @@ impl Drop for Waiting {
 }
 
 pub(crate) struct CacheStats {
-    pub(super) hits: IntCounter,
-    pub(super) misses: IntCounter,
+    /// Misses, and hits.
+    pub(super) results: Arc<Batch>,
     pub entries: IntGauge,
 }
 
 impl CacheStats {
     pub fn count<T>(&self, found: Option<T>) -> Option<T> {
-        if found.is_some() { &self.hits } else { &self.misses }.inc();
+        self.results.count(found.is_some().into(), None);
         found
     }
 }

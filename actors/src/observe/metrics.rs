@@ -11,6 +11,7 @@ use turnstr_protocol::Code;
 use turnstr_protocol::nip46::permission::{FREE_METHODS, KEY_METHODS};
 
 use super::LoginMethod;
+use super::batch::Batches;
 use super::builder::Builder;
 use super::decisions::Decisions;
 use super::groups::GroupStats;
@@ -28,6 +29,7 @@ const STAGES: [&str; 5] = ["started", "paired", "identified", "signed", "collect
 
 pub struct Metrics {
     registry: Registry,
+    pub batches: Batches,
     pub http_requests: IntCounterVec,
     pub http_duration: HistogramVec,
     refusals: Vec<IntCounter>,
@@ -67,9 +69,11 @@ pub struct Metrics {
 
 impl Metrics {
     pub fn new() -> prometheus::Result<Self> {
-        let b = Builder(Registry::new_custom(Some("turnstr".into()), None)?);
+        let registry = Registry::new_custom(Some("turnstr".into()), None)?;
+        let b = Builder { registry, batches: Batches::default() };
         #[cfg(target_os = "linux")]
-        b.0.register(Box::new(prometheus::process_collector::ProcessCollector::for_self()))?;
+        b.registry
+            .register(Box::new(prometheus::process_collector::ProcessCollector::for_self()))?;
         b.gauges("build_info", "The running version.", "version")?
             .with_label_values(&[env!("CARGO_PKG_VERSION")])
             .set(1);
@@ -90,11 +94,7 @@ impl Metrics {
                 "route",
             )?,
             refusals: codes.iter().map(|code| refusals.with_label_values(&[code])).collect(),
-            decisions: Decisions::new(b.counters(
-                "decisions_total",
-                "Access decisions.",
-                &[("app", &[]), ("method", &[]), ("reason", &[])],
-            )?),
+            decisions: Decisions::new(&b)?,
             logins: b.counters(
                 "logins_total",
                 "Login attempts.",
@@ -219,7 +219,8 @@ impl Metrics {
                 "Lines not written.",
                 &[("reason", &["sampled", "overflow"])],
             )?,
-            registry: b.0,
+            registry: b.registry,
+            batches: b.batches,
         };
         metrics.reload_ok.set(1);
         for actor in ACTORS {
@@ -229,6 +230,7 @@ impl Metrics {
     }
 
     pub fn render(&self) -> prometheus::Result<String> {
+        self.batches.flush();
         TextEncoder::new().encode_to_string(&self.registry.gather())
     }
 
@@ -267,9 +269,9 @@ impl Metrics {
     }
 
     pub(crate) fn cache(&self, bound: Bound) -> CacheStats {
-        let [hits, misses] = ["hit", "miss"]
-            .map(|result| self.cache_requests.with_label_values(&[bound.name, result]));
-        CacheStats { hits, misses, entries: self.bounded(bound) }
+        let series = |result| self.cache_requests.with_label_values(&[bound.name, result]);
+        let results = self.batches.open(["miss", "hit"].map(series), None);
+        CacheStats { results, entries: self.bounded(bound) }
     }
 
     pub(crate) fn store(&self, name: &str) -> StoreStats {

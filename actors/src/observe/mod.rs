@@ -1,6 +1,7 @@
 //! What the gateway tells its operators: metrics, logs and the audit trail.
 
 mod audit;
+mod batch;
 mod builder;
 mod decisions;
 mod groups;
@@ -13,6 +14,7 @@ mod tls;
 mod upstreams;
 
 pub use audit::{Audit, Caller, Topic};
+pub use batch::Batch;
 pub(crate) use decisions::MAX_PREPARED_APPS;
 pub use decisions::Via;
 pub use guarded::RelayStats;

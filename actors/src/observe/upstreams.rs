@@ -1,11 +1,13 @@
 //! The series of the apps behind the built-in proxy, and of each of their servers.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use prometheus::{
-    Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts,
+    HistogramOpts, HistogramVec, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts,
 };
 
+use super::batch::{Batch, Batches};
 use super::builder::Builder;
 
 const SECONDS: [f64; 13] =
@@ -39,6 +41,7 @@ pub(crate) struct UpstreamSeries {
     failures: IntCounterVec,
     requests: IntCounterVec,
     duration: HistogramVec,
+    batches: Batches,
 }
 
 pub(crate) struct ServerStats {
@@ -46,10 +49,7 @@ pub(crate) struct ServerStats {
     failures: [IntCounter; FAILURES.len()],
 }
 
-pub struct AppStats {
-    requests: [IntCounter; OUTCOMES.len()],
-    duration: Histogram,
-}
+pub struct AppStats(Arc<Batch>);
 
 impl UpstreamSeries {
     pub(super) fn new(b: &Builder) -> prometheus::Result<Self> {
@@ -58,6 +58,7 @@ impl UpstreamSeries {
         let duration =
             HistogramOpts::new("upstream_duration_seconds", "Time until an app's headers.");
         Ok(Self {
+            batches: b.batches.clone(),
             up: b.add(IntGaugeVec::new(up, &["app", "upstream"]))?,
             failures: b.counters(
                 "upstream_failures_total",
@@ -82,10 +83,8 @@ impl UpstreamSeries {
     }
 
     pub fn of_app(&self, app: &str) -> AppStats {
-        AppStats {
-            requests: OUTCOMES.map(|result| self.requests.with_label_values(&[app, result])),
-            duration: self.duration.with_label_values(&[app]),
-        }
+        let requests = OUTCOMES.map(|result| self.requests.with_label_values(&[app, result]));
+        AppStats(self.batches.open(requests, Some(self.duration.with_label_values(&[app]))))
     }
 
     pub fn forget_server(&self, app: &str, upstream: &str) {
@@ -113,11 +112,7 @@ impl ServerStats {
 
 impl AppStats {
     pub fn count(&self, outcome: Outcome, time: Duration) {
-        if let Some(counter) = self.requests.get(outcome as usize) {
-            counter.inc();
-        }
-        if matches!(outcome, Outcome::Ok | Outcome::ServerError) {
-            self.duration.observe(time.as_secs_f64());
-        }
+        let is_answered = matches!(outcome, Outcome::Ok | Outcome::ServerError);
+        self.0.count(outcome as usize, is_answered.then_some(time.as_secs_f64()));
     }
 }

@@ -12,6 +12,7 @@ mod login;
 mod verify;
 
 use crate::groups::Groups;
+use std::rc::Rc;
 use std::sync::Arc;
 
 use nostr::prelude::PublicKey;
@@ -26,7 +27,7 @@ use crate::board::Board;
 use crate::bounds::Holder;
 use crate::challenge::Challenger;
 use crate::ground::Ground;
-use crate::limiter::{Limiter, Rulebook};
+use crate::limiter::{Limiter, LocalRules, Rulebook, Rules};
 use crate::observe::Caller;
 use crate::profile::Profiles;
 use crate::session::Sessions;
@@ -50,6 +51,7 @@ pub(crate) struct Parts {
 /// One HTTP worker's end of the pipeline.
 pub struct Pipeline {
     parts: Parts,
+    rules: Rc<LocalRules>,
     limiter: Limiter,
     pub challenger: Challenger,
 }
@@ -58,17 +60,22 @@ impl Pipeline {
     /// Starts this worker's actors on the current thread.
     pub(crate) fn start(parts: Parts) -> Self {
         Self {
+            rules: LocalRules::start(&parts.rulebook),
             limiter: Limiter::start(&parts.ground),
             challenger: Challenger::start(&parts.ground),
             parts,
         }
     }
 
+    pub fn rules(&self) -> Rc<Arc<Rules>> {
+        self.rules.current()
+    }
+
     pub async fn charge_address(&self, caller: &Caller) -> Result<(), Refusal> {
         if caller.ip.is_none() {
             return Ok(());
         }
-        self.limiter.charge(self.parts.rulebook.current().per_ip.clone(), caller.holder()).await
+        self.limiter.charge(self.rules().per_ip.clone(), caller.holder()).await
     }
 
     /// The first step for a request that carries a proof. It is shed at once if the verifier is full.
@@ -78,7 +85,7 @@ impl Pipeline {
     }
 
     async fn charge_key(&self, pubkey: PublicKey) -> Result<(), Refusal> {
-        let quota = self.parts.rulebook.current().per_pubkey.clone();
+        let quota = self.rules().per_pubkey.clone();
         self.limiter.charge(quota, Holder::Key(pubkey)).await
     }
 }

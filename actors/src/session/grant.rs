@@ -11,7 +11,7 @@ use turnstr_protocol::token::session::Session;
 use turnstr_protocol::{Code, Refusal};
 use uuid::Uuid;
 
-use super::{Sessions, revoked};
+use super::{Sessions, half_hash, revoked};
 use crate::observe::Caller;
 use crate::store::{KeyRecord, Opened, Rotating, Trade, Traded};
 
@@ -73,12 +73,16 @@ impl Sessions {
             exp,
             extra: app.map(|app| &app.claims),
         };
+        let access_token = self.store.mirror.keyring.load().signer(now_ms)?.sign(&claims)?;
+        // What has just been signed here needs no verifying.
+        self.verified
+            .insert(half_hash(&access_token), Session { expires_at: exp, ..session.clone() });
         Ok(Grant {
             pubkey: Pubkey(session.pubkey),
             npub: pubkey::npub(&session.pubkey),
             account: session.account,
             new_account,
-            access_token: self.store.mirror.keyring.load().signer(now_ms)?.sign(&claims)?,
+            access_token,
             token_type: "Bearer",
             expires_in: exp.saturating_sub(iat),
             refresh_token: self.tickets.refresh_token(&session, generation),

@@ -162,7 +162,7 @@ impl Sessions {
         // Even a cached token needs its key, so withdrawing a key ends its tokens at once.
         let keyring = self.store.mirror.keyring.load();
         let key = keyring.named_by(token).ok_or_else(|| jwt::unknown_key(token))?;
-        let hash = sha256(token.as_bytes()).first_chunk().copied().unwrap_or_default();
+        let hash = half_hash(token);
         let session = match self.verified_stats.count(self.verified.get(&hash)) {
             Some(session) => session,
             None => key
@@ -287,6 +287,10 @@ impl Sessions {
     pub(crate) fn expires_at(&self) -> Unix {
         clock::now() + self.settings.session_ttl.secs()
     }
+}
+
+fn half_hash(token: &str) -> [u8; 16] {
+    sha256(token.as_bytes()).first_chunk().copied().unwrap_or_default()
 }
 
 pub(crate) fn revoked() -> Refusal {

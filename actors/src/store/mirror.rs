@@ -33,9 +33,10 @@ use uuid::Uuid;
 
 use super::KeyRecord;
 
+use super::enrolled::EnrolledKeys;
 use super::feed::{Change, Learnt, News, Snapshot};
 use super::keyring::{KeyLoader, Keyring};
-use crate::bounds::{ACCOUNTS, BANS, OLD_SESSIONS, REVOCATIONS};
+use crate::bounds::{ACCOUNTS, BANS, ENROLLED_KEYS, OLD_SESSIONS, REVOCATIONS};
 use crate::clock;
 use crate::observe::{CacheStats, Metrics};
 
@@ -52,6 +53,7 @@ pub(crate) struct Mirror {
     old_and_live: Cache<Uuid, u32>,
     banned: DashSet<PublicKey, RandomState>,
     keys: Cache<PublicKey, Option<Arc<KeyRecord>>>,
+    pub(super) enrolled: EnrolledKeys,
     usernames: DashMap<Uuid, String, RandomState>,
     app_tokens: Cache<TokenHash, Arc<LiveToken>>,
     pub keyring: ArcSwap<Keyring<SigningKey>>,
@@ -80,6 +82,7 @@ struct Gauges {
     revoked: IntGauge,
     old_and_live: IntGauge,
     banned: IntGauge,
+    enrolled: IntGauge,
     usernames: IntGauge,
     members: IntGauge,
 }
@@ -101,6 +104,7 @@ impl Mirror {
             old_and_live: Cache::new(OLD_SESSIONS.get()),
             banned: DashSet::default(),
             keys: Cache::new(ACCOUNTS.get()),
+            enrolled: EnrolledKeys::default(),
             usernames: DashMap::default(),
             app_tokens: Cache::new(APP_TOKENS.get()),
             keyring: ArcSwap::default(),
@@ -117,6 +121,7 @@ impl Mirror {
             gauges: Gauges {
                 revoked: metrics.bounded(REVOCATIONS),
                 old_and_live: metrics.bounded(OLD_SESSIONS),
+                enrolled: metrics.bounded(ENROLLED_KEYS),
                 banned: metrics.bounded(BANS),
                 usernames: metrics.bounded(USERNAMES),
                 members: metrics.bounded(STORED_MEMBERS),
@@ -141,12 +146,16 @@ impl Mirror {
 
     /// `Some(None)` if the key is known to have no account.
     pub fn key(&self, pubkey: &PublicKey) -> Option<Option<Arc<KeyRecord>>> {
-        self.key_stats.count(self.keys.get(pubkey))
+        self.key_stats.count(if self.enrolled.lacks(pubkey) {
+            Some(None)
+        } else {
+            self.keys.get(pubkey)
+        })
     }
 
     /// Like [`Self::key`], but it counts as no use of the cache.
     pub fn peek_key(&self, pubkey: &PublicKey) -> Option<Option<Arc<KeyRecord>>> {
-        self.keys.peek(pubkey)
+        if self.enrolled.lacks(pubkey) { Some(None) } else { self.keys.peek(pubkey) }
     }
 
     /// `None` if only the database can tell.
@@ -215,7 +224,10 @@ impl Mirror {
                 }
                 Change::Banned(pubkey, true) => _ = self.banned.insert(pubkey),
                 Change::Banned(pubkey, false) => _ = self.banned.remove(&pubkey),
-                Change::Key(pubkey) => _ = self.keys.remove(&pubkey),
+                Change::Key(pubkey) => {
+                    self.enrolled.note(&pubkey);
+                    self.keys.remove(&pubkey);
+                }
                 Change::Username(account, Some(name)) => _ = self.usernames.insert(account, name),
                 Change::Username(account, None) => _ = self.usernames.remove(&account),
                 Change::Token(hash) => _ = self.app_tokens.remove(&hash),
@@ -304,6 +316,7 @@ impl Mirror {
         self.gauges
             .members
             .set(self.members.borrow().values().map(|group| group.len() as i64).sum());
+        self.gauges.enrolled.set(self.enrolled.len() as i64);
         self.gauges.banned.set(self.banned.len() as i64);
     }
 }

@@ -8,6 +8,7 @@ mod conformance;
 mod copy;
 mod early_proofs;
 mod edits;
+mod enrolled;
 mod feed;
 mod follower;
 mod grants;

@@ -118,6 +118,7 @@ impl Starter {
         let (mirror, mut sql) = (&self.shared.mirror, location.open()?);
         let news = Tx::run(&mut *sql, Intent::Write, |tx| {
             tx.set_up(&self.master)?;
+            mirror.enrolled.load(tx)?;
             tx.everything(mirror.max_revoked)
         })?;
         mirror.apply(news, mirror.mark());

@@ -1,5 +1,7 @@
 //! Public keys as people write them.
 
+use std::sync::LazyLock;
+
 use nostr::nips::nip19::FromBech32;
 use nostr::prelude::PublicKey;
 
@@ -39,23 +41,34 @@ pub fn npub(key: &PublicKey) -> String {
 pub fn npub_bytes(key: &PublicKey) -> [u8; 63] {
     const ALPHABET: &[u8; 32] = b"qpzry9x8gf2tvdw0s3jn54khce6mua7l";
     const GENERATOR: [u32; 5] = [0x3b6a_57b2, 0x2650_8e6d, 0x1ea1_19fa, 0x3d42_33dd, 0x2a14_62b3];
-    /// The high bits of `npub`, a zero, and its low bits.
-    const PREFIX: [u32; 9] = [3, 3, 3, 3, 0, 14, 16, 21, 2];
-    let step = |sum: u32, value: u32| {
-        let terms = (25..).zip(GENERATOR).map(|(bit, term)| term & (sum >> bit & 1).wrapping_neg());
-        terms.fold((sum & 0x1ff_ffff) << 5 ^ value, |sum, term| sum ^ term)
-    };
-    let byte = |index: usize| key.as_bytes().get(index).map_or(0, |&byte| u32::from(byte));
-    let data: [u32; 52] = std::array::from_fn(|index| {
-        (byte(index * 5 / 8) << 8 | byte(index * 5 / 8 + 1)) >> (11 - index * 5 % 8) & 31
+    /// What the five bits that leave the checksum add to it.
+    static FEEDBACK: LazyLock<[u32; 32]> = LazyLock::new(|| {
+        let terms = |top: usize| (0..).zip(GENERATOR).filter(move |(bit, _)| top >> bit & 1 == 1);
+        std::array::from_fn(|top| terms(top).fold(0, |sum, (_, term)| sum ^ term))
     });
-    let sum = [&PREFIX[..], &data, &[0; 6]].into_iter().flatten().copied().fold(1, step) ^ 1;
-    let values = data.into_iter().chain((0..6).rev().map(|place| sum >> (5 * place) & 31));
+    /// The high bits of `npub`, a zero, and its low bits.
+    const PREFIX: [u8; 9] = [3, 3, 3, 3, 0, 14, 16, 21, 2];
+    let feedback = &*FEEDBACK;
+    let step = |sum: u32, value: &u8| {
+        let fed = feedback.get(sum as usize >> 25 & 31).copied().unwrap_or_default();
+        (sum & 0x1ff_ffff) << 5 ^ u32::from(*value) ^ fed
+    };
+    // Five bytes make eight values. The last four are padding, and the checksum takes their place.
+    let mut values = [0; 58];
+    for (group, bytes) in values.as_chunks_mut::<8>().0.iter_mut().zip(key.as_bytes().chunks(5)) {
+        let bits = bytes.iter().fold(0, |bits, &byte| bits << 8 | u64::from(byte))
+            << (40 - 8 * bytes.len());
+        *group = std::array::from_fn(|place| (bits >> (35 - 5 * place)) as u8 & 31);
+    }
+    let sum = values.iter().fold(PREFIX.iter().fold(1, step), step) ^ 1;
+    for (value, place) in values.iter_mut().rev().zip(0..6) {
+        *value = (sum >> (5 * place)) as u8 & 31;
+    }
     let mut text = [0; 63];
     let [n, p, u, b, one, rest @ ..] = &mut text;
     [*n, *p, *u, *b, *one] = *b"npub1";
     for (slot, value) in rest.iter_mut().zip(values) {
-        *slot = ALPHABET.get(value as usize).copied().unwrap_or_default();
+        *slot = ALPHABET.get(usize::from(value & 31)).copied().unwrap_or_default();
     }
     text
 }

@@ -1,10 +1,11 @@
 //! Requests and responses, and the encrypted events that carry them.
 
-use nostr::nips::{nip04, nip44};
-use nostr::prelude::{Event, Keys, PublicKey};
+use nostr::nips::nip04;
+use nostr::prelude::{Event, PublicKey};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
+use super::party::Party;
 use crate::proof::event::{NOSTR_CONNECT, Template, VerifiedEvent, expect_kind};
 use crate::text::json;
 use crate::{Code, Refusal, Unix};
@@ -21,13 +22,13 @@ pub enum Cipher {
 impl Cipher {
     pub(crate) fn encrypt(
         self,
-        keys: &Keys,
+        party: &impl Party,
         peer: &PublicKey,
         plain: &str,
     ) -> Result<String, Refusal> {
         let sealed = match self {
-            Self::Nip44 => nip44::encrypt(keys.secret_key(), peer, plain, nip44::Version::V2).ok(),
-            Self::Nip04 => nip04::encrypt(keys.secret_key(), peer, plain).ok(),
+            Self::Nip44 => party.encrypt_nip44(peer, plain),
+            Self::Nip04 => nip04::encrypt(party.keys().secret_key(), peer, plain).ok(),
         };
         sealed.ok_or_else(|| {
             Code::Malformed
@@ -38,13 +39,13 @@ impl Cipher {
     /// Every failure reads the same, so that errors are no padding oracle.
     pub(crate) fn decrypt(
         self,
-        keys: &Keys,
+        party: &impl Party,
         peer: &PublicKey,
         sealed: &str,
     ) -> Result<String, Refusal> {
         let plain = match self {
-            Self::Nip44 => nip44::decrypt(keys.secret_key(), peer, sealed).ok(),
-            Self::Nip04 => nip04::decrypt(keys.secret_key(), peer, sealed).ok(),
+            Self::Nip44 => party.decrypt_nip44(peer, sealed),
+            Self::Nip04 => nip04::decrypt(party.keys().secret_key(), peer, sealed).ok(),
         };
         plain.ok_or_else(|| {
             Code::Malformed.because("cannot decrypt: the text is damaged, or for another key")
@@ -141,19 +142,19 @@ impl Message {
     /// Each call makes an event with a new id, which relays that drop repeats need for a retry.
     pub fn seal(
         &self,
-        keys: &Keys,
+        party: &impl Party,
         peer: &PublicKey,
         cipher: Cipher,
         now: Unix,
     ) -> Result<Event, Refusal> {
-        let content = cipher.encrypt(keys, peer, &self.to_json())?;
-        Template::new(KIND, now, &[["p", &peer.to_hex()]], content).sign(keys)
+        let content = cipher.encrypt(party, peer, &self.to_json())?;
+        Template::new(KIND, now, &[["p", &peer.to_hex()]], content).sign(party.keys())
     }
 
-    pub fn open(event: &VerifiedEvent, keys: &Keys) -> Result<(Self, Cipher), Refusal> {
+    pub fn open(event: &VerifiedEvent, party: &impl Party) -> Result<(Self, Cipher), Refusal> {
         expect_kind(event, KIND)?;
         let cipher = if event.content.contains("?iv=") { Cipher::Nip04 } else { Cipher::Nip44 };
-        Ok((Self::parse(&cipher.decrypt(keys, &event.pubkey, &event.content)?)?, cipher))
+        Ok((Self::parse(&cipher.decrypt(party, &event.pubkey, &event.content)?)?, cipher))
     }
 }
 

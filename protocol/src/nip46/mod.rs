@@ -4,6 +4,7 @@ mod discovery;
 pub mod handshake;
 mod link;
 mod message;
+pub mod party;
 pub mod permission;
 
 pub use link::{Bunker, ClientLink, SignerLink};

@@ -1,7 +1,7 @@
 //! An event's signature, apart from the event: a few bytes, however large that is.
 
 use nostr::prelude::{Event, EventId, PublicKey};
-use secp256k1::{SECP256K1, XOnlyPublicKey, schnorr};
+use secp256k1::{XOnlyPublicKey, schnorr};
 
 use super::event::id_of;
 use crate::{Code, Refusal};
@@ -55,12 +55,12 @@ impl Unchecked {
     /// and holds the author's afterwards.
     pub fn check(self, point: &mut Option<XOnlyPublicKey>) -> Result<Signatory, Refusal> {
         *point = point
-            .filter(|point| point.serialize() == *self.author.as_bytes())
-            .or_else(|| self.author.xonly().ok());
+            .filter(|point| point.to_byte_array() == *self.author.as_bytes())
+            .or_else(|| XOnlyPublicKey::from_byte_array(*self.author.as_bytes()).ok());
         let signature = schnorr::Signature::from_byte_array(self.signature);
-        if point.is_none_or(|point| {
-            SECP256K1.verify_schnorr(&signature, self.id.as_bytes(), &point).is_err()
-        }) {
+        if point
+            .is_none_or(|point| schnorr::verify(&signature, self.id.as_bytes(), &point).is_err())
+        {
             return Err(
                 Code::BadSignature.because("the event's signature was not made by its pubkey")
             );
