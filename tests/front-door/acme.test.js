@@ -22,7 +22,7 @@ async function prepare(t, apps, options) {
 }
 
 describe("ACME", { concurrency: true }, () => {
-  test("each https host that the gateway serves and no file covers gets one order, and no other name does", async (t) => {
+  test("each https host that no file covers gets one order, and no other name does", async (t) => {
     const { gateway, pebble, apps, url, origin } = await prepare(t, {
       wiki: PUBLIC,
       filed: PUBLIC,
@@ -35,35 +35,41 @@ describe("ACME", { concurrency: true }, () => {
       .configure({ apps: { wiki: { origins } }, tls: { certificates, acme: { contact: "ops@example.com" } } })
       .start();
     await certified(pebble, url);
+    await certified(pebble, apps.elsewhere.origin);
     const { subjectAltName, validTo } = await certified(pebble, apps.wiki.origin);
     assert.equal(subjectAltName, "DNS:wiki.test");
     assertOk(await secureRequest(apps.wiki.origin, { ca: pebble.ca, version: "h2" }));
     assertOk(await secureRequest(apps.filed.origin));
     await logged(gateway, ISSUED, { host: "wiki.test" });
     await measured(gateway, EXPIRY, { host: "wiki.test", source: "acme" }, Date.parse(validTo) / 1000);
-    await measured(gateway, "turnstr_acme_orders_total", { result: "ok" }, 2);
+    await measured(gateway, "turnstr_acme_orders_total", { result: "ok" }, 3);
 
-    for (const host of ["stranger.test", "www.wiki.test", "elsewhere.test", "plain.test"]) {
+    const challenge = (host) =>
+      request(`http://${host}/.well-known/acme-challenge/unknown`, { port: gateway.port, from: CLIENT });
+    for (const host of ["stranger.test", "www.wiki.test", "plain.test"]) {
       await assert.rejects(connect(origin(host), { ca: pebble.ca }), /alert/);
       await secureRequest(origin(host), {
         ca: pebble.ca,
         servername: "wiki.test",
         checkServerIdentity: () => undefined,
       });
-      await request(`http://${host}/.well-known/acme-challenge/token`, { port: gateway.port, from: CLIENT });
+      await challenge(host);
     }
+    assert.equal((await challenge("wiki.test")).status, 308);
 
     const blog = { origins: [origin("blog.test")], upstream: apps.wiki.url, allow: ["*"], ...PUBLIC };
     assert.ok(await gateway.reload({ apps: { blog, wiki: undefined } }));
     await certified(pebble, origin("blog.test"));
     await assert.rejects(connect(apps.wiki.origin, { ca: pebble.ca }), /alert/);
-    assert.deepEqual(await labelValues(gateway, EXPIRY, "host"), ["auth.test", "blog.test", "filed.test"]);
-    assert.deepEqual([pebble.orders(), pebble.accounts()], [3, 1]);
-    assert.deepEqual([...new Set(pebble.validations.map(({ host }) => host))].sort(), [
+    assert.deepEqual(await labelValues(gateway, EXPIRY, "host"), [
       "auth.test",
       "blog.test",
-      "wiki.test",
+      "elsewhere.test",
+      "filed.test",
     ]);
+    assert.deepEqual([pebble.orders(), pebble.accounts()], [4, 1]);
+    const validated = [...new Set(pebble.validations.map(({ host }) => host))].sort();
+    assert.deepEqual(validated, ["auth.test", "blog.test", "elsewhere.test", "wiki.test"]);
   });
 
   test("a restart serves the stored certificate at once, with Pebble gone, and the store has no key in the clear", async (t) => {
@@ -82,13 +88,13 @@ describe("ACME", { concurrency: true }, () => {
   });
 
   test("a renewal that fails backs off while the old certificate serves, and a reload tries again at once", async (t) => {
-    const { gateway, pebble, url } = await prepare(t, {}, { lifetime: 15 });
+    const { gateway, pebble, url } = await prepare(t, {}, { lifetime: 12 });
     await gateway.start();
     const first = await certified(pebble, url);
     pebble.gateways.pop();
     const { level, error, retry_in } = await logged(gateway, FAILED, { host: "auth.test" });
     assert.deepEqual([level, String(retry_in).match(/\d+/)[0]], ["WARN", "15"]);
-    assert.match(error, /502/);
+    assert.match(error, /port 80.*\b502\b/);
     // Whether it has just expired is beside the point.
     const serial = async () => (await shown(url, { rejectUnauthorized: false })).serialNumber;
     await sleep(1500);
@@ -114,14 +120,17 @@ describe("ACME", { concurrency: true }, () => {
     assert.equal(pebble.orders(), 3);
   });
 
-  test("a challenge is answered while its order is pending, and no longer", async (t) => {
-    const { gateway, pebble, url } = await prepare(t);
+  test("a new master key keeps the certificate and the account", async (t) => {
+    const { gateway, pebble, url, origin } = await prepare(t);
     await gateway.start();
-    await certified(pebble, url);
-    const [{ url: target, statuses }] = pebble.validations;
-    assert.deepEqual(statuses, [200]);
-    const ask = () => request(`http://auth.test${target}`, { port: gateway.port, from: CLIENT });
-    await waitFor(async () => (await ask()).status === 308, "the challenge to be withdrawn");
+    const { serialNumber } = await certified(pebble, url);
+    await gateway.stop();
+    const { code, output } = await gateway.cli(["rekey"]);
+    assert.equal(code, 0, output);
+    await gateway.configure({ server: { other_urls: [origin("login.test")] } }).start();
+    assert.equal((await shown(url, { ca: pebble.ca })).serialNumber, serialNumber);
+    await certified(pebble, origin("login.test"));
+    assert.deepEqual([pebble.orders(), pebble.accounts()], [2, 1]);
   });
 
   test("a directory that is not trusted gets no order, and the gateway serves on", async (t) => {

@@ -4,13 +4,13 @@ import { randomBytes } from "node:crypto";
 import { once } from "node:events";
 import { after, test } from "node:test";
 import { operate } from "../support/cluster.js";
-import { PUBLIC, doorFor, startDoor } from "../support/door.js";
+import { PUBLIC, doorFor, follow, startDoor } from "../support/door.js";
 import { data, fieldsOf, headers as headersFrame, openFrames, reset } from "../support/frames.js";
 import { unseen } from "../support/front-world.js";
 import { assertOk, assertRefused, race, rawRequest } from "../support/http.js";
 import { login, newKey, nip98, sha256 } from "../support/nostr.js";
-import { portIsOpen, waitFor } from "../support/process.js";
-import { VERSIONS, deadline, openClient, readAll } from "../support/tls.js";
+import { waitFor } from "../support/process.js";
+import { deadline, openClient, readAll } from "../support/tls.js";
 
 const door = await startDoor({ wiki: PUBLIC, vault: {} });
 after(door.stop);
@@ -230,17 +230,6 @@ test("the gateway's own answer to HEAD has no body", async (t) => {
     assert.equal((await client.request(url, { method: "HEAD" })).text, "");
 });
 
-/** Opens an answer that stays open. Gives the client's `incoming` and the app's `outgoing`. */
-async function follow(client, app, headers) {
-  const path = `/${randomBytes(8).toString("hex")}`;
-  let outgoing;
-  app.routes[path] = (_, response) => (outgoing = response).write("first, ");
-  const started = client.start(app.origin + path, { headers });
-  started.outgoing.end();
-  const { incoming } = await started.answer;
-  return { incoming, outgoing };
-}
-
 test("a ban resets the streams of its key, and no other on the connection", async (t) => {
   const client = await clientFor(t);
   const [banned, other] = await race(2, () => login(gateway, newKey(), { app: "vault" }));
@@ -264,24 +253,4 @@ test("the app is let go when a stream is cancelled, or its connection lost", asy
   assert.equal(second.outgoing.destroyed, false);
   client.socket.destroy();
   await waitFor(() => second.outgoing.destroyed, "the second to close");
-});
-
-test("a stop says GOAWAY, finishes what is under way in both versions, and waits for no idle client", async (t) => {
-  const { gateway, apps, port, url } = await doorFor(
-    t,
-    { wiki: PUBLIC },
-    { settings: { server: { shutdown_timeout: "10m" } } },
-  );
-  const clients = await Promise.all([...VERSIONS, ...VERSIONS].map((version) => clientFor(t, url, version)));
-  for (const client of clients) assertOk(await client.request(apps.wiki.origin));
-  const streams = await Promise.all(clients.slice(0, 2).map((client) => follow(client, apps.wiki)));
-  const told = once(clients[1].session, "goaway");
-  gateway.child.signal("SIGTERM");
-  assert.equal((await deadline(told, "GOAWAY"))[0], 0);
-  await waitFor(async () => !(await portIsOpen(port)), "the listener to close");
-  for (const { outgoing, incoming } of streams) {
-    outgoing.end("last");
-    assert.equal(String(await readAll(incoming)), "first, last");
-  }
-  assert.deepEqual(await gateway.child.exited(), { code: 0, signal: null });
 });

@@ -3,12 +3,12 @@ import assert from "node:assert/strict";
 import { once } from "node:events";
 import { Readable, pipeline } from "node:stream";
 import { after, describe, test } from "node:test";
-import { WebSocket } from "ws";
 import { PUBLIC, doorFor, prepareDoor } from "../support/door.js";
 import { FLAG, PREFACE, TYPE, block, fieldsOf, frame, openFrames, widen } from "../support/frames.js";
+import { UPGRADES } from "../support/front-cases.js";
 import { assertOk, race, request } from "../support/http.js";
 import { sleep, waitFor } from "../support/process.js";
-import { CLIENT, VERSIONS, connect, dial, openClient, readAll, root, secureRequest } from "../support/tls.js";
+import { CLIENT, VERSIONS, connect, dial, openClient, readAll, secureRequest, secureSocket } from "../support/tls.js";
 
 const TIMEOUT = 2000;
 const server = { request_timeout: "2s", idle_timeout: "2s" };
@@ -93,6 +93,12 @@ describe("time-outs", { concurrency: true }, () => {
     });
   }
 
+  test("an empty line after a body begins no request, and gets no answer", async () => {
+    const socket = await connect(wiki.origin);
+    socket.write(`PUT / HTTP/1.1\r\nHost: ${new URL(wiki.origin).host}\r\nContent-Length: 1\r\n\r\na\r\n`);
+    assert.deepEqual(String(await readAll(socket)).match(/HTTP\/1\.1 \d+/g), ["HTTP/1.1 200"]);
+  });
+
   test("a head that drips is cut", async () => {
     const socket = await connect(wiki.origin);
     socket.write("GET / HTTP/1.1\r\nX-Slow: ");
@@ -154,13 +160,29 @@ describe("time-outs", { concurrency: true }, () => {
     assert.deepEqual([(await appEnd).destroyed, link.resetOf(stream), link.goaway], [false, undefined, undefined]);
   });
 
+  test("a WebSocket whose client reads nothing is cut, and the app is let go", async () => {
+    const socket = await connect(wiki.origin);
+    const fields = Object.entries(UPGRADES["a WebSocket handshake"].headers).map((field) => `${field.join(": ")}\r\n`);
+    socket.pause().write(get(wiki.origin, "/deaf").replace(/\r\n$/, `${fields.join("")}\r\n`));
+    const { socket: appEnd } = await waitFor(() => wiki.requests.find(({ url }) => url === "/deaf"));
+    appEnd.write(Buffer.alloc(16 * 2 ** 20));
+    await closes(appEnd);
+  });
+
+  test("a client that reads many short answers slowly but steadily gets them all", async (t) => {
+    const body = Buffer.alloc(30_000);
+    wiki.routes["/picture"] = (_, outgoing) => outgoing.end(body);
+    const link = await openFrames(t, wiki.origin);
+    link.send(widen(0, 2 ** 30));
+    link.throttle(500_000);
+    const streams = Array.from({ length: 100 }, () => link.begin(fieldsOf(`${wiki.origin}/picture`)));
+    assert.deepEqual(await link.lengthsOf(streams), Array(100).fill(body.length));
+  });
+
   test("a quiet WebSocket outlasts the time-outs", async (t) => {
-    const options = { servername: wiki.host, ca: root.cert, headers: { host: new URL(wiki.origin).host } };
-    const socket = new WebSocket(`wss://127.0.0.1:${door.port}/`, options);
-    t.after(() => socket.terminate());
-    await once(socket, "message");
+    const { socket } = await secureSocket(t, wiki.origin);
     await sleep(2 * TIMEOUT);
-    assert.equal(socket.readyState, WebSocket.OPEN);
+    assert.equal(socket.readyState, socket.OPEN);
   });
 });
 

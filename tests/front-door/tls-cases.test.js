@@ -18,7 +18,9 @@ const world = await populate(door);
 const { wiki, eager, alice } = world;
 takeAnyUpgrade(eager);
 
-/** HTTP/2 has no Connection or Upgrade header, so a request with one is malformed. */
+/** HTTP/2 has no Connection header, and the gateway's parser of it takes no bare quote in a query. */
+const fitsHttp2 = (path, headers) => !headers.connection && !/\?.*"/.test(path);
+
 async function assertMalformed(t, url, headers) {
   const named = Object.entries(headers).map(([name, value]) => [name.toLowerCase(), value]);
   const link = await openFrames(t, url);
@@ -32,10 +34,16 @@ for (const version of VERSIONS) {
     for (const [name, build] of Object.entries(CASES)) {
       test(name, async (t) => {
         const { to = "wiki", path = "/", headers = {}, ...rest } = build(world);
-        if (version === "h2" && headers.connection) await assertMalformed(t, world[to].origin + path, headers);
+        if (version === "h2" && !fitsHttp2(path, headers)) await assertMalformed(t, world[to].origin + path, headers);
         else await assertCase(door, send, { to, path, headers, ...rest });
       });
     }
+
+    test("NIP-98 holds for a query with quotes that are escaped, as a browser sends them", async () => {
+      const path = "/?q={%22a%22:1}";
+      const headers = { authorization: nip98(alice.key, wiki.origin + path) };
+      assert.equal(assertOk(await send(wiki.origin + path, { headers })).url, path);
+    });
 
     test("a client cannot claim plain http", async () => {
       const authorization = nip98(alice.key, `${wiki.origin.replace("https", "http")}/`);
@@ -55,7 +63,8 @@ for (const version of VERSIONS) {
 
     test("no spelling of a protected path gets through", async () => {
       const headers = { cookie: alice.cookie };
-      for (const path of ADMIN_SPELLINGS)
+      // In HTTP/2 a fragment is dropped before anything is judged.
+      for (const path of ADMIN_SPELLINGS.filter((each) => version !== "h2" || !each.startsWith("/public#")))
         await unseen(door, () => send(wiki.origin + path, { headers }).catch((reset) => reset), path);
       for (const path of NOT_PUBLIC) assert.equal(outcome(await send(wiki.origin + path)), "401 UNAUTHENTICATED", path);
     });
@@ -78,8 +87,8 @@ for (const [name, { headers, status }] of Object.entries(UPGRADES)) {
     const client = await openClient(url);
     t.after(client.close);
     const { outgoing, answer } = client.start(url, { headers });
-    const switched = new Promise((resolve) => outgoing.on("upgrade", () => resolve({ status: 101 })).end());
-    const result = await Promise.race([answer, switched]);
+    outgoing.end();
+    const result = await answer;
     const upgrades = eager.requests.slice(earlier).flatMap(({ headersDistinct }) => headersDistinct.upgrade ?? []);
     assertWebSocketAtMost({ status: result.status, upgrades: upgrades.map((each) => each.toLowerCase()) }, status);
     await assertMalformed(t, url, headers);

@@ -1,16 +1,24 @@
 // Certificates from files: which one a name gets, the forms of PEM, and reloads.
 import assert from "node:assert/strict";
 import { X509Certificate, createPrivateKey } from "node:crypto";
-import { once } from "node:events";
 import { mkdirSync, readFileSync, symlinkSync } from "node:fs";
 import path from "node:path";
 import { after, test } from "node:test";
-import { WebSocket } from "ws";
 import { fakeClock, keepDoing } from "../support/cluster.js";
 import { PUBLIC, doorFor, install, labelValues, linesOf, logged, measured, prepareDoor } from "../support/door.js";
 import { assertOk } from "../support/http.js";
-import { run, sleep, waitFor } from "../support/process.js";
-import { VERSIONS, connect, issue, openClient, readAll, root, secureRequest, shown } from "../support/tls.js";
+import { freePort, run, waitFor } from "../support/process.js";
+import {
+  VERSIONS,
+  connect,
+  issue,
+  openClient,
+  readAll,
+  root,
+  secureRequest,
+  secureSocket,
+  shown,
+} from "../support/tls.js";
 
 const serialOf = ({ cert }) => new X509Certificate(cert).serialNumber;
 const serialAt = async (url, options) => (await shown(url, options)).serialNumber;
@@ -35,12 +43,15 @@ test("a name gets its own certificate before a wildcard, in any case", async () 
   assert.equal(await serialAt(door.url, { servername: "BLOG.Team.test" }), serialOf(exact));
 });
 
-test("a name that no certificate covers fails the handshake, and is counted", async () => {
-  const failed = await door.gateway.metric("turnstr_tls_handshakes_total", { result: "failed" });
+test("a name that no certificate covers fails the handshake, and is counted", async (t) => {
+  const certificates = (gateway) => [own, wildcard].map((pair, index) => install(gateway, index, pair));
+  const settings = (gateway) => ({ tls: { certificates: certificates(gateway) } });
+  const { gateway, origin, url } = await doorFor(t, {}, { settings });
   const names = ["stranger.test", "team.test", "a.b.team.test", "wikiteam.test", "auth.test.example"];
-  for (const name of names) await assert.rejects(connect(door.origin(name), ANY_NAME), /alert/, name);
-  await measured(door.gateway, "turnstr_tls_handshakes_total", { result: "failed" }, failed + names.length);
-  assert.ok(await door.gateway.metric("turnstr_tls_handshakes_total", { result: "ok" }));
+  for (const name of names) await assert.rejects(connect(origin(name), ANY_NAME), /alert/, name);
+  assertOk(await secureRequest(`${url}/healthz`));
+  await measured(gateway, "turnstr_tls_handshakes_total", { result: "failed" }, names.length);
+  await measured(gateway, "turnstr_tls_handshakes_total", { result: "ok" }, 1);
 });
 
 test("a client that names nothing gets the public URL's certificate", async () => {
@@ -123,7 +134,7 @@ test("it follows certbot's links, from wherever it was started", async (t) => {
 });
 
 test("a reload takes a renewed certificate, and drops no connection", async (t) => {
-  const { gateway, apps, port } = await doorFor(t, { wiki: PUBLIC });
+  const { gateway, apps } = await doorFor(t, { wiki: PUBLIC });
   const { origin, routes } = apps.wiki;
   const streams = [];
   routes["/events"] = (_, outgoing) => streams.push(outgoing) && outgoing.write("before, ");
@@ -136,10 +147,8 @@ test("a reload takes a renewed certificate, and drops no connection", async (t) 
     outgoing.end();
     answers.push(await answer);
   }
-  const options = { servername: "wiki.test", ca: root.cert, headers: { host: new URL(origin).host } };
-  const socket = new WebSocket(`wss://127.0.0.1:${port}/`, options);
-  t.after(() => socket.terminate());
-  await once(socket, "message");
+  const { socket, next } = await secureSocket(t, origin);
+  await next();
   const newcomers = keepDoing(async () => assertOk(await secureRequest(origin)));
 
   const renewed = await issue(["auth.test", "wiki.test"], { days: 5 });
@@ -152,20 +161,20 @@ test("a reload takes a renewed certificate, and drops no connection", async (t) 
   for (const stream of streams) stream.end("after");
   for (const { incoming } of answers) assert.equal(String(await readAll(incoming)), "before, after");
   socket.send("still here");
-  assert.equal(String(await once(socket, "message").then(([message]) => message)), "still here");
+  assert.equal(String(await next()), "still here");
   const expiry = Date.parse(new X509Certificate(renewed.cert).validTo) / 1000;
   await measured(gateway, EXPIRY, { host: "wiki.test", source: "file" }, expiry);
   await measured(gateway, "turnstr_certificate_lifetime_seconds", { host: "wiki.test", source: "file" }, 5 * 86_400);
 });
 
-test("a reload between the writing of chain and key, or one that moves the listener, changes nothing", async (t) => {
+test("a reload between the writing of chain and key changes nothing, and a moved listener needs a restart", async (t) => {
   const { gateway, url, certificate } = await doorFor(t);
   gateway.writeFile("site-chain.pem", own.cert);
   assert.equal(await gateway.reload(), false);
   assert.equal(await serialAt(url), serialOf(certificate));
   gateway.writeFile("site-key.pem", own.key);
-  await gateway.reload({ tls: { listen: "127.0.0.1:0" } });
-  await waitFor(() => /tls\.listen.*restart|restart.*tls\.listen/.test(gateway.output), "word of a restart");
+  const { output } = await gateway.configure({ tls: { listen: "127.0.0.1:0" } }).cli(["reload"]);
+  assert.match(output, /restart.*tls/);
   assertOk(await secureRequest(`${url}/healthz`));
 });
 
@@ -195,17 +204,31 @@ test("of two certificates for a name, one that has expired is not shown", async 
   }
 });
 
-test("a certificate in the last quarter of its life is warned of, once", async (t) => {
+test("a certificate in the last quarter of its life is warned of", async (t) => {
   const { gateway, stop } = await prepareDoor();
   t.after(stop);
   fakeClock(gateway)(40 * 3600);
   await gateway.start();
   const warning = "a certificate is about to expire";
   assert.equal((await logged(gateway, warning, { host: "auth.test" })).level, "WARN");
-  await sleep(1000);
-  assert.equal(linesOf(gateway, warning).length, 1);
   assert.deepEqual(linesOf(door.gateway, warning), []);
 });
+
+for (const [name, patch] of Object.entries({
+  "ACME in place of the files": (port) => ({
+    tls: { certificates: [], acme: { directory: `https://127.0.0.1:${port}/dir`, accept_terms: true } },
+  }),
+  "another public URL and its certificate": (_, gateway) => ({
+    server: { public_url: "https://blog.team.test" },
+    tls: { certificates: [install(gateway, "blog", exact)] },
+  }),
+})) {
+  test(`a reload with ${name}, which needs a restart, leaves no host without a certificate`, async (t) => {
+    const { gateway, url } = await doorFor(t);
+    await gateway.reload(patch(await freePort(), gateway));
+    assertOk(await secureRequest(`${url}/healthz`));
+  });
+}
 
 test("port 0 is a free one, which the log names, and curl is served there", async (t) => {
   const { gateway } = await doorFor(

@@ -70,10 +70,10 @@ test("an http origin is served plainly and not over TLS, and a stranger's host i
   const response = await plainly(PLAIN);
   assert.deepEqual([assertOk(response).headers["x-forwarded-proto"], response.headers[HSTS]], ["http", undefined]);
   for (const version of VERSIONS) {
-    const { status } = await unseen(door, () => secureRequest(door.origin("plain.test"), { version }));
-    assert.ok([404, 421].includes(status), `got ${status}`);
+    const { status } = await unseen(door, () => secureRequest(`${door.origin("plain.test")}/page`, { version }));
+    assert.equal(status, 404);
   }
-  assert.equal((await plainly("http://stranger.test/")).headers.location, undefined);
+  assert.equal((await plainly("http://stranger.test/page")).headers.location, undefined);
   assertOk(await plainly(`${gateway.url}/healthz`));
 });
 
@@ -114,7 +114,7 @@ for (const version of VERSIONS) {
 test("a whole URL as the target reaches neither another certificate's host nor an http origin", async () => {
   for (const target of [BLOG, `http://plain.test:${door.port}`]) {
     const socket = await connect(wiki.origin);
-    socket.write(`GET ${target}/ HTTP/1.1\r\nHost: wiki.test:${door.port}\r\nConnection: close\r\n\r\n`);
+    socket.write(`GET ${target}/page HTTP/1.1\r\nHost: wiki.test:${door.port}\r\nConnection: close\r\n\r\n`);
     assert.match(String(await unseen(door, () => readAll(socket))), /^HTTP\/1.1 4\d\d /, target);
   }
 });

@@ -10,10 +10,11 @@ import { freePort, waitFor } from "../support/process.js";
 import { assertStopped, failedStart } from "../support/settings.js";
 import { issue, shown } from "../support/tls.js";
 
-const [good, other, expired] = await Promise.all([
+const [good, other, expired, address] = await Promise.all([
   issue(["auth.test", "*.team.test"]),
   issue(["auth.test"]),
   issue(["auth.test"], { days: -1 }),
+  issue(["127.0.0.9"]),
 ]);
 let dialled = 0;
 const directory = await serve(() => {});
@@ -33,6 +34,7 @@ const checkConfig = (settings, ...args) => configure(settings).cli(["check-confi
 const wiki = (more) => ({
   apps: { wiki: { origins: ["https://wiki.team.test"], allow: ["*"], upstream: UPSTREAM, ...more } },
 });
+const SITE = install(gateway, "site", good);
 const files = (chain, key) => ({ tls: { certificates: [{ chain, key }] } });
 const locked = createPrivateKey(good.key).export({
   type: "pkcs8",
@@ -58,13 +60,20 @@ for (const [name, [settings, ...patterns]] of Object.entries({
     { ...wiki({ origins: ["https://127.0.0.9"] }), tls: { acme: ACME } },
     /127\.0\.0\.9/,
   ],
+  "an address that the public URL's certificate does not cover": [
+    {
+      ...wiki({ origins: ["https://127.0.0.9"] }),
+      tls: { certificates: [SITE, install(gateway, "address", address)] },
+    },
+    /127\.0\.0\.9/,
+  ],
   "a listener with nothing to show": [{ tls: { certificates: [] } }, /auth\.test|tls\.certificates/],
   "certificates without a listener": [{ tls: { listen: undefined } }, /tls\.listen/],
   "ACME without a listener": [{ tls: { listen: undefined, certificates: [], acme: ACME } }, /tls\.listen/],
   "one address for both listeners": [{ tls: { listen: BASE.server.listen } }, /tls\.listen/],
   "ACME without a directory": [{ tls: { acme: { accept_terms: true } } }, /directory/],
   "ACME without its terms": [{ tls: { acme: { directory: ACME.directory } } }, /accept_terms/],
-  "ACME over plain http": [{ tls: { acme: { ...ACME, directory: directory.url } } }, /tls\.acme\.directory/],
+  "ACME over plain http": [{ tls: { acme: { ...ACME, directory: "http://acme.test/dir" } } }, /tls\.acme\.directory/],
   "a missing file of roots": [{ tls: { acme: { ...ACME, ca_file: "absent.pem" } } }, /ca_file/, /absent\.pem/],
   "HSTS that is no span": [{ tls: { hsts: true } }, /tls\.hsts/],
   "an empty list of upstreams": [wiki({ upstream: [] }), /apps\.wiki\.upstream/],

@@ -81,6 +81,14 @@ describe("setting aside", { concurrency: true }, () => {
     assert.equal(await failures(gateway, server, "answer"), 5);
   });
 
+  test("three answers in a row that break off in their bodies set a server aside", async (t) => {
+    const server = await rawServerFor(t, (socket) => socket.end("HTTP/1.1 200 OK\r\nContent-Length: 9\r\n\r\ntext"));
+    const { gateway, send } = await balancerFor(t, [server]);
+    for (let i = 0; i < 3; i++) await assert.rejects(send());
+    assert.equal(await failures(gateway, server, "answer"), 3);
+    assert.equal(await gateway.metric("turnstr_upstream_up", of(server)), 0);
+  });
+
   test("three time-outs in a row set a server aside, and none of those requests is repeated", async (t) => {
     const [silent, steady] = [await appFor(t, "silent", () => {}), await appFor(t, "steady")];
     const { gateway, send } = await balancerFor(t, [silent], {}, { proxy: { response_timeout: "1s" } });

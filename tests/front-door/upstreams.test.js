@@ -21,7 +21,8 @@ test("requests are spread over TCP and Unix sockets, on connections that are reu
 test("a server that is busy with a request is passed over", async (t) => {
   const [servers, held] = [[await appFor(t, "a"), await appFor(t, "b")], []];
   for (const { routes } of servers) routes["/held"] = (_, outgoing) => held.push(outgoing);
-  const { send, whoAnswers } = await balancerFor(t, servers);
+  // Each worker counts its own requests.
+  const { send, whoAnswers } = await balancerFor(t, servers, {}, { server: { workers: 1 } });
   const answer = send("/held");
   await waitFor(() => held.length);
   assert.deepEqual(await whoAnswers(10), { [servers[0].requests.length ? "b" : "a"]: 10 });

@@ -45,9 +45,8 @@ for (const [door, ask] of Object.entries(DOORS)) {
   });
 
   test(`at ${door}, audit.anonymous = false leaves out refusals without a credential, and no others`, async (t) => {
-    const gateway = await gatewayFor(t, { apps });
-    await lineOf(gateway, await ask(gateway, "/before"));
-    assert.ok(await gateway.reload({ audit: { anonymous: false } }));
+    await lineOf(shared, await ask(shared, "/by-default"));
+    const gateway = await gatewayFor(t, { apps, audit: { anonymous: false } });
     const { cookie } = await login(gateway, member, { app: "wiki" });
     await ask(gateway, "/nothing");
     await ask(gateway, "/foreign-cookie", { cookie: "theme=dark" });
@@ -61,9 +60,9 @@ for (const [door, ask] of Object.entries(DOORS)) {
       refusals(gateway)
         .map(({ path }) => path)
         .sort(),
-      ["/admin", "/admin/keys", "/bad-cookie", "/bad-proof", "/before", "/v1/login"],
+      ["/admin", "/admin/keys", "/bad-cookie", "/bad-proof", "/v1/login"],
     );
-    assert.equal(await gateway.metric("turnstr_refusals_total"), 9);
+    assert.equal(await gateway.metric("turnstr_refusals_total"), 7);
   });
 }
 
@@ -75,7 +74,7 @@ test("a path is kept on one line, and a long one is cut", async () => {
 
 test("an audit line has the timestamp of a log line, beside its time", async () => {
   const line = await lineOf(shared, await shared.get("/v1/me", { "x-request-id": randomUUID() }));
-  const form = ({ timestamp }) => timestamp.replace(/\d/g, "0");
-  assert.equal(form(line), form(shared.logs().find(({ level }) => level)));
+  for (const { timestamp } of [line, shared.logs().find(({ level }) => level)])
+    assert.match(timestamp, /^\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d\.\d+Z$/);
   assert.ok(Math.abs(Date.parse(line.timestamp) - Date.parse(line.time)) < 1000, JSON.stringify(line));
 });

@@ -1,4 +1,5 @@
 // A gateway that ends TLS itself, and its apps.
+import { randomUUID } from "node:crypto";
 import { startApp } from "./app.js";
 import { prepareGateway } from "./gateway.js";
 import { freePort, waitFor } from "./process.js";
@@ -52,6 +53,17 @@ export async function doorFor(t, apps, options) {
   const door = await startDoor(apps, options);
   t.after(door.stop);
   return door;
+}
+
+/** Opens an answer of `app` that begins with "first, " and stays open. Gives the client's `incoming` and the app's `outgoing`. */
+export async function follow(client, app, headers) {
+  const path = `/${randomUUID()}`;
+  let outgoing;
+  app.routes[path] = (_, response) => (outgoing = response).write("first, ");
+  const started = client.start(app.origin + path, { headers });
+  started.outgoing.end();
+  const { incoming } = await started.answer;
+  return { incoming, outgoing };
 }
 
 /** The log lines of a gateway's latest run that have this message and at least these fields. */

@@ -131,6 +131,23 @@ class FrameLink {
     return waitFor(soFar, `the outcome of stream ${stream}`, { interval: 5 });
   }
 
+  /** Waits until these streams, or the connection, have ended, and gives the length of each one's body. */
+  async lengthsOf(streams) {
+    const dataOf = (stream) => this.frames.filter((each) => each.type === TYPE.DATA && each.stream === stream);
+    const hasEnded = (stream) => dataOf(stream).at(-1)?.flags & FLAG.END_STREAM;
+    await waitFor(() => this.socket.destroyed || streams.every(hasEnded), "the streams to end");
+    return streams.map((stream) => dataOf(stream).reduce((sum, { payload }) => sum + payload.length, 0));
+  }
+
+  /** Reads at most so many bytes a second, and opens the connection's window by as much as it reads. */
+  throttle(rate) {
+    this.socket.on("data", ({ length }) => {
+      this.send(widen(0, length));
+      this.socket.pause();
+      setTimeout(() => this.socket.resume(), (1000 * length) / rate);
+    });
+  }
+
   /** Sends a request without a body, and gives its outcome. */
   ask(fields) {
     return this.outcome(this.begin(fields));

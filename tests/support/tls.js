@@ -1,9 +1,10 @@
 // Clients of the TLS listener, in HTTP/1.1 and HTTP/2. Every host is 127.0.0.1, and every certificate is verified.
-import { once } from "node:events";
+import { on, once } from "node:events";
 import http from "node:http";
 import http2 from "node:http2";
 import net from "node:net";
 import tls from "node:tls";
+import { WebSocket } from "ws";
 import { AUTHORITY, certificate, chain, naming } from "./certificates.js";
 import { parseJson } from "./http.js";
 
@@ -118,7 +119,7 @@ function speakHttp1(socket) {
     close: () => socket.destroy(),
     start(method, host, path, headers) {
       const outgoing = http.request({ agent, method, path, headers: { host, ...headers } });
-      const head = once(outgoing, "response").then(([incoming]) => ({
+      const head = Promise.race([once(outgoing, "response"), once(outgoing, "upgrade")]).then(([incoming]) => ({
         status: incoming.statusCode,
         headers: incoming.headers,
         rawHeaders: incoming.rawHeaders,
@@ -155,4 +156,15 @@ function speakHttp2(url, socket) {
 export async function secureRequest(url, { method, headers, json, body, ...options } = {}) {
   const client = await openClient(url, options);
   return client.request(url, { method, headers, json, body }).finally(client.close);
+}
+
+/** Like `openSocket` of streams.js, for an https:// URL. The socket closes when `t` ends. */
+export async function secureSocket(t, url, headers) {
+  const { host, hostname, port, pathname } = new URL(url);
+  const options = { servername: hostname, ca: root.cert, localAddress: CLIENT, headers: { host, ...headers } };
+  const socket = new WebSocket(`wss://127.0.0.1:${port}${pathname}`, options).on("error", () => {});
+  t.after(() => socket.terminate());
+  const messages = on(socket, "message");
+  await deadline(once(socket, "open"), `a WebSocket to ${url}`);
+  return { socket, next: async () => (await deadline(messages.next(), "a message")).value[0] };
 }
