@@ -139,7 +139,7 @@ impl Challenger {
 impl Actor for ChallengeActor {
     type Context = Context<Self>;
 
-    /// Each connection has one request under way, so the cap on connections bounds this queue.
+    /// The caps on connections and on HTTP/2 streams bound this queue.
     fn started(&mut self, context: &mut Context<Self>) {
         context.set_mailbox_capacity(0);
     }

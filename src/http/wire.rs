@@ -1,5 +1,6 @@
 //! A connection as bytes. It holds no buffer while it is idle.
 
+use std::future::poll_fn;
 use std::io;
 use std::mem::MaybeUninit;
 use std::pin::Pin;
@@ -7,7 +8,7 @@ use std::task::{Context, Poll, ready};
 
 use bytes::{Buf, BufMut, BytesMut};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
-use tokio::time::{Instant, Sleep, sleep_until};
+use tokio::time::{Duration, Instant, Sleep, sleep_until};
 use tokio_util::io::{poll_read_buf, poll_write_buf};
 use turnstr_actors::net::Io;
 
@@ -74,15 +75,42 @@ impl Wire {
         }
         Pin::new(&mut self.stream).poll_flush(context)
     }
+
+    /// The same, but a peer that takes nothing for as long as `patience` is given up.
+    pub fn poll_send_within(
+        &mut self,
+        context: &mut Context<'_>,
+        bytes: &mut impl Buf,
+        alarm: &mut Alarm,
+        patience: Duration,
+    ) -> Poll<io::Result<()>> {
+        let before = bytes.remaining();
+        let sent = self.poll_send(context, bytes);
+        alarm.stalled_since.take_if(|_| sent.is_ready() || bytes.remaining() < before);
+        if sent.is_ready() {
+            return sent;
+        }
+        let deadline = *alarm.stalled_since.get_or_insert_with(Instant::now) + patience;
+        alarm.poll_at(context, deadline).map(|()| Err(io::ErrorKind::TimedOut.into()))
+    }
+
+    /// Drops what has come, and says whether more may.
+    pub async fn discard(&mut self) -> bool {
+        self.early.clear();
+        matches!(poll_fn(|context| self.poll_fill(context)).await, Ok(1..))
+    }
 }
 
 /// A timer for a deadline that keeps moving on. It is set anew only when it rings too early.
 #[derive(Default)]
-pub struct Alarm(Option<Pin<Box<Sleep>>>);
+pub struct Alarm {
+    sleep: Option<Pin<Box<Sleep>>>,
+    stalled_since: Option<Instant>,
+}
 
 impl Alarm {
     pub fn poll_at(&mut self, context: &mut Context<'_>, deadline: Instant) -> Poll<()> {
-        let sleep = self.0.get_or_insert_with(|| Box::pin(sleep_until(deadline)));
+        let sleep = self.sleep.get_or_insert_with(|| Box::pin(sleep_until(deadline)));
         if deadline < sleep.deadline() {
             sleep.as_mut().reset(deadline);
         }

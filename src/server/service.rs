@@ -24,6 +24,7 @@ type Answering = LocalBoxFuture<'static, actix_web::Result<ServiceResponse>>;
 
 pub(super) struct Service {
     app: Box<dyn Fn(actix_http::Request) -> Answering>,
+    pub site: Arc<Site>,
     /// Keeps the date.
     pub config: ServiceConfig,
     pub caps: Caps,
@@ -47,6 +48,7 @@ impl Service {
         let app = app.into_factory().new_service(AppConfig::default()).await?;
         Ok(Self {
             app: Box::new(move |request| app.call(request)),
+            site: site.clone(),
             config: ServiceConfig::default(),
             caps,
             stopping,

@@ -77,11 +77,17 @@ impl Tls {
                     .into(),
             );
         }
+        let default_name = policy.own_origins().first().map_or("", |origin| origin.host());
         for (host, is_served) in hosts {
-            let is_ordered = self.acme.is_enabled() && can_be_ordered(&host);
-            if !is_ordered && !certificates.iter().any(|certificate| certificate.covers(&host)) {
-                let remedy =
-                    if can_be_ordered(&host) { "add one, or set tls.acme" } else { "add one" };
+            let mut covering = certificates.iter().filter(|certificate| certificate.covers(&host));
+            let (is_covered, remedy) = if can_be_ordered(&host) {
+                (self.acme.is_enabled() || covering.next().is_some(), "add one, or set tls.acme")
+            } else {
+                // A client does not name an address in its handshake.
+                let is_covered = covering.any(|certificate| certificate.covers(default_name));
+                (is_covered, "an address must be in the certificate of server.public_url")
+            };
+            if !is_covered {
                 let remarks = if is_served { &mut *faults } else { &mut *warnings };
                 remarks.push(format!("tls.certificates: none covers https://{host}; {remedy}"));
             }

@@ -107,7 +107,8 @@ test("split cookies are read as one, and reach the app in one line without the g
 /** Sends a body in these pieces with no length, and gives the status and the JSON of the answer. */
 async function upload(client, url, pieces, headers) {
   const { outgoing, answer } = client.start(url, { method: "POST", headers });
-  for (const piece of pieces) await new Promise((resolve) => outgoing.write(piece, resolve));
+  // A write never completes on a stream that has had its whole answer.
+  for (const piece of pieces) await Promise.race([answer, new Promise((resolve) => outgoing.write(piece, resolve))]);
   outgoing.end();
   const { status, incoming } = await answer;
   return { status, ...JSON.parse(await readAll(incoming)) };

@@ -182,16 +182,12 @@ impl Redis {
         Ok(())
     }
 
-    fn lead_ms(&self) -> i64 {
-        self.clocks
-            .time_of(Witness::Redis)
-            .map_or(0, |theirs| self.clocks.latest_ms() as i64 - theirs as i64)
-    }
-
     async fn run_script(&self, link: &Link, proof: Option<Proof>) -> RedisResult<Spend> {
         let (mut call, now) = (self.script.prepare_invoke(), clock::now());
-        call.key(format!("{}epoch", self.prefix)).arg(&link.run_id).arg(self.lead_ms());
-        call.arg(self.clocks.latest_ms()).arg(MARGIN);
+        let latest = self.clocks.latest_ms();
+        let lead = self.clocks.time_of(Witness::Redis).map_or(0, |its| latest as i64 - its as i64);
+        call.key(format!("{}epoch", self.prefix)).arg(&link.run_id).arg(lead);
+        call.arg(latest).arg(MARGIN);
         if let Some(proof) = proof {
             call.key(self.name("spent", proof.key))
                 .arg(proof.dated)

@@ -37,6 +37,8 @@ struct Shelf {
     /// By each of their names.
     files: HashMap<String, Arc<Certified>>,
     issued: HashMap<String, Arc<Certified>>,
+    /// What each host showed before the last reload. It stays until another certificate comes.
+    former: HashMap<String, Arc<Certified>>,
     /// The host of each https origin, and whether browsers come to the gateway itself for it.
     hosts: BTreeMap<String, bool>,
 }
@@ -55,7 +57,7 @@ impl Shelf {
     }
 
     fn find(&self, host: &str) -> Option<&Arc<Certified>> {
-        self.file(host).or_else(|| self.issued.get(host))
+        self.file(host).or_else(|| self.issued.get(host)).or_else(|| self.former.get(host))
     }
 }
 
@@ -90,6 +92,9 @@ impl Certificates {
             .flat_map(|file| file.names.iter().map(|name| (name.clone(), file.clone())));
         let mut shelf = self.shelf.write();
         shelf.issued.retain(|host, _| hosts.contains_key(host));
+        let served = hosts.iter().filter(|(_, is_served)| **is_served).map(|(host, _)| host);
+        shelf.former =
+            served.filter_map(|host| Some((host.clone(), shelf.find(host)?.clone()))).collect();
         (shelf.files, shelf.hosts) = (named.collect(), hosts);
         drop(shelf);
         self.show();
@@ -122,7 +127,8 @@ impl Certificates {
             if certificate.is_none() && !(is_served && self.ground.config.acme.is_enabled()) {
                 continue;
             }
-            let source = if shelf.file(host).is_some() { "file" } else { "acme" };
+            let is_ordered = shelf.file(host).is_none() && self.ground.config.acme.is_enabled();
+            let source = if is_ordered { "acme" } else { "file" };
             let (expires_at, lifetime) =
                 certificate.as_ref().map_or((0, 0), |it| (it.expires_at, it.lifetime()));
             series.expires_at.with_label_values(&[host, source]).set(expires_at as i64);

@@ -57,7 +57,7 @@ impl Limiter {
 impl Actor for LimiterActor {
     type Context = Context<Self>;
 
-    /// Each connection has one request under way, so the cap on connections bounds this queue.
+    /// The caps on connections and on HTTP/2 streams bound this queue.
     fn started(&mut self, context: &mut Context<Self>) {
         context.set_mailbox_capacity(0);
     }

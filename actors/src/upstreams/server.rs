@@ -45,7 +45,7 @@ impl Server {
         *self.fault.lock()
     }
 
-    /// It has answered a request, with any status. That does not outweigh its failing probes.
+    /// It has given a whole answer, with any status. That does not outweigh its failing probes.
     pub fn answered(&self) {
         if self.strikes.load(Relaxed) > 0 {
             self.strikes.store(0, Relaxed);

@@ -37,6 +37,7 @@ impl Download {
     fn let_go_if_whole(&mut self) {
         if let Some((lease, _)) = self.source.take_if(|_| self.framing == Framing::End) {
             lease.is_answered.set(true);
+            lease.server().answered();
         }
     }
 }

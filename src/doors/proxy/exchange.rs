@@ -51,7 +51,6 @@ pub(super) async fn exchange(
         now = Instant::now();
         let miss = match outcome {
             Ok(reply) => {
-                pool.server.answered();
                 let is_error = reply.response.status().is_server_error();
                 choice.fleet.stats().count(
                     if is_error { Outcome::ServerError } else { Outcome::Ok },

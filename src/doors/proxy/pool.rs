@@ -170,6 +170,7 @@ impl Lease {
 
     /// For a connection that is no longer HTTP.
     pub fn take_wire(&self) -> Option<Wire> {
+        self.server().answered();
         self.connection.take().map(|connection| connection.wire)
     }
 }

@@ -1,42 +1,56 @@
 //! A WebSocket, as bytes copied both ways once the app has accepted it.
 
-use std::io;
+use std::future::poll_fn;
 use std::rc::Rc;
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
 
 use actix_web::HttpResponse;
 use actix_web::http::header::{HeaderValue, UPGRADE};
-use bytes::BytesMut;
-use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, split};
+use tokio::io::AsyncWriteExt;
 
 use crate::guard::Stream;
-use crate::http::{Answer, Request, Wire};
+use crate::http::{Alarm, Answer, Request, Wire};
+
+const FAREWELL: Duration = Duration::from_secs(1);
 
 /// One task holds both ends, so when either side goes, or the link is cut, so does the rest.
 pub(super) fn open(
     request: &Request<'_>,
     mut answer: HttpResponse<()>,
-    app: Wire,
+    mut app: Wire,
     watched: Option<Rc<Stream>>,
 ) -> Answer {
     let site = request.worker.site.clone();
     answer.headers_mut().insert(UPGRADE, HeaderValue::from_static("websocket"));
-    request.hand_over(answer.map_into_boxed_body(), async move |client| {
-        let _watched = watched;
-        let ((from_client, to_client), (from_app, to_app)) =
-            (split(client.stream), split(app.stream));
+    request.hand_over(answer.map_into_boxed_body(), async move |mut client| {
+        let (_watched, patience) = (watched, site.settings.server.idle_timeout.0);
+        let (mut upward, mut downward) = (Alarm::default(), Alarm::default());
+        let copying = poll_fn(|context| {
+            match poll_copy(context, &mut client, &mut app, &mut upward, patience) {
+                Poll::Pending => poll_copy(context, &mut app, &mut client, &mut downward, patience),
+                ended => ended,
+            }
+        });
         tokio::select! {
-            _ = copy(client.early, from_client, to_app) => {}
-            _ = copy(app.early, from_app, to_client) => {}
+            () = copying => {}
             () = site.closing() => {}
         }
+        let closing = async { tokio::join!(client.stream.shutdown(), app.stream.shutdown()) };
+        let _ = Box::pin(tokio::time::timeout(FAREWELL, closing)).await;
     })
 }
 
-async fn copy(
-    early: BytesMut,
-    from: impl AsyncRead + Unpin,
-    mut to: impl AsyncWrite + Unpin,
-) -> io::Result<()> {
-    tokio::io::copy(&mut AsyncReadExt::chain(&early[..], from), &mut to).await?;
-    to.shutdown().await
+/// Is ready when `from` has ended, or `to` takes no more.
+fn poll_copy(
+    context: &mut Context<'_>,
+    from: &mut Wire,
+    to: &mut Wire,
+    alarm: &mut Alarm,
+    patience: Duration,
+) -> Poll<()> {
+    while ready!(to.poll_send_within(context, &mut from.early, alarm, patience)).is_ok()
+        && matches!(ready!(from.poll_fill_body(context)), Ok(1..))
+    {}
+    Poll::Ready(())
 }

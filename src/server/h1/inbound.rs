@@ -54,8 +54,9 @@ impl Inbound {
         std::mem::replace(&mut self.wire, Wire::new(Box::new(tokio::io::empty())))
     }
 
+    /// Some clients put an empty line after a body.
     pub fn is_empty(&self) -> bool {
-        self.wire.early.is_empty()
+        matches!(&self.wire.early[..], b"" | b"\r\n")
     }
 
     pub fn poll_head(&mut self, context: &mut Context<'_>, shared: &Shared) -> Poll<Arrival> {

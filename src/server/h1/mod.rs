@@ -58,11 +58,7 @@ pub(super) async fn serve(service: &Service, stream: Box<dyn Io>, peer: Peer) {
 /// To close with bytes unread would reset the connection, and could lose the last answer.
 async fn close(mut wire: Wire, ending: Ending) -> std::io::Result<()> {
     wire.stream.shutdown().await?;
-    if matches!(ending, Ending::Answered) {
-        while poll_fn(|context| wire.poll_fill(context)).await? > 0 {
-            wire.early.clear();
-        }
-    }
+    while matches!(ending, Ending::Answered) && wire.discard().await {}
     Ok(())
 }
 

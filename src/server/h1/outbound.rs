@@ -10,7 +10,6 @@ use actix_web::body::{BodySize, BoxBody, MessageBody};
 use actix_web::http::header::{CONNECTION, CONTENT_LENGTH, DATE, TRANSFER_ENCODING, UPGRADE};
 use actix_web::http::{ConnectionType, Method, Version};
 use bytes::{Buf, BytesMut};
-use tokio::time::Instant;
 use turnstr_protocol::web::framing::{chunk_start, push_header};
 
 use super::inbound::Shared;
@@ -149,21 +148,13 @@ impl<'a> Outbound<'a> {
         Some(())
     }
 
-    /// Sends what was gathered, and then `more`. A client that takes nothing for too long is given up.
+    /// Sends what was gathered, and then `more`.
     fn flush(&mut self, more: &[u8]) -> impl Future<Output = Option<()>> {
         let mut unsent = std::mem::take(&mut self.gathered).chain(more);
-        let mut deadline = None;
         poll_fn(move |context| {
-            let before = unsent.remaining();
-            if let Poll::Ready(sent) =
-                self.connection.borrow_mut().wire.poll_send(context, &mut unsent)
-            {
-                return Poll::Ready(sent.ok());
-            }
-            deadline.take_if(|_| unsent.remaining() < before);
-            let deadline =
-                deadline.get_or_insert_with(|| Instant::now() + self.service.idle_timeout);
-            self.alarm.poll_at(context, *deadline).map(|()| None)
+            let (wire, patience) =
+                (&mut self.connection.borrow_mut().wire, self.service.idle_timeout);
+            wire.poll_send_within(context, &mut unsent, self.alarm, patience).map(Result::ok)
         })
     }
 }

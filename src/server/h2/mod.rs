@@ -1,5 +1,6 @@
 //! An HTTP/2 connection, and the bounds on what its client can make it hold. One task runs all its streams.
 
+mod outlet;
 mod request;
 mod stream;
 
@@ -8,7 +9,6 @@ use std::pin::pin;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
-use bytes::Bytes;
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 use h2::Reason;
@@ -16,9 +16,10 @@ use h2::server::{Builder, Connection};
 use tokio::time::{Instant, timeout};
 use turnstr_actors::net::Io;
 
+use self::outlet::{Outlet, Piece};
 use self::stream::Fate;
 use super::service::{LINGER, Service};
-use crate::http::{Alarm, Peer};
+use crate::http::{Alarm, Peer, Wire};
 
 const MAX_STREAMS: usize = 128;
 const MAX_HEAD: u32 = 64 * 1024;
@@ -31,7 +32,17 @@ const SEND_BUFFER: usize = 32 * 1024;
 const RESET_BURST: u32 = 4 * MAX_STREAMS as u32;
 const RESET_EVERY: Duration = Duration::from_millis(20);
 
-pub(super) async fn serve(service: &Service, stream: Box<dyn Io>, peer: Peer) {
+pub(super) async fn serve(service: &Service, mut stream: Box<dyn Io>, peer: Peer) {
+    if run(service, &mut stream, peer).await {
+        // A slow reader still sends window updates. Left unread, they would reset the connection.
+        let mut wire = Wire::new(stream);
+        let linger = async { while timeout(LINGER, wire.discard()).await == Ok(true) {} };
+        let _ = timeout(service.idle_timeout, linger).await;
+    }
+}
+
+/// Says whether the connection has ended in good order.
+async fn run(service: &Service, stream: &mut Box<dyn Io>, peer: Peer) -> bool {
     let handshake = Builder::new()
         .max_concurrent_streams(MAX_STREAMS as u32)
         .max_header_list_size(MAX_HEAD)
@@ -40,10 +51,13 @@ pub(super) async fn serve(service: &Service, stream: Box<dyn Io>, peer: Peer) {
         .max_send_buffer_size(SEND_BUFFER)
         .max_pending_accept_reset_streams(MAX_STREAMS)
         .handshake(stream);
-    let Ok(Ok(connection)) = timeout(service.request_timeout, handshake).await else { return };
-    let mut keeper = Keeper::new(service, connection);
+    let Ok(Ok(connection)) = timeout(service.request_timeout, handshake).await else {
+        return false;
+    };
+    let outlet = Outlet::default();
+    let mut keeper = Keeper::new(service, connection, &outlet);
     let (mut streams, mut stopping) = (FuturesUnordered::new(), pin!(service.stopping.cancelled()));
-    poll_fn(|context| {
+    let is_orderly = poll_fn(|context| {
         loop {
             while let Poll::Ready(Some(fate)) = streams.poll_next_unpin(context) {
                 keeper.note(fate);
@@ -53,31 +67,43 @@ pub(super) async fn serve(service: &Service, stream: Box<dyn Io>, peer: Peer) {
             }
             let before = streams.len();
             while let Poll::Ready(accepted) = keeper.connection.poll_accept(context) {
-                let Some(Ok((request, mut respond))) = accepted else { return Poll::Ready(()) };
+                let is_over = accepted.is_none();
+                let Some(Ok((request, mut respond))) = accepted else {
+                    return Poll::Ready(is_over);
+                };
                 // Handlers that must finish outlast their streams.
                 let seat = (streams.len() < 2 * MAX_STREAMS)
-                    .then(|| service.caps.stream(&peer, streams.len()).ok());
+                    .then(|| service.caps.stream(&peer, streams.len() + outlet.unsent()).ok());
                 if let Some(Some(seat)) = seat {
-                    streams.push(stream::serve(service, peer.clone(), request, respond, seat));
+                    streams.push(stream::serve(
+                        service,
+                        peer.clone(),
+                        request,
+                        respond,
+                        &outlet,
+                        seat,
+                    ));
                 } else {
                     respond.send_reset(Reason::REFUSED_STREAM);
                     keeper.note(Fate::Abandoned);
                 }
             }
             if streams.len() == before && ready!(keeper.poll_patience(context, before)) {
-                return Poll::Ready(());
+                return Poll::Ready(false);
             }
         }
     })
     .await;
     drop(keeper);
     while streams.next().await.is_some() {}
+    is_orderly
 }
 
 /// Decides when a connection ends.
 struct Keeper<'a> {
     service: &'a Service,
-    connection: Connection<Box<dyn Io>, Bytes>,
+    connection: Connection<&'a mut Box<dyn Io>, Piece>,
+    outlet: &'a Outlet,
     alarm: Alarm,
     /// How long it may have no stream. The first is due sooner.
     patience: Duration,
@@ -88,11 +114,16 @@ struct Keeper<'a> {
 }
 
 impl<'a> Keeper<'a> {
-    fn new(service: &'a Service, connection: Connection<Box<dyn Io>, Bytes>) -> Self {
+    fn new(
+        service: &'a Service,
+        connection: Connection<&'a mut Box<dyn Io>, Piece>,
+        outlet: &'a Outlet,
+    ) -> Self {
         let now = Instant::now();
         Self {
             service,
             connection,
+            outlet,
             alarm: Alarm::default(),
             patience: service.request_timeout,
             idle_since: now,
@@ -106,6 +137,9 @@ impl<'a> Keeper<'a> {
         self.idle_since = now;
         if !self.is_leaving {
             self.patience = self.service.idle_timeout;
+            if self.service.site.is_draining() {
+                self.leave();
+            }
         }
         if fate == Fate::Abandoned {
             self.resets_until = self.resets_until.max(now) + RESET_EVERY;
@@ -122,14 +156,21 @@ impl<'a> Keeper<'a> {
         (self.is_leaving, self.patience, self.idle_since) = (true, LINGER, Instant::now());
     }
 
-    /// Is ready when the connection has been idle for too long, and says whether it has had its notice.
+    /// Is ready when the connection has been idle for too long, and says whether it is to be dropped.
     fn poll_patience(&mut self, context: &mut Context<'_>, streams: usize) -> Poll<bool> {
         if streams > 0 {
             return Poll::Pending;
         }
+        let (has_moved, is_stalled) = (self.outlet.has_moved(), self.outlet.unsent() > 0);
+        if has_moved {
+            self.idle_since = Instant::now();
+        }
+        if has_moved || is_stalled {
+            self.patience = self.service.idle_timeout;
+        }
         ready!(self.alarm.poll_at(context, self.idle_since + self.patience));
-        let had_notice = self.is_leaving;
+        let is_lost = self.is_leaving || is_stalled;
         self.leave();
-        Poll::Ready(had_notice)
+        Poll::Ready(is_lost)
     }
 }

@@ -16,6 +16,7 @@ use hyper::{Request, Response, StatusCode};
 use tokio::time::timeout;
 use turnstr_actors::bounds::Claim;
 
+use super::outlet::{Outlet, Piece};
 use super::request::convert;
 use crate::http::{Link, Peer, Stir};
 use crate::server::service::Service;
@@ -31,8 +32,9 @@ pub(super) async fn serve(
     service: &Service,
     peer: Peer,
     request: Request<RecvStream>,
-    mut respond: SendResponse<Bytes>,
-    _seat: Option<Claim>,
+    mut respond: SendResponse<Piece>,
+    outlet: &Outlet,
+    seat: Option<Claim>,
 ) -> Fate {
     let (link, is_head) = (Link::new(peer).await, request.method() == "HEAD");
     let expectation = request.headers().get(header::EXPECT);
@@ -56,7 +58,7 @@ pub(super) async fn serve(
         fate = Fate::Abandoned;
         Poll::Ready(Stir::Left)
     };
-    if link.carry(pin!(send(service, &stream, body)), client).await.is_none() {
+    if link.carry(pin!(send(service, &stream, body, outlet, seat)), client).await.is_none() {
         stream.borrow_mut().send_reset(Reason::INTERNAL_ERROR);
     }
     fate
@@ -100,8 +102,10 @@ fn split(
 /// `None` says that the answer is not whole.
 async fn send(
     service: &Service,
-    stream: &RefCell<SendStream<Bytes>>,
+    stream: &RefCell<SendStream<Piece>>,
     body: Option<BoxBody>,
+    outlet: &Outlet,
+    mut seat: Option<Claim>,
 ) -> Option<()> {
     let Some(mut body) = body else { return Some(()) };
     let mut left = if let BodySize::Sized(length) = body.size() { length } else { u64::MAX };
@@ -112,19 +116,20 @@ async fn send(
             let room = room(service, stream, piece.len()).await?;
             let part = piece.split_to(room.min(piece.len()));
             left = left.checked_sub(part.len() as u64)?;
+            let part = outlet.piece(part, seat.take_if(|_| left == 0));
             stream.borrow_mut().send_data(part, left == 0).ok()?;
         }
         if left == 0 {
             return Some(());
         }
     }
-    stream.borrow_mut().send_data(Bytes::new(), true).ok()
+    stream.borrow_mut().send_data(outlet.piece(Bytes::new(), seat), true).ok()
 }
 
 /// How much may be sent. A client that makes no room for too long is given up.
 async fn room(
     service: &Service,
-    stream: &RefCell<SendStream<Bytes>>,
+    stream: &RefCell<SendStream<Piece>>,
     wanted: usize,
 ) -> Option<usize> {
     stream.borrow_mut().reserve_capacity(wanted);
