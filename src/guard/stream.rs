@@ -13,7 +13,7 @@ use turnstr_actors::session::{Identity, Standing};
 use turnstr_protocol::policy::Exchange;
 use turnstr_protocol::web::credential::Authorization;
 use turnstr_protocol::web::origin::Origin;
-use turnstr_protocol::{Refusal, Unix};
+use turnstr_protocol::{Code, Refusal, Unix};
 
 use super::streams::{Mark, Slot, Streams, Watched};
 use super::{Body, Pass, Visit};
@@ -83,6 +83,14 @@ impl Watched for Stream {
             match (self.caller.via.get(), rules.policy.app_at(&self.origin)?) {
                 (Via::Session, _) => visit.expect_may_use_cookie(&self.http, &rules.policy)?,
                 (Via::Token, app) if !app.app_tokens => return Err(takes_no_tokens(app)),
+                (_, app)
+                    if app.oidc.is_none()
+                        && self.identity.as_ref().is_some_and(Identity::is_granted) =>
+                {
+                    return Err(
+                        Code::BadToken.because("this app is no longer an OpenID Connect client")
+                    );
+                }
                 _ => {}
             }
         }

@@ -8,7 +8,7 @@ use std::task::{Context, Poll, ready};
 
 use bytes::{Buf, BufMut, BytesMut};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
-use tokio::time::{Duration, Instant, Sleep, sleep_until};
+use tokio::time::{Duration, Instant, Sleep, sleep_until, timeout};
 use tokio_util::io::{poll_read_buf, poll_write_buf};
 use turnstr_actors::net::Io;
 
@@ -86,18 +86,18 @@ impl Wire {
     ) -> Poll<io::Result<()>> {
         let before = bytes.remaining();
         let sent = self.poll_send(context, bytes);
-        alarm.stalled_since.take_if(|_| sent.is_ready() || bytes.remaining() < before);
-        if sent.is_ready() {
-            return sent;
+        if sent.is_ready() || bytes.remaining() < before {
+            alarm.note_progress();
         }
-        let deadline = *alarm.stalled_since.get_or_insert_with(Instant::now) + patience;
-        alarm.poll_at(context, deadline).map(|()| Err(io::ErrorKind::TimedOut.into()))
+        if sent.is_ready() { sent } else { alarm.poll_stalled(context, patience).map(Err) }
     }
 
-    /// Drops what has come, and says whether more may.
-    pub async fn discard(&mut self) -> bool {
-        self.early.clear();
-        matches!(poll_fn(|context| self.poll_fill(context)).await, Ok(1..))
+    /// Drops what comes, until it ends or pauses. To close with bytes unread would reset the
+    /// connection, and the client could lose what it was last sent.
+    pub async fn drain(&mut self, pause: Duration) {
+        while let Ok(Ok(1..)) = timeout(pause, poll_fn(|context| self.poll_fill(context))).await {
+            self.early.clear();
+        }
     }
 }
 
@@ -109,6 +109,20 @@ pub struct Alarm {
 }
 
 impl Alarm {
+    /// Rings once nothing has moved for as long as `patience`.
+    pub fn poll_stalled(
+        &mut self,
+        context: &mut Context<'_>,
+        patience: Duration,
+    ) -> Poll<io::Error> {
+        let deadline = *self.stalled_since.get_or_insert_with(Instant::now) + patience;
+        self.poll_at(context, deadline).map(|()| io::ErrorKind::TimedOut.into())
+    }
+
+    pub fn note_progress(&mut self) {
+        self.stalled_since = None;
+    }
+
     pub fn poll_at(&mut self, context: &mut Context<'_>, deadline: Instant) -> Poll<()> {
         let sleep = self.sleep.get_or_insert_with(|| Box::pin(sleep_until(deadline)));
         if deadline < sleep.deadline() {

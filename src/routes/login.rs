@@ -9,11 +9,11 @@ use turnstr_actors::challenge;
 use turnstr_actors::observe::LoginMethod;
 use turnstr_actors::pipeline::Ticket;
 use turnstr_actors::session::{Grant, Scope};
-use turnstr_protocol::Unix;
-use turnstr_protocol::policy::{Page, Pubkey};
+use turnstr_protocol::policy::{Page, Protocol, Pubkey};
 use turnstr_protocol::proof::challenge::Purpose;
 use turnstr_protocol::proof::event::SignedEvent;
 use turnstr_protocol::proof::event::Template;
+use turnstr_protocol::{Code, Unix};
 
 use crate::guard::ticket;
 use crate::http::{Answer, Auth, Done, Json, Request, Route, done};
@@ -136,9 +136,22 @@ pub async fn log_out(request: &Request<'_>) -> Answer<Json<Done>> {
         &request.gateway().sessions,
         if all == Some(true) { Scope::Account } else { Scope::Session },
     );
+    // A Blossom server's pages are whatever its members upload, and a relay has its users sign.
+    let app = session.app.as_deref().and_then(|app| request.rules.policy.app_named(app).ok());
+    if all == Some(true) && app.is_some_and(|app| app.protocol != Protocol::Http) {
+        return Err(
+            Code::Forbidden.because("a relay's or Blossom server's session can end only itself")
+        );
+    }
     let ended = async {
-        sessions.expect_live(&request.caller, &session).await?;
-        sessions.log_out(&request.caller, &session, scope).await
+        match sessions.expect_live(&request.caller, &session).await {
+            // A banned key is refused, but its session must not come back with the end of the ban.
+            Err(ban) if ban.code == Code::Forbidden => {
+                sessions.log_out(&request.caller, &session, Scope::Session).await.and(Err(ban))
+            }
+            Err(refusal) => Err(refusal),
+            Ok(()) => sessions.log_out(&request.caller, &session, scope).await,
+        }
     };
     let ended = ended.await;
     // While the store is down the cookie stays, so that the user can try again.

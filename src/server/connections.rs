@@ -11,6 +11,8 @@ use crate::http::{Listener, Peer, Site};
 
 /// One address may have one part in this many of all streams.
 const STREAM_SHARES: usize = 8;
+/// Under a cap on its connections it may have as many streams, but enough for two busy pages.
+const MIN_STREAM_SHARE: usize = 256;
 
 #[derive(Clone)]
 pub(super) struct Caps {
@@ -34,7 +36,11 @@ impl Caps {
         });
         let streams = (is_public && site.settings.tls.listen.is_some()).then(|| {
             let total = server.max_connections;
-            Budget::new("HTTP/2 streams", total, total.div_ceil(STREAM_SHARES), gauge("streams"))
+            let share = match (total.div_ceil(STREAM_SHARES), server.max_connections_per_ip) {
+                (share, 0) => share,
+                (share, cap) => share.min(cap.max(MIN_STREAM_SHARE)),
+            };
+            Budget::new("HTTP/2 streams", total, share, gauge("streams"))
         });
         Self { seats, streams, proxies: server.trusted_proxies.clone() }
     }

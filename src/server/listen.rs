@@ -9,6 +9,7 @@ use std::time::Duration;
 use actix_server::{ServerBuilder, ServerHandle};
 use actix_service::{fn_factory, fn_service};
 use anyhow::{Context, Result, anyhow};
+use socket2::{SockRef, TcpKeepalive};
 use tokio::net::{TcpSocket, TcpStream};
 use tokio::task::JoinHandle;
 use tokio_util::sync::CancellationToken;
@@ -21,6 +22,8 @@ use crate::http::{Listener, Peer, Site};
 use crate::settings::threads;
 
 const BACKLOG: u32 = 4096;
+/// A client that vanishes from a quiet stream is found out only by the kernel's probes.
+const PROBE_AFTER: Duration = Duration::from_secs(120);
 /// Left alone, the kernel takes megabytes for a client that reads slowly, and shows no progress for minutes.
 #[cfg(target_os = "linux")]
 const MAX_UNSENT: u32 = 64 * 1024;
@@ -37,7 +40,9 @@ impl Port {
         let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() };
         let bound = socket.and_then(|socket| {
             #[cfg(target_os = "linux")]
-            socket2::SockRef::from(&socket).set_tcp_notsent_lowat(MAX_UNSENT)?;
+            SockRef::from(&socket).set_tcp_notsent_lowat(MAX_UNSENT)?;
+            SockRef::from(&socket)
+                .set_tcp_keepalive(&TcpKeepalive::new().with_time(PROBE_AFTER))?;
             socket.set_reuseaddr(true)?;
             socket.bind(address).map(|()| Self { socket, key })
         });

@@ -15,10 +15,12 @@ use tokio_util::sync::CancellationToken;
 
 use super::connections::Caps;
 use super::front::Front;
-use crate::http::{Link, Listener, Site};
+use crate::http::{Link, Listener, Site, Wire};
 
 /// How long a connection that is closing waits for its client.
 pub(super) const LINGER: Duration = Duration::from_secs(1);
+/// The same, for a client that goes on sending.
+const MAX_LINGER: Duration = Duration::from_secs(30);
 
 type Answering = LocalBoxFuture<'static, actix_web::Result<ServiceResponse>>;
 
@@ -31,6 +33,11 @@ pub(super) struct Service {
     pub stopping: CancellationToken,
     pub idle_timeout: Duration,
     pub request_timeout: Duration,
+}
+
+/// Waits for a client that may still be sending after its last answer.
+pub(super) async fn linger(mut wire: Wire) {
+    let _ = tokio::time::timeout(MAX_LINGER, wire.drain(LINGER)).await;
 }
 
 impl Service {

@@ -11,7 +11,7 @@ use turnstr_protocol::text::quote;
 use turnstr_protocol::{Refusal, Unix};
 
 use super::authority::{self, proof_key};
-use super::record::{Issued, Record, Records, Version};
+use super::record::{Issued, Record, Records, Version, damaged, name_of};
 use super::{Certificates, Certified};
 use crate::board::Board;
 use crate::clock;
@@ -94,8 +94,7 @@ impl Acme {
                     busy.push(host.clone());
                     let this = &self;
                     looks.push(async move {
-                        // That the store is down is logged elsewhere.
-                        let seconds = this.look(&host, is_eager).await.unwrap_or(POLL);
+                        let seconds = this.look(&host, is_eager).await.unwrap_or_else(|it| pause_after(&host, &it));
                         (host, seconds)
                     });
                 }
@@ -180,4 +179,13 @@ impl Acme {
             sleep(Duration::from_secs(POLL)).await;
         }
     }
+}
+
+/// In seconds. That the store is down is logged elsewhere.
+fn pause_after(host: &str, refusal: &Refusal) -> u64 {
+    if *refusal != damaged(&name_of(host)) {
+        return POLL;
+    }
+    tracing::warn!(host, error = %refusal.message, "cannot get a certificate");
+    LEASE
 }

@@ -55,6 +55,10 @@ impl Certified {
     }
 
     /// Whether it should have been renewed by now, whoever does that.
+    pub(super) fn is_valid(&self, now: Unix) -> bool {
+        (self.begins_at..=self.expires_at).contains(&now)
+    }
+
     pub fn is_overdue(&self, now: Unix) -> bool {
         now + (self.lifetime() / 4).min(21 * DAY) > self.expires_at
     }

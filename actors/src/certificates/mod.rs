@@ -6,6 +6,7 @@ mod certified;
 mod record;
 
 use std::collections::BTreeMap;
+use std::iter::once_with;
 use std::sync::Arc;
 
 use foldhash::HashMap;
@@ -50,14 +51,17 @@ struct Shown {
 }
 
 impl Shelf {
-    fn file(&self, host: &str) -> Option<&Arc<Certified>> {
-        let wildcard = || self.files.get(&format!("*.{}", host.split_once('.')?.1));
-        let exact = self.files.get(host.trim_matches(['[', ']']));
-        exact.or_else(|| wildcard().filter(|certificate| certificate.covers(host)))
+    fn files(&self, host: &str) -> impl Iterator<Item = &Arc<Certified>> {
+        let wildcard = move || self.files.get(&format!("*.{}", host.split_once('.')?.1));
+        let wildcard = once_with(wildcard).flatten().filter(move |it| it.covers(host));
+        self.files.get(host.trim_matches(['[', ']'])).into_iter().chain(wildcard)
     }
 
+    /// The first that is valid now, if any is.
     fn find(&self, host: &str) -> Option<&Arc<Certified>> {
-        self.file(host).or_else(|| self.issued.get(host)).or_else(|| self.former.get(host))
+        let all = || self.files(host).chain(self.issued.get(host)).chain(self.former.get(host));
+        let now = clock::now();
+        all().find(|certificate| certificate.is_valid(now)).or_else(|| all().next())
     }
 }
 
@@ -85,8 +89,8 @@ impl Certificates {
     /// Takes up `files` and the present policy's hosts. Connections that are open are not touched.
     pub fn adopt(&self, mut files: Vec<Arc<Certified>>) {
         let hosts = self.rulebook.current().policy.https_hosts();
-        // Of two for one name, the later one stays.
-        files.sort_by_key(|file| file.expires_at);
+        // Of two for one name, a valid one stays, or else the later.
+        files.sort_by_key(|file| (file.is_valid(clock::now()), file.expires_at));
         let named = files
             .iter()
             .flat_map(|file| file.names.iter().map(|name| (name.clone(), file.clone())));
@@ -103,8 +107,9 @@ impl Certificates {
 
     /// The hosts that ACME is to cover.
     fn uncovered(&self) -> Vec<String> {
-        let shelf = self.shelf.read();
-        let is_wanted = |host: &&String| can_be_ordered(host) && shelf.file(host).is_none();
+        let (shelf, now) = (self.shelf.read(), clock::now());
+        let is_wanted =
+            |host: &&String| can_be_ordered(host) && !shelf.files(host).any(|it| it.is_valid(now));
         shelf.hosts.keys().filter(is_wanted).cloned().collect()
     }
 
@@ -127,7 +132,11 @@ impl Certificates {
             if certificate.is_none() && !(is_served && self.ground.config.acme.is_enabled()) {
                 continue;
             }
-            let is_ordered = shelf.file(host).is_none() && self.ground.config.acme.is_enabled();
+            let is_shown = |it: &Arc<Certified>| {
+                certificate.as_ref().is_some_and(|shown| Arc::ptr_eq(it, shown))
+            };
+            let is_ordered =
+                self.ground.config.acme.is_enabled() && !shelf.files(host).any(is_shown);
             let source = if is_ordered { "acme" } else { "file" };
             let (expires_at, lifetime) =
                 certificate.as_ref().map_or((0, 0), |it| (it.expires_at, it.lifetime()));

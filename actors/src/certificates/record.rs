@@ -40,11 +40,11 @@ pub(super) struct Records {
     pub vault: Vault,
 }
 
-fn name_of(host: &str) -> String {
+pub(super) fn name_of(host: &str) -> String {
     format!("certificate {host}")
 }
 
-fn damaged(name: &str) -> Refusal {
+pub(super) fn damaged(name: &str) -> Refusal {
     Code::Unavailable
         .because(format!("the row `{name}` in the table secrets cannot be opened; delete it"))
 }

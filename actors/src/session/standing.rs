@@ -59,6 +59,11 @@ impl Identity {
         Person { pubkey: self.pubkey, account: self.account }
     }
 
+    /// Whether it rests on what an OpenID Connect client was granted.
+    pub fn is_granted(&self) -> bool {
+        matches!(self.basis, Basis::Grant { .. })
+    }
+
     pub(crate) fn of_session(session: Session, ends_at: Unix) -> Self {
         let Session { id, pubkey, account, app, .. } = session;
         Self {

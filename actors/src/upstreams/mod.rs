@@ -16,6 +16,8 @@ use crate::observe::{AppStats, MAX_PREPARED_APPS, Metrics};
 pub struct Upstreams {
     metrics: Arc<Metrics>,
     fleets: Mutex<HashMap<Arc<str>, Arc<Fleet>>>,
+    /// Those that the last reload has given other servers. Requests may still be judged by the old policy.
+    former: Mutex<HashMap<Arc<str>, Arc<Fleet>>>,
 }
 
 /// The servers of one app.
@@ -34,14 +36,21 @@ impl Fleet {
 
 impl Upstreams {
     pub(crate) fn new(policy: &Policy, metrics: &Arc<Metrics>) -> Arc<Self> {
-        let upstreams = Self { metrics: metrics.clone(), fleets: Mutex::default() };
+        let upstreams =
+            Self { metrics: metrics.clone(), fleets: Mutex::default(), former: Mutex::default() };
         upstreams.adopt(policy);
         Arc::new(upstreams)
     }
 
-    /// `None` for an app that a reload has just taken away.
-    pub fn fleet(&self, app: &str) -> Option<Arc<Fleet>> {
-        self.fleets.lock().get(app).cloned()
+    pub fn has(&self, app: &str) -> bool {
+        self.fleets.lock().contains_key(app)
+    }
+
+    /// Only the servers of the settings that `app` is from, since its lists say who may reach them.
+    pub fn fleet(&self, app: &App) -> Option<Arc<Fleet>> {
+        [&self.fleets, &self.former].into_iter().find_map(|fleets| {
+            fleets.lock().get(&app.name).filter(|it| it.app.upstreams == app.upstreams).cloned()
+        })
     }
 
     /// To be called before `policy` takes effect. A server that stays keeps its state.
@@ -63,6 +72,8 @@ impl Upstreams {
         for fleet in fleets.values().filter(|_| fleets.len() <= MAX_PREPARED_APPS) {
             fleet.stats();
         }
+        let mut former = self.former.lock();
+        former.clear();
         for (name, fleet) in old {
             let kept = fleets.get(&name).map(|fleet| &fleet.app.upstreams);
             for address in &fleet.app.upstreams {
@@ -70,8 +81,10 @@ impl Upstreams {
                     series.forget_server(&name, &address.to_string());
                 }
             }
-            if kept.is_none() {
-                series.forget_app(&name);
+            match kept {
+                None => series.forget_app(&name),
+                Some(kept) if *kept != fleet.app.upstreams => _ = former.insert(name, fleet),
+                Some(_) => {}
             }
         }
     }

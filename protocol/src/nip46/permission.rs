@@ -25,7 +25,7 @@ pub const KEY_METHODS: [&str; 6] = [
     "nip44_get_key",
 ];
 /// Whoever can sign these can log in as the key, or speak as its signer.
-const NAMED_ONLY: [u16; 3] = [CLIENT_AUTH, HTTP_AUTH, KIND];
+const NAMED_ONLY: [u16; 4] = [CLIENT_AUTH, HTTP_AUTH, crate::blossom::KIND, KIND];
 
 /// Enough for 5,000 follows, each with a relay and a name.
 const MAX_PARAMS: usize = 768 * 1024;
@@ -210,7 +210,8 @@ mod tests {
 
     #[test]
     fn kinds_that_log_in_must_be_named() {
-        for kind in ["sign_event:22242", "sign_event:27235", "sign_event:24133"] {
+        for kind in ["sign_event:22242", "sign_event:24242", "sign_event:27235", "sign_event:24133"]
+        {
             assert!(!allows("sign_event", kind, kind));
             assert!(allows(kind, "sign_event", kind));
         }

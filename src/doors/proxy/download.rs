@@ -4,19 +4,22 @@ use std::io;
 use std::pin::Pin;
 use std::rc::Rc;
 use std::task::{Context, Poll, ready};
+use std::time::Duration;
 
 use actix_web::body::{BodySize, MessageBody};
 use bytes::Bytes;
 use turnstr_actors::observe::Failure;
 use turnstr_protocol::web::framing::Framing;
 
-use super::pool::Lease;
+use super::pool::{Connection, Lease};
 use crate::guard::Stream;
 use crate::http::Wire;
 
 pub(super) struct Download {
     size: BodySize,
     framing: Framing,
+    /// For each piece of a body with a length. Any other may be a stream that is quiet for long.
+    patience: Duration,
     /// Until the app has sent it all.
     source: Option<(Rc<Lease>, Option<Rc<Stream>>)>,
 }
@@ -28,8 +31,9 @@ impl Download {
         framing: Framing,
         lease: Rc<Lease>,
         watched: Option<Rc<Stream>>,
+        patience: Duration,
     ) -> Self {
-        let mut download = Self { size, framing, source: Some((lease, watched)) };
+        let mut download = Self { size, framing, patience, source: Some((lease, watched)) };
         download.let_go_if_whole();
         download
     }
@@ -72,11 +76,20 @@ impl MessageBody for Download {
         mut self: Pin<&mut Self>,
         context: &mut Context<'_>,
     ) -> Poll<Option<io::Result<Bytes>>> {
-        let Self { source: Some((lease, _)), framing, .. } = &mut *self else {
+        let Self { source: Some((lease, _)), framing, size, patience } = &mut *self else {
             return Poll::Ready(None);
         };
-        let piece =
-            ready!(lease.with(|connection| poll_piece(framing, &mut connection.wire, context))?);
+        let piece = ready!(lease.with(|Connection { wire, alarm }| {
+            match poll_piece(framing, wire, context) {
+                Poll::Pending if *size != BodySize::Stream && lease.is_sent.get() => {
+                    alarm.poll_stalled(context, *patience).map(Err)
+                }
+                piece => {
+                    alarm.note_progress();
+                    piece
+                }
+            }
+        })?);
         if let Err(error) = &piece {
             lease.server().failed(Failure::Answer, &format_args!("its answer broke off: {error}"));
         }

@@ -145,7 +145,7 @@ async fn attempt(
         has_heard: false,
     };
     let reply = poll_fn(|context| sending.poll(context)).await?;
-    lease.keeps_alive.set(reply.keeps_alive);
+    lease.keeps_alive.set(reply.keeps_alive && !passage.is_last());
     if let Some(upload) = sending.upload {
         request
             .link
@@ -177,7 +177,10 @@ impl Sending<'_> {
                 self.upload = None;
             }
             if let Poll::Ready(reply) = self.poll_reply(context) {
-                return Poll::Ready(reply);
+                return Poll::Ready(reply.map_err(|miss| match miss {
+                    Miss::Unanswered if self.is_starved() => Miss::Refused(bad_gateway()),
+                    miss => miss,
+                }));
             }
         }
         // The time runs from the last piece of the request that the app took.
@@ -185,8 +188,13 @@ impl Sending<'_> {
         ready!(
             self.lease.with(|it| it.alarm.poll_at(context, deadline)).map_err(Miss::Unconnected)?
         );
-        let is_starved = self.upload.as_ref().is_some_and(|upload| upload.is_starved);
+        let is_starved = self.is_starved();
         Poll::Ready(Err(if is_starved { Miss::Refused(gateway_timeout()) } else { Miss::Late }))
+    }
+
+    /// Whether the app is waiting for the client.
+    fn is_starved(&self) -> bool {
+        self.upload.as_ref().is_some_and(|upload| upload.is_starved)
     }
 
     /// The body is touched only once the head has gone, so that a request that was never sent is whole.

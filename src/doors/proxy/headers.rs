@@ -14,7 +14,9 @@ use crate::guard::{Body, mapped, told};
 use crate::http::Request;
 
 /// What a client may not say in any spelling: the gateway says it, or some apps take it for the path.
-const REPLACED: [&str; 8] = [
+const REPLACED: [&str; 10] = [
+    "content-length",
+    "transfer-encoding",
     "x-turnstr-authorization",
     "x-original-uri",
     "x-request-id",
@@ -92,6 +94,9 @@ pub(super) fn outgoing(request: &Request, passage: &Passage, server: &Upstream) 
             push_header(&mut head, b"transfer-encoding", b"chunked")
         }
         None => {}
+    }
+    if passage.is_last() {
+        push_header(&mut head, b"connection", b"close");
     }
     head.extend_from_slice(b"\r\n");
     head

@@ -45,6 +45,16 @@ pub(super) struct Passage<'a> {
     pub changes: Changes,
 }
 
+impl Passage<'_> {
+    /// An app that leaves a body unread would take it for the next request, with any identity in it.
+    /// So a stranger's body, or one that no app expects, is the last thing on its connection.
+    fn is_last(&self) -> bool {
+        let is_odd =
+            || matches!(self.visit.method, "GET" | "HEAD" | "OPTIONS" | "TRACE" | "DELETE");
+        self.visit.body == Body::Present && (self.pass.identity.is_none() || is_odd())
+    }
+}
+
 /// How what the app is sent differs from what came.
 #[derive(Default)]
 pub(super) enum Changes {
@@ -126,7 +136,10 @@ impl Proxy {
         }
         let (Reply { response, size, framing, .. }, watched) = (reply, passage.watched.clone());
         if response.status() != 101 {
-            return Ok(response.set_body(Download::new(size, framing, lease, watched).boxed()));
+            let patience = request.settings().proxy.response_timeout.0;
+            return Ok(
+                response.set_body(Download::new(size, framing, lease, watched, patience).boxed())
+            );
         }
         let app = lease.take_wire().filter(|_| request.opens_websocket());
         tunnel::open(request, response, app.ok_or_else(bad_gateway)?, watched)
@@ -147,7 +160,7 @@ pub fn visit<'a>(request: &'a Request, app: &'a Arc<App>, origin: &'a Origin) ->
 }
 
 fn expect_forwardable(request: &Request, Visit { method, target, .. }: &Visit) -> Answer<()> {
-    if !target.starts_with('/') || *method == "CONNECT" {
+    if !target.starts_with('/') || method.eq_ignore_ascii_case("CONNECT") {
         return Err(Code::Malformed.because("the request's target must be a path"));
     }
     // A check sent with the app's Host would reach the app, whose 200 the proxy would take for an allow.

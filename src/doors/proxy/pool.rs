@@ -2,13 +2,15 @@
 
 use std::cell::{Cell, RefCell};
 use std::collections::VecDeque;
+use std::future::poll_fn;
 use std::io;
 use std::rc::Rc;
 use std::sync::Arc;
-use std::task::{Context, Waker};
 use std::time::Duration;
 
 use foldhash::HashMap;
+use futures_util::FutureExt;
+use tokio::task::coop::unconstrained;
 use tokio::time::{Instant, sleep, timeout};
 use turnstr_actors::net::dial_upstream;
 use turnstr_actors::upstreams::{Fleet, Server, Upstreams};
@@ -74,8 +76,7 @@ impl Pools {
         if let Some(choice) = known.filter(|choice| Arc::ptr_eq(&choice.fleet.app, app)) {
             return Some(choice.clone());
         }
-        let (fleet, known) =
-            (self.upstreams.fleet(&app.name)?, known.map_or(&[][..], |it| &it.pools));
+        let (fleet, known) = (self.upstreams.fleet(app)?, known.map_or(&[][..], |it| &it.pools));
         let pool = |server: &Arc<Server>| match known
             .iter()
             .find(|pool| Arc::ptr_eq(&pool.server, server))
@@ -99,7 +100,7 @@ impl Pools {
                     used.elapsed() < IDLE_TIMEOUT && connection.is_quiet()
                 });
             }
-            self.upstreams.fleet(name).is_some()
+            self.upstreams.has(name)
         });
     }
 }
@@ -122,8 +123,9 @@ impl Choice {
 impl Connection {
     /// A server that has closed, or sent what nobody asked for, gets no other request on it.
     fn is_quiet(&mut self) -> bool {
-        self.wire.early.is_empty()
-            && self.wire.poll_fill(&mut Context::from_waker(Waker::noop())).is_pending()
+        // A task that has used up its turn would find every socket quiet.
+        let look = unconstrained(poll_fn(|context| self.wire.poll_fill(context)));
+        look.now_or_never().is_none() && self.wire.early.is_empty()
     }
 }
 

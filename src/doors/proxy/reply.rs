@@ -70,11 +70,16 @@ impl Reply {
             Some(length) => (BodySize::Sized(length), Framing::sized(length)),
             None => (BodySize::Stream, Framing::UntilClose),
         };
+        // Some apps send the body that they declare even where none belongs.
+        let declares_body = is_chunked || length.is_some_and(|length| length > 0);
+        let may_trail =
+            if is_head { length != Some(0) } else { declares_body && framing == Framing::End };
         let (framing, connection) =
             (if is_head { Framing::End } else { framing }, all("connection").collect::<Vec<_>>());
         let keeps_alive = (head.version == Some(1) || lists(&connection, "keep-alive"))
             && !lists(&connection, "close")
             && framing != Framing::UntilClose
+            && !may_trail
             // With both, the app itself may be of two minds about where its answer ends.
             && !(is_chunked && length.is_some());
         // The values share one copy.

@@ -18,7 +18,7 @@ const MAX_DOCUMENT: usize = 256 * 1024;
 pub(super) async fn answer(request: &Request<'_>, Visit { app, origin, .. }: &Visit<'_>) -> Answer {
     request.charge_address().await?;
     let settings = &request.settings().proxy;
-    let fleet = request.gateway().upstreams.fleet(&app.name).ok_or_else(bad_gateway)?;
+    let fleet = request.gateway().upstreams.fleet(app).ok_or_else(bad_gateway)?;
     let server =
         fleet.servers.iter().min_by_key(|server| !server.is_up()).ok_or_else(bad_gateway)?;
     let question = hyper::Request::get("/")

@@ -3,17 +3,19 @@
 use std::cell::RefCell;
 use std::rc::Rc;
 use std::task::{Context, Poll, ready};
+use std::time::Duration;
 
 use actix_http::error::{ParseError, PayloadError};
 use actix_http::h1::{Codec, Message, MessageType};
-use actix_http::{Payload, Request, ServiceConfig};
+use actix_http::{Payload, Request};
 use actix_web::http::StatusCode;
 use bytes::{Bytes, BytesMut};
 use tokio_util::codec::Decoder;
 use turnstr_actors::net::Io;
 use turnstr_protocol::web::framing::escape_request_line;
 
-use crate::http::{Stir, Wire};
+use crate::http::{Alarm, Stir, Wire};
+use crate::server::service::Service;
 
 /// How much is read ahead while a request is answered, so as to notice that its client has gone.
 const MAX_EARLY: usize = 16 * 1024;
@@ -42,12 +44,15 @@ pub(super) struct Inbound {
     body: Body,
     /// What is unsent of an interim answer that the client waits for.
     invitation: Option<&'static [u8]>,
+    /// While nothing more is read, a client that has left would go unnoticed. That lasts only so long.
+    crammed: (Alarm, Duration),
 }
 
 impl Inbound {
-    pub fn new(stream: Box<dyn Io>, config: &ServiceConfig) -> Shared {
-        let (wire, codec) = (Wire::new(stream), Codec::new(config.clone()));
-        Rc::new(Self { wire, codec, body: Body::Over, invitation: None }.into())
+    pub fn new(stream: Box<dyn Io>, service: &Service) -> Shared {
+        let (wire, codec) = (Wire::new(stream), Codec::new(service.config.clone()));
+        let crammed = (Alarm::default(), service.idle_timeout);
+        Rc::new(Self { wire, codec, body: Body::Over, invitation: None, crammed }.into())
     }
 
     pub fn take_wire(&mut self) -> Wire {
@@ -93,6 +98,7 @@ impl Inbound {
     }
 
     fn with_body(&mut self, mut request: Request, shared: &Shared) -> Request {
+        self.crammed.0.note_progress();
         match self.codec.message_type() {
             MessageType::None => self.body = Body::Over,
             // What follows a handshake is no longer HTTP, whatever the answer.
@@ -113,7 +119,10 @@ impl Inbound {
     /// The next piece of the body that has come already.
     fn piece(&mut self) -> Option<Bytes> {
         match (self.body == Body::Coming).then(|| self.codec.decode(&mut self.wire.early))? {
-            Ok(Some(Message::Chunk(Some(piece)))) => return Some(piece),
+            Ok(Some(Message::Chunk(Some(piece)))) => {
+                self.crammed.0.note_progress();
+                return Some(piece);
+            }
             Ok(Some(Message::Chunk(None))) => self.body = Body::Over,
             Ok(None) => {}
             _ => self.body = Body::Broken,
@@ -158,9 +167,11 @@ impl Inbound {
             }
             self.invitation = None;
         }
+        let (alarm, patience) = &mut self.crammed;
         if self.wire.early.len() >= MAX_EARLY {
-            return Poll::Pending;
+            return alarm.poll_stalled(context, *patience).map(|_| Stir::Left);
         }
+        alarm.note_progress();
         let read = ready!(self.wire.poll_fill(context));
         Poll::Ready(if matches!(read, Ok(1..)) { Stir::SentMore } else { Stir::Left })
     }

@@ -19,7 +19,7 @@ use turnstr_actors::net::Io;
 
 use self::inbound::{Arrival, Inbound, Shared};
 use self::outbound::{Asked, Outbound};
-use super::service::{LINGER, Service};
+use super::service::{LINGER, Service, linger};
 use crate::http::{Alarm, Link, Peer, Wire};
 
 enum Ending {
@@ -39,7 +39,7 @@ struct Connection<'a> {
 }
 
 pub(super) async fn serve(service: &Service, stream: Box<dyn Io>, peer: Peer) {
-    let (link, inbound) = (Link::new(peer).await, Inbound::new(stream, &service.config));
+    let (link, inbound) = (Link::new(peer).await, Inbound::new(stream, service));
     let mut connection = Connection { service, link, inbound, alarm: Alarm::default() };
     let ending = connection.run().await;
     let Connection { link, inbound, alarm, .. } = connection;
@@ -51,15 +51,15 @@ pub(super) async fn serve(service: &Service, stream: Box<dyn Io>, peer: Peer) {
             let heir = heir(wire);
             link.carry(pin!(futures_util::FutureExt::map(heir, Some)), |_| Poll::Pending).await;
         }
-        (ending, _) => _ = Box::pin(timeout(LINGER, close(wire, ending))).await,
+        (ending, _) => Box::pin(close(wire, ending)).await,
     }
 }
 
-/// To close with bytes unread would reset the connection, and could lose the last answer.
-async fn close(mut wire: Wire, ending: Ending) -> std::io::Result<()> {
-    wire.stream.shutdown().await?;
-    while matches!(ending, Ending::Answered) && wire.discard().await {}
-    Ok(())
+async fn close(mut wire: Wire, ending: Ending) {
+    if let (Ok(Ok(())), Ending::Answered) = (timeout(LINGER, wire.stream.shutdown()).await, ending)
+    {
+        linger(wire).await;
+    }
 }
 
 impl Connection<'_> {

@@ -18,13 +18,13 @@ use turnstr_actors::net::Io;
 
 use self::outlet::{Outlet, Piece};
 use self::stream::Fate;
-use super::service::{LINGER, Service};
+use super::service::{LINGER, Service, linger};
 use crate::http::{Alarm, Peer, Wire};
 
 const MAX_STREAMS: usize = 128;
 const MAX_HEAD: u32 = 64 * 1024;
 /// How much of their bodies one stream, and all together, may send ahead of what has been taken.
-const STREAM_WINDOW: u32 = 512 * 1024;
+const STREAM_WINDOW: u32 = 256 * 1024;
 const CONNECTION_WINDOW: u32 = 2 << 20;
 /// How much of one answer waits for the socket.
 const SEND_BUFFER: usize = 32 * 1024;
@@ -34,10 +34,8 @@ const RESET_EVERY: Duration = Duration::from_millis(20);
 
 pub(super) async fn serve(service: &Service, mut stream: Box<dyn Io>, peer: Peer) {
     if run(service, &mut stream, peer).await {
-        // A slow reader still sends window updates. Left unread, they would reset the connection.
-        let mut wire = Wire::new(stream);
-        let linger = async { while timeout(LINGER, wire.discard()).await == Ok(true) {} };
-        let _ = timeout(service.idle_timeout, linger).await;
+        // A slow reader still sends window updates.
+        linger(Wire::new(stream)).await;
     }
 }
 
