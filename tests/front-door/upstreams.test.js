@@ -25,7 +25,8 @@ test("a server that is busy with a request is passed over", async (t) => {
   const { send, whoAnswers } = await balancerFor(t, servers, {}, { server: { workers: 1 } });
   const answer = send("/held");
   await waitFor(() => held.length);
-  assert.deepEqual(await whoAnswers(10), { [servers[0].requests.length ? "b" : "a"]: 10 });
+  const free = servers[0].requests.length ? "b" : "a";
+  assert.deepEqual(await whoAnswers(10), { [free]: 10 });
   held[0].end();
   await answer;
 });
