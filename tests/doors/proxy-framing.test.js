@@ -329,8 +329,8 @@ test("a body with a broken chunk never reaches the app as a whole one", async ()
   assert.deepEqual(bodies, []);
 });
 
-test("CONNECT and OPTIONS * reach no app", async () => {
-  for (const start of [`CONNECT ${new URL(wiki.origin).host}`, "OPTIONS *"]) {
+test("CONNECT, in any case, and OPTIONS * reach no app", async () => {
+  for (const start of [`CONNECT ${new URL(wiki.origin).host}`, "connect /", "Connect /", "OPTIONS *"]) {
     const [{ status, headers }] = await unseen(() => exchange(head(start, CLOSE)));
     assert.deepEqual([status, headers["x-turnstr-error"]], [400, "MALFORMED"], start);
   }

@@ -7,7 +7,7 @@ import { test } from "node:test";
 import { WebSocketServer } from "ws";
 import { startSite } from "../support/fronts.js";
 import { assertOk, assertRefused, request } from "../support/http.js";
-import { freePort, sleep, waitFor } from "../support/process.js";
+import { freePort, sleep, startServer, waitFor } from "../support/process.js";
 import { listen, loopbackCertificate } from "../support/relays.js";
 import { open, openSocket } from "../support/streams.js";
 
@@ -55,6 +55,33 @@ test("a write whose connection breaks is not sent twice", async (t) => {
     app.requests.map((incoming) => incoming.url),
     ["/", "/pay"],
   );
+});
+
+test("a body that Python's server leaves unread is not run as a second request", async (t) => {
+  const program = `
+import sys
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+class Handler(BaseHTTPRequestHandler):
+    protocol_version = "HTTP/1.1"
+    def do_GET(self):
+        print(self.command, self.path)
+        self.send_response(204)
+        self.end_headers()
+    do_POST = do_GET
+    def finish(self):
+        if self.raw_requestline: print("closed")
+ThreadingHTTPServer(("127.0.0.1", int(sys.argv[1])), Handler).serve_forever()`;
+  const port = await freePort();
+  const python = await startServer("python3", ["-u", "-c", program, port], { port });
+  t.after(() => python.kill());
+  const { url } = await proxyTo(t, { upstream: `http://127.0.0.1:${port}` });
+  const body = "GET /smuggled HTTP/1.1\r\nX-Nostr-Pubkey: spoofed\r\n\r\n";
+  for (const method of ["GET", "POST"]) {
+    python.stdout = "";
+    assert.equal((await request(url, { method, body })).status, 204);
+    await python.until(() => /closed\n|smuggled/.test(python.stdout), "be done with the connection");
+    assert.equal(python.stdout, `${method} /\nclosed\n`);
+  }
 });
 
 test("a silent upstream is 504, and is hung up on", async (t) => {

@@ -122,6 +122,12 @@ test("every spelling of an identity header is removed", async () => {
     assert.ok(!(await seen("/public", { headers: { ...headers, cookie } })).rawHeaders.includes("spoofed"));
 });
 
+test("a length or a coding that is spelled with an underscore is removed", async () => {
+  const headers = { Content_Length: "spoofed", transfer_encoding: "spoofed" };
+  for (const body of [undefined, "text"])
+    assert.ok(!(await seen("/", { headers, body })).rawHeaders.includes("spoofed"));
+});
+
 test("a client's word on its address is dropped in every form, and a trusted proxy's is kept", async () => {
   const claimed = {
     "x-forwarded-for": "192.0.2.1",

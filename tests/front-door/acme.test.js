@@ -72,6 +72,15 @@ describe("ACME", { concurrency: true }, () => {
     assert.deepEqual(validated, ["auth.test", "blog.test", "elsewhere.test", "wiki.test"]);
   });
 
+  test("a host whose file has expired gets an order, and shows what is issued", async (t) => {
+    const { gateway, pebble, url } = await prepare(t);
+    const certificates = [install(gateway, "old", await issue(["auth.test"], { days: -1 }))];
+    await gateway.configure({ tls: { certificates } }).start();
+    const { validTo } = await certified(pebble, url);
+    await measured(gateway, EXPIRY, { host: "auth.test", source: "acme" }, Date.parse(validTo) / 1000);
+    assert.equal(pebble.orders(), 1);
+  });
+
   test("a restart serves the stored certificate at once, with Pebble gone, and the store has no key in the clear", async (t) => {
     const { gateway, pebble, url } = await prepare(t);
     await gateway.configure({ log: { level: "trace" } }).start();

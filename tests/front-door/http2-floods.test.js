@@ -1,7 +1,7 @@
 // One HTTP/2 connection that asks too much. It is bounded or sent away, and others are served.
 import assert from "node:assert/strict";
 import { after, afterEach, test } from "node:test";
-import { PUBLIC, startDoor } from "../support/door.js";
+import { PUBLIC, doorFor, startDoor } from "../support/door.js";
 import { FLAG, TYPE, block, data, fieldsOf, frame, headers, openFrames, reset } from "../support/frames.js";
 import { unseen } from "../support/front-world.js";
 import { assertOk } from "../support/http.js";
@@ -42,6 +42,28 @@ test("streams over the announced number are refused, and the others served", asy
   for (const stream of streams.slice(0, STREAMS)) assert.equal(await link.outcome(stream), 200);
   assert.equal(await link.ask(fieldsOf(wiki.origin)), 200);
 });
+
+for (const [cap, share] of [
+  [4, 256],
+  [300, 300],
+]) {
+  test(`an address that may have ${cap} connections has ${share} streams beyond their first, and another has its own`, async (t) => {
+    const settings = { server: { ...server, max_connections_per_ip: cap } };
+    const { apps } = await doorFor(t, { wiki: { ...PUBLIC, handler: () => {} } }, { settings });
+    const { origin, requests } = apps.wiki;
+    /** Opens a connection with 80 streams that get no answer, and gives how many of them reach the app. */
+    async function hold(from) {
+      const [link, earlier] = [await openFrames(t, origin, { from }), requests.length];
+      const streams = times(80, () => link.begin(fieldsOf(origin)));
+      const refused = () => streams.filter((stream) => link.resetOf(stream) === "REFUSED_STREAM").length;
+      await waitFor(() => requests.length - earlier + refused() === streams.length, "each to arrive or be refused");
+      return requests.length - earlier;
+    }
+    for (let i = 0; i < 4; i++) await hold();
+    assert.equal(requests.length, 4 + share);
+    assert.equal(await hold("127.0.0.3"), 80);
+  });
+}
 
 /** Opens streams and makes each end with `undo`, in bursts, until the gateway has had enough. */
 async function flood(link, { burst, undo, total = 5000 }) {

@@ -11,6 +11,7 @@ import { assertOk, assertRefused, race, rawRequest } from "../support/http.js";
 import { login, newKey, nip98, sha256 } from "../support/nostr.js";
 import { waitFor } from "../support/process.js";
 import { deadline, openClient, readAll } from "../support/tls.js";
+import { rawServerFor } from "../support/upstreams.js";
 
 const door = await startDoor({ wiki: PUBLIC, vault: {} });
 after(door.stop);
@@ -213,6 +214,17 @@ test("uploads that are refused, or that an app leaves unread, do not starve the 
   for (let i = 0; i < 16; i++) outgoing.write(body);
   await deadline(arrived, "the upload");
   assert.equal(assertOk(await client.request(wiki.origin, { body: "x".repeat(200_000) })).body.length, 200_000);
+});
+
+test("five uploads that stall leave room for a sixth body on their connection", async (t) => {
+  // While a handshake with the app is unanswered, nothing of a body is taken.
+  const silent = await rawServerFor(t, () => {});
+  const stalled = { ...PUBLIC, upstream: silent.url.replace("http:", "https:") };
+  const { apps } = await doorFor(t, { wiki: PUBLIC, stalled }, { settings: { proxy: { connect_timeout: "10m" } } });
+  const [client, body] = [await clientFor(t, apps.wiki.origin), "x".repeat(1_000_000)];
+  for (let i = 0; i < 5; i++) client.start(apps.stalled.origin, { method: "PUT" }).outgoing.write(body);
+  await waitFor(() => silent.sockets.length === 5, "the uploads to stall");
+  assert.equal(assertOk(await client.request(apps.wiki.origin, { body })).body.length, body.length);
 });
 
 test("Expect: 100-continue is answered", async (t) => {

@@ -3,7 +3,8 @@ import assert from "node:assert/strict";
 import { once } from "node:events";
 import { Readable, pipeline } from "node:stream";
 import { after, describe, test } from "node:test";
-import { PUBLIC, doorFor, prepareDoor } from "../support/door.js";
+import { promisify } from "node:util";
+import { PUBLIC, doorFor, follow, prepareDoor } from "../support/door.js";
 import { FLAG, PREFACE, TYPE, block, fieldsOf, frame, openFrames, widen } from "../support/frames.js";
 import { UPGRADES } from "../support/front-cases.js";
 import { assertOk, race, request } from "../support/http.js";
@@ -12,10 +13,10 @@ import { CLIENT, VERSIONS, connect, dial, openClient, readAll, secureRequest, se
 
 const TIMEOUT = 2000;
 const server = { request_timeout: "2s", idle_timeout: "2s" };
-const door = await prepareDoor({ wiki: PUBLIC }, { settings: { server } });
+const door = await prepareDoor({ wiki: PUBLIC, vault: {} }, { settings: { server } });
 after(door.stop);
 const { gateway } = door;
-const { wiki } = door.apps;
+const { wiki, vault } = door.apps;
 const PLAIN = `http://plain.test:${gateway.port}`;
 await gateway.configure({ apps: { wiki: { origins: [wiki.origin, PLAIN] } } }).start();
 
@@ -133,6 +134,24 @@ describe("time-outs", { concurrency: true }, () => {
       await closes(socket.resume());
     });
   }
+
+  test("a client that leaves a quiet answer behind more bytes than are read ahead is given up, and the app let go", async () => {
+    const client = await openClient(wiki.origin);
+    const { outgoing } = await follow(client, wiki);
+    client.socket.write("x".repeat(40_000), client.close);
+    await closes(outgoing);
+  });
+
+  test("a refused upload that keeps coming for seconds is not reset, and gets its answer", async (t) => {
+    const [socket, piece, count] = [await connect(vault.origin), Buffer.alloc(20_000), 30];
+    t.after(() => socket.destroy());
+    const write = promisify(socket.pause().write).bind(socket);
+    await write(
+      `PUT / HTTP/1.1\r\nHost: ${new URL(vault.origin).host}\r\nContent-Length: ${count * piece.length}\r\n\r\n`,
+    );
+    for (let i = 0; i < count; i++) await sleep(100, await write(piece));
+    assert.match(String(await readAll(socket)), /^HTTP\/1\.1 401 /);
+  });
 
   test("a stream whose window stays shut is cut, while another on its connection goes on", async (t) => {
     const [appEnd, link] = [endless("/shut"), await openFrames(t, wiki.origin)];

@@ -204,6 +204,18 @@ test("of two certificates for a name, one that has expired is not shown", async 
   }
 });
 
+for (const [name, dates] of Object.entries({ "has expired": { days: -1 }, "is not valid yet": { daysAhead: 1 } })) {
+  test(`a certificate that ${name} hides neither a valid wildcard nor a valid one for its name`, async (t) => {
+    const invalid = await issue(["auth.test", "wiki.team.test"], dates);
+    const settings = (gateway) => ({
+      tls: { certificates: Object.entries({ own, wildcard, invalid }).map((entry) => install(gateway, ...entry)) },
+    });
+    const { url, apps } = await doorFor(t, { wiki: { host: "wiki.team.test" } }, { settings });
+    assert.equal(await serialAt(apps.wiki.origin), serialOf(wildcard));
+    assert.equal(await serialAt(url), serialOf(own));
+  });
+}
+
 test("a certificate in the last quarter of its life is warned of", async (t) => {
   const { gateway, stop } = await prepareDoor();
   t.after(stop);

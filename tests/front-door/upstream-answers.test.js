@@ -48,20 +48,29 @@ const WHOLE = {
   "headers that HTTP/2 forbids": {
     bytes: `${ok("Connection: keep-alive", "Keep-Alive: timeout=60", "Proxy-Connection: keep-alive", "Upgrade: h2c", "TE: gzip", "Content-Length: 4")}text`,
   },
-  "a length, to HEAD": { method: "HEAD", bytes: ok("Content-Length: 4"), text: "", length: "4", reused: true },
-  "chunks announced, to HEAD": { method: "HEAD", bytes: ok(CHUNKED), text: "", reused: true },
-  "204 and a length": { bytes: lines("HTTP/1.1 204 No Content", "Content-Length: 4"), status: 204, text: "" },
+  "a length, to HEAD": { method: "HEAD", bytes: ok("Content-Length: 4"), text: "", length: "4", reused: false },
+  "a length of 0, to HEAD": { method: "HEAD", bytes: sized(""), text: "", length: "0", reused: true },
+  "no length, to HEAD": { method: "HEAD", bytes: ok(), text: "", reused: false },
+  "chunks announced, to HEAD": { method: "HEAD", bytes: ok(CHUNKED), text: "", reused: false },
+  "204 alone": { bytes: lines("HTTP/1.1 204 No Content"), status: 204, text: "", reused: true },
+  "304 alone": { bytes: lines("HTTP/1.1 304 Not Modified"), status: 304, text: "", reused: true },
+  "204 and a length": {
+    bytes: lines("HTTP/1.1 204 No Content", "Content-Length: 4"),
+    status: 204,
+    text: "",
+    reused: false,
+  },
   "304 and a length": {
     bytes: lines("HTTP/1.1 304 Not Modified", "Content-Length: 4"),
     status: 304,
     text: "",
-    reused: true,
+    reused: false,
   },
   "304 and chunks announced": {
     bytes: lines("HTTP/1.1 304 Not Modified", CHUNKED),
     status: 304,
     text: "",
-    reused: true,
+    reused: false,
   },
 };
 

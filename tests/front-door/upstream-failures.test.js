@@ -1,12 +1,13 @@
 // Servers that fail: which requests go to the next, which servers are set aside, and what the operator is told.
 import assert from "node:assert/strict";
+import { once } from "node:events";
 import { describe, test } from "node:test";
 import { keepDoing } from "../support/cluster.js";
 import { PUBLIC, doorFor, linesOf, logged, measured } from "../support/door.js";
 import { assertOk, assertRefused, race, tally } from "../support/http.js";
 import { newKey, nip98 } from "../support/nostr.js";
 import { freePort, sleep, startServer, waitFor } from "../support/process.js";
-import { openSocket } from "../support/streams.js";
+import { open, openSocket } from "../support/streams.js";
 import { VERSIONS, openClient } from "../support/tls.js";
 import { appFor, balancerFor, nowhere, rawServerFor, unixAppFor } from "../support/upstreams.js";
 
@@ -87,6 +88,30 @@ describe("setting aside", { concurrency: true }, () => {
     for (let i = 0; i < 3; i++) await assert.rejects(send());
     assert.equal(await failures(gateway, server, "answer"), 3);
     assert.equal(await gateway.metric("turnstr_upstream_up", of(server)), 0);
+  });
+
+  test("an answer with a length that stalls is cut and counted, and a quieter one in chunks is not", async (t) => {
+    const server = await appFor(t, "a");
+    let stream;
+    server.routes["/events"] = (_, outgoing) => (stream = outgoing).write("first, ");
+    server.routes["/stalled"] = (_, outgoing) => outgoing.writeHead(200, { "content-length": 9 }).write("text");
+    const { gateway, origin, send } = await balancerFor(t, [server], {}, { proxy: { response_timeout: "1s" } });
+    const [events] = await once(open(`${origin}/events`).end(), "response");
+    await assert.rejects(send("/stalled"), { code: "ECONNRESET" });
+    assert.equal(await failures(gateway, server, "answer"), 1);
+    await waitFor(() => server.requests.at(-1).socket.destroyed, "the app to be let go");
+    stream.end("last");
+    assert.equal((await events.toArray()).join(""), "first, last");
+  });
+
+  test("a server that hangs up on a client that withholds its body has not failed", async (t) => {
+    const server = await rawServerFor(t, (socket) => socket.end());
+    const { gateway, send } = await balancerFor(t, [server]);
+    for (let i = 0; i < 3; i++)
+      assertRefused(await send("/", { method: "PUT", headers: { "content-length": 4 } }), 502, "BAD_GATEWAY");
+    assert.equal(server.heads.length, 3);
+    assert.equal(await gateway.metric("turnstr_upstream_failures_total"), 0);
+    assert.equal(await gateway.metric("turnstr_upstream_up", of(server)), 1);
   });
 
   test("three time-outs in a row set a server aside, and none of those requests is repeated", async (t) => {
@@ -227,6 +252,25 @@ describe("repeating", { concurrency: 2 }, () => {
     }
     assert.equal(server.requests.length, 3);
   });
+
+  const sized = (text) => `HTTP/1.1 200 OK\r\nContent-Length: ${text.length}\r\n\r\n${text}`;
+  for (const [name, spoil] of Object.entries({
+    "are closed": (socket, done) => socket.end(done),
+    "hold stray bytes": (socket, done) => socket.write(sized("stray"), done),
+  })) {
+    test(`200 kept connections that ${name} are all found out before a write`, async (t) => {
+      const server = await rawServerFor(t, (socket, head) => head.startsWith("POST") && socket.write(sized("own")));
+      const { send } = await balancerFor(t, [server], {}, { server: { workers: 1 } });
+      const answers = race(200, () => send());
+      await waitFor(() => server.heads.length === 200, "the requests to arrive");
+      const kept = [...server.sockets];
+      for (const socket of kept) socket.write(sized(""));
+      assert.deepEqual(tally(await answers), { 200: 200 });
+      await Promise.all(kept.map((socket) => new Promise((resolve) => spoil(socket, resolve))));
+      assert.equal((await send("/", { body: "" })).text, "own");
+      await waitFor(() => kept.every((socket) => socket.destroyed), "them all to close");
+    });
+  }
 });
 
 test("one of two servers is killed under load, and no read fails", async (t) => {

@@ -1,11 +1,14 @@
 // Several servers for one app, while all is well: spreading, Unix sockets, their own names, and reloads.
 import assert from "node:assert/strict";
 import { test } from "node:test";
+import { newStores } from "../support/cluster.js";
 import { labelValues, measured } from "../support/door.js";
-import { assertOk, race } from "../support/http.js";
+import { assertOk, assertRefused, race } from "../support/http.js";
+import { bearer, login, newKey } from "../support/nostr.js";
 import { waitFor } from "../support/process.js";
+import { startPostgres } from "../support/stores.js";
 import { openSocket } from "../support/streams.js";
-import { appFor, balancerFor, unixAppFor } from "../support/upstreams.js";
+import { appFor, balancerFor, nowhere, rawServerFor, unixAppFor } from "../support/upstreams.js";
 
 test("requests are spread over TCP and Unix sockets, on connections that are reused", async (t) => {
   const servers = [await appFor(t, "a"), await appFor(t, "b"), await unixAppFor(t, "c")];
@@ -16,6 +19,29 @@ test("requests are spread over TCP and Unix sockets, on connections that are reu
   await measured(gateway, "turnstr_upstream_requests_total", { app: "wiki", result: "ok" }, 90);
   await measured(gateway, "turnstr_upstream_duration_seconds_count", { app: "wiki" }, 90);
   await measured(gateway, "turnstr_upstream_up", { app: "wiki" }, 3);
+});
+
+test("a stranger's body, or one that no app expects, is the last on its connection, and a user's POST is not", async (t) => {
+  let used;
+  // It answers once it has the body, and never hangs up.
+  const server = await rawServerFor(t, (socket, text) => {
+    const answer = () => (used = socket).write("HTTP/1.1 200 OK\r\nContent-Length: 0\r\n\r\n");
+    if (text.endsWith("text")) answer();
+    else socket.once("data", answer);
+  });
+  const { gateway, send } = await balancerFor(t, [server], {}, { server: { workers: 1 } });
+  const user = bearer((await login(gateway, newKey(), { app: "wiki" })).access_token);
+  async function upload(method, headers) {
+    assertOk(await send("/", { method, headers, body: "text" }));
+    return { socket: used, saysClose: /^connection: close\r$/im.test(server.heads.at(-1)) };
+  }
+  const unexpected = ["GET", "HEAD", "OPTIONS", "TRACE", "DELETE"].map((method) => [method, user]);
+  for (const [method, headers] of [["POST"], ["PUT"], ...unexpected]) {
+    const [last, next] = [await upload(method, headers), await upload("POST", user)];
+    assert.deepEqual([last.saysClose, next.socket === last.socket], [true, false], method);
+  }
+  const [first, second] = [await upload("POST", user), await upload("POST", user)];
+  assert.deepEqual([first.saysClose, second.socket === first.socket], [false, true]);
 });
 
 test("a server that is busy with a request is passed over", async (t) => {
@@ -112,4 +138,25 @@ test("a reload changes the servers, lets a request under way finish, and drops t
     (await gateway.metrics()).filter(({ name }) => name.startsWith("turnstr_upstream_")),
     [],
   );
+});
+
+test("while a reload changes both rules and servers, the old rules lead only to the old servers", async (t) => {
+  const [old, guarded, postgres] = [
+    await appFor(t, "old"),
+    await appFor(t, "guarded"),
+    await startPostgres({ auth: "trust" }),
+  ];
+  t.after(() => postgres.stop());
+  const store = { ...(await newStores(t, postgres)).store, timeout: "1m" };
+  const { gateway, send, whoAnswers } = await balancerFor(t, [old], {}, { store });
+  // A new list is looked up in the database, and that holds the reload between its servers and its rules.
+  const groups = { friends: { follows: newKey().npub, relays: [(await nowhere()).url.replace("http:", "ws:")] } };
+  postgres.freeze();
+  const reloaded = gateway.reload({ groups, apps: { wiki: { upstream: [guarded.url], rules: [] } } });
+  await measured(gateway, "turnstr_upstream_up", { upstream: guarded.url }, 1);
+  assert.deepEqual(await whoAnswers(5), { old: 5 });
+  postgres.thaw();
+  assert.ok(await reloaded);
+  assertRefused(await send(), 401, "UNAUTHENTICATED");
+  assert.equal(guarded.requests.length, 0);
 });

@@ -2,11 +2,13 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
 import { decodeJwt } from "jose";
+import { operate } from "../support/cluster.js";
 import { gatewayFor, startGateway } from "../support/gateway.js";
 import { assertOk, assertRefused, race } from "../support/http.js";
 import { bearer, login, newKey, now, tryLogin } from "../support/nostr.js";
 import { sleep, waitFor } from "../support/process.js";
 import { assertSignedIn, assertSignedOut, refresh, tamper } from "../support/sessions.js";
+import { nowhere } from "../support/upstreams.js";
 
 const gateway = await startGateway({
   tokens: { refresh_grace: "1m" },
@@ -122,6 +124,33 @@ test("an ended session cannot end the account's others", async () => {
   assertOk(await logout(bearer(ended.access_token)));
   assertRefused(await logout(bearer(ended.access_token), { all: true }), 401, "REVOKED");
   await assertSignedIn(gateway, live);
+});
+
+for (const protocol of ["relay", "blossom"]) {
+  test(`a ${protocol} app's session can end itself, but not all`, async (t) => {
+    const app = { origins: ["https://app.example"], allow: ["*"], protocol, upstream: (await nowhere()).url };
+    const guarding = await gatewayFor(t, { apps: { app } });
+    const other = await login(guarding);
+    const grant = await login(guarding, other.key, { app: "app" });
+    const end = (body) => guarding.post("/v1/logout", body, { headers: bearer(grant.access_token) });
+    assertRefused(await end({ all: true }), 403, "FORBIDDEN");
+    assertOk(await refresh(guarding, grant));
+    assertOk(await end({}));
+    assertRefused(await refresh(guarding, grant), 401, "REVOKED");
+    await assertSignedIn(guarding, other);
+  });
+}
+
+test("a banned key's logout is refused, but ends that session for good, and no other", async () => {
+  for (const body of [{}, { all: true }]) {
+    const ended = await login(gateway);
+    const kept = await login(gateway, ended.key);
+    await operate(gateway, "PUT", `/admin/bans/${ended.pubkey}`, {});
+    assertRefused(await logout({ cookie: ended.cookie }, body), 403, "FORBIDDEN");
+    await operate(gateway, "DELETE", `/admin/bans/${ended.pubkey}`);
+    await assertSignedOut(gateway, ended);
+    await assertSignedIn(gateway, kept);
+  }
 });
 
 test("a bad logout or refresh request changes nothing", async () => {

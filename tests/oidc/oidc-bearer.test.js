@@ -9,6 +9,7 @@ import { startGateway } from "../support/gateway.js";
 import { assertOk, assertRefused, request } from "../support/http.js";
 import { bearer, login, newKey } from "../support/nostr.js";
 import { clientApp, clientsOf, unsigned, withClaims } from "../support/oidc.js";
+import { waitFor } from "../support/process.js";
 import { assertSignedIn } from "../support/sessions.js";
 import { openSocket } from "../support/streams.js";
 import { asUser } from "../support/token-holders.js";
@@ -115,4 +116,19 @@ test("an app that is a client no longer takes its tokens no longer", async () =>
   const { access_token } = await chat.signIn();
   assert.ok(await gateway.reload({ apps: { chat: { oidc: undefined } } }));
   assert.equal(await present(access_token, "http://chat.test/"), "401 BAD_TOKEN");
+});
+
+test("a reload that takes an app's oidc away closes a socket that its token opened, and not a cookie's", async (t) => {
+  const { access_token, user } = await wiki.signIn();
+  const { cookie } = await login(gateway, user.key, { app: "wiki" });
+  const kept = await openSocket(`${WIKI}/`, { headers: { cookie } });
+  const cut = await openSocket(`${WIKI}/`, { headers: bearer(access_token) });
+  for (const { socket, next } of [kept, cut]) {
+    t.after(() => socket.terminate());
+    await next();
+  }
+  assert.ok(await gateway.reload({ apps: { wiki: { oidc: undefined } } }));
+  await waitFor(() => cut.socket.readyState === cut.socket.CLOSED, "the socket to close");
+  kept.socket.send("still here");
+  assert.equal(String(await kept.next()), "still here");
 });

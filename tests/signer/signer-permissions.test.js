@@ -46,6 +46,12 @@ describe("without owners", () => {
     assertError(await client.call("sign_event", ['{"kind":1,"kind":27235,"created_at":1,"tags":[],"content":""}']));
   });
 
+  test("a Blossom token is signed only if its kind is allowed by number", async (t) => {
+    const allowed = async (permission) => paired(await gatewayFor(t, hosting(key, { permissions: [permission] })));
+    assertError(await (await allowed("sign_event")).sign(24242), /sign_event:24242/);
+    assertSigned(await (await allowed("sign_event:24242")).sign(24242), key);
+  });
+
   test("what a client asks for only narrows, and connecting again does not widen it", async (t) => {
     const client = await paired(
       await gatewayFor(t, hosting(key, { permissions: ["sign_event:1", "sign_event:7"] })),

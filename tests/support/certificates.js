@@ -12,13 +12,17 @@ const KEYS = { ec: ["ec", "-pkeyopt", "ec_paramgen_curve:P-256"], rsa: ["rsa:204
 
 /**
  * Gives `{cert, key, file, keyFile}`. Without an `issuer` it signs itself, and without `extensions` it is
- * of X.509's first version. With `days` below zero it has expired.
+ * of X.509's first version. With `days` below zero it has expired, and with `daysAhead` it is not valid yet.
  */
-export async function certificate(name, { issuer, extensions, days = 2, type = "ec", digest = "sha256" } = {}) {
+export async function certificate(
+  name,
+  { issuer, extensions, days = 2, daysAhead, type = "ec", digest = "sha256" } = {},
+) {
   const cwd = tempDir();
   const [file, keyFile] = ["cert.pem", "key.pem"].map((each) => path.join(cwd, each));
+  const [command, ...first] = daysAhead ? ["faketime", "-f", `+${daysAhead}d`, "openssl"] : ["openssl"];
   async function openssl(...args) {
-    const { code, output } = await run("openssl", args.flat(), { cwd });
+    const { code, output } = await run(command, [first, ...args].flat(), { cwd });
     assert.equal(code, 0, output);
   }
   await openssl("req", "-newkey", KEYS[type], "-nodes", "-subj", `/CN=${name}`, "-keyout", keyFile, "-out", "request");
