@@ -54,11 +54,11 @@ impl Certified {
         self.expires_at - self.lifetime() / 3
     }
 
-    /// Whether it should have been renewed by now, whoever does that.
     pub(super) fn is_valid(&self, now: Unix) -> bool {
         (self.begins_at..=self.expires_at).contains(&now)
     }
 
+    /// Whether it should have been renewed by now, whoever does that.
     pub fn is_overdue(&self, now: Unix) -> bool {
         now + (self.lifetime() / 4).min(21 * DAY) > self.expires_at
     }
