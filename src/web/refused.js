@@ -9,12 +9,22 @@ const MAX_RETURN_URL = 4096;
 const card = byId("refusal");
 const status = Number(card.dataset.status);
 const [npub, contact] = ["npub", "contact"].map((id) => document.getElementById(id));
+const explanation = card.querySelector(".intro p");
 const alertRegion = el("div", { role: "alert" });
 const site = loadSite("/.turnstr/site").catch(() => null);
 
 npub?.closest(".well")?.append(copyButton("Copy", npub.textContent, npub));
 contact?.replaceChildren(...withLinks(contact.textContent));
+explanation?.replaceChildren(...withCode(explanation.textContent));
 card.append(alertRegion, el("div", { class: "stack" }, ...actions()));
+
+/**
+ * The gateway's messages put the names of fields and headers between backticks.
+ * @param {string} text
+ */
+function withCode(text) {
+  return text.split(/`([^`]+)`/).map((part, index) => (index % 2 === 0 ? part : el("code", {}, part)));
+}
 
 /** The likeliest way on comes first. */
 function actions() {
