@@ -45,5 +45,5 @@ mod vital;
 
 pub use error::StartError;
 pub use gateway::{Gateway, Health, SWEEP_EVERY, check_store_urls};
-pub use limiter::{Rulebook, Rules};
+pub use limiter::{HeldRules, Rulebook, Rules};
 pub use vital::{Halt, Vital};

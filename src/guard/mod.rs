@@ -22,7 +22,7 @@ pub use self::own::{
 pub use self::relay::{Guest, Patience, Ruling};
 pub use self::stream::Stream;
 pub use self::streams::Streams;
-pub use self::told::{mapped, told};
+pub use self::told::{Blanks, tell};
 pub use self::visit::{Body, Pass, Visit, exchange_of};
 use crate::http::{Answer, Request};
 

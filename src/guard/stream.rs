@@ -6,10 +6,10 @@ use std::sync::Arc;
 
 use actix_web::HttpRequest;
 use serde_json::json;
-use turnstr_actors::Rules;
 use turnstr_actors::account::takes_no_tokens;
 use turnstr_actors::observe::{Caller, Topic, Via};
 use turnstr_actors::session::{Identity, Standing};
+use turnstr_actors::{HeldRules, Rules};
 use turnstr_protocol::policy::Exchange;
 use turnstr_protocol::web::credential::Authorization;
 use turnstr_protocol::web::origin::Origin;
@@ -28,7 +28,7 @@ pub struct Stream {
     exchange: Exchange,
     identity: Option<Identity>,
     /// The last that permitted it.
-    rules: RefCell<Rc<Arc<Rules>>>,
+    rules: RefCell<HeldRules>,
     link: Weak<Link>,
     ended: OnceCell<Refusal>,
 }

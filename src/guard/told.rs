@@ -1,15 +1,16 @@
 //! What an app is told about its caller.
 
-use bytes::{Bytes, BytesMut};
+use bytes::BytesMut;
 use turnstr_actors::session::Identity;
 use turnstr_protocol::keys::pubkey;
-use turnstr_protocol::web::headers::Told;
+use turnstr_protocol::people::profile::Profile;
+use turnstr_protocol::policy::App;
+use turnstr_protocol::web::framing::push_header;
+use turnstr_protocol::web::headers::IDENTITY;
+use turnstr_protocol::web::user_headers::{Field, header_text};
 
 use super::{Pass, Visit};
 use crate::http::{Answer, Request};
-use turnstr_protocol::people::profile::Profile;
-use turnstr_protocol::policy::App;
-use turnstr_protocol::web::user_headers::{Field, header_text};
 
 /// What an app's mapped headers need beyond an identity.
 pub(super) struct User {
@@ -43,52 +44,65 @@ pub(super) async fn find_user(
     Ok(())
 }
 
-/// The app's mapped headers, from the values in `told`. They are empty where there is no user.
-pub fn mapped<'a>(
-    request: &'a Request,
-    app: &'a App,
-    pass: &'a Pass,
-    told: &'a Told<Bytes>,
-) -> impl Iterator<Item = (&'a str, Bytes)> {
-    let value = move |field| {
-        let (User { profile }, sessions) = (pass.user.as_ref()?, &request.gateway().sessions);
-        let account = pass.identity.as_ref()?.account;
-        Some(match field {
-            Field::Pubkey => told.pubkey.clone(),
-            Field::Npub => told.npub.clone(),
-            Field::Account => told.account.clone(),
-            Field::Groups => told.groups.clone(),
-            Field::Username => sessions.username(&account?).into(),
-            Field::Email => sessions.email(&account?).into(),
-            Field::Name => header_text(profile.as_ref()?.name.as_deref()?).into(),
-            Field::Nip05 => header_text(profile.as_ref()?.nip05.as_deref()?).into(),
-        })
-    };
-    app.headers.iter().map(move |(name, field)| (name.as_str(), value(*field).unwrap_or_default()))
+/// What becomes of a mapped header that has no value.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Blanks {
+    Sent,
+    LeftOut,
 }
 
-/// The values of the identity headers, cut from one allocation.
-pub fn told(request: &Request, pass: &Pass) -> Told<Bytes> {
-    let method = Bytes::from_static(request.caller.via.get().name().as_bytes());
-    let Some(identity @ Identity { pubkey, account, payload, .. }) = &pass.identity else {
-        return Told { method, ..Told::default() };
+/// Adds the app's mapped headers and the identity headers to `head`. No value can hold a line break.
+pub fn tell(request: &Request, app: &App, pass: &Pass, blanks: Blanks, head: &mut BytesMut) {
+    let method = request.caller.via.get().name().as_bytes();
+    let (mut hex, mut uuid, npub, groups, payload);
+    let values: [&[u8]; 6] = match &pass.identity {
+        None => [b"", b"", b"", b"", method, b""],
+        Some(identity) => {
+            (hex, uuid) = (hex::Buffer::<32>::new(), [0; 36]);
+            npub = pubkey::npub_bytes(&identity.pubkey);
+            groups = pass.policy(request).member(identity.person()).groups.join(",");
+            payload = identity.payload.map(|payload| payload.to_hex()).unwrap_or_default();
+            let account = identity.account.map(|it| &*it.hyphenated().encode_lower(&mut uuid));
+            let (key, account) =
+                (hex.format(identity.pubkey.as_bytes()), account.unwrap_or_default());
+            [
+                key.as_bytes(),
+                &npub,
+                account.as_bytes(),
+                groups.as_bytes(),
+                method,
+                payload.as_bytes(),
+            ]
+        }
     };
-    let mut buffer = BytesMut::with_capacity(256);
-    let mut cut = |text: &[u8]| {
-        buffer.extend_from_slice(text);
-        buffer.split().freeze()
-    };
-    Told {
-        pubkey: cut(hex::Buffer::<32>::new().format(pubkey.as_bytes()).as_bytes()),
-        npub: cut(&pubkey::npub_bytes(pubkey)),
-        account: account.map_or_else(Bytes::new, |account| {
-            cut(account.hyphenated().encode_lower(&mut [0; 36]).as_bytes())
-        }),
-        groups: match &*pass.policy(request).member(identity.person()).groups {
-            [] => Bytes::new(),
-            groups => cut(groups.join(",").as_bytes()),
-        },
-        method,
-        payload: payload.map_or_else(Bytes::new, |payload| payload.to_hex().into()),
+    for (name, field) in &app.headers {
+        let value = mapped(request, pass, *field, values).unwrap_or_default();
+        if !value.is_empty() || blanks == Blanks::Sent {
+            push_header(head, name.as_bytes(), &value);
+        }
     }
+    for (name, value) in IDENTITY.into_iter().zip(values) {
+        push_header(head, name.as_bytes(), value);
+    }
+}
+
+/// `None` where there is no user.
+fn mapped(
+    request: &Request,
+    pass: &Pass,
+    field: Field,
+    [pubkey, npub, account_id, groups, ..]: [&[u8]; 6],
+) -> Option<Vec<u8>> {
+    let (User { profile }, sessions) = (pass.user.as_ref()?, &request.gateway().sessions);
+    let account = pass.identity.as_ref()?.account;
+    Some(match field {
+        Field::Pubkey => pubkey.into(),
+        Field::Npub => npub.into(),
+        Field::Account => account_id.into(),
+        Field::Groups => groups.into(),
+        Field::Username => sessions.username(&account?).into(),
+        Field::Email => sessions.email(&account?).into(),
+        Field::Name => header_text(profile.as_ref()?.name.as_deref()?).into(),
+        Field::Nip05 => header_text(profile.as_ref()?.nip05.as_deref()?).into(),
+    })
 }

@@ -21,7 +21,9 @@ pub use self::browser::{Reader, page_behind};
 pub use self::cors::{let_anyone_read, let_configured_read};
 pub use self::link::{Link, Peer, Stir};
 pub use self::refusal::ErrorBody;
-pub use self::reply::{Done, Json, Reply, done, json_response, page_headers, redirect};
+pub use self::reply::{
+    Done, HeaderLines, Json, Reply, done, json_response, page_headers, redirect,
+};
 pub use self::request::Request;
 pub use self::route::{Auth, Route};
 pub use self::router::{Resource, RouteStats, Router};

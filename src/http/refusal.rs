@@ -140,10 +140,16 @@ fn in_words(refusal: &Refusal, place: &str) -> (String, String) {
     if let Some(first) = cause.get_mut(..1) {
         first.make_ascii_uppercase();
     }
-    let wait = humantime::format_duration(std::time::Duration::from_secs(
-        refusal.retry_after.unwrap_or(1),
-    ));
+    let wait = match refusal.retry_after.unwrap_or(1) {
+        ..=1 => "a second".into(),
+        seconds @ ..120 => format!("{seconds} seconds"),
+        seconds @ ..7200 => format!("{} minutes", seconds.div_ceil(60)),
+        seconds => format!("{} hours", seconds.div_ceil(3600)),
+    };
     match refusal.status {
+        400 => {
+            ("That did not work".into(), cause + " If an app sent you here, tell whoever runs it.")
+        }
         401 => ("You are not signed in".into(), cause),
         403 => (format!("No access to {place}"), cause),
         404 => ("Page not found".into(), "There is no page at this address.".into()),

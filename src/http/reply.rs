@@ -82,3 +82,16 @@ pub fn page_headers(response: &mut HttpResponseBuilder) -> &mut HttpResponseBuil
         .insert_header((header::X_CONTENT_TYPE_OPTIONS, "nosniff"))
         .insert_header((header::REFERRER_POLICY, "same-origin"))
 }
+
+/// Headers of an answer, among its extensions and already as HTTP/1 sends them. That spares every
+/// check a map.
+pub struct HeaderLines(pub bytes::BytesMut);
+
+impl HeaderLines {
+    pub fn pairs(&self) -> impl Iterator<Item = (&[u8], &[u8])> {
+        self.0[..].split(|&byte| byte == b'\n').filter_map(|line| {
+            let (name, value) = line.split_at(line.iter().position(|&byte| byte == b':')?);
+            Some((name, value.get(1..)?.trim_ascii()))
+        })
+    }
+}

@@ -13,7 +13,7 @@ use serde::de::DeserializeOwned;
 use turnstr_actors::bounds::Claim;
 use turnstr_actors::observe::{Caller, LoginMethod};
 use turnstr_actors::pipeline::{Login, Pipeline};
-use turnstr_actors::{Gateway, Rules};
+use turnstr_actors::{Gateway, HeldRules};
 use turnstr_protocol::Code;
 use turnstr_protocol::keys::pubkey;
 use turnstr_protocol::policy::App;
@@ -31,7 +31,7 @@ pub struct Request<'a> {
     pub link: Rc<Link>,
     pub worker: &'a Worker,
     /// One snapshot serves the whole request.
-    pub rules: Rc<Arc<Rules>>,
+    pub rules: HeldRules,
     pub caller: Caller,
     /// Whether the peer is in `server.trusted_proxies`.
     pub is_from_proxy: bool,

@@ -20,8 +20,8 @@ use crate::http::{
 };
 use crate::{doors, guard, routes};
 
-/// Twice this is the `Retry-After` of an overload.
-const PAUSE: Duration = Duration::from_millis(500);
+/// The `Retry-After` of an overload.
+const RETRY_AFTER: Duration = Duration::from_secs(1);
 
 pub(super) struct Front {
     worker: Worker,
@@ -101,11 +101,12 @@ impl Front {
 }
 
 /// The first refusal for overload goes at once. A client that comes straight back waits for the next, or
-/// refusing it would take the time that is short.
+/// refusing it would take the time that is short. The waits differ, so that a crowd comes back spread out.
 async fn slow_down(Peer { shed_at, .. }: &Peer) {
-    if shed_at.replace(Some(Instant::now())).is_some_and(|last| last.elapsed() < 2 * PAUSE) {
-        tokio::time::sleep(PAUSE).await;
+    if shed_at.get().is_some_and(|last| last.elapsed() < RETRY_AFTER) {
+        tokio::time::sleep(rand::random_range(RETRY_AFTER / 2..RETRY_AFTER)).await;
     }
+    shed_at.set(Some(Instant::now()));
 }
 
 async fn call(resource: &Resource, request: &Request<'_>) -> HttpResponse {

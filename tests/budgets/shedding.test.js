@@ -20,7 +20,7 @@ for (const version of VERSIONS) {
 
     const began = performance.now();
     for (const headers of proofs) assertRefused(await me(headers), 503, "OVERLOADED");
-    assert.ok(performance.now() - began >= 1400, "three of the four refusals wait half a second each");
+    assert.ok(performance.now() - began >= 1400, "three of the four refusals wait at least half a second each");
     assertOk(await me(bearer(grant.access_token)));
   });
 }

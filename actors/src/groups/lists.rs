@@ -20,7 +20,7 @@ use crate::store::Said;
 const GATHER: Duration = Duration::from_millis(100);
 const RETRY: Duration = Duration::from_secs(1);
 /// The bytes of events that wait for the store. Past it, relays wait.
-const MAX_UNSAVED: usize = 1 << 20;
+const MAX_UNSAVED: usize = 512 * 1024;
 /// The same while the store is down, and for events that wait for their date.
 const MAX_HELD: usize = 16 << 20;
 /// How many authors' stored events are read at once.

@@ -9,7 +9,7 @@ use actix::prelude::*;
 use turnstr_protocol::Refusal;
 
 pub(crate) use self::rules::LocalRules;
-pub use self::rules::{Rulebook, Rules};
+pub use self::rules::{HeldRules, Rulebook, Rules};
 use crate::bounds::{Holder, Quota};
 use crate::ground::Ground;
 use crate::observe::{Mailbox, Waiting};

@@ -92,10 +92,13 @@ impl Rulebook {
     }
 }
 
+/// One thread's hold on the rules. Its copies count on that thread alone.
+pub type HeldRules = Rc<Arc<Rules>>;
+
 /// One worker's hold on the present rules, so that its requests count references on its own core.
 pub(crate) struct LocalRules {
     rulebook: Arc<Rulebook>,
-    held: RefCell<Rc<Arc<Rules>>>,
+    held: RefCell<HeldRules>,
 }
 
 impl LocalRules {
@@ -112,7 +115,7 @@ impl LocalRules {
         local
     }
 
-    pub fn current(&self) -> Rc<Arc<Rules>> {
+    pub fn current(&self) -> HeldRules {
         let (current, mut held) = (self.rulebook.current.load(), self.held.borrow_mut());
         if !Arc::ptr_eq(&current, &held) {
             *held = Rc::new(Arc::clone(&current));

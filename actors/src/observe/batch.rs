@@ -65,8 +65,12 @@ impl Batch {
     fn flush(&self) {
         for local in &self.by_thread {
             let Local { counters, times } = &*local.lock();
-            counters.iter().for_each(LocalIntCounter::flush);
-            times.iter().for_each(LocalHistogram::flush);
+            for counter in counters {
+                counter.flush();
+            }
+            if let Some(times) = times {
+                times.flush();
+            }
         }
     }
 }

@@ -27,7 +27,7 @@ use crate::board::Board;
 use crate::bounds::Holder;
 use crate::challenge::Challenger;
 use crate::ground::Ground;
-use crate::limiter::{Limiter, LocalRules, Rulebook, Rules};
+use crate::limiter::{HeldRules, Limiter, LocalRules, Rulebook};
 use crate::observe::Caller;
 use crate::profile::Profiles;
 use crate::session::Sessions;
@@ -67,7 +67,7 @@ impl Pipeline {
         }
     }
 
-    pub fn rules(&self) -> Rc<Arc<Rules>> {
+    pub fn rules(&self) -> HeldRules {
         self.rules.current()
     }
 

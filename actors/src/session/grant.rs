@@ -11,7 +11,7 @@ use turnstr_protocol::token::session::Session;
 use turnstr_protocol::{Code, Refusal};
 use uuid::Uuid;
 
-use super::{Sessions, half_hash, revoked};
+use super::{Sessions, revoked};
 use crate::observe::Caller;
 use crate::store::{KeyRecord, Opened, Rotating, Trade, Traded};
 
@@ -75,8 +75,7 @@ impl Sessions {
         };
         let access_token = self.store.mirror.keyring.load().signer(now_ms)?.sign(&claims)?;
         // What has just been signed here needs no verifying.
-        self.verified
-            .insert(half_hash(&access_token), Session { expires_at: exp, ..session.clone() });
+        self.verified.insert(self.verified.tag(&access_token), &session, exp);
         Ok(Grant {
             pubkey: Pubkey(session.pubkey),
             npub: pubkey::npub(&session.pubkey),

@@ -79,7 +79,7 @@ impl Sessions {
         loop {
             sleep(SWEEP_EVERY).await;
             let now = clock::now();
-            self.verified.retain(|_, session| now < session.expires_at);
+            self.verified.sweep(now);
             self.client_tokens.retain(|_, claims| now < claims.exp);
             // A little faster than time, so as to catch up after a stop.
             let (agreed, step) =

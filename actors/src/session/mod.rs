@@ -4,45 +4,39 @@
 mod app_tokens;
 mod client_tokens;
 mod grant;
-
 mod keeper;
-
 mod operator;
 mod schedule;
 mod standing;
+mod verified;
 
-use crate::bounds::CLIENT_TOKENS;
-use parking_lot::Mutex;
 use std::rc::Rc;
 use std::sync::Arc;
-use turnstr_protocol::oidc::{TokenType, claims};
-use turnstr_protocol::people::Person;
-use turnstr_protocol::policy::Policy;
 
 use actix::Actor;
 use nostr::prelude::PublicKey;
+use parking_lot::Mutex;
 use quick_cache::sync::Cache;
 use serde_json::{Value, json};
-use turnstr_protocol::keys::master::sha256;
+use turnstr_protocol::oidc::{TokenType, claims};
+use turnstr_protocol::people::Person;
+use turnstr_protocol::policy::Policy;
 use turnstr_protocol::token::jwt;
 use turnstr_protocol::token::session::{Session, Tickets};
 use turnstr_protocol::{Code, Refusal, Unix};
-
 use uuid::Uuid;
 
 pub use self::grant::{Grant, ProfileOf};
 use self::keeper::Keeper;
-
 pub use self::operator::AccountReport;
 use self::schedule::Schedule;
 pub(crate) use self::schedule::{SPREAD_MS, retire, withdraw};
 pub use self::standing::{Identity, Revision, Standing};
-use crate::bounds::Budget;
-use crate::bounds::{LOOKUPS, TOKENS};
+use self::verified::Verified;
+use crate::bounds::{Budget, CLIENT_TOKENS, LOOKUPS, TOKENS};
 use crate::ground::Ground;
 use crate::observe::{Audit, CacheStats, Caller, Topic};
 use crate::store::{self, KeyLoader, KeyRecord, Store, Tx};
-
 use crate::{clock, settings};
 
 /// What a logout ends.
@@ -56,10 +50,9 @@ pub enum Scope {
 pub struct Sessions {
     store: Arc<Store>,
     tickets: Tickets,
-    /// Access tokens whose signature holds, by half of their SHA-256.
-    verified: Cache<[u8; 16], Session>,
+    verified: Verified,
     verified_stats: CacheStats,
-    /// The same for the access tokens of OpenID Connect clients.
+    /// The access tokens of OpenID Connect clients whose signature holds.
     client_tokens: Cache<[u8; 32], Arc<claims::Access>>,
     client_token_stats: CacheStats,
 
@@ -86,7 +79,7 @@ impl Sessions {
         let sessions = Arc::new(Self {
             store,
             tickets: Tickets::new(master),
-            verified: Cache::new(TOKENS.get()),
+            verified: Verified::new(),
             verified_stats: metrics.cache(TOKENS),
             client_tokens: Cache::new(CLIENT_TOKENS.get()),
             client_token_stats: metrics.cache(CLIENT_TOKENS),
@@ -162,15 +155,14 @@ impl Sessions {
         // Even a cached token needs its key, so withdrawing a key ends its tokens at once.
         let keyring = self.store.mirror.keyring.load();
         let key = keyring.named_by(token).ok_or_else(|| jwt::unknown_key(token))?;
-        let hash = half_hash(token);
-        let session = match self.verified_stats.count(self.verified.get(&hash)) {
+        let tag = self.verified.tag(token);
+        let session = match self.verified_stats.count(self.verified.get(tag)) {
             Some(session) => session,
             None => key
                 .verify(token, &self.issuer)
-                .inspect(|session| self.verified.insert(hash, session.clone()))?,
+                .inspect(|session| self.verified.insert(tag, session, session.expires_at))?,
         };
         if now >= session.expires_at {
-            self.verified.remove(&hash);
             return Err(Code::TokenExpired
                 .because("the access token has expired; refresh it, or sign in again"));
         }
@@ -287,10 +279,6 @@ impl Sessions {
     pub(crate) fn expires_at(&self) -> Unix {
         clock::now() + self.settings.session_ttl.secs()
     }
-}
-
-fn half_hash(token: &str) -> [u8; 16] {
-    sha256(token.as_bytes()).first_chunk().copied().unwrap_or_default()
 }
 
 pub(crate) fn revoked() -> Refusal {

@@ -32,7 +32,9 @@ impl EnrolledKeys {
         );
         while self.hashes.read().is_some() {
             let page: Vec<PublicKey> = tx.rows(query, &params![after.as_slice(), PAGE])?;
-            page.iter().for_each(|key| self.note(key));
+            for key in &page {
+                self.note(key);
+            }
             let Some(last) = page.last() else { break };
             after = last.as_bytes().into();
         }

@@ -44,6 +44,9 @@ impl Tx<'_> {
 
     pub fn save_said(&mut self, source: SourceId, all: &[Said]) -> Result<()> {
         self.lock_source(source)?;
+        if all.len() > 1 {
+            self.sql.forget_pages();
+        }
         let statement = "INSERT INTO source_events (source, author, role, rank, id, body) VALUES (?1, ?2, ?3, ?4, ?5, ?6) ON CONFLICT (source, author, role)
             DO UPDATE SET rank = excluded.rank, id = excluded.id, body = excluded.body
             WHERE source_events.rank < excluded.rank OR (source_events.rank = excluded.rank AND source_events.id > excluded.id)
@@ -89,6 +92,9 @@ impl Tx<'_> {
 
     /// The bodies of these authors. A list comes before its deletions.
     pub fn said_by(&mut self, source: SourceId, authors: &[PublicKey]) -> Result<Vec<String>> {
+        if authors.len() > 1 {
+            self.sql.forget_pages();
+        }
         let sets: Vec<_> = authors.iter().map(|author| params![source.0, author]).collect();
         let query =
             "SELECT body FROM source_events WHERE source = ?1 AND author = ?2 ORDER BY role DESC";

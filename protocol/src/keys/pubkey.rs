@@ -1,5 +1,7 @@
 //! Public keys as people write them.
 
+use std::array::from_fn;
+use std::iter::repeat_n;
 use std::sync::LazyLock;
 
 use nostr::nips::nip19::FromBech32;
@@ -36,31 +38,42 @@ pub fn npub(key: &PublicKey) -> String {
     npub_bytes(key).into_iter().map(char::from).collect()
 }
 
+/// BIP-173's checksum is linear, so each place's value adds a term that depends on no other.
+struct Checksum {
+    of_zeros: u32,
+    terms: [[u32; 32]; 52],
+}
+
+static CHECKSUM: LazyLock<Checksum> = LazyLock::new(|| {
+    const GENERATOR: [u32; 5] = [0x3b6a_57b2, 0x2650_8e6d, 0x1ea1_19fa, 0x3d42_33dd, 0x2a14_62b3];
+    /// The high bits of `npub`, a zero, and its low bits.
+    const PREFIX: [u32; 9] = [3, 3, 3, 3, 0, 14, 16, 21, 2];
+    let step = |sum: u32, value: u32| {
+        let fed = (25..).zip(GENERATOR).filter(|(bit, _)| sum >> bit & 1 == 1);
+        fed.fold((sum & 0x1ff_ffff) << 5 ^ value, |sum, (_, term)| sum ^ term)
+    };
+    let after_zeros = |sum, count| repeat_n(0, count).fold(sum, step);
+    Checksum {
+        of_zeros: after_zeros(PREFIX.into_iter().fold(1, step), 58) ^ 1,
+        terms: from_fn(|place| from_fn(|value| after_zeros(value as u32, 57 - place))),
+    }
+});
+
 /// BIP-173 for one prefix and one length. Every check sends an npub, and the general encoder took a
 /// tenth of the gateway's own time there.
 pub fn npub_bytes(key: &PublicKey) -> [u8; 63] {
     const ALPHABET: &[u8; 32] = b"qpzry9x8gf2tvdw0s3jn54khce6mua7l";
-    const GENERATOR: [u32; 5] = [0x3b6a_57b2, 0x2650_8e6d, 0x1ea1_19fa, 0x3d42_33dd, 0x2a14_62b3];
-    /// What the five bits that leave the checksum add to it.
-    static FEEDBACK: LazyLock<[u32; 32]> = LazyLock::new(|| {
-        let terms = |top: usize| (0..).zip(GENERATOR).filter(move |(bit, _)| top >> bit & 1 == 1);
-        std::array::from_fn(|top| terms(top).fold(0, |sum, (_, term)| sum ^ term))
-    });
-    /// The high bits of `npub`, a zero, and its low bits.
-    const PREFIX: [u8; 9] = [3, 3, 3, 3, 0, 14, 16, 21, 2];
-    let feedback = &*FEEDBACK;
-    let step = |sum: u32, value: &u8| {
-        let fed = feedback.get(sum as usize >> 25 & 31).copied().unwrap_or_default();
-        (sum & 0x1ff_ffff) << 5 ^ u32::from(*value) ^ fed
-    };
     // Five bytes make eight values. The last four are padding, and the checksum takes their place.
     let mut values = [0; 58];
     for (group, bytes) in values.as_chunks_mut::<8>().0.iter_mut().zip(key.as_bytes().chunks(5)) {
         let bits = bytes.iter().fold(0, |bits, &byte| bits << 8 | u64::from(byte))
             << (40 - 8 * bytes.len());
-        *group = std::array::from_fn(|place| (bits >> (35 - 5 * place)) as u8 & 31);
+        *group = from_fn(|place| (bits >> (35 - 5 * place)) as u8 & 31);
     }
-    let sum = values.iter().fold(PREFIX.iter().fold(1, step), step) ^ 1;
+    let Checksum { of_zeros, terms } = &*CHECKSUM;
+    let terms =
+        terms.iter().zip(values).filter_map(|(terms, value)| terms.get(usize::from(value & 31)));
+    let sum = terms.fold(*of_zeros, |sum, term| sum ^ term);
     for (value, place) in values.iter_mut().rev().zip(0..6) {
         *value = (sum >> (5 * place)) as u8 & 31;
     }

@@ -234,7 +234,10 @@ mod tests {
         (event.id, event.pubkey, event.sig) = (id, victim, forger.sign_schnorr(id.as_bytes()));
         let refusal = Unchecked::of(&event)
             .unwrap()
-            .check(&mut forger.public_key().xonly().ok())
+            .check(
+                &mut secp256k1::XOnlyPublicKey::from_byte_array(forger.public_key().to_bytes())
+                    .ok(),
+            )
             .unwrap_err();
         assert_eq!(refusal.code, Code::BadSignature);
     }

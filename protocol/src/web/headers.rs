@@ -2,46 +2,15 @@
 
 use super::origin::Scheme;
 
-/// One `T` for each header in which an app is told about its caller.
-#[derive(Debug, Default)]
-pub struct Told<T> {
-    pub pubkey: T,
-    pub npub: T,
-    pub account: T,
-    pub groups: T,
-    pub method: T,
-    pub payload: T,
-}
-
-impl<T> Told<T> {
-    /// Each header's name in `names`, with its value here.
-    pub fn named<N>(self, names: &Told<N>) -> impl Iterator<Item = (&N, T)> {
-        let Self { pubkey, npub, account, groups, method, payload } = self;
-        names.iter().zip([pubkey, npub, account, groups, method, payload])
-    }
-
-    fn iter(&self) -> impl Iterator<Item = &T> {
-        let Self { pubkey, npub, account, groups, method, payload } = self;
-        [pubkey, npub, account, groups, method, payload].into_iter()
-    }
-}
-
-/// The names of the identity headers, each made by `$new`: every HTTP library has a type of its own.
-#[macro_export]
-macro_rules! identity_names {
-    ($new:path) => {
-        $crate::web::headers::Told {
-            pubkey: $new("x-nostr-pubkey"),
-            npub: $new("x-nostr-npub"),
-            account: $new("x-nostr-account"),
-            groups: $new("x-nostr-groups"),
-            method: $new("x-nostr-method"),
-            payload: $new("x-nostr-payload"),
-        }
-    };
-}
-
-pub const IDENTITY: Told<&str> = identity_names!(std::convert::identity);
+/// The headers in which an app is told about its caller.
+pub const IDENTITY: [&str; 6] = [
+    "x-nostr-pubkey",
+    "x-nostr-npub",
+    "x-nostr-account",
+    "x-nostr-groups",
+    "x-nostr-method",
+    "x-nostr-payload",
+];
 
 /// Whether an app could take the header `name` for `known`. CGI-style servers turn every
 /// punctuation mark into `_`.

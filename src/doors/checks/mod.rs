@@ -8,24 +8,23 @@ use actix_web::http::StatusCode;
 use actix_web::http::header::{
     AUTHORIZATION, HOST, HeaderName, HeaderValue, X_FORWARDED_HOST, X_FORWARDED_PROTO,
 };
+use bytes::BytesMut;
 use turnstr_actors::observe::Via;
 use turnstr_protocol::Code;
 use turnstr_protocol::policy::Protocol;
 use turnstr_protocol::text::quote;
-use turnstr_protocol::web::headers::{Told, is_identity_alias};
+use turnstr_protocol::web::headers::is_identity_alias;
 use turnstr_protocol::web::origin::Origin;
 
 use super::refusal::{let_scripts_read, refuse, turn_away};
-use crate::guard::{self, Body, Pass, Visit, exchange_of, mapped, told};
-use crate::http::{Answer, Auth, Request, Route};
+use crate::guard::{self, Blanks, Body, Pass, Visit, exchange_of, tell};
+use crate::http::{Answer, Auth, HeaderLines, Request, Route};
 
 const X_FORWARDED_METHOD: HeaderName = HeaderName::from_static("x-forwarded-method");
 const X_FORWARDED_URI: HeaderName = HeaderName::from_static("x-forwarded-uri");
 /// Names a header of the client's that the proxy must not pass on. Envoy has a name of its own for this.
 const WITHHOLD: HeaderName = HeaderName::from_static("x-turnstr-withhold");
 const ENVOY_REMOVE: HeaderName = HeaderName::from_static("x-envoy-auth-headers-to-remove");
-static IDENTITY_NAMES: Told<HeaderName> =
-    turnstr_protocol::identity_names!(HeaderName::from_static);
 
 pub fn routes() -> Vec<Route> {
     let routes = [
@@ -194,18 +193,11 @@ async fn failure(request: &Request<'_>) -> Answer {
 
 /// Every header is always there: Envoy lets a client's own through for any that is left out.
 fn allow(request: &Request, visit: &Visit, pass: &Pass) -> HttpResponse {
-    let (mut response, told) = (HttpResponse::new(StatusCode::OK), told(request, pass));
+    let (mut response, mut lines) =
+        (HttpResponse::new(StatusCode::OK), BytesMut::with_capacity(512));
+    tell(request, visit.app, pass, Blanks::Sent, &mut lines);
+    response.extensions_mut().insert(HeaderLines(lines));
     let headers = response.headers_mut();
-    let as_value =
-        |bytes| HeaderValue::from_maybe_shared(bytes).unwrap_or(HeaderValue::from_static(""));
-    for (name, value) in mapped(request, visit.app, pass, &told) {
-        if let Ok(name) = HeaderName::from_lowercase(name.as_bytes()) {
-            headers.insert(name, as_value(value));
-        }
-    }
-    for (name, value) in told.named(&IDENTITY_NAMES) {
-        headers.insert(name.clone(), as_value(value));
-    }
     let is_envoy = request.route.get() == "/v1/check/envoy";
     if request.caller.via.get() != Via::Bearer && request.withholds_authorization() {
         headers.insert(

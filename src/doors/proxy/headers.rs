@@ -5,12 +5,12 @@ use std::fmt::Write;
 use actix_web::http::header::{CONNECTION, HeaderValue};
 use bytes::BytesMut;
 use turnstr_protocol::web::framing::push_header;
-use turnstr_protocol::web::headers::{IDENTITY, is_identity, is_own_cookie, reads_as};
+use turnstr_protocol::web::headers::{is_identity, is_own_cookie, reads_as};
 use turnstr_protocol::web::upstream::Upstream;
 use turnstr_protocol::web::user_headers::is_well_known;
 
 use super::{Changes, Passage};
-use crate::guard::{Body, mapped, told};
+use crate::guard::{Blanks, Body, tell};
 use crate::http::Request;
 
 /// What a client may not say in any spelling: the gateway says it, or some apps take it for the path.
@@ -74,15 +74,7 @@ pub(super) fn outgoing(request: &Request, passage: &Passage, server: &Upstream) 
         let _ = write!(head, "x-forwarded-for: {address}\r\n");
     }
     push_header(&mut head, b"x-request-id", &request.caller.request_id);
-    let told = told(request, pass);
-    for (name, value) in
-        mapped(request, visit.app, pass, &told).filter(|(_, value)| !value.is_empty())
-    {
-        push_header(&mut head, name.as_bytes(), &value);
-    }
-    for (name, value) in told.named(&IDENTITY) {
-        push_header(&mut head, name.as_bytes(), &value);
-    }
+    tell(request, visit.app, pass, Blanks::LeftOut, &mut head);
     match request.upload().map(|body| body.len() as u64).or_else(|| request.declared_length()) {
         _ if request.opens_websocket() => {
             head.extend_from_slice(b"connection: upgrade\r\nupgrade: websocket\r\n")

@@ -13,7 +13,7 @@ use bytes::{Buf, BytesMut};
 use turnstr_protocol::web::framing::{chunk_start, push_header};
 
 use super::inbound::Shared;
-use crate::http::Alarm;
+use crate::http::{Alarm, HeaderLines};
 use crate::server::service::Service;
 
 /// Pieces are gathered into one write up to this size.
@@ -83,6 +83,9 @@ impl<'a> Outbound<'a> {
                 _ => {}
             }
             push_header(out, name.as_ref(), value.as_bytes());
+        }
+        if let Some(HeaderLines(lines)) = answer.extensions().get() {
+            out.extend_from_slice(lines);
         }
         let keeps_alive = asked.keeps_alive
             && answer.head().keep_alive()

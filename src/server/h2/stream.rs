@@ -18,7 +18,7 @@ use turnstr_actors::bounds::Claim;
 
 use super::outlet::{Outlet, Piece};
 use super::request::convert;
-use crate::http::{Link, Peer, Stir};
+use crate::http::{HeaderLines, Link, Peer, Stir};
 use crate::server::service::Service;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -79,6 +79,9 @@ fn split(
             let name = HeaderName::from_bytes(name.as_ref()).ok()?;
             headers.append(name, HeaderValue::from_bytes(value.as_bytes()).ok()?);
         }
+    }
+    for (name, value) in answer.extensions().get().into_iter().flat_map(HeaderLines::pairs) {
+        headers.append(HeaderName::from_bytes(name).ok()?, HeaderValue::from_bytes(value).ok()?);
     }
     let size = match answer.status().as_u16() {
         204 | 304 => BodySize::None,
