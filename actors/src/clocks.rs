@@ -105,10 +105,11 @@ impl Clocks {
 
     /// The middle one, which is the same on all replicas while the stores agree.
     pub(crate) fn agreed_ms(&self) -> u64 {
-        let mut times: Vec<_> = self.others().collect();
-        times.push(clock::now_ms());
-        times.sort_unstable();
-        times.get(times.len() / 2).copied().unwrap_or_default()
+        let ours = clock::now_ms();
+        match (self.time_of(Witness::Database), self.time_of(Witness::Redis)) {
+            (Some(one), Some(other)) => ours.clamp(one.min(other), one.max(other)),
+            (one, other) => ours.max(one.or(other).unwrap_or_default()),
+        }
     }
 
     /// The latest of those that are not outvoted, for a line that must come after all that has happened.
