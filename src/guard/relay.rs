@@ -207,8 +207,16 @@ impl Guest {
 
     /// For a count or a sync, which cannot be sifted.
     pub async fn permit_surveying(&self, filters: &[Interest]) -> Result<(), Ruling> {
-        self.permit_reading(|| { if filters.iter().all(|filter| filter.keeps_to(|key| self.has_key(key))) { return Ok(()); }
-        Err(self.wants_key("this could cover others' direct messages; list `kinds`, or your own key in `#p` or `authors`")) }).await
+        self.permit_reading(|| {
+            if filters.iter().all(|filter| filter.keeps_to(|key| self.has_key(key))) {
+                return Ok(());
+            }
+            Err(self.wants_key(
+                "this could cover others' direct messages; list `kinds`, or your own key in `#p` \
+                 or `authors`",
+            ))
+        })
+        .await
     }
 
     async fn permit_reading(

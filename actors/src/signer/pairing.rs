@@ -81,15 +81,25 @@ impl Bunker {
             .zip(secret.as_ref())
             .is_some_and(|(fixed, offered)| fixed.matches(offered));
         let pairing = call.pairing();
-        self.store.write(move |tx| {
-            let is_fresh = secret.map(|secret| tx.take_pairing_secret(signer, &secret, clock::now())).transpose()? == Some(true);
-            match tx.pairing(signer, client)? {
-                // Coming back changes nothing but the idle time, so it cannot widen what was asked.
-                Some(_) if !is_fresh => tx.touch_pairing(signer, client, clock::now_ms()),
-                _ if is_fresh || is_fixed => tx.save_pairing(&pairing),
-                _ => Err(Code::WrongSecret.because("the secret is missing, wrong or used already; ask for a new bunker URI").into()),
-            }
-        }).await?;
+        self.store
+            .write(move |tx| {
+                let is_fresh = secret
+                    .map(|secret| tx.take_pairing_secret(signer, &secret, clock::now()))
+                    .transpose()?
+                    == Some(true);
+                match tx.pairing(signer, client)? {
+                    // Coming back changes nothing but the idle time, so it cannot widen what was asked.
+                    Some(_) if !is_fresh => tx.touch_pairing(signer, client, clock::now_ms()),
+                    _ if is_fresh || is_fixed => tx.save_pairing(&pairing),
+                    _ => Err(Code::WrongSecret
+                        .because(
+                            "the secret is missing, wrong or used already; ask for a new bunker \
+                             URI",
+                        )
+                        .into()),
+                }
+            })
+            .await?;
         Ok(Outcome::Result("ack".into()))
     }
 

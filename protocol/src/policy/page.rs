@@ -21,13 +21,16 @@ impl Page<'_> {
     pub fn expect_known(self) -> Result<(), Refusal> {
         match self {
             Self::Foreign => Err(Code::Forbidden.because(
-                "this request comes from a page whose origin is not configured; add it to an app's `origins`",
+                "this request comes from a page whose origin is not configured; add it to an \
+                 app's `origins`",
             )),
             Self::Hidden => Err(Code::Forbidden.because(
-                "the browser hid which page sent this (`Origin: null`), as it does on plain http under \
-                `Referrer-Policy: no-referrer`; serve the page over https, or with the policy `same-origin`",
+                "the browser hid which page sent this (`Origin: null`), as it does on plain http \
+                 under `Referrer-Policy: no-referrer`; serve the page over https, or with the \
+                 policy `same-origin`",
             )),
-            _ => Ok(()), }
+            _ => Ok(()),
+        }
     }
 
     /// Refuses every page but the gateway's.
@@ -66,7 +69,8 @@ impl Policy {
             return Ok(());
         }
         Err(Code::Forbidden.because(format!(
-            "a page of the app `{asker}` may not act for `{owner}`; add it to apps.{owner}.trusted_apps"
+            "a page of the app `{asker}` may not act for `{owner}`; add it to \
+             apps.{owner}.trusted_apps"
         )))
     }
 
@@ -75,7 +79,8 @@ impl Policy {
     pub fn expect_may_log_in(&self, page: Page, audience: Option<&str>) -> Result<(), Refusal> {
         match (page, audience) {
             (Page::App(_), None) => Err(Code::Forbidden.because(
-                "an app's page cannot sign in to the gateway itself; ask for a challenge for that app",
+                "an app's page cannot sign in to the gateway itself; ask for a challenge for that \
+                 app",
             )),
             _ => self.expect_trusted(page, audience),
         }
