@@ -97,6 +97,16 @@ fn a_token_opens_its_verb_blob_and_server() {
 }
 
 #[test]
+fn a_header_holds_a_token_of_this_kind_alone() {
+    let decode = |token: Token| Token::decode(token.header().strip_prefix("Nostr ").unwrap());
+    assert!(decode(token(&[])).is_ok());
+    assert_eq!(
+        decode(Token(crate::testing::signed(1, &[], ""))).unwrap_err().code,
+        Code::WrongKind
+    );
+}
+
+#[test]
 fn an_upload_is_what_was_signed_and_declared() {
     let (first, second) = (hex::encode(sha256(b"first")), hex::encode(sha256(b"second")));
     let token = token(&[["t", "upload"], ["x", &first], ["x", &second]]);

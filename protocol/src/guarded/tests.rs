@@ -118,6 +118,79 @@ fn a_count_keeps_to_public_kinds_or_proven_keys() {
 }
 
 #[test]
+fn a_filter_says_whether_it_is_for_private_events() {
+    let kinds = [json!(null), json!([1]), json!([1, 4]), json!([4, 1059])];
+    let interests = kinds.map(|kinds| Interest::of(json!({"kinds": kinds}).as_object().unwrap()));
+    assert_eq!(interests.each_ref().map(|it| it.names_private), [false, false, true, true]);
+    assert_eq!(interests.each_ref().map(|it| it.takes_public), [true, true, true, false]);
+}
+
+#[test]
+fn each_verb_has_its_wish() {
+    let wish = |text: &str| Message::parse(text).wish.unwrap();
+    assert!(matches!(wish(r#"["REQ","a",{},{}]"#), Wish::Subscribe(filters) if filters.len() == 2));
+    assert!(matches!(wish(r#"["COUNT","a",{}]"#), Wish::Survey(filters) if filters.len() == 1));
+    assert!(
+        matches!(wish(r#"["NEG-OPEN","a",{},"61"]"#), Wish::Survey(filters) if filters.len() == 1)
+    );
+    assert!(matches!(wish(r#"["NEG-MSG","a","61"]"#), Wish::Continue));
+    assert!(matches!(
+        wish(&format!(r#"["AUTH",{}]"#, event(22242, &[], ""))),
+        Wish::Authenticate(_)
+    ));
+    for subscription in [Subscription::Events, Subscription::Sync] {
+        let message = Message::parse(&subscription.closing("a"));
+        assert_eq!(message.subscription(), Some(subscription));
+        assert!(matches!(message.wish, Ok(Wish::Close)));
+    }
+}
+
+#[test]
+fn filters_tags_and_auth_events_are_bounded() {
+    let is_taken = |text: String| Message::parse(&text).wish.is_ok();
+    let filters = |count| is_taken(format!(r#"["REQ","a"{}]"#, ",{}".repeat(count)));
+    let tags = |count| is_taken(format!(r#"["EVENT",{}]"#, event(1, &vec![["t", ""]; count], "")));
+    let bare = event(22242, &[], "").len();
+    let auth = |bytes: usize| {
+        is_taken(format!(r#"["AUTH",{}]"#, event(22242, &[], &"a".repeat(bytes - bare))))
+    };
+    let verdicts =
+        [[100, 101].map(filters), [20_000, 20_001].map(tags), [16_384, 16_385].map(auth)];
+    assert_eq!(verdicts, [[true, false]; 3]);
+}
+
+#[test]
+fn a_refusal_has_its_events_id_and_the_prefix_that_clients_act_on() {
+    let event: Value = serde_json::from_str(&event(1, &[], "")).unwrap();
+    let message = Message::parse(&json!(["EVENT", event]).to_string());
+    for (code, prefix) in [
+        (Code::Unauthenticated, "auth-required"),
+        (Code::Forbidden, "restricted"),
+        (Code::Overloaded, "rate-limited"),
+        (Code::Unavailable, "error"),
+    ] {
+        let answer = json!(["OK", event["id"], false, format!("{prefix}: why")]);
+        assert_eq!(message.refusal(&code.because("why")), answer.to_string());
+    }
+}
+
+#[test]
+fn only_known_replies_pass_and_none_calls_for_the_relays_own_auth() {
+    for text in
+        [r#"["EOSE","a"]"#, r#"["NEG-MSG","a","61"]"#, r#"["AUTH","c"]"#, r#"["COUNT","a",{}]"#]
+    {
+        assert_eq!(Reply::parse(text).unwrap().without_call_to_authenticate(), None);
+    }
+    assert!(Reply::parse(r#"["EVENTS","a",[]]"#).is_none());
+    for start in [r#""CLOSED","a""#, r#""NEG-ERR","a""#, r#""OK","a",false"#] {
+        let reply = |prefix| format!(r#"[{start},"{prefix}: why"]"#);
+        let reworded =
+            |prefix| Reply::parse(&reply(prefix)).unwrap().without_call_to_authenticate();
+        assert_eq!(["auth-required", "error"].map(reworded), [Some(reply("restricted")), None]);
+    }
+}
+
+#[test]
 fn a_forged_event_fails_its_check() {
     let event = event(1, &[], "");
     let mut fields: Value = serde_json::from_str(&event).unwrap();

@@ -1,11 +1,12 @@
 use std::sync::LazyLock;
 
-use nostr::prelude::PublicKey;
+use nostr::prelude::{Coordinate, Nip19Coordinate, PublicKey, ToBech32};
 use proptest::prelude::*;
 use proptest::sample::subsequence;
 
 use super::*;
 use crate::proof::event::Template;
+use crate::relay::RelayUrl;
 use crate::testing::{NOW, keys, seeded};
 
 fn key(seed: u8) -> PublicKey {
@@ -100,6 +101,92 @@ fn a_changed_or_overlong_list_is_refused() {
     let text = signed(1, FOLLOWS, NOW, vec![vec!["p".into(), key(2).to_hex()]]);
     assert!(ListEvent::verify(&text.replace(&key(2).to_hex(), &key(3).to_hex())).is_err());
     assert!(ListEvent::verify(&signed(1, FOLLOWS, NOW, vec![vec!["p".into()]; 20_001])).is_err());
+}
+
+#[test]
+fn a_list_has_at_most_20000_tags_and_1_mib() {
+    let full = signed(1, FOLLOWS, NOW, vec![vec!["p".into()]; 20_000]);
+    let is_taken =
+        |bytes: usize| ListEvent::verify(&(full.clone() + &" ".repeat(bytes - full.len()))).is_ok();
+    assert_eq!([1_048_576, 1_048_577].map(is_taken), [true, false]);
+}
+
+#[test]
+fn an_event_is_kept_once_and_only_if_it_changes_something() {
+    let mut graph = Graph::new(Address::plain(FOLLOWS, key(1)), None);
+    let (list, address) = (follows(1, NOW + 900, &[2]), format!("3:{}", key(1).to_hex()));
+    let relays = [["r", "wss://a.example"], ["t", "wss://b.example"]];
+    let deletion = |tag| event(1, DELETION, NOW, &[tag]);
+    for (event, roles) in [
+        (&list, vec![Role::List]),
+        (&follows(1, NOW, &[3]), vec![]),
+        (&event(1, RELAY_LIST, NOW, &relays), vec![Role::Relays]),
+        (&event(1, 1, NOW + 900, &[["a", &address]]), vec![]),
+        (&deletion(["a", "3:another:"]), vec![]),
+        (&deletion(["e", &"ab".repeat(32)]), vec![]),
+        (&deletion(["a", &address]), vec![Role::DeletionByAddress]),
+        (&deletion(["e", &list.heading.id.to_hex()]), vec![Role::DeletionById]),
+    ] {
+        let Taken::As(kept) = graph.take(event, NOW) else { panic!("{} waits", event.text) };
+        assert_eq!(kept.iter().map(|kept| kept.role).collect::<Vec<_>>(), roles, "{}", event.text);
+        assert_eq!(graph.take(event, NOW), Taken::As(vec![]));
+        assert_eq!(graph.could_use(&event.heading), event.heading.kind == DELETION);
+    }
+    assert_eq!(graph.relays(), [RelayUrl::parse("wss://a.example").unwrap()]);
+}
+
+#[test]
+fn only_the_authors_own_word_confirms_how_its_list_stands() {
+    let mut graph = Graph::new(Address::plain(FOLLOWS, key(1)), None);
+    let (list, address) = (follows(1, NOW, &[2]), graph.address().to_string());
+    let [own, others] = [1, 2].map(|author| event(author, DELETION, NOW, &[["a", &address]]));
+    assert!(!graph.confirms_deletion(&own, NOW));
+    graph.take(&list, NOW);
+    assert!(graph.is_loaded() && !graph.confirms_deletion(&own, NOW));
+    let headings = [list.heading, Heading { pubkey: key(2), ..list.heading }, own.heading];
+    assert_eq!(headings.map(|heading| graph.is_current(&heading)), [true, false, false]);
+    graph.take(&own, NOW);
+    assert_eq!(
+        [own, others, list].map(|event| graph.confirms_deletion(&event, NOW)),
+        [true, false, false]
+    );
+}
+
+#[test]
+fn a_web_of_trust_asks_for_each_followed_list_and_explains_its_members() {
+    let mut graph = Graph::new(Address::plain(FOLLOWS, key(1)), Some(1));
+    graph.take(&follows(1, NOW, &[1, 2]), NOW);
+    assert_eq!(graph.realign(NOW).new, [key(2)]);
+    let wanted: Vec<_> =
+        graph.wants().iter().map(|want| (want.address.kind, want.address.author)).collect();
+    assert_eq!(wanted, [(FOLLOWS, key(1)), (RELAY_LIST, key(1)), (FOLLOWS, key(2))]);
+    let (third, until) = (key(3).to_hex(), (NOW + 5).to_string());
+    graph.take(&event(2, FOLLOWS, NOW, &[["p", &third], ["expiration", &until]]), NOW);
+    assert_eq!(
+        [2, 3, 4].map(|seed| graph.through(&key(seed), NOW)),
+        [vec![key(1)], vec![key(2)], vec![]]
+    );
+    assert_eq!([NOW, NOW + 5].map(|now| graph.next_expiry(now)), [Some(NOW + 5), None]);
+    graph.take(&event(2, RELAY_LIST, NOW, &[["r", "wss://a.example"]]), NOW);
+    assert!(graph.relays().is_empty());
+}
+
+#[test]
+fn a_source_is_a_list_of_keys_or_a_domain() {
+    let named = |kind: u16, d: &str| {
+        let coordinate = Coordinate::new(kind.into(), key(1)).identifier(d);
+        let naddr = Nip19Coordinate::new(coordinate, []).to_bech32().unwrap();
+        Source::named(&naddr).ok().map(|(source, _)| source)
+    };
+    let list = |kind, d| Source::List {
+        address: Address { kind, author: key(1), d },
+        min_followers: None,
+    };
+    assert_eq!(named(30_000, "staff"), Some(list(30_000, Some("staff".into()))));
+    assert_eq!(named(RELAY_MEMBERS, ""), Some(list(RELAY_MEMBERS, None)));
+    assert_eq!(named(30_023, "article"), None);
+    assert_eq!(Source::domain("A.example").unwrap().storage_name(), "nip05:a.example");
+    assert!(Source::domain("a@a.example").is_err() && Source::domain("a/b").is_err());
 }
 
 /// With ties, unfollows at both hops, and deletions of both kinds.

@@ -120,6 +120,7 @@ fn a_token_opens_only_as_its_own_type_and_unchanged() {
             types.map(|kind| (kind == signed_as).then_some(7))
         );
         assert_eq!(TokenType::looks_like_access(&token), signed_as == TokenType::Access);
+        assert_eq!(key.is_named_by(&token), signed_as != TokenType::Logout);
         assert_eq!(key.open::<u8>(signed_as, &token.replace(".Nw.", ".OA.")), None);
     }
 }

@@ -9,6 +9,8 @@ mod key;
 mod login;
 mod params;
 mod scope;
+#[cfg(test)]
+mod tests;
 
 pub use self::authorize::{AUTHORIZE_PARAMS, AuthRequest, Prompt, ReplyTo, ResponseMode};
 pub use self::discovery::{AUTHORIZE_PATH, LOGOUT_PATH, discovery};

@@ -171,6 +171,22 @@ mod tests {
     }
 
     #[test]
+    fn a_challenge_is_void_in_another_generation() {
+        let (challenges, key) = (Challenges::new(&master()), keys(1).public_key());
+        let challenge = Challenge::new(None, None, 60, NOW);
+        let text = challenges.of_generation(1).write(&challenge, Purpose::Login);
+        let is_read = |generation| {
+            challenges.of_generation(generation).read(&text, Purpose::Login, &key, NOW).is_ok()
+        };
+        assert_eq!([0, 1, 2].map(is_read), [false, true, false]);
+    }
+
+    #[test]
+    fn a_text_names_its_app() {
+        assert_eq!(["wiki:a", "(gateway):a", "a"].map(named_app), [Some("wiki"), None, None]);
+    }
+
+    #[test]
     fn the_audience_in_front_cannot_be_changed_or_dropped() {
         let (challenges, key) = (Challenges::new(&master()), keys(1).public_key());
         let text = challenges.write(&Challenge::new(None, None, 60, NOW), Purpose::Login);

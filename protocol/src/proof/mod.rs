@@ -6,3 +6,5 @@ pub mod login;
 pub mod nip42;
 pub mod nip98;
 pub mod signature;
+#[cfg(test)]
+mod tests;

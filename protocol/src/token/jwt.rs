@@ -225,3 +225,62 @@ pub fn unknown_key(token: &str) -> Refusal {
             .in_credential(),
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::{NOW, keys};
+
+    const ISSUER: &str = "https://auth.example";
+
+    /// All have one id, so only the signature tells two of an algorithm apart.
+    fn new_key(algorithm: Algorithm) -> SigningKey {
+        match algorithm {
+            Algorithm::HS256 => SigningKey::shared(None, &Secret::random::<32>()),
+            _ => SigningKey::from_pkcs8(Uuid::nil(), &algorithm.generate().unwrap()).unwrap(),
+        }
+    }
+
+    fn token(key: &SigningKey, iss: &str, aud: &str, azp: Option<&str>) -> String {
+        let (pubkey, id) = (&keys(1).public_key().to_hex(), Uuid::nil());
+        let claims = Claims {
+            iss,
+            sub: id,
+            aud,
+            azp,
+            pubkey,
+            groups: &[],
+            sid: id,
+            jti: id,
+            iat: NOW,
+            exp: NOW,
+            extra: None,
+        };
+        key.sign(&claims).unwrap()
+    }
+
+    #[test]
+    fn a_token_opens_under_its_own_key_alone() {
+        let algorithms = [Algorithm::EdDSA, Algorithm::ES256, Algorithm::HS256];
+        for algorithm in algorithms {
+            let key = new_key(algorithm);
+            let token = token(&key, ISSUER, ISSUER, None);
+            assert_eq!(key.verify(&token, ISSUER).unwrap().pubkey, keys(1).public_key());
+            assert_eq!(key.jwk().is_none(), algorithm == Algorithm::HS256);
+            for other in algorithms.map(new_key) {
+                assert_eq!(other.is_named_by(&token), other.algorithm() == algorithm);
+                assert_eq!(other.verify(&token, ISSUER).unwrap_err().code, Code::BadToken);
+            }
+        }
+    }
+
+    #[test]
+    fn a_token_is_of_this_deployment_and_for_it_or_an_app() {
+        let key = new_key(Algorithm::EdDSA);
+        let app =
+            |iss, aud, azp| key.verify(&token(&key, iss, aud, azp), ISSUER).ok().map(|it| it.app);
+        assert_eq!(app(ISSUER, "shared", Some("wiki")), Some(Some("wiki".into())));
+        assert_eq!(app(ISSUER, "shared", None), None);
+        assert_eq!(app("https://other.example", ISSUER, Some("wiki")), None);
+    }
+}

@@ -176,6 +176,23 @@ mod tests {
     }
 
     #[test]
+    fn only_the_last_token_is_taken_again_and_its_forerunners_lose_their_grace() {
+        let mut rotation = Rotation { generation: 3, used_at: vec![100, 99, 98] };
+        assert!(!rotation.redeem_again(3, 101) && !rotation.redeem_again(1, 101));
+        assert!(rotation.redeem_again(2, 101));
+        assert!(rotation.redeem(2, 10, 102) && !rotation.redeem(1, 10, 102));
+    }
+
+    #[test]
+    fn a_sessions_id_tells_when_it_began() {
+        let id =
+            uuid::Builder::from_unix_timestamp_millis(NOW * 1000 + 999, &[0xff; 10]).into_uuid();
+        let session =
+            Session { id, account: id, pubkey: keys(1).public_key(), app: None, expires_at: 0 };
+        assert_eq!((began_ms(&id), session.began_at()), (NOW * 1000 + 999, NOW));
+    }
+
+    #[test]
     fn cookies_and_refresh_tokens_expire_and_are_not_interchangeable() {
         let tickets = Tickets::new(&master());
         let (id, account, pubkey) = (Uuid::from_u128(1), Uuid::from_u128(2), keys(1).public_key());

@@ -44,9 +44,34 @@ impl<'a> Authorization<'a> {
 
 #[cfg(test)]
 mod tests {
+    use base64::prelude::{BASE64_STANDARD, Engine};
     use proptest::prelude::*;
 
     use super::*;
+
+    #[test]
+    fn an_app_token_is_found_as_bearer_password_or_user_name() {
+        let (token, hash) = crate::token::app_token::generate();
+        let token = token.expose();
+        let basic = |pair: String| format!("Basic {}", BASE64_STANDARD.encode(pair));
+        for header in
+            [format!("bearer {token}"), basic(format!("a:b:{token}")), basic(format!("{token}:"))]
+        {
+            assert_eq!(Authorization::parse(header.as_bytes()), Ok(Authorization::AppToken(hash)));
+        }
+        for header in [basic("a:b".into()), basic(format!("a:b:{token}")).replace("Basic", "Other")]
+        {
+            assert_eq!(Authorization::parse(header.as_bytes()), Ok(Authorization::Foreign));
+        }
+    }
+
+    #[test]
+    fn a_header_has_at_most_16_kib() {
+        let is_read = |bytes| {
+            Authorization::parse(format!("Bearer {:a<1$}", "", bytes - 7).as_bytes()).is_ok()
+        };
+        assert_eq!([16_384_usize, 16_385].map(is_read), [true, false]);
+    }
 
     proptest! {
         #![proptest_config(crate::testing::seeded())]

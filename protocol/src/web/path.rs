@@ -200,3 +200,29 @@ impl TryFrom<String> for Prefix {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_plain_path_has_one_reading() {
+        assert_eq!(readings("/a/b.c/?d/../e").unwrap(), [b"/a/b.c/"]);
+    }
+
+    #[test]
+    fn too_many_or_too_long_readings_are_refused() {
+        let nested = |depth| format!("/%{}2b", "25".repeat(depth));
+        assert_eq!(readings(&nested(MAX_READINGS - 2)).unwrap().len(), MAX_READINGS);
+        assert!(readings(&nested(MAX_READINGS - 1)).is_err());
+        let long = |bytes: usize| format!("/+{}", "a".repeat(bytes - 2));
+        assert!(readings(&long(65_536)).is_ok() && readings(&long(65_537)).is_err());
+    }
+
+    #[test]
+    fn a_rules_path_is_plain() {
+        let is_taken = |text: &str| Prefix::try_from(text.to_owned()).is_ok();
+        assert!(["/", " /a/b/ ", "/café"].into_iter().all(is_taken));
+        assert!(!["", "a", "/a?b", "/a#b", "/a/*", "/a/../b", "/a//b"].into_iter().any(is_taken));
+    }
+}

@@ -1,23 +1,13 @@
+//! Which rules a request meets, however its path is spelled.
+
 use proptest::prelude::*;
 use proptest::sample::select;
-use serde_json::{Value, from_value, json};
 
 use super::*;
-use crate::testing::{keys, seeded};
+use crate::testing::seeded;
 
-/// Key 1 is staff, key 2 is staff and blocked, key 3 is only blocked, and key 4 is a stranger.
-fn policy(rules: Value, open: bool) -> Policy {
-    let hex = |seed| keys(seed).public_key().to_hex();
-    let groups =
-        json!({"staff": {"keys": [hex(1), hex(2)]}, "blocked": {"keys": [hex(2), hex(3)]}});
-    let app = json!({"origins": ["https://wiki.example"], "allow": ["group:staff"], "deny": ["group:blocked"], "rules": rules});
-    Policy::new(
-        vec![],
-        &from_value(groups).unwrap(),
-        &from_value(json!({"wiki": app})).unwrap(),
-        Stance { is_registration_open: open, isolates_apps: false },
-    )
-    .unwrap()
+fn with_rules(rules: Value) -> Policy {
+    wiki(json!({"rules": rules}))
 }
 
 fn is_public(policy: &Policy, method: &str, target: &str) -> bool {
@@ -29,31 +19,11 @@ fn is_public(policy: &Policy, method: &str, target: &str) -> bool {
 }
 
 fn open_below_public() -> Policy {
-    policy(json!([{"path": "/public", "public": true}, {"path": "/café", "public": true}]), true)
+    with_rules(json!([{"path": "/public", "public": true}, {"path": "/café", "public": true}]))
 }
 
 fn closed_below_admin() -> Policy {
-    policy(
-        json!([{"path": "/admin", "allow": ["group:staff"]}, {"path": "/", "public": true}]),
-        true,
-    )
-}
-
-#[test]
-fn deny_wins_and_strangers_stay_out() {
-    let policy = policy(json!([]), true);
-    let admitted = [1, 2, 3, 4]
-        .map(|seed| policy.permit_login(Some("wiki"), keys(seed).public_key().into()).is_ok());
-    assert_eq!(admitted, [true, false, false, false]);
-}
-
-#[test]
-fn a_deny_list_is_no_invitation() {
-    let policy = policy(json!([]), false);
-    assert_eq!(
-        [1, 3, 4].map(|seed| policy.may_register(&keys(seed).public_key())),
-        [true, false, false]
-    );
+    with_rules(json!([{"path": "/admin", "allow": ["group:staff"]}, {"path": "/", "public": true}]))
 }
 
 #[test]
@@ -104,13 +74,9 @@ fn unusual_readings_of_a_protected_path_are_protected() {
 #[test]
 fn head_is_guarded_like_get_unless_a_rule_names_it() {
     let guarded = json!({"path": "/a", "methods": ["GET"], "allow": ["*"]});
-    assert!(!is_public(
-        &policy(json!([guarded, {"path": "/", "public": true}]), true),
-        "HEAD",
-        "/a"
-    ));
+    assert!(!is_public(&with_rules(json!([guarded, {"path": "/", "public": true}])), "HEAD", "/a"));
     assert!(is_public(
-        &policy(json!([guarded, {"path": "/", "methods": ["HEAD"], "public": true}]), true),
+        &with_rules(json!([guarded, {"path": "/", "methods": ["HEAD"], "public": true}])),
         "HEAD",
         "/a"
     ));
@@ -119,7 +85,7 @@ fn head_is_guarded_like_get_unless_a_rule_names_it() {
 #[test]
 fn a_rule_for_sockets_narrows_and_never_opens() {
     let is_open = |rules: Value, method, exchange| {
-        let policy = policy(rules, true);
+        let policy = with_rules(rules);
         policy.app_named("wiki").unwrap().access(method, "/a", exchange).unwrap().is_public()
     };
     let reads = json!({"path": "/", "methods": ["GET"], "public": true});
@@ -132,6 +98,40 @@ fn a_rule_for_sockets_narrows_and_never_opens() {
     let open = json!([{"path": "/a", "methods": ["WEBSOCKET"], "public": true}]);
     assert!(!is_open(open.clone(), "GET", Exchange::Socket));
     assert!(!is_open(open, "WEBSOCKET", Exchange::Plain));
+}
+
+#[test]
+fn each_way_of_reading_a_path_counts_alone() {
+    for target in [
+        "/%20admin",
+        "/admin;v=1/x",
+        "/x;/../admin;v=1",
+        "/ad%09min",
+        "/admin...",
+        "/x/../admin",
+        "/./admin",
+        "/%61dmin/..%2fx",
+        "/x#/../admin",
+    ] {
+        assert!(!is_public(&closed_below_admin(), "GET", target), "{target}");
+    }
+    for target in ["/", "", "/administrator", "/x/admin", "/x#admin", "/x//admin", "/ad%20min"] {
+        assert!(is_public(&closed_below_admin(), "GET", target), "{target}");
+    }
+}
+
+#[test]
+fn a_rule_for_all_methods_hides_a_later_one_for_sockets() {
+    let sockets = json!({"path": "/", "methods": ["WEBSOCKET"], "allow": ["*"]});
+    let policy = with_rules(json!([{"path": "/a", "public": true}, sockets]));
+    assert!(app(&policy).access("GET", "/a", Exchange::Socket).unwrap().is_public());
+}
+
+#[test]
+fn only_a_socket_is_judged_as_a_get_too() {
+    let policy = with_rules(json!([{"path": "/", "methods": ["POST"], "public": true}]));
+    let is_open = |exchange| app(&policy).access("POST", "/", exchange).unwrap().is_public();
+    assert_eq!([Exchange::Plain, Exchange::Socket].map(is_open), [true, false]);
 }
 
 fn spelling(word: &'static str) -> impl Strategy<Value = String> {

@@ -1,0 +1,50 @@
+mod clients;
+mod lists;
+mod pages;
+mod paths;
+mod servers;
+
+use serde_json::{Value, from_value, json};
+
+use super::*;
+use crate::testing::keys;
+
+const OPEN: Stance = Stance { is_registration_open: true, isolates_apps: false };
+
+fn key(seed: u8) -> PublicKey {
+    keys(seed).public_key()
+}
+
+fn origin(text: &str) -> Origin {
+    Origin::from_header(text).unwrap()
+}
+
+/// Key 1 is staff, key 2 is staff and blocked, key 3 is only blocked, and key 4 is a stranger.
+fn staff_and_blocked() -> Value {
+    json!({"staff": {"keys": [key(1), key(2)]}, "blocked": {"keys": [key(2), key(3)]}})
+}
+
+/// An app called NAME is at https://NAME.example, and is for staff unless its settings differ.
+fn policy(groups: Value, mut apps: Value, stance: Stance) -> Policy {
+    for (name, app) in apps.as_object_mut().unwrap() {
+        let app = app.as_object_mut().unwrap();
+        app.insert("origins".into(), json!([format!("https://{name}.example")]));
+        app.entry("allow").or_insert(json!(["group:staff"]));
+        app.entry("deny").or_insert(json!(["group:blocked"]));
+    }
+    let own = vec![origin("https://auth.example")];
+    Policy::new(own, &from_value(groups).unwrap(), &from_value(apps).unwrap(), stance).unwrap()
+}
+
+fn wiki(settings: Value) -> Policy {
+    policy(staff_and_blocked(), json!({"wiki": settings}), OPEN)
+}
+
+fn app(policy: &Policy) -> &App {
+    policy.app_named("wiki").unwrap()
+}
+
+/// Those of the keys 1 to 5 that `judge` lets in.
+fn admitted(policy: &Policy, judge: impl Fn(&Member) -> Result<(), Refusal>) -> Vec<u8> {
+    (1..=5).filter(|&seed| judge(&policy.member(key(seed).into())).is_ok()).collect()
+}
