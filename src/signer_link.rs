@@ -3,7 +3,8 @@
 use futures_util::{SinkExt, StreamExt};
 use nostr::prelude::{Event, Keys, PublicKey};
 use serde_json::{Value, json};
-use tokio_tungstenite::tungstenite::{self, protocol::WebSocketConfig};
+use tokio_tungstenite::tungstenite::protocol::WebSocketConfig;
+use tokio_tungstenite::tungstenite::{self};
 use tokio_tungstenite::{WebSocketStream, client_async_with_config};
 use turnstr_actors::clock;
 use turnstr_actors::net::{Io, Reach, dial};

@@ -1,16 +1,13 @@
 //! What users do with their own accounts.
 
-use crate::settings::DAY;
-use crate::store::NewToken;
 use std::sync::Arc;
-use turnstr_protocol::Unix;
-use turnstr_protocol::policy::{App, Policy};
-use turnstr_protocol::token::app_token;
 
 use nostr::prelude::PublicKey;
 use serde_json::json;
+use turnstr_protocol::policy::{App, Policy};
+use turnstr_protocol::token::app_token;
 use turnstr_protocol::token::session::Session;
-use turnstr_protocol::{Code, Refusal};
+use turnstr_protocol::{Code, Refusal, Unix};
 use uuid::Uuid;
 
 use crate::clock;
@@ -19,7 +16,8 @@ use crate::observe::{Audit, Caller, Topic};
 use crate::pipeline::{Pipeline, Proven};
 use crate::profile::Profiles;
 use crate::session::{ProfileOf, Sessions, revoked};
-use crate::store::{self, Account, KeyRecord, SessionRecord, Store, Tx, Whose};
+use crate::settings::DAY;
+use crate::store::{self, Account, KeyRecord, NewToken, SessionRecord, Store, Tx, Whose};
 
 const MAX_LISTED: u64 = 1000;
 pub(crate) const MAX_KEYS: usize = 20;

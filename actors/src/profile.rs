@@ -12,13 +12,11 @@ use actix::prelude::*;
 use foldhash::HashMap;
 use futures_util::future::join_all;
 use nostr::prelude::{Event, Kind, PublicKey};
-
 use turnstr_protocol::Unix;
 use turnstr_protocol::people::nip05::Address;
 use turnstr_protocol::people::profile::Profile;
 
-use crate::bounds::WANTED_PROFILES;
-use crate::bounds::{Budget, Claim, Holder};
+use crate::bounds::{Budget, Claim, Holder, WANTED_PROFILES};
 use crate::clock;
 use crate::ground::Ground;
 use crate::net::nip05_directory;

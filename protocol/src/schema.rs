@@ -1,11 +1,11 @@
 //! JSON schemas of the types that settings and the HTTP API use.
 
-use crate::people::Named;
 use std::borrow::Cow;
 
 use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 
 use crate::nip46::permission::Permission;
+use crate::people::Named;
 use crate::policy::{Pubkey, Who};
 use crate::proof::event::SignedEvent;
 use crate::relay::RelayUrl;

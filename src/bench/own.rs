@@ -1,7 +1,5 @@
 //! A gateway of the benchmark's own, with an app behind it, all on loopback.
 
-use super::oidc::OidcClient;
-use super::{Options, Scenario};
 use std::net::{Ipv4Addr, TcpListener, TcpStream};
 use std::process::{Child, Command, Stdio};
 use std::sync::{Arc, Mutex};
@@ -16,6 +14,8 @@ use tokio::signal::unix::{SignalKind, signal};
 use turnstr_protocol::web::origin::Origin;
 
 use super::drive::PATIENCE;
+use super::oidc::OidcClient;
+use super::{Options, Scenario};
 
 const PAGE: &[u8] = &[b'x'; 1024];
 

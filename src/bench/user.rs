@@ -11,8 +11,7 @@ use turnstr_protocol::Unix;
 use turnstr_protocol::proof::event::Template;
 
 use super::client::{BROKEN, Client, Failure, Request, UNREADABLE};
-use super::proofs::Signature;
-use super::proofs::Stock;
+use super::proofs::{Signature, Stock};
 use super::relay::Publisher;
 use super::remote_signer::RemoteSigner;
 use super::{Credential, Options, Scenario, Target};

@@ -1,16 +1,15 @@
 //! Calls to a gateway: to the admin API of the one that the settings describe, or to any by its URL.
 
-use hyper::StatusCode;
 use std::path::Path;
 use std::time::Duration;
-use turnstr_protocol::Secret;
-use turnstr_protocol::web::origin::Origin;
 
 use anyhow::{Context, Result, bail};
+use hyper::StatusCode;
 use serde_json::Value;
 use turnstr_actors::data_dir::{ADMIN_TOKEN, read_secret};
 use turnstr_actors::net::{Reach, fetch};
-use turnstr_protocol::web::origin::query_value;
+use turnstr_protocol::Secret;
+use turnstr_protocol::web::origin::{Origin, query_value};
 
 use crate::settings::{self, reachable};
 

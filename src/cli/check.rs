@@ -1,6 +1,5 @@
 //! `turnstr check-config`.
 
-use crate::terminal::note;
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
@@ -11,7 +10,7 @@ use turnstr_protocol::policy::{Exchange, Policy, Verdict, WEBSOCKET};
 use turnstr_protocol::web::origin::{RequestUrl, ascii_url};
 
 use crate::settings::{self, Loaded, Purpose};
-use crate::terminal::{print, warn_of};
+use crate::terminal::{note, print, warn_of};
 
 #[derive(Args)]
 pub struct Check {

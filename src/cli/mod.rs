@@ -19,7 +19,6 @@ use std::process::ExitCode;
 
 use anyhow::Result;
 use clap::{CommandFactory, Parser, Subcommand};
-
 use turnstr_protocol::text::without_private_keys;
 
 use crate::terminal::print;

@@ -1,13 +1,13 @@
 //! What the commands that call a gateway have in common: paging, and printing the answer.
 
 use std::path::Path;
-use turnstr_protocol::units::span::Span;
 
 use anyhow::Result;
 use clap::{Args, Subcommand};
 use serde_json::Value;
 use turnstr_protocol::keys::pubkey;
 use turnstr_protocol::text::plain_line;
+use turnstr_protocol::units::span::Span;
 
 use super::call::Call;
 use super::table;

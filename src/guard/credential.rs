@@ -5,7 +5,6 @@ use turnstr_actors::observe::Via;
 use turnstr_actors::pipeline::{Candidate, Ticket, wrong_audience};
 use turnstr_protocol::oidc::TokenType;
 use turnstr_protocol::token::app_token::TokenHash;
-
 use turnstr_protocol::web::credential::Authorization;
 use turnstr_protocol::{Code, Refusal};
 

@@ -1,6 +1,5 @@
 //! A request to an app, whichever door it came through.
 
-use super::told::{User, find_user};
 use std::sync::Arc;
 
 use actix_web::HttpRequest;
@@ -9,9 +8,8 @@ use actix_web::http::header::{
 };
 use turnstr_actors::Rules;
 use turnstr_actors::observe::Via;
-use turnstr_protocol::blossom::Endpoint;
-
 use turnstr_actors::session::Identity;
+use turnstr_protocol::blossom::Endpoint;
 use turnstr_protocol::policy::{App, Exchange, Page, Policy, Protocol, registration_closed};
 use turnstr_protocol::proof::nip98;
 use turnstr_protocol::web::credential::Authorization;
@@ -19,6 +17,7 @@ use turnstr_protocol::web::headers::is_safe;
 use turnstr_protocol::web::origin::Origin;
 use turnstr_protocol::{Code, Refusal};
 
+use super::told::{User, find_user};
 use super::{Credential, Place, authorization, blossom, counted, decide};
 use crate::http::{Answer, OWN_AUTHORIZATION, Request, page_behind};
 

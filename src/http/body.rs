@@ -10,7 +10,6 @@ use nostr::prelude::PublicKey;
 use serde::de::DeserializeOwned;
 use turnstr_actors::bounds::{BODY_BYTES, Budget, Holder, UPLOAD_BYTES};
 use turnstr_actors::observe::Metrics;
-
 use turnstr_protocol::text::json;
 use turnstr_protocol::{Code, Refusal};
 

@@ -5,7 +5,6 @@ use actix_web::http::header::{self, HeaderValue};
 use actix_web::{HttpResponse, HttpResponseBuilder};
 use schemars::{JsonSchema, Schema, SchemaGenerator};
 use serde::Serialize;
-
 use turnstr_protocol::web::origin::ascii_url;
 
 use super::Answer;

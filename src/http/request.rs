@@ -8,7 +8,6 @@ use actix_web::dev::{Payload, ServiceRequest, ServiceResponse};
 use actix_web::http::header::{self, HeaderName, HeaderValue};
 use actix_web::{HttpRequest, HttpResponse};
 use bytes::{Bytes, BytesMut};
-
 use serde::de::DeserializeOwned;
 use turnstr_actors::bounds::Claim;
 use turnstr_actors::observe::{Caller, LoginMethod};

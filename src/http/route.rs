@@ -1,7 +1,6 @@
 //! Routes. One table both dispatches requests and describes them in `/openapi.json`.
 
 use futures_util::future::LocalBoxFuture;
-
 use schemars::{JsonSchema, Schema, SchemaGenerator};
 
 use super::cors::Cors;

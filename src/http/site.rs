@@ -4,13 +4,13 @@ use std::cell::RefCell;
 use std::path::PathBuf;
 use std::rc::Rc;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 
 use anyhow::Result;
 use tokio::sync::{Mutex, watch};
 use turnstr_actors::Gateway;
 use turnstr_actors::bounds::{Budget, GUARDED_BYTES, Quota};
-
 use turnstr_actors::pipeline::Pipeline;
 use turnstr_protocol::keys::master::Stamp;
 

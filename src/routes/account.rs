@@ -3,13 +3,12 @@
 use schemars::JsonSchema;
 use serde::Serialize;
 use turnstr_actors::store::{KeyRecord, SessionRecord};
-use turnstr_protocol::proof::challenge::Purpose;
-use turnstr_protocol::proof::event::SignedEvent;
-
 use turnstr_protocol::Unix;
 use turnstr_protocol::keys::pubkey;
 use turnstr_protocol::people::Person;
 use turnstr_protocol::policy::{App, Pubkey};
+use turnstr_protocol::proof::challenge::Purpose;
+use turnstr_protocol::proof::event::SignedEvent;
 
 use super::login::{Issued, Signed, issue};
 use crate::guard::account_session;

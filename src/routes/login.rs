@@ -11,8 +11,7 @@ use turnstr_actors::pipeline::Ticket;
 use turnstr_actors::session::{Grant, Scope};
 use turnstr_protocol::policy::{Page, Protocol, Pubkey};
 use turnstr_protocol::proof::challenge::Purpose;
-use turnstr_protocol::proof::event::SignedEvent;
-use turnstr_protocol::proof::event::Template;
+use turnstr_protocol::proof::event::{SignedEvent, Template};
 use turnstr_protocol::{Code, Unix};
 
 use crate::guard::ticket;

@@ -1,14 +1,13 @@
 //! Who the caller is, and what a key says about itself.
 
 use std::sync::Arc;
-use turnstr_protocol::people::Person;
 
 use schemars::JsonSchema;
 use serde::Serialize;
-
 use turnstr_actors::session::{Identity, ProfileOf};
 use turnstr_protocol::Code;
 use turnstr_protocol::keys::pubkey;
+use turnstr_protocol::people::Person;
 use turnstr_protocol::policy::Pubkey;
 use uuid::Uuid;
 

@@ -2,7 +2,6 @@
 
 use actix_web::HttpResponse;
 use actix_web::http::header::{self, IF_NONE_MATCH};
-
 use turnstr_protocol::Code;
 
 use crate::http::{Answer, Request, Route, page_headers, redirect};

@@ -7,8 +7,6 @@
 //! The first step gives the browser a cookie on the app's host, and the code is tied to it. So a code
 //! that leaks is useless, and nobody can sign a victim in to the wrong account.
 
-use super::oidc::client_asking;
-use crate::guard::browser_session;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use turnstr_protocol::keys::master::sha256;
@@ -17,6 +15,8 @@ use turnstr_protocol::web::origin::{Origin, RequestUrl, query_value};
 use turnstr_protocol::{Code, Refusal, Secret};
 
 use super::login::{Logout, log_out};
+use super::oidc::client_asking;
+use crate::guard::browser_session;
 use crate::http::{Answer, Auth, Json, Request, Route, redirect};
 
 const BROWSER_COOKIE_TTL: u64 = 600;

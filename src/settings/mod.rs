@@ -13,15 +13,14 @@ mod warnings;
 use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
-use turnstr_protocol::policy::GroupSpec;
-use turnstr_protocol::units::rate::Rate;
 
 use schemars::JsonSchema;
 use serde::Deserialize;
 use turnstr_actors::section;
 use turnstr_actors::settings::{self as actors, Config, DAY, MINUTE, Registration};
 use turnstr_protocol::Secret;
-use turnstr_protocol::policy::{AppSpec, Policy, Stance};
+use turnstr_protocol::policy::{AppSpec, GroupSpec, Policy, Stance};
+use turnstr_protocol::units::rate::Rate;
 use turnstr_protocol::units::span::Span;
 use turnstr_protocol::web::forwarded::Networks;
 use turnstr_protocol::web::origin::Origin;

@@ -1,15 +1,15 @@
 //! The board that replicas share. One multiplexed connection pipelines all of a replica's commands.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
-use tokio::sync::watch;
 
 use arc_swap::ArcSwapOption;
 use futures_util::StreamExt;
-
 use redis::aio::PubSub;
 use redis::{Cmd, FromRedisValue, RedisResult, Script, cmd};
+use tokio::sync::watch;
 use turnstr_protocol::{Code, Refusal, Unix};
 
 use super::redis_link::{Link, Target, fault};

@@ -19,7 +19,6 @@ use super::{Goal, Progress, RemoteLogins, Stage};
 use crate::board::Key;
 use crate::bounds::{Claim, Holder};
 use crate::challenge::{Issued, Wanted};
-
 use crate::relay::{Heard, Listening, Role};
 
 /// How long a QR code waits for slow relays, once one is ready.

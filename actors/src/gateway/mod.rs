@@ -2,9 +2,6 @@
 
 mod open;
 
-use crate::groups::Groups;
-use crate::invites::Invites;
-use crate::oidc::Provider;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -25,9 +22,12 @@ use crate::connect::RemoteLogins;
 use crate::data_dir::{ADMIN_TOKEN, DataDir, Life};
 use crate::error::StartError;
 use crate::ground::Ground;
+use crate::groups::Groups;
+use crate::invites::Invites;
 use crate::limiter::Rulebook;
 use crate::mail::Mailer;
 use crate::observe::{Audit, Metrics, Sink};
+use crate::oidc::Provider;
 use crate::pipeline::{Parts, Pipeline, Reusable};
 use crate::profile::Profiles;
 use crate::recovery::Recovery;

@@ -189,11 +189,21 @@ impl Post {
         for url in urls() {
             self.feeds.entry(url.clone()).or_insert_with(|| {
                 let (wants, out) = (self.wants.subscribe(), self.feed_to.clone());
-                let feed = relays.feed(FeedSetup { url: url.clone(), is_chosen: chosen.contains(&url), refresh: lookup.refresh.0, wants, out });
-                if feed.is_none() && chosen.contains(&url) {
-                    tracing::warn!(source = %self.source, "the built-in relay holds no lists; name another in the group's `relays`");
+                let (is_chosen, refresh) = (chosen.contains(&url), lookup.refresh.0);
+                let feed =
+                    relays.feed(FeedSetup { url: url.clone(), is_chosen, refresh, wants, out });
+                if feed.is_none() && is_chosen {
+                    tracing::warn!(
+                        source = %self.source,
+                        "the built-in relay holds no lists; name another in the group's `relays`"
+                    );
                 } else if feed.is_none() {
-                    tracing::warn!(relay = %url, source = %self.source, "a relay that a list names is not dialled; to trust it, add it to the group's `relays`");
+                    tracing::warn!(
+                        relay = %url,
+                        source = %self.source,
+                        "a relay that a list names is not dialled; to trust it, add it to the \
+                         group's `relays`"
+                    );
                 }
                 feed
             });

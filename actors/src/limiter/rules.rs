@@ -1,19 +1,18 @@
 //! What a reload replaces: the policy and the quotas.
 
-use parking_lot::Mutex;
 use std::cell::RefCell;
 use std::hash::Hash;
 use std::rc::Rc;
 use std::sync::Arc;
-use tokio::sync::watch;
-use turnstr_protocol::lists::Source;
-use turnstr_protocol::policy::Found;
 
 use arc_swap::ArcSwap;
 use foldhash::HashMap;
 use nostr::prelude::PublicKey;
+use parking_lot::Mutex;
+use tokio::sync::watch;
 use turnstr_protocol::Refusal;
-use turnstr_protocol::policy::{App, Policy, Protocol};
+use turnstr_protocol::lists::Source;
+use turnstr_protocol::policy::{App, Found, Policy, Protocol};
 use turnstr_protocol::units::rate::Rate;
 
 use crate::bounds::{QUOTA_KEYS, Quota};

@@ -19,9 +19,7 @@ use self::letters::Wording;
 pub(crate) use self::letters::{Letter, Notice};
 use self::server::{Server, Transport, ascii_address};
 pub use self::server::{check, warning};
-use crate::bounds::MAILS;
-use crate::bounds::{Budget, Claim, Holder, Quota};
-
+use crate::bounds::{Budget, Claim, Holder, MAILS, Quota};
 use crate::ground::Ground;
 use crate::observe::Caller;
 use crate::store::Account;

@@ -7,8 +7,7 @@ use prometheus::{IntCounter, IntGauge};
 use quick_cache::unsync::Cache;
 use turnstr_protocol::oidc::ErrorKind::InvalidClient;
 use turnstr_protocol::oidc::{ClientLogin, OauthError};
-use turnstr_protocol::policy::Client;
-use turnstr_protocol::policy::{App, Policy};
+use turnstr_protocol::policy::{App, Client, Policy};
 use turnstr_protocol::{Code, Refusal, Unix};
 
 use super::Provider;

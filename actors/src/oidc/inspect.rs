@@ -1,12 +1,10 @@
 //! What clients ask about their tokens: userinfo, introspection and revocation.
 
 use serde_json::{Map, Value, json};
-use turnstr_protocol::Code;
-use turnstr_protocol::Refusal;
-use turnstr_protocol::Unix;
 use turnstr_protocol::oidc::ErrorKind::{InvalidClient, UnauthorizedClient};
 use turnstr_protocol::oidc::{ClientGrant, OauthError};
 use turnstr_protocol::policy::Policy;
+use turnstr_protocol::{Code, Refusal, Unix};
 
 use super::{Proven, Provider};
 use crate::observe::Caller;

@@ -1,9 +1,6 @@
 //! Credentials on single requests. Each kind has its own way to a [`Candidate`], and from there all
 //! meet the same ban, policy and quotas.
 
-use super::Parts;
-use crate::observe::Topic;
-use crate::store::Enrolled;
 use nostr::prelude::PublicKey;
 use serde_json::json;
 use turnstr_protocol::people::Person;
@@ -13,11 +10,12 @@ use turnstr_protocol::token::app_token::TokenHash;
 use turnstr_protocol::token::session::Session;
 use turnstr_protocol::{Code, Refusal};
 
-use super::{Pipeline, Proven};
+use super::{Parts, Pipeline, Proven};
 use crate::clock;
 use crate::limiter::Rules;
-use crate::observe::{Caller, Via};
+use crate::observe::{Caller, Topic, Via};
 use crate::session::Identity;
+use crate::store::Enrolled;
 
 /// A credential that stands for a session.
 #[derive(Clone, Copy)]

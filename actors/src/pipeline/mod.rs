@@ -11,7 +11,6 @@ mod access;
 mod login;
 mod verify;
 
-use crate::groups::Groups;
 use std::rc::Rc;
 use std::sync::Arc;
 
@@ -27,6 +26,7 @@ use crate::board::Board;
 use crate::bounds::Holder;
 use crate::challenge::Challenger;
 use crate::ground::Ground;
+use crate::groups::Groups;
 use crate::limiter::{HeldRules, Limiter, LocalRules, Rulebook};
 use crate::observe::Caller;
 use crate::profile::Profiles;

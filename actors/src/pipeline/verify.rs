@@ -7,10 +7,9 @@ use quick_cache::sync::Cache;
 use turnstr_protocol::Refusal;
 use turnstr_protocol::keys::master::sha256;
 use turnstr_protocol::proof::challenge::{Challenge, Purpose};
-use turnstr_protocol::proof::login;
-use turnstr_protocol::proof::nip42;
 use turnstr_protocol::proof::nip98::{self, Payload};
 use turnstr_protocol::proof::signature::{Signatory, Unchecked};
+use turnstr_protocol::proof::{login, nip42};
 
 use super::Pipeline;
 use crate::board::{Key, Proof};

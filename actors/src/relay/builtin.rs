@@ -8,7 +8,6 @@ use std::time::Duration;
 use dashmap::DashMap;
 use nostr::prelude::{Event, PublicKey};
 use prometheus::{IntCounter, IntGauge};
-
 use turnstr_protocol::relay::{Interest, RelayUrl, recipient};
 use turnstr_protocol::units::rate::Rate;
 use turnstr_protocol::{Refusal, nip46};
@@ -16,8 +15,7 @@ use turnstr_protocol::{Refusal, nip46};
 use super::inbox::Sender;
 use super::{Arrival, Listeners};
 use crate::board::{Board, Carried, Carrier, Key, Notice};
-use crate::bounds::Budget;
-use crate::bounds::{RELAY_BYTES, RELAY_SUBSCRIBED_KEYS};
+use crate::bounds::{Budget, RELAY_BYTES, RELAY_SUBSCRIBED_KEYS};
 use crate::observe::Metrics;
 use crate::settings;
 

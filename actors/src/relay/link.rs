@@ -5,14 +5,12 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use actix::prelude::*;
-
 use nostr::prelude::{
     ClientMessage, Event, EventId, Filter, Keys, Kind, PublicKey, RelayMessage, SubscriptionId,
 };
 use prometheus::{IntCounter, IntGauge};
 use tokio::sync::oneshot;
 use turnstr_protocol::proof::event::{CLIENT_AUTH, Template, expect_few_tags};
-
 use turnstr_protocol::relay::{RelayUrl, SMALL_FRAME, recipient};
 use turnstr_protocol::text::plain_line;
 use turnstr_protocol::{Code, Refusal};

@@ -14,8 +14,7 @@ use turnstr_protocol::relay::{RelayUrl, SMALL_FRAME, recipient};
 use turnstr_protocol::units::rate::Rate;
 use turnstr_protocol::{Refusal, nip46};
 
-use crate::bounds::ARRIVING_EVENTS;
-use crate::bounds::{Budget, Holder, Quota};
+use crate::bounds::{ARRIVING_EVENTS, Budget, Holder, Quota};
 use crate::observe::{Mailbox, Metrics};
 use crate::verifier::Verifier;
 

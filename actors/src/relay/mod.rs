@@ -33,12 +33,11 @@ use self::link::Command;
 use self::listeners::Listeners;
 pub(crate) use self::listeners::{Arrival, Heard, Role, weight};
 use crate::board::Board;
+use crate::ground::Ground;
 use crate::net::Reach;
 use crate::observe::Mailbox;
-use crate::verifier::Verifier;
-
-use crate::ground::Ground;
 use crate::settings;
+use crate::verifier::Verifier;
 
 pub struct Relays {
     actor: Addr<RelayActor>,

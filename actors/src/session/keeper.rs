@@ -1,7 +1,5 @@
 //! The session actor's own work: rotating signing keys, sweeping what has expired, and recalling old sessions.
 
-use crate::clocks::Clocks;
-use crate::store::KeySet;
 use std::cell::Cell;
 use std::rc::Rc;
 use std::sync::Arc;
@@ -16,7 +14,8 @@ use uuid::Uuid;
 use super::Sessions;
 use super::schedule::Schedule;
 use crate::clock;
-use crate::store::StoredKey;
+use crate::clocks::Clocks;
+use crate::store::{KeySet, StoredKey};
 use crate::vital::Vital;
 
 const SWEEP_EVERY: Duration = Duration::from_secs(30);

@@ -55,7 +55,6 @@ pub struct Sessions {
     /// The access tokens of OpenID Connect clients whose signature holds.
     client_tokens: Cache<[u8; 32], Arc<claims::Access>>,
     client_token_stats: CacheStats,
-
     schedule: Schedule,
     issuer: String,
     settings: settings::Tokens,
@@ -64,7 +63,6 @@ pub struct Sessions {
     /// Uses of app tokens that are yet to be stored.
     token_uses: Mutex<Vec<(Uuid, Unix)>>,
     email_domain: String,
-
     audit: Arc<Audit>,
 }
 
@@ -83,7 +81,6 @@ impl Sessions {
             verified_stats: metrics.cache(TOKENS),
             client_tokens: Cache::new(CLIENT_TOKENS.get()),
             client_token_stats: metrics.cache(CLIENT_TOKENS),
-
             schedule,
             issuer: config.public_url.to_string(),
             settings: config.tokens.clone(),

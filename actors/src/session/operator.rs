@@ -1,18 +1,16 @@
 //! What the admin API does to sessions, accounts, app tokens, bans and signing keys.
 
-use super::withdraw;
-use crate::store::TokenRecord;
 use std::time::Duration;
-use turnstr_protocol::people::username;
 
 use nostr::prelude::PublicKey;
+use turnstr_protocol::people::username;
 use turnstr_protocol::{Code, Refusal};
 use uuid::Uuid;
 
-use super::Sessions;
 use super::schedule::Schedule;
+use super::{Sessions, withdraw};
 use crate::clock;
-use crate::store::{Account, Ban, KeyRecord, KeyStatus, SessionRecord, Whose};
+use crate::store::{Account, Ban, KeyRecord, KeyStatus, SessionRecord, TokenRecord, Whose};
 
 pub struct AccountReport {
     pub account: Account,

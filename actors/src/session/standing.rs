@@ -1,23 +1,22 @@
 //! Whether someone who was let in would still be: for whatever stays open, or takes long to arrive.
 
-use super::app_tokens::{token_expired, unknown_token};
-use crate::store::LiveToken;
 use std::sync::Arc;
-use turnstr_protocol::oidc::ClientGrant;
-use turnstr_protocol::people::Person;
-use turnstr_protocol::proof::signature::Signatory;
-use turnstr_protocol::token::app_token::TokenHash;
 
 use nostr::prelude::PublicKey;
+use turnstr_protocol::oidc::ClientGrant;
+use turnstr_protocol::people::Person;
 use turnstr_protocol::policy::{Policy, registration_closed};
 use turnstr_protocol::proof::nip98::Payload;
+use turnstr_protocol::proof::signature::Signatory;
+use turnstr_protocol::token::app_token::TokenHash;
 use turnstr_protocol::token::session::Session;
 use turnstr_protocol::{Code, Refusal, Unix};
 use uuid::Uuid;
 
+use super::app_tokens::{token_expired, unknown_token};
 use super::{Sessions, revoked};
 use crate::clock;
-use crate::store::KeyRecord;
+use crate::store::{KeyRecord, LiveToken};
 
 /// Who a request is from.
 #[derive(Clone, Debug, serde::Serialize, serde::Deserialize)]

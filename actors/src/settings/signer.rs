@@ -1,10 +1,10 @@
 //! The `[signer]` section.
 
 use std::collections::BTreeMap;
-use turnstr_protocol::people::Named;
 
 use turnstr_protocol::Secret;
 use turnstr_protocol::nip46::permission::Permission;
+use turnstr_protocol::people::Named;
 use turnstr_protocol::units::rate::Rate;
 use turnstr_protocol::units::span::{Span, SpanOrOff};
 

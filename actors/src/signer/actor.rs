@@ -11,7 +11,6 @@ use turnstr_protocol::Refusal;
 
 use super::Bunker;
 use super::pairing::relays_of;
-
 use crate::clock;
 use crate::relay::{Heard, Listening, Role, weight};
 use crate::vital::Vital;

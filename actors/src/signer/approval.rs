@@ -2,7 +2,6 @@
 //! a new account.
 
 use std::sync::Arc;
-use turnstr_protocol::people::Person;
 
 use nostr::prelude::{Keys, PublicKey};
 use schemars::JsonSchema;
@@ -10,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use turnstr_protocol::keys::pubkey;
 use turnstr_protocol::nip46::Outcome;
 use turnstr_protocol::nip46::permission::{Operation, Permission};
-use turnstr_protocol::people::nip05;
+use turnstr_protocol::people::{Person, nip05};
 use turnstr_protocol::policy::Pubkey;
 use turnstr_protocol::proof::event::Template;
 use turnstr_protocol::{Code, Refusal, Secret, Unix};

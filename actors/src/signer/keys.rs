@@ -1,13 +1,13 @@
 //! The hosted keys: those in the settings, those made by `create_account`, and the signer's own.
 
 use std::sync::Arc;
-use turnstr_protocol::people::Named;
 
 use foldhash::HashMap;
 use nostr::prelude::{Keys, PublicKey, SecretKey};
 use turnstr_protocol::keys::master::{MasterKey, Vault};
 use turnstr_protocol::keys::private_key;
 use turnstr_protocol::nip46::permission::Permission;
+use turnstr_protocol::people::Named;
 use turnstr_protocol::people::nip05::{ROOT, is_name};
 use turnstr_protocol::units::span::Span;
 use turnstr_protocol::{Code, Refusal, Secret};

@@ -12,7 +12,6 @@ use std::sync::Arc;
 
 use actix::prelude::*;
 use arc_swap::ArcSwap;
-
 use nostr::prelude::Event;
 use turnstr_protocol::Refusal;
 use turnstr_protocol::keys::master::Vault;
@@ -25,8 +24,7 @@ use self::keys::Vaulted;
 pub use self::keys::check;
 pub use self::operator::{Info, PairingView};
 use crate::board::Board;
-use crate::bounds::{Budget, Claim, Holder, Quota, SharedRate};
-use crate::bounds::{SIGNER_BYTES, SIGNER_REQUESTS};
+use crate::bounds::{Budget, Claim, Holder, Quota, SIGNER_BYTES, SIGNER_REQUESTS, SharedRate};
 use crate::error::StartError;
 use crate::ground::Ground;
 use crate::observe::{Audit, Caller, Mailbox, Metrics, Waiting};

@@ -1,10 +1,10 @@
 //! Accounts, their keys and profiles, and bans.
 
-use foldhash::HashMap;
 use std::sync::Arc;
-use turnstr_protocol::people::Named;
 
+use foldhash::HashMap;
 use nostr::prelude::PublicKey;
+use turnstr_protocol::people::Named;
 use turnstr_protocol::people::profile::Profile;
 use turnstr_protocol::{Code, Unix};
 use uuid::Uuid;

@@ -1,21 +1,18 @@
 //! How the [`Mirror`](super::Mirror) of each replica learns what has been committed.
 
-use super::KeySet;
-use super::LiveToken;
-use super::SourceId;
-use crate::clocks::TOLERANCE;
 use std::mem;
 use std::sync::Arc;
-use turnstr_protocol::people::Named;
-use turnstr_protocol::token::app_token::TokenHash;
 
 use nostr::prelude::PublicKey;
 use serde::{Deserialize, Serialize};
 use turnstr_protocol::Unix;
+use turnstr_protocol::people::Named;
+use turnstr_protocol::token::app_token::TokenHash;
 use uuid::Uuid;
 
 use super::sql::{Fault, Result, params};
-use super::{KeyRecord, StoredKey, Tx};
+use super::{KeyRecord, KeySet, LiveToken, SourceId, StoredKey, Tx};
+use crate::clocks::TOLERANCE;
 
 /// A replica that is further behind, in rows or in time, loads everything anew.
 const MAX_BACKLOG: u64 = 50_000;

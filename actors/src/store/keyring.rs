@@ -1,11 +1,11 @@
 //! The keys that sign and verify access tokens, as this replica has loaded them.
 
 use std::sync::Arc;
-use turnstr_protocol::oidc::RsaKey;
 
 use serde::Serialize;
 use serde_json::{Value, json};
 use turnstr_protocol::keys::master::{MasterKey, Vault};
+use turnstr_protocol::oidc::RsaKey;
 use turnstr_protocol::token::jwt::{Algorithm, SigningKey};
 use turnstr_protocol::{Code, Refusal, Unix};
 use uuid::Uuid;

@@ -2,42 +2,37 @@
 //!
 //! Only the store's threads write here, after a commit and before anyone is told of that commit.
 
-use super::LiveToken;
-use super::SourceId;
-use super::edits::{Edits, Mark};
-use crate::bounds::STORED_MEMBERS;
-use crate::bounds::{APP_TOKENS, USERNAMES};
-use crate::clocks::Clocks;
-use parking_lot::Mutex;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-use tokio::sync::broadcast;
-use turnstr_protocol::oidc::RsaKey;
-use turnstr_protocol::people::Named;
-use turnstr_protocol::people::username;
-use turnstr_protocol::token::app_token::TokenHash;
-use turnstr_protocol::token::jwt::SigningKey;
 
 use arc_swap::ArcSwap;
 use dashmap::{DashMap, DashSet};
 use foldhash::HashSet;
 use foldhash::fast::RandomState;
 use nostr::prelude::PublicKey;
+use parking_lot::Mutex;
 use prometheus::IntGauge;
 use quick_cache::sync::Cache;
-use tokio::sync::watch;
+use tokio::sync::{broadcast, watch};
 use turnstr_protocol::Unix;
+use turnstr_protocol::oidc::RsaKey;
+use turnstr_protocol::people::{Named, username};
+use turnstr_protocol::token::app_token::TokenHash;
+use turnstr_protocol::token::jwt::SigningKey;
 use turnstr_protocol::token::session::began_ms;
 use uuid::Uuid;
 
-use super::KeyRecord;
-
+use super::edits::{Edits, Mark};
 use super::enrolled::EnrolledKeys;
 use super::feed::{Change, Learnt, News, Snapshot};
 use super::keyring::{KeyLoader, Keyring};
-use crate::bounds::{ACCOUNTS, BANS, ENROLLED_KEYS, OLD_SESSIONS, REVOCATIONS};
+use super::{KeyRecord, LiveToken, SourceId};
+use crate::bounds::{
+    ACCOUNTS, APP_TOKENS, BANS, ENROLLED_KEYS, OLD_SESSIONS, REVOCATIONS, STORED_MEMBERS, USERNAMES,
+};
 use crate::clock;
+use crate::clocks::Clocks;
 use crate::observe::{CacheStats, Metrics};
 
 type Members = foldhash::HashMap<Arc<str>, Arc<foldhash::HashSet<Named>>>;

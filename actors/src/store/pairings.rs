@@ -7,7 +7,6 @@ use turnstr_protocol::{Code, Unix};
 use super::Tx;
 use super::feed::Change;
 use super::sql::{Result, params, record};
-
 use crate::bounds::{CREATED_KEYS, PAIRINGS};
 
 const MAX_KEYS_OF_OWNER: u64 = 20;

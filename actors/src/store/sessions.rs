@@ -1,8 +1,5 @@
 //! Sessions: opening, finding and ending them. A session is live while its row exists.
 
-use super::job::Outcome;
-use super::sets::ForSet;
-use super::sql::Param;
 use std::sync::Arc;
 
 use foldhash::{HashMap, HashSet};
@@ -13,7 +10,9 @@ use turnstr_protocol::token::session::Session;
 use uuid::Uuid;
 
 use super::feed::{Change, Learnt};
-use super::sql::{Result, params, record};
+use super::job::Outcome;
+use super::sets::ForSet;
+use super::sql::{Param, Result, params, record};
 use super::{KeyRecord, Tx};
 use crate::clock;
 

@@ -7,8 +7,7 @@ use super::{Bunker, Cipher, Message, Outcome, Request};
 use crate::keys::pubkey;
 use crate::proof::event::{Template, single_tag};
 use crate::relay::RelayUrl;
-use crate::text::is_web_url;
-use crate::text::{json, quote};
+use crate::text::{is_web_url, json, quote};
 use crate::{Code, Refusal, Secret};
 
 /// All that a login asks of a signer.

@@ -4,8 +4,7 @@ use std::sync::Arc;
 
 use super::ErrorKind::{self, InvalidRequest};
 use super::{OauthError, Params, Scopes};
-use crate::policy::Client;
-use crate::policy::{App, Policy};
+use crate::policy::{App, Client, Policy};
 use crate::text::quote;
 use crate::{Code, Refusal};
 

@@ -1,20 +1,18 @@
 //! One app's lists and rules.
 
-use super::Client;
-
-use crate::web::headers::reads_as;
-use crate::web::user_headers::Field;
 use std::sync::Arc;
 
 use foldhash::HashSet;
 use serde_json::{Map, Value};
 
 use super::list::List;
-use super::{Member, Need, Protocol, Replay};
+use super::{Client, Member, Need, Protocol, Replay};
 use crate::units::rate::Rate;
+use crate::web::headers::reads_as;
 use crate::web::origin::Origin;
 use crate::web::path::Prefix;
 use crate::web::upstream::Upstream;
+use crate::web::user_headers::Field;
 use crate::{Code, Refusal};
 
 /// What a rule's `methods` call the opening of a socket.

@@ -1,11 +1,5 @@
 //! Turns settings into a [`Policy`], refusing those that are ambiguous or surely a slip.
 
-use super::Client;
-use super::GroupSpec;
-use super::{Found, Group, Invited, Roster};
-use crate::lists::Source;
-use crate::people::Named;
-use crate::web::user_headers::{self, Field};
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
@@ -14,9 +8,12 @@ use foldhash::{HashMap, HashSet};
 use super::app::{Readers, Rule, WEBSOCKET};
 use super::list::List;
 use super::spec::{Protocol, RuleSpec, Who};
-use super::{App, AppSpec, Policy, Stance};
+use super::{App, AppSpec, Client, Found, Group, GroupSpec, Invited, Policy, Roster, Stance};
+use crate::lists::Source;
+use crate::people::Named;
 use crate::token::jwt::RESERVED_CLAIMS;
 use crate::web::origin::{Origin, ascii_url};
+use crate::web::user_headers::{self, Field};
 
 const MAX_HEADERS: usize = 16;
 const MAX_UPSTREAMS: usize = 64;

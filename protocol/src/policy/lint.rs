@@ -1,8 +1,7 @@
 //! Rules that work, but probably not as they were meant.
 
-use super::App;
-use super::Client;
 use super::app::Rule;
+use super::{App, Client};
 
 /// The methods of HTTP, WebDAV and CalDAV, and others that servers are known to take.
 const METHODS: &str = "GET HEAD POST PUT DELETE CONNECT OPTIONS TRACE PATCH QUERY PURGE PROPFIND PROPPATCH MKCOL \

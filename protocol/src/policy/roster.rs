@@ -1,7 +1,5 @@
 //! Who is in which group, at one moment.
 
-use super::Group;
-use crate::lists::Source;
 use std::borrow::Cow;
 use std::hash::Hash;
 use std::sync::Arc;
@@ -10,6 +8,8 @@ use foldhash::{HashMap, HashSet};
 use nostr::prelude::PublicKey;
 use uuid::Uuid;
 
+use super::Group;
+use crate::lists::Source;
 use crate::people::{Named, Person};
 
 /// The members that are in no settings file.

@@ -1,22 +1,23 @@
 //! The `[apps]` and `[groups]` settings, as written.
 
-use super::client::ClientSpec;
-use crate::people::Named;
-use crate::relay::RelayUrl;
-use crate::units::span::Span;
-use crate::web::user_headers::Field;
+use std::collections::BTreeMap;
+
 use nostr::prelude::PublicKey;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
-use std::collections::BTreeMap;
 
+use super::client::ClientSpec;
 use crate::Refusal;
 use crate::keys::pubkey;
+use crate::people::Named;
+use crate::relay::RelayUrl;
 use crate::units::rate::Rate;
+use crate::units::span::Span;
 use crate::web::origin::Origin;
 use crate::web::path::Prefix;
 use crate::web::upstream::Upstream;
+use crate::web::user_headers::Field;
 
 #[derive(Clone, Debug, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]

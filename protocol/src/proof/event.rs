@@ -3,7 +3,6 @@
 use std::ops::Deref;
 
 use nostr::prelude::{Event, EventId, Keys, Kind, PublicKey, Signature, Tag, Timestamp};
-
 use serde::{Deserialize, Serialize};
 
 use super::signature::{Signatory, Unchecked};

@@ -2,11 +2,9 @@
 
 use nostr::filter::MatchEventOptions;
 use nostr::prelude::{Event, Filter, PublicKey};
-
 use serde_json::value::RawValue;
 
 use crate::proof::event::{NOSTR_CONNECT, single_tag};
-
 use crate::text::json;
 use crate::{Code, Refusal};
 

@@ -3,7 +3,6 @@
 //! Both are the session's own fields under a MAC, so checking one needs no store and the store
 //! holds nothing that could be presented.
 
-use crate::people::Person;
 use std::sync::Arc;
 
 use nostr::prelude::PublicKey;
@@ -11,6 +10,7 @@ use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
 use crate::keys::master::{MasterKey, Stamp};
+use crate::people::Person;
 use crate::{Code, Refusal, Unix};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -11,7 +11,6 @@ use turnstr_actors::observe::Via;
 use turnstr_actors::session::Identity;
 use turnstr_protocol::policy::Exchange;
 use turnstr_protocol::units::rate::Rate;
-
 use turnstr_protocol::{Refusal, Unix};
 
 use super::{Original, allow, expect_proxy, method_of, note_target, visit};
