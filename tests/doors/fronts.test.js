@@ -2,8 +2,9 @@
 import assert from "node:assert/strict";
 import { once } from "node:events";
 import { after, before, describe, test } from "node:test";
-import { NAVIGATION, assertPage, assertReadableBy, assertSignIn, identity, outcome } from "../support/check.js";
-import { CASES, MAPPED, PROFILE_NAME, UPGRADES } from "../support/front-cases.js";
+import { NAVIGATION, assertSignIn, outcome } from "../support/check.js";
+import { CASES, UPGRADES } from "../support/front-cases.js";
+import { APPS, RULES, SETTINGS, assertCase, populate, unseen } from "../support/front-world.js";
 import {
   FRONTS,
   assertWebSocketAtMost,
@@ -13,43 +14,20 @@ import {
   tryUpgrade,
 } from "../support/fronts.js";
 import { assertOk, assertRefused, rawRequest, request } from "../support/http.js";
-import { login, newKey, nip98, sign } from "../support/nostr.js";
+import { login, newKey, nip98 } from "../support/nostr.js";
 import { ADMIN_SPELLINGS, NOT_PUBLIC, PUBLIC_SPELLINGS } from "../support/path-tricks.js";
-import { waitFor } from "../support/process.js";
-import { nodeRelay } from "../support/relays.js";
 import { open, openSocket } from "../support/streams.js";
-import { basic, newHolder, usernameOf } from "../support/token-holders.js";
+import { basic } from "../support/token-holders.js";
 
-const [root, zoe, mallory] = [newKey(), newKey(), newKey()];
-const relay = await nodeRelay();
-relay.events.push(sign(zoe, { kind: 0, content: JSON.stringify({ name: PROFILE_NAME }) }));
-const RULES = [
-  { path: "/public", methods: ["GET", "HEAD"], public: true },
-  { path: "/admin", allow: ["group:staff"] },
-  { path: "/api", methods: ["OPTIONS"], public: true },
-];
-const APPS = {
-  wiki: { deny: [mallory.npub], rules: RULES },
-  blog: {},
-  metered: { per_pubkey: "2/h" },
-  eager: { rules: RULES },
-  calendar: { rules: RULES, headers: MAPPED, app_tokens: true },
-};
+const MORE_APPS = { ...APPS, metered: { per_pubkey: "2/h" }, eager: { rules: RULES } };
 // An app that is open to all, on the wiki's host name and another port.
 const TWIN = {
   origins: ["http://wiki.localhost:81", "http://wiki.localhost"],
   allow: ["*"],
   rules: [{ path: "/", public: true }],
 };
-const SETTINGS = {
-  groups: { staff: [root.npub, zoe.npub], ops: [root.pubkey, zoe.pubkey] },
-  apps: { twin: TWIN },
-  relays: { urls: [relay.url] },
-};
 // The fronts are trusted and connect from 127.0.0.1, so a client needs another address.
 const CLIENT = "127.0.0.2";
-// A front may escape the quotes in a target.
-const escaped = (target) => target.replaceAll('"', "%22");
 
 for (const front of FRONTS) {
   describe(`behind ${front}`, () => {
@@ -58,73 +36,29 @@ for (const front of FRONTS) {
       request(site.apps[to].origin + path, { from: CLIENT, ...options });
     const asAlice = (headers) => ({ headers: { cookie: world.alice.cookie, ...headers } });
 
-    /** Gives what `action` gives, and fails if any request reached an app meanwhile. */
-    async function unseen(action, what) {
-      const count = () => Object.values(site.apps).flatMap((app) => app.requests).length;
-      const [earlier, result] = [count(), await action()];
-      assert.equal(count(), earlier, `${what ?? "the request"} reached an app`);
-      return result;
-    }
-
-    /** A session at the calendar, with the account's `username` and an app `token`. */
-    async function calendarUser(key) {
-      const holder = await newHolder(site.gateway, { key, app: "calendar" });
-      const grant = await login(site.gateway, key, { app: "calendar" });
-      return { ...grant, token: holder.token, username: await usernameOf(site.gateway, holder) };
-    }
-
     before(async () => {
-      site = await startSite(front, APPS, { settings: SETTINGS, edit: copyingHeader("X-Who") });
+      const settings = { ...SETTINGS, apps: { twin: TWIN } };
+      site = await startSite(front, MORE_APPS, { settings, edit: copyingHeader("X-Who") });
       wiki = site.apps.wiki;
       takeAnyUpgrade(site.apps.eager);
-      const alice = await login(site.gateway, newKey(), { app: "wiki" });
-      const aliceAtBlog = await login(site.gateway, alice.key, { app: "blog" });
-      world = { ...site.apps, alice, aliceAtBlog, mallory, root: await login(site.gateway, root, { app: "wiki" }) };
-      Object.assign(world, { carol: await calendarUser(newKey()), zoe: await calendarUser(zoe) });
-      await waitFor(async () => (await site.gateway.get(`/v1/profiles/${zoe.pubkey}`)).json.name);
+      world = await populate(site);
     });
     after(() => site?.stop());
 
     for (const [name, build] of Object.entries(CASES)) {
-      test(name, async () => {
-        const { path = "/", sees, told = {}, withheld, forges, ...rest } = build(world);
-        const { refused, says = /./, readableBy, offersBasic, page, signsIn, ...options } = rest;
-        const response = await (sees || forges ? send(path, options) : unseen(() => send(path, options)));
-        if (refused) {
-          assert.match(assertRefused(response, ...refused), says);
-          assert.equal(response.headers["content-type"], "application/json");
-          if (readableBy !== undefined) assertReadableBy(response, readableBy);
-          if (offersBasic !== undefined)
-            assert.equal(/^Basic /.test(response.headers["www-authenticate"]), offersBasic);
-        } else if (forges) {
-          assert.match(outcome(response), /^(200|403 FORBIDDEN)$/);
-          assert.doesNotMatch(response.text, /spoofed/);
-        } else if (page) {
-          assertPage(response, ...page);
-        } else if (signsIn) {
-          assert.equal(response.status, 302, response.text);
-          assertSignIn(response.headers.location, site.url, wiki.origin + path);
-        } else {
-          const { app, url, body, headers } = assertOk(response);
-          assert.deepEqual(identity(headers), sees);
-          assert.deepEqual([app, escaped(url), body], [options.to ?? "wiki", escaped(path), options.body ?? ""]);
-          assert.equal(headers.authorization, withheld ? undefined : options.headers?.authorization);
-          assert.equal(headers["x-turnstr-authorization"], undefined);
-          for (const [name, value] of Object.entries(told)) assert.equal(headers[name] ?? "", value, name);
-        }
-      });
+      test(name, () => assertCase(site, (url, options) => request(url, { from: CLIENT, ...options }), build(world)));
     }
 
     test("a navigation is sent to sign in, with the exact URL to return to", async () => {
       for (const path of ["/notes/a%20b?x=1&y=%26+z", `/search?q=${"%C3%A9".repeat(400)}`]) {
-        const { status, headers } = await unseen(() => send(path, { headers: NAVIGATION }));
+        const { status, headers } = await unseen(site, () => send(path, { headers: NAVIGATION }));
         assert.equal(status, 302);
         assertSignIn(headers.location, site.url, wiki.origin + path);
       }
     });
 
     test("a form that a browser posts is sent to sign in", async () => {
-      const { status, headers } = await unseen(() => send("/notes", { body: "a=1", headers: NAVIGATION }));
+      const { status, headers } = await unseen(site, () => send("/notes", { body: "a=1", headers: NAVIGATION }));
       assert.equal(status, 302);
       assertSignIn(headers.location, site.url, `${wiki.origin}/notes`);
     });
@@ -137,9 +71,9 @@ for (const front of FRONTS) {
     });
 
     test("a NIP-98 header works once", async () => {
-      const headers = { authorization: nip98(root, `${wiki.origin}/`) };
+      const headers = { authorization: nip98(world.root.key, `${wiki.origin}/`) };
       assertOk(await send("/", { headers }));
-      assertRefused(await unseen(() => send("/", { headers })), 401, "REPLAYED");
+      assertRefused(await unseen(site, () => send("/", { headers })), 401, "REPLAYED");
     });
 
     test("no alias of an identity header reaches the app", async () => {
@@ -179,7 +113,7 @@ for (const front of FRONTS) {
 
     test("a path that only looks public needs a credential", async () => {
       for (const path of NOT_PUBLIC)
-        assert.equal(outcome(await unseen(() => send(path), path)), "401 UNAUTHENTICATED", path);
+        assert.equal(outcome(await unseen(site, () => send(path), path)), "401 UNAUTHENTICATED", path);
     });
 
     test("honest public paths reach the app as they were sent", async () => {
@@ -196,11 +130,11 @@ for (const front of FRONTS) {
 
     test("a Host with another app's port does not borrow that app's policy", async () => {
       for (const origin of TWIN.origins)
-        await unseen(() => send("/admin", { headers: { host: new URL(origin).host } }), origin);
+        await unseen(site, () => send("/admin", { headers: { host: new URL(origin).host } }), origin);
     });
 
     test("an unknown host reaches no app", async () => {
-      const { status } = await unseen(() => request(`http://unknown.localhost:${site.port}/public`, asAlice()));
+      const { status } = await unseen(site, () => request(`http://unknown.localhost:${site.port}/public`, asAlice()));
       assert.ok([403, 404].includes(status), `got ${status}`);
     });
 
@@ -218,7 +152,7 @@ for (const front of FRONTS) {
 
     test("/.turnstr/ goes to the gateway, which knows the app and ends its session", async () => {
       const { cookie } = await login(site.gateway, newKey(), { app: "wiki" });
-      const response = await unseen(() =>
+      const response = await unseen(site, () =>
         send("/.turnstr/logout", { method: "POST", body: "", headers: { cookie, origin: wiki.origin } }),
       );
       assert.ok(response.status < 400, response.text);
@@ -258,8 +192,8 @@ for (const front of FRONTS) {
       socket.send("hello");
       assert.equal(String(await next()), "hello");
       socket.terminate();
-      await unseen(() => assert.rejects(openSocket(`${wiki.origin}/live`), /401/));
-      await unseen(() =>
+      await unseen(site, () => assert.rejects(openSocket(`${wiki.origin}/live`), /401/));
+      await unseen(site, () =>
         assert.rejects(openSocket(`${wiki.origin}/live`, asAlice({ origin: "http://evil.localhost" })), /403/),
       );
     });
@@ -292,7 +226,7 @@ for (const front of FRONTS) {
       const { cookie } = await login(site.gateway, newKey(), { app: "metered" });
       const visit = () => send("/", { to: "metered", headers: { cookie } });
       for (let i = 0; i < 2; i++) assertOk(await visit());
-      assertRefused(await unseen(visit), 429, "RATE_LIMITED");
+      assertRefused(await unseen(site, visit), 429, "RATE_LIMITED");
     });
 
     test("a spoofed client address escapes no limit and spends nobody else's", async () => {
@@ -300,7 +234,7 @@ for (const front of FRONTS) {
       const [spoofer, victim] = ["127.0.0.3", "127.0.0.4"];
       const claim = (address) => ({ "x-forwarded-for": address, "x-real-ip": address, forwarded: `for=${address}` });
       const prove = (from, headers) =>
-        send("/", { from, headers: { ...headers, authorization: nip98(root, `${wiki.origin}/`) } });
+        send("/", { from, headers: { ...headers, authorization: nip98(world.root.key, `${wiki.origin}/`) } });
       for (let i = 0; i < 2; i++) assertOk(await prove(spoofer, claim(victim)));
       assertRefused(await prove(spoofer, claim("192.0.2.1")), 429, "RATE_LIMITED");
       assertRefused(
@@ -314,15 +248,15 @@ for (const front of FRONTS) {
     if (front !== "builtin") {
       test("an app that also has an upstream does not get to answer the checks", async () => {
         assert.ok(await site.gateway.reload({ apps: { wiki: { upstream: wiki.url } } }));
-        await unseen(() => send("/admin", asAlice()));
+        await unseen(site, () => send("/admin", asAlice()));
       });
 
       test("nobody gets in while the gateway is down", async () => {
         await site.gateway.kill();
-        const { status } = await unseen(() => send("/", asAlice()));
+        const { status } = await unseen(site, () => send("/", asAlice()));
         assert.ok(status >= 500, `got ${status}`);
         // Envoy reports a failed gRPC call with the status 200, which must not pass for the check's answer.
-        await unseen(() => send("/", { body: "", ...asAlice({ "content-type": "application/grpc" }) }));
+        await unseen(site, () => send("/", { body: "", ...asAlice({ "content-type": "application/grpc" }) }));
       });
     }
   });
