@@ -103,7 +103,8 @@ pub(super) fn listen(
             async move {
                 let service =
                     once_a_thread(Service::start(listener, &site, caps, stopping)).await?;
-                let serve = move |stream| serve(service.clone(), tls.clone(), stream);
+                // Boxed, as the task that awaits it would have room for it twice.
+                let serve = move |stream| Box::pin(serve(service.clone(), tls.clone(), stream));
                 Ok::<_, ()>(fn_service(serve))
             }
         };

@@ -7,6 +7,7 @@ mod h2;
 mod https;
 mod listen;
 mod logging;
+mod memory;
 mod service;
 mod tls;
 
@@ -61,6 +62,7 @@ pub async fn serve(file: Option<PathBuf>) -> Result<()> {
     }
     announce(&site, tls);
     actix::spawn(sweep(site.clone()));
+    actix::spawn(memory::give_back());
 
     let mut stop =
         async || tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} };

@@ -1,5 +1,7 @@
 //! Proofs that open a session or change an account.
 
+use std::pin::pin;
+
 use nostr::prelude::PublicKey;
 use serde_json::json;
 use turnstr_protocol::Refusal;
@@ -36,8 +38,8 @@ impl Pipeline {
         login: Login<'_>,
         proof: impl Future<Output = Result<Proven, Refusal>>,
     ) -> Result<Grant, Refusal> {
-        self.counted(login, async {
-            let proven = self.permit_proof(login.caller, proof).await?;
+        let attempt = async {
+            let proven = self.permit_proof(login.caller, pin!(proof)).await?;
             let policy = &self.parts.rulebook.current().policy;
             policy.expect_may_log_in(login.page, proven.app.as_deref())?;
             let may_register = policy.may_register(&proven.pubkey);
@@ -46,8 +48,8 @@ impl Pipeline {
             }
             self.spend_proof(&proven).await?;
             self.open(login, NewSession { may_register, ..self.new_session(login, proven) }).await
-        })
-        .await
+        };
+        self.counted(login, pin!(attempt)).await
     }
 
     /// Logs in to the account that `give_account` puts the proven key on. `prepare` can still refuse without
@@ -59,15 +61,15 @@ impl Pipeline {
         prepare: impl FnOnce() -> Result<T, Refusal>,
         give_account: impl AsyncFnOnce(PublicKey, T) -> Result<Arrival, Refusal>,
     ) -> Result<Grant, Refusal> {
-        self.counted(login, async {
-            let proven = self.permit_proof(login.caller, proof).await?;
+        let attempt = async {
+            let proven = self.permit_proof(login.caller, pin!(proof)).await?;
             let prepared = prepare()?;
             self.spend_proof(&proven).await?;
             let arrival = give_account(proven.pubkey, prepared).await?;
             let grant = self.open(login, self.new_session(login, proven)).await?;
             Ok(Grant { new_account: arrival == Arrival::NewAccount, ..grant })
-        })
-        .await
+        };
+        self.counted(login, pin!(attempt)).await
     }
 
     pub(crate) async fn permit_proof(

@@ -206,10 +206,10 @@ impl Tx<'_> {
     ) -> Result<Vec<(PublicKey, Uuid)>> {
         new.sort_unstable();
         let rows = new.iter().map(|(pubkey, account)| params![pubkey, account, now]);
-        let made: Vec<(PublicKey, Uuid)> =
-            self.insert_new("account_keys (pubkey, account, linked_at)", "pubkey, account", rows)?;
-        self.changes.extend(made.iter().map(|(pubkey, _)| Change::Key(*pubkey)));
-        Ok(made)
+        let made = self.insert_new("account_keys (pubkey, account, linked_at)", "pubkey", rows)?;
+        new.retain(|(pubkey, _)| made.contains(pubkey.as_bytes().as_slice()));
+        self.changes.extend(new.iter().map(|(pubkey, _)| Change::Key(*pubkey)));
+        Ok(new)
     }
 
     pub fn add_account(&mut self, pubkey: PublicKey, now: Unix) -> Result<Uuid> {

@@ -1,6 +1,5 @@
 //! Used proofs that were dated ahead of the clock.
 
-use foldhash::HashSet;
 use turnstr_protocol::Unix;
 
 use super::Tx;
@@ -18,8 +17,7 @@ impl Tx<'_> {
         let mut sorted = proofs.to_vec();
         sorted.sort_unstable();
         let rows = sorted.iter().map(|proof| params![proof.hash, proof.expires_at]);
-        let mut new: HashSet<Vec<u8>> =
-            self.insert_new("early_proofs", "hash", rows)?.into_iter().collect();
+        let mut new = self.insert_new("early_proofs", "hash", rows)?;
         Ok(proofs.iter().map(|proof| new.remove(proof.hash.as_slice())).collect())
     }
 

@@ -32,16 +32,17 @@ impl Tx<'_> {
         let Session { id: session, account, pubkey, app, expires_at } = &grant.session;
         let statement = format!(
             "INSERT INTO oidc_grants ({}) SELECT ?1, ?2, ?3, ?4, ?5, ?6, ?7
-             WHERE NOT EXISTS (SELECT 1 FROM revocations WHERE session = ?1) ON CONFLICT DO NOTHING RETURNING id",
+             WHERE NOT EXISTS (SELECT 1 FROM revocations WHERE session = ?1) ON CONFLICT DO NOTHING",
             GrantRecord::COLUMNS
         );
-        let added: Option<Uuid> = self
-            .row(&statement, &params![grant.id, session, account, pubkey, app, expires_at, now])?;
-        let statement = "DELETE FROM oidc_grants WHERE id IN
-            (SELECT id FROM oidc_grants WHERE session = ?1 AND app = ?2 ORDER BY id DESC LIMIT ?3 OFFSET ?3)
-            RETURNING id, expires_at";
-        let surplus = self.rows(statement, &params![session, app, MAX_GRANTS])?;
-        self.revoke(&surplus).map(|_| added.is_some())
+        let grant = params![grant.id, session, account, pubkey, app, expires_at, now];
+        let is_new = self.adds_row(&statement, &grant)?;
+        let query = "SELECT id, expires_at FROM oidc_grants WHERE session = ?1 AND app = ?2
+            ORDER BY id DESC LIMIT ?3 OFFSET ?3";
+        let surplus: Vec<(Uuid, Unix)> = self.rows(query, &params![session, app, MAX_GRANTS])?;
+        let ids = surplus.iter().map(|(id, _)| params![id]);
+        self.execute_each("DELETE FROM oidc_grants WHERE id = ?1", ids)?;
+        self.revoke(&surplus).map(|_| is_new)
     }
 
     /// The number of its newest refresh token, unless it has ended.

@@ -1,6 +1,7 @@
 //! What many writers at once need: statements on whole sets of rows, and locks. SQLite has one writer and
 //! no network, so there a set goes row by row, and nothing is locked.
 
+use foldhash::HashSet;
 use uuid::Uuid;
 
 use super::Tx;
@@ -69,15 +70,35 @@ impl Tx<'_> {
         self.execute_for(ForSet { all: &all, each: &each }, rows)
     }
 
-    /// Returns the `key` of each row that was new. Writers that give rows in the same order cannot deadlock.
-    pub(super) fn insert_new<'p, T: FromRow, const N: usize>(
+    /// Returns the `key`, which is the first column, of each row that was new. Writers that give rows in the
+    /// same order cannot deadlock.
+    pub(super) fn insert_new<'p, const N: usize>(
         &mut self,
         target: &str,
         key: &str,
         rows: impl IntoIterator<Item = [Param<'p>; N]>,
-    ) -> Result<Vec<T>> {
-        let (all, each) = insertion(target, N, &format!("ON CONFLICT DO NOTHING RETURNING {key}"));
-        self.rows_for(ForSet { all: &all, each: &each }, rows)
+    ) -> Result<HashSet<Vec<u8>>> {
+        let (all, each) = insertion(target, N, "ON CONFLICT DO NOTHING");
+        if self.sql.is_concurrent() {
+            let statement = ForSet { all: &format!("{all} RETURNING {key}"), each: &each };
+            return Ok(self.rows_for(statement, rows)?.into_iter().collect());
+        }
+        let mut new = HashSet::default();
+        for row in rows {
+            if let (true, Some(Param::Bytes(key))) = (self.adds_row(&each, &row)?, row.first()) {
+                new.insert(key.to_vec());
+            }
+        }
+        Ok(new)
+    }
+
+    /// For `RETURNING`, SQLite builds a table, which costs more than the insertion.
+    pub(super) fn adds_row(&mut self, statement: &str, parameters: &[Param]) -> Result<bool> {
+        if self.sql.is_concurrent() {
+            return Ok(self.count(&format!("{statement} RETURNING 1::bigint"), parameters)? > 0);
+        }
+        self.execute(statement, parameters)?;
+        Ok(self.count("SELECT changes()", &[])? > 0)
     }
 
     /// Ends a query that picks rows which nobody else is busy with.

@@ -1,14 +1,15 @@
 //! Hashes a blob as it streams, and keeps its latest piece from the app until the hash is known to be signed.
 
 use std::cell::{OnceCell, RefCell};
-use std::mem;
 use std::task::{Context, Poll, ready};
 
 use actix_web::dev::Payload;
 use actix_web::error::PayloadError;
 use bytes::Bytes;
 use futures_util::{FutureExt, StreamExt};
+use tokio::sync::mpsc;
 use tokio::task::{JoinHandle, spawn_blocking};
+use tokio_util::sync::PollSender;
 use turnstr_protocol::Refusal;
 use turnstr_protocol::blossom::Upload;
 
@@ -16,28 +17,34 @@ use crate::http::Answer;
 
 /// Pieces this large come from a fast sender. They are hashed on another thread, beside the copying.
 const LARGE: usize = 32 * 1024;
-/// With this much waiting to be hashed, the sender waits.
-const MAX_UNHASHED: usize = 1 << 20;
+/// With this many waiting to be hashed, the sender waits.
+const MAX_UNHASHED: usize = 10;
 
 pub struct BodyCheck {
     flow: RefCell<Flow>,
     verdict: OnceCell<Answer<()>>,
 }
 
-#[derive(Default)]
 struct Flow {
     /// Absent while it is `away`.
-    hash: Option<Upload>,
-    away: Option<JoinHandle<Upload>>,
-    unhashed: Vec<Bytes>,
-    unhashed_bytes: usize,
+    hasher: Option<Hasher>,
+    away: Option<JoinHandle<Hasher>>,
+    unhashed: PollSender<Bytes>,
     held_back: Option<Bytes>,
     has_ended: bool,
 }
 
+struct Hasher {
+    hash: Upload,
+    pieces: mpsc::Receiver<Bytes>,
+}
+
 impl BodyCheck {
     pub fn new(hash: Upload) -> Self {
-        Self { flow: Flow { hash: Some(hash), ..Flow::default() }.into(), verdict: OnceCell::new() }
+        let (unhashed, pieces) = mpsc::channel(MAX_UNHASHED);
+        let (hasher, unhashed) = (Some(Hasher { hash, pieces }), PollSender::new(unhashed));
+        let flow = Flow { hasher, away: None, unhashed, held_back: None, has_ended: false };
+        Self { flow: flow.into(), verdict: OnceCell::new() }
     }
 
     pub(super) fn expect_unrefused(&self) -> Result<(), Refusal> {
@@ -51,15 +58,13 @@ impl BodyCheck {
     ) -> Poll<Option<Result<Bytes, PayloadError>>> {
         let mut flow = self.flow.borrow_mut();
         while !flow.has_ended {
-            if flow.poll_hash(context)?.is_pending() && flow.unhashed_bytes >= MAX_UNHASHED {
-                return Poll::Pending;
-            }
+            let _ = flow.poll_hash(context)?;
+            ready!(flow.unhashed.poll_reserve(context)).map_err(lost)?;
             match ready!(payload.poll_next_unpin(context)?) {
                 None => flow.has_ended = true,
                 Some(piece) if piece.is_empty() => {}
                 Some(piece) => {
-                    flow.unhashed_bytes += piece.len().max(LARGE / 4);
-                    flow.unhashed.push(piece.clone());
+                    flow.unhashed.send_item(piece.clone()).map_err(lost)?;
                     if let Some(earlier) = flow.held_back.replace(piece) {
                         return Poll::Ready(Some(Ok(earlier)));
                     }
@@ -67,7 +72,7 @@ impl BodyCheck {
             }
         }
         ready!(flow.poll_hash(context)?);
-        if let Some(hash) = flow.hash.take() {
+        if let Some(Hasher { hash, .. }) = flow.hasher.take() {
             let _ = self.verdict.set(hash.finish());
         }
         Poll::Ready(match self.verdict.get() {
@@ -82,24 +87,30 @@ impl Flow {
     fn poll_hash(&mut self, context: &mut Context<'_>) -> Poll<Result<(), PayloadError>> {
         loop {
             if let Some(away) = &mut self.away {
-                let hash = ready!(away.poll_unpin(context));
+                let hasher = ready!(away.poll_unpin(context));
                 self.away = None;
-                self.hash = Some(hash.map_err(|_| PayloadError::EncodingCorrupted)?);
+                self.hasher = Some(hasher.map_err(lost)?);
             }
-            let Some(mut hash) = self.hash.take_if(|_| !self.unhashed.is_empty()) else {
+            let Some(hasher) = self.hasher.take_if(|hasher| !hasher.pieces.is_empty()) else {
                 return Poll::Ready(Ok(()));
             };
-            let pieces = mem::take(&mut self.unhashed);
-            let work = move || {
-                for piece in pieces {
-                    hash.take(&piece);
-                }
-                hash
-            };
-            match mem::take(&mut self.unhashed_bytes) {
-                LARGE.. => self.away = Some(spawn_blocking(work)),
-                _ => self.hash = Some(work()),
+            match self.held_back.as_ref().map_or(0, Bytes::len) {
+                LARGE.. => self.away = Some(spawn_blocking(|| hasher.catch_up())),
+                _ => self.hasher = Some(hasher.catch_up()),
             }
         }
     }
+}
+
+impl Hasher {
+    fn catch_up(mut self) -> Self {
+        while let Ok(piece) = self.pieces.try_recv() {
+            self.hash.take(&piece);
+        }
+        self
+    }
+}
+
+fn lost<E>(_: E) -> PayloadError {
+    PayloadError::EncodingCorrupted
 }
