@@ -54,7 +54,7 @@ impl Invites {
             ));
         }
         let invite = Invite {
-            id: Uuid::now_v7(),
+            id: clock::new_id(),
             name: group.name.to_string(),
             uses,
             used: 0,

@@ -1,7 +1,7 @@
 // A lone gateway has no other clock to ask. Its own runs an hour ahead, and is then put right.
 import assert from "node:assert/strict";
 import { describe, test } from "node:test";
-import { fakeClock, freshProof, me, operate, serving } from "../support/cluster.js";
+import { fakeClock, freshProof, me, operate, serving, sessionOf } from "../support/cluster.js";
 import { prepareGateway } from "../support/gateway.js";
 import { assertOk, assertRefused } from "../support/http.js";
 import { login, newKey, nip98, now, signedChallenge } from "../support/nostr.js";
@@ -42,6 +42,16 @@ describe("after a clock that ran ahead is put right", { concurrency: true }, () 
       await assertSignedIn(gateway, grant);
       assertRefused(await me(gateway, early), 401, "REPLAYED");
     });
+
+  test("a new session is dated by the right time", async (t) => {
+    const { gateway, setClock } = await alone(t);
+    setClock(HOUR);
+    await login(gateway);
+    setClock(0);
+    const id = sessionOf(await login(gateway));
+    const began = parseInt(id.replace("-", "").slice(0, 12), 16) / 1000;
+    assert.ok(began < now() + 60, `it began ${began - now()} s from now`);
+  });
 
   test("a crash meanwhile leaves it unready and says why, until reset-proofs, which revives nothing", async (t) => {
     const { gateway, setClock } = await alone(t);

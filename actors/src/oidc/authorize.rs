@@ -128,8 +128,9 @@ impl Provider {
             return Ok(question);
         }
         let session = Session { app: Some(reply_to.app.name.clone()), ..session };
+        let id = clock::id_at(self.store.best_ms());
         let code = CodeContent {
-            grant: ClientGrant { id: Uuid::now_v7(), session, scopes: request.scopes },
+            grant: ClientGrant { id, session, scopes: request.scopes },
             redirect_uri: reply_to.uri.into(),
             nonce: request.nonce.map(Into::into),
             challenge: request.challenge.map(Into::into),

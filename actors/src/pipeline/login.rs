@@ -117,6 +117,7 @@ impl Pipeline {
             app: proven.app,
             method: login.method.name(),
             user_agent: login.user_agent.map(|agent| plain_line(agent, 200)),
+            began_ms: self.parts.store.best_ms(),
             expires_at: self.parts.sessions.expires_at(),
             may_register: false,
         }

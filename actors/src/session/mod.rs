@@ -274,7 +274,7 @@ impl Sessions {
     }
 
     pub(crate) fn expires_at(&self) -> Unix {
-        clock::now() + self.settings.session_ttl.secs()
+        self.store.best_ms() / 1000 + self.settings.session_ttl.secs()
     }
 }
 

@@ -14,6 +14,7 @@ use super::feed::{Change, Learnt};
 use super::sets::ForSet;
 use super::sql::{Fault, Result, params, record};
 use crate::bounds::BANS;
+use crate::clock;
 
 const MAX_ACCOUNTS_MAILED: u64 = 5;
 
@@ -170,7 +171,7 @@ impl Tx<'_> {
 
     /// The key's account, which is made if there is none.
     pub fn account_for(&mut self, pubkey: PublicKey, now: Unix) -> Result<Enrolled> {
-        let account = Uuid::now_v7();
+        let account = clock::new_id();
         if !self.create_accounts(vec![(pubkey, account)], now)?.is_empty() {
             return Ok(Enrolled { account, is_new: true });
         }

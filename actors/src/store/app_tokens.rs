@@ -11,6 +11,7 @@ use uuid::Uuid;
 use super::feed::{Change, Learnt};
 use super::sql::{Param, params, record};
 use super::{Result, Tx};
+use crate::clock;
 
 /// For each account.
 const MAX_TOKENS: u64 = 50;
@@ -68,7 +69,7 @@ impl Tx<'_> {
             let why = format!("this account has {MAX_TOKENS} tokens already; revoke one first");
             return Err(Code::Conflict.because(why).into());
         }
-        let (id, expires_at) = (Uuid::now_v7(), expires_at.unwrap_or(0));
+        let (id, expires_at) = (clock::new_id(), expires_at.unwrap_or(0));
         let statement = "INSERT INTO app_tokens VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, 0)";
         self.execute(statement, &params![id, hash.0, account, pubkey, app, name, now, expires_at])
             .map(|()| id)

@@ -36,6 +36,7 @@ fn login(pubkey: PublicKey) -> NewSession {
     let user_agent = Some("'; --\0?1".into());
     NewSession {
         pubkey,
+        began_ms: clock::now_ms(),
         app: None,
         method: "native",
         user_agent,

@@ -70,7 +70,7 @@ mod tests {
 
     #[test]
     fn an_answer_from_before_a_change_is_not_cached() {
-        let (mut edits, session) = (Edits::default(), Uuid::now_v7());
+        let (mut edits, session) = (Edits::default(), Uuid::new_v4());
         let (before, live) = (edits.mark(), Learnt::Live(session, 1));
         assert!(edits.has_spared(&live, before));
         edits.note(&Change::Revoked(session, 1));

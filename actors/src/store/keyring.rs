@@ -11,6 +11,7 @@ use turnstr_protocol::{Code, Refusal, Unix};
 use uuid::Uuid;
 
 use super::StoredKey;
+use crate::clock;
 use crate::settings;
 
 /// How many withdrawn keys are remembered.
@@ -165,7 +166,7 @@ impl KeyLoader {
     }
 
     pub fn make(&self, signs_from_ms: u64, longest_ttl: u64) -> Result<StoredKey, Refusal> {
-        let id = Uuid::now_v7();
+        let id = clock::new_id();
         let sealed = match self.settings.algorithm {
             Algorithm::HS256 => Vec::new(),
             algorithm => self.vault.seal(&algorithm.generate()?, id.as_bytes())?,
@@ -181,7 +182,7 @@ impl KeyLoader {
 
     /// Blocks for up to a second. The key signs from the start of time until it is given another.
     pub fn make_rsa(&self) -> Result<StoredKey, Refusal> {
-        let id = Uuid::now_v7();
+        let id = clock::new_id();
         Ok(StoredKey {
             id,
             algorithm: RsaKey::ALGORITHM.into(),

@@ -4,12 +4,13 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use crossbeam_channel::{Receiver, RecvTimeoutError, Sender};
-use uuid::{NoContext, Timestamp, Uuid};
+use uuid::Uuid;
 
 use super::feed::Change;
 use super::job::{Aftermath, Finish, Job, Set, Work, all_done};
 use super::sql::{Intent, Sql};
 use super::{Fault, POLL, Result, Shared, Tx};
+use crate::clock;
 use crate::observe::Waiting;
 
 const MAX_GROUP: usize = 512;
@@ -97,13 +98,7 @@ impl Lane {
             if writes > 0 || !self.answered.is_empty() { Intent::Write } else { Intent::Read };
         let has_trades =
             self.role == Role::Sets && group.iter().any(|work| matches!(work.job, Job::Trade(_)));
-        let id = has_trades.then(|| {
-            Uuid::new_v7(Timestamp::from_unix(
-                NoContext,
-                now_ms / 1000,
-                (now_ms % 1000) as u32 * 1_000_000,
-            ))
-        });
+        let id = has_trades.then(|| clock::id_at(now_ms));
         let outcome = Tx::run(&mut *self.sql, intent, |tx| {
             tx.note_answered(&self.answered)?;
             Ok((run_all(tx, group, id, now_ms)?, tx.own_news()?))

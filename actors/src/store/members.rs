@@ -10,6 +10,7 @@ use super::feed::Change;
 use super::sql::{params, record};
 use super::{Enrolled, Result, Tx};
 use crate::bounds::{INVITES, STORED_MEMBERS};
+use crate::clock;
 
 record! {
     #[derive(Clone, Debug)]
@@ -128,7 +129,7 @@ impl Tx<'_> {
         }
         invite.expect_unused()?;
         let known = self.key(&pubkey)?.map(|key| key.account);
-        let account = known.unwrap_or_else(Uuid::now_v7);
+        let account = known.unwrap_or_else(clock::new_id);
         self.add_member(&invite.name, Named::Account(account), now)?;
         if known.is_none() && self.create_accounts(vec![(pubkey, account)], now)?.is_empty() {
             return Err(taken_meanwhile());

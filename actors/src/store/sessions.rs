@@ -40,6 +40,7 @@ pub(crate) struct NewSession {
     pub app: Option<Arc<str>>,
     pub method: &'static str,
     pub user_agent: Option<String>,
+    pub began_ms: u64,
     pub expires_at: Unix,
     pub may_register: bool,
 }
@@ -59,7 +60,7 @@ impl Tx<'_> {
         let keys = self.hold_keys(&pubkeys)?;
         let newcomers =
             logins.iter().filter(|login| login.may_register && !keys.contains_key(&login.pubkey));
-        let new: HashMap<_, _> = newcomers.map(|login| (login.pubkey, Uuid::now_v7())).collect();
+        let new: HashMap<_, _> = newcomers.map(|login| (login.pubkey, clock::new_id())).collect();
         let made: HashMap<_, _> =
             self.create_accounts(new.into_iter().collect(), now)?.into_iter().collect();
         let mut told = HashSet::default();
@@ -73,7 +74,8 @@ impl Tx<'_> {
                 _ => return Outcome::Busy,
             };
             let (pubkey, app, expires_at) = (login.pubkey, login.app.clone(), login.expires_at);
-            let session = Session { id: Uuid::now_v7(), account, pubkey, app, expires_at };
+            let session =
+                Session { id: clock::id_at(login.began_ms), account, pubkey, app, expires_at };
             Outcome::Done(Opened {
                 session,
                 new_account: key.is_none() && told.insert(account),
