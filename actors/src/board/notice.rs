@@ -7,6 +7,7 @@ use dashmap::DashMap;
 use nostr::prelude::Event;
 use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
+use turnstr_protocol::proof::event::VerifiedEvent;
 
 use super::Key;
 use super::ledger::Ledger;
@@ -29,6 +30,9 @@ pub(crate) struct Carried {
     pub event: Event,
     /// The address of the client that sent it. The gateway's own events have none.
     pub from: Option<IpAddr>,
+    /// Kept only while it stays in this process. What comes through Redis is verified again.
+    #[serde(skip)]
+    pub verified: Option<VerifiedEvent>,
 }
 
 pub(crate) trait Carrier: Send + Sync {

@@ -91,14 +91,15 @@ impl Builtin {
             return Err("restricted: this relay carries only events to or from the gateway".into());
         }
         let event = self.listeners.verifier.verify(event).await.map_err(explain)?;
-        let carried = Carried { event: Event::clone(&event), from };
+        let carried = Carried { event: Event::clone(&event), from, verified: Some(event) };
         self.board.publish(Notice::Event(carried.into())).await.map_err(explain)
     }
 
     /// Publishes one of the gateway's own events. If that fails, its sender's retry covers it.
     pub async fn broadcast(&self, event: Event) {
         self.events_out.inc();
-        let _ = self.board.publish(Notice::Event(Carried { event, from: None }.into())).await;
+        let carried = Carried { event, from: None, verified: None };
+        let _ = self.board.publish(Notice::Event(carried.into())).await;
     }
 
     /// Says whether there was room. A connection that names only a few keys `in_all` always finds some,
@@ -128,8 +129,9 @@ impl Builtin {
 }
 
 impl Carrier for Builtin {
-    fn carry(&self, Carried { event, from }: &Carried) {
-        self.listeners.deliver(Arrival { relay: self.url.clone(), from: *from }, event);
+    fn carry(&self, Carried { event, from, verified }: &Carried) {
+        let arrival = Arrival { relay: self.url.clone(), from: *from };
+        self.listeners.deliver(arrival, event, verified.as_ref());
         let ends = recipient(event).into_iter().chain([event.pubkey]);
         let mut audience: Vec<_> = ends
             .filter_map(|key| self.subscriptions.get(&key).map(|held| held.clone()))

@@ -64,7 +64,6 @@ pub(super) struct Link {
     auth: Option<EventId>,
     /// NIP-42 names a key to the relay. This one is worth nothing.
     identity: Keys,
-
     backoff: Backoff,
     subscribed_at: Option<Instant>,
     is_flush_due: bool,
@@ -265,7 +264,7 @@ impl Link {
             Some(_) => {}
             None if recipient(&event).is_some_and(|key| self.shards.has(&key)) => {
                 let arrival = Arrival { relay: self.setup.url.clone(), from: None };
-                self.setup.listeners.deliver(arrival, &event);
+                self.setup.listeners.deliver(arrival, &event, None);
             }
             None => {}
         }

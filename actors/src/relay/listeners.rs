@@ -136,20 +136,25 @@ impl Listeners {
         }
     }
 
-    /// Passes on an event that someone here is waiting for, if it is genuine.
-    pub fn deliver(&self, arrival: Arrival, event: &Event) {
+    /// Passes on an event that someone here is waiting for, if it is genuine. `verified` is the same
+    /// event, where that is known already.
+    pub fn deliver(&self, arrival: Arrival, event: &Event, verified: Option<&VerifiedEvent>) {
         let Some((key, role, actor)) = self.listener_for(event) else { return };
         let Ok(holder) = self.charge(&arrival.relay, key, role) else { return };
         let Ok(seat) = self.arriving.claim(&[holder], weight(event)) else {
             return self.mailbox.shed.inc();
         };
         self.events_in.inc();
-        let (event, verifier, verifying) =
-            (event.clone(), self.verifier.clone(), self.verifying.clone());
+        let event = verified.cloned().ok_or_else(|| event.clone());
+        let (verifier, verifying) = (self.verifier.clone(), self.verifying.clone());
         let waiting = self.mailbox.enter();
         self.arbiter.spawn(async move {
             let _held = (seat, waiting, verifying.acquire().await);
-            if let Ok(event) = verifier.verify(event).await {
+            let verdict = match event {
+                Ok(verified) => Ok(verified),
+                Err(unverified) => verifier.verify(unverified).await,
+            };
+            if let Ok(event) = verdict {
                 // Waiting until it is taken up keeps the listener's mailbox short.
                 let _ = actor.send(Heard::Event(arrival, event.into())).await;
             }
