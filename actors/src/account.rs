@@ -204,7 +204,7 @@ impl Accounts {
         by: &Session,
         job: impl FnOnce(&mut Tx) -> store::Result<T> + Send + 'static,
     ) -> Result<T, Refusal> {
-        self.sessions.expect_welcome(&by.pubkey, clock::now())?;
+        self.sessions.expect_welcome(&by.pubkey)?;
         let id = by.id;
         self.store
             .write(

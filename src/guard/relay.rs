@@ -7,10 +7,10 @@ use std::sync::Arc;
 use nostr::prelude::{Event, PublicKey};
 use serde_json::json;
 use tokio::sync::Notify;
+use turnstr_actors::Rules;
 use turnstr_actors::observe::{Caller, Topic, Via};
 use turnstr_actors::pipeline::{Challenged, Permitted, Pipeline};
 use turnstr_actors::session::{Identity, Standing};
-use turnstr_actors::{Rules, clock};
 use turnstr_protocol::guarded::{Interest, Publication, Verb};
 use turnstr_protocol::people::Person;
 use turnstr_protocol::policy::{Access, App, Exchange, Need, Protocol};
@@ -360,7 +360,7 @@ impl Watched for Guest {
         let (sessions, policy) = (&self.slot.streams.gateway.sessions, &rules.policy);
         let access = self.access(rules, Need::Read)?;
         for person in people {
-            sessions.expect_welcome(&person.pubkey, clock::now())?;
+            sessions.expect_welcome(&person.pubkey)?;
             access.app.expect_undenied(&policy.member(*person))?;
         }
         if access.is_public() {

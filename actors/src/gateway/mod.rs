@@ -16,7 +16,6 @@ use crate::account::Accounts;
 use crate::board::{Board, Memory, Notice};
 use crate::bounds::{self, QUOTA_KEYS, TELL_EVERY, Tallies};
 use crate::certificates::{Acme, Certificates};
-use crate::clock;
 use crate::clocks::Witness;
 use crate::connect::RemoteLogins;
 use crate::data_dir::{ADMIN_TOKEN, DataDir, Life};
@@ -229,13 +228,13 @@ impl Gateway {
             proofs_refused_for: board.closed_for(),
         };
         let is_ready = database && board.is_ready() && !clock.wrong;
-        Health { database, redis, is_ready, serves_checks: !store.is_stale(clock::now()), clock }
+        Health { database, redis, is_ready, serves_checks: !store.is_stale(), clock }
     }
 
     /// Takes proofs again after a clock that ran ahead has been put right. Says whether there was need.
     pub async fn reset_proofs(&self) -> Result<bool, Refusal> {
         let Parts { store, board, .. } = &self.parts;
-        store.expect_current(clock::now())?;
+        store.expect_current()?;
         if board.closed_for() <= READY_WITHIN.as_secs() {
             return Ok(false);
         }

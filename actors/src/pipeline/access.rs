@@ -153,7 +153,7 @@ impl Pipeline {
     ) -> Result<Permitted, Refusal> {
         let (sessions, policy) = (&self.parts.sessions, &rules.policy);
         let Identity { pubkey, account, app, .. } = &mut candidate.identity;
-        sessions.expect_welcome(pubkey, clock::now())?;
+        sessions.expect_welcome(pubkey)?;
         if account.is_none() {
             *account = sessions.person(*pubkey, policy).await?.account;
         }
@@ -193,7 +193,7 @@ impl Pipeline {
         app: &App,
     ) -> Result<Person, Refusal> {
         let (sessions, policy) = (&self.parts.sessions, &rules.policy);
-        sessions.expect_welcome(&pubkey, clock::now())?;
+        sessions.expect_welcome(&pubkey)?;
         let person = sessions.person(pubkey, policy).await?;
         app.expect_undenied(&policy.member(person)).map(|()| person)
     }

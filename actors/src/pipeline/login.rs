@@ -1,4 +1,6 @@
 //! Proofs that open a session or change an account.
+//!
+//! A future that is passed by value takes its room twice, so the large ones go as pinned references.
 
 use std::pin::pin;
 
@@ -9,7 +11,6 @@ use turnstr_protocol::policy::{Page, registration_closed};
 use turnstr_protocol::text::plain_line;
 
 use super::{Parts, Pipeline, Proven};
-use crate::clock;
 use crate::observe::{Caller, LoginMethod, Topic};
 use crate::session::Grant;
 use crate::store::NewSession;
@@ -82,7 +83,7 @@ impl Pipeline {
         self.expect_unspent(&proven)?;
         caller.pubkey.set(Some(proven.pubkey));
         caller.app.replace(proven.app.clone());
-        self.parts.sessions.expect_welcome(&proven.pubkey, clock::now())?;
+        self.parts.sessions.expect_welcome(&proven.pubkey)?;
         let answers = self.parts.groups.ask_domains(proven.pubkey, caller.holder());
         // A login to the gateway is on its way to some app, so it waits as one that would be refused does.
         let is_in = proven.app.is_some()
@@ -112,13 +113,14 @@ impl Pipeline {
     }
 
     fn new_session(&self, login: Login<'_>, proven: Proven) -> NewSession {
+        let began_ms = self.parts.store.best_ms();
         NewSession {
             pubkey: proven.pubkey,
             app: proven.app,
             method: login.method.name(),
             user_agent: login.user_agent.map(|agent| plain_line(agent, 200)),
-            began_ms: self.parts.store.best_ms(),
-            expires_at: self.parts.sessions.expires_at(),
+            began_ms,
+            expires_at: self.parts.sessions.expiry_from(began_ms),
             may_register: false,
         }
     }

@@ -169,7 +169,7 @@ impl Sessions {
     /// Refuses a session that has ended, or whose key is banned.
     pub async fn expect_live(&self, caller: &Caller, session: &Session) -> Result<(), Refusal> {
         self.expect_unended(caller, session.id).await?;
-        self.expect_welcome(&session.pubkey, clock::now())
+        self.expect_welcome(&session.pubkey)
     }
 
     pub(crate) async fn expect_unended(&self, caller: &Caller, id: Uuid) -> Result<(), Refusal> {
@@ -180,11 +180,11 @@ impl Sessions {
         if is_live { Ok(()) } else { Err(revoked()) }
     }
 
-    pub fn expect_welcome(&self, pubkey: &PublicKey, now: Unix) -> Result<(), Refusal> {
+    pub fn expect_welcome(&self, pubkey: &PublicKey) -> Result<(), Refusal> {
         if self.store.mirror.is_banned(pubkey) {
             return Err(Code::Forbidden.because("this key is banned; ask the operator"));
         }
-        self.store.expect_current(now)
+        self.store.expect_current()
     }
 
     /// The account and profile of a key, if it has an account.
@@ -242,7 +242,7 @@ impl Sessions {
     ) -> Result<(), Refusal> {
         let Session { id, account, .. } = *session;
         let _seat = self.lookups.seat(caller.holder())?;
-        let until = session.expires_at.max(self.expires_at());
+        let until = session.expires_at.max(self.expiry_from(self.store.best_ms()));
         let ended = self
             .store
             .write(move |tx| {
@@ -273,8 +273,8 @@ impl Sessions {
         );
     }
 
-    pub(crate) fn expires_at(&self) -> Unix {
-        self.store.best_ms() / 1000 + self.settings.session_ttl.secs()
+    pub(crate) fn expiry_from(&self, began_ms: u64) -> Unix {
+        began_ms / 1000 + self.settings.session_ttl.secs()
     }
 }
 

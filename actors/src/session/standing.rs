@@ -15,7 +15,6 @@ use uuid::Uuid;
 
 use super::app_tokens::{token_expired, unknown_token};
 use super::{Sessions, revoked};
-use crate::clock;
 use crate::store::{KeyRecord, LiveToken};
 
 /// Who a request is from.
@@ -139,10 +138,7 @@ pub struct Revision {
 
 impl Sessions {
     pub fn revision(&self) -> Revision {
-        Revision {
-            changes: self.store.mirror.revision(),
-            is_stale: self.store.is_stale(clock::now()),
-        }
+        Revision { changes: self.store.mirror.revision(), is_stale: self.store.is_stale() }
     }
 
     /// An access token tells only its own expiry, but a session's id says when it began.
@@ -166,7 +162,7 @@ impl Sessions {
     /// Judges from memory alone. An app's lists are the caller's to apply.
     pub fn standing(&self, identity: &Identity, policy: &Policy) -> Result<Standing, Refusal> {
         let (mirror, now) = (&self.store.mirror, self.now()?);
-        self.expect_welcome(&identity.pubkey, now)?;
+        self.expect_welcome(&identity.pubkey)?;
         let has_lapsed = identity.ends_at.is_some_and(|ends_at| now >= ends_at);
         let known = match identity.basis {
             Basis::AppToken(_) if has_lapsed => return Err(token_expired()),

@@ -69,6 +69,7 @@ pub(crate) use self::sources::{Said, SourceId};
 use self::sql::Intent;
 pub(crate) use self::sql::{Fault, Result};
 pub(crate) use self::tx::Tx;
+use crate::clock;
 use crate::clocks::{Clocks, wrong_clock};
 use crate::observe::{Mailbox, StoreStats, Waiting};
 
@@ -122,9 +123,9 @@ impl Store {
 
     /// Whether the mirror may have missed too many of other replicas' logouts and bans, or the clock
     /// cannot tell what has expired.
-    pub fn is_stale(&self, now: Unix) -> bool {
+    pub fn is_stale(&self) -> bool {
         self.is_shared
-            && (now.abs_diff(self.mirror.synced_at()) > self.max_staleness
+            && (clock::now().abs_diff(self.mirror.synced_at()) > self.max_staleness
                 || self.shared.clocks.was_wrong())
     }
 
@@ -136,8 +137,8 @@ impl Store {
         self.shared.clocks.best_ms()
     }
 
-    pub fn expect_current(&self, now: Unix) -> Answer<()> {
-        match self.is_stale(now) {
+    pub fn expect_current(&self) -> Answer<()> {
+        match self.is_stale() {
             true if self.shared.clocks.was_wrong() => Err(wrong_clock()),
             true => Err(unavailable()),
             false => Ok(()),

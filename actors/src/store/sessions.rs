@@ -55,8 +55,8 @@ pub(crate) struct Opened {
 
 impl Tx<'_> {
     pub(super) fn open_sessions(&mut self, logins: &[NewSession]) -> Result<Vec<Outcome<Opened>>> {
-        let (pubkeys, now): (Vec<_>, _) =
-            (logins.iter().map(|login| login.pubkey).collect(), clock::now());
+        let pubkeys: Vec<_> = logins.iter().map(|login| login.pubkey).collect();
+        let now = logins.iter().map(|login| login.began_ms / 1000).max().unwrap_or_default();
         let keys = self.hold_keys(&pubkeys)?;
         let newcomers =
             logins.iter().filter(|login| login.may_register && !keys.contains_key(&login.pubkey));
