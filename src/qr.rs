@@ -1,38 +1,33 @@
 //! QR codes, for a page and for a terminal.
 
-use fast_qr::{ECL, Module, QRBuilder, QRCode};
+use qrcodegen::{Mask, QrCode, QrCodeEcc, QrSegment, Version};
 
 /// The blank border that scanners need, in modules.
-const QUIET: usize = 4;
+const QUIET: i32 = 4;
 
-/// Links are long and screens are clean, so the least error correction gives the easiest scan.
-fn encode(text: &str) -> Option<QRCode> {
-    QRBuilder::new(text).ecl(ECL::L).build().ok()
+/// Links are long and screens are clean, so the least error correction gives the easiest scan. Any mask
+/// can be read, and choosing among them would cost twenty times as much as all the rest.
+fn encode(text: &str) -> Option<QrCode> {
+    let (data, mask) = (QrSegment::make_segments(text), Some(Mask::new(0)));
+    QrCode::encode_segments_advanced(&data, QrCodeEcc::Low, Version::MIN, Version::MAX, mask, true)
+        .ok()
 }
 
-fn rows(code: &QRCode) -> impl Iterator<Item = &[Module]> {
-    code.data.chunks(code.size).take(code.size)
-}
-
-/// One stroke for each run of dark modules, which is a quarter the size of the crate's own SVG.
+/// One stroke for each run of dark modules.
 pub fn svg(text: &str) -> Option<String> {
     let code = encode(text)?;
-    let (size, mut path) = (code.size + 2 * QUIET, String::with_capacity(3 * code.size.pow(2)));
+    let (size, mut path) = (code.size() + 2 * QUIET, String::with_capacity(8192));
     let numbers: Vec<_> = (0..size).map(|number| number.to_string()).collect();
-    for (y, row) in (QUIET..).zip(rows(&code)) {
-        let mut x = QUIET;
-        for run in row.chunk_by(|one, next| one.value() == next.value()) {
-            if run.first()?.value() {
-                path.extend([
-                    "M",
-                    numbers.get(x)?,
-                    " ",
-                    numbers.get(y)?,
-                    ".5h",
-                    numbers.get(run.len())?,
-                ]);
+    let number = |number: i32| numbers.get(number as usize).map_or("", String::as_str);
+    for y in 0..code.size() {
+        let mut start = 0;
+        // What lies outside the code is light, and so ends the last run.
+        for x in (0..=code.size()).filter(|&x| !code.get_module(x, y)) {
+            if x > start {
+                let (left, top) = (number(start + QUIET), number(y + QUIET));
+                path.extend(["M", left, " ", top, ".5h", number(x - start)]);
             }
-            x += run.len();
+            start = x + 1;
         }
     }
     Some(format!(
@@ -43,11 +38,8 @@ pub fn svg(text: &str) -> Option<String> {
 /// For light text on a dark background, with two modules in each character.
 pub fn text(text: &str) -> Option<String> {
     let code = encode(text)?;
-    let (rows, size): (Vec<_>, _) = (rows(&code).collect(), code.size + 2 * QUIET);
-    let is_dark = |x: usize, y: usize| {
-        let row = rows.get(y.wrapping_sub(QUIET));
-        row.and_then(|row| row.get(x.wrapping_sub(QUIET))).is_some_and(|module| module.value())
-    };
+    let size = code.size() + 2 * QUIET;
+    let is_dark = |x, y| code.get_module(x - QUIET, y - QUIET);
     let glyph = |x, y| match (is_dark(x, y), is_dark(x, y + 1)) {
         (false, false) => '█',
         (false, true) => '▀',
