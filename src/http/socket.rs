@@ -51,7 +51,7 @@ pub struct Socket {
 }
 
 impl Socket {
-    pub fn new(Wire { stream, early }: Wire, side: Side, max_message: usize) -> Self {
+    pub fn new(Wire { stream, early, .. }: Wire, side: Side, max_message: usize) -> Self {
         Self {
             stream,
             side,

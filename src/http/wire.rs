@@ -13,17 +13,19 @@ use tokio_util::io::{poll_read_buf, poll_write_buf};
 use turnstr_actors::net::Io;
 
 const SMALL_READ: usize = 16 * 1024;
-const LARGE_READ: usize = 112 * 1024;
+/// The most of a body that is read at once. Each piece wakes its receiver, and waits in memory for a slow one.
+pub const PIECE: usize = 128 * 1024;
 
 pub struct Wire {
     pub stream: Box<dyn Io>,
     /// What has been read of it, and not yet used.
     pub early: BytesMut,
+    is_fast: bool,
 }
 
 impl Wire {
     pub fn new(stream: Box<dyn Io>) -> Self {
-        Self { stream, early: BytesMut::new() }
+        Self { stream, early: BytesMut::new(), is_fast: false }
     }
 
     /// Adds to `early`, and says how much. Nothing is the end.
@@ -38,22 +40,36 @@ impl Wire {
         Poll::Ready(Ok(room.filled().len()))
     }
 
-    /// The same for a body, which gets more room if it comes fast.
-    pub fn poll_fill_body(&mut self, context: &mut Context<'_>) -> Poll<io::Result<usize>> {
-        let first = ready!(self.poll_fill(context))?;
-        if first < SMALL_READ {
-            return Poll::Ready(Ok(first));
+    /// The same for a body, which is read in pieces of up to `most` while it comes fast.
+    pub fn poll_fill_body(
+        &mut self,
+        context: &mut Context<'_>,
+        most: usize,
+    ) -> Poll<io::Result<usize>> {
+        let read = match self.is_fast {
+            true => self.poll_fill_large(context, most),
+            false => self.poll_fill(context),
+        };
+        read.map_ok(|count| {
+            self.is_fast = count >= SMALL_READ;
+            count
+        })
+    }
+
+    fn poll_fill_large(
+        &mut self,
+        context: &mut Context<'_>,
+        most: usize,
+    ) -> Poll<io::Result<usize>> {
+        if self.early.capacity() - self.early.len() < SMALL_READ {
+            self.early.reserve(most);
         }
-        self.early.reserve(LARGE_READ);
-        let room = &mut (&mut self.early).limit(LARGE_READ);
-        match poll_read_buf(Pin::new(&mut self.stream), context, room) {
-            Poll::Ready(Ok(more)) => Poll::Ready(Ok(first + more)),
-            // An end is met again by the next read, but an error is told only once.
-            Poll::Ready(Err(error)) if error.kind() != io::ErrorKind::UnexpectedEof => {
-                Poll::Ready(Err(error))
-            }
-            _ => Poll::Ready(Ok(first)),
+        let room = &mut (&mut self.early).limit(most);
+        let read = poll_read_buf(Pin::new(&mut self.stream), context, room);
+        if self.early.is_empty() {
+            self.early = BytesMut::new();
         }
+        read
     }
 
     /// Is ready once all of `bytes` has gone.

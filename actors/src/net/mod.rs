@@ -91,8 +91,19 @@ pub async fn dial_upstream(upstream: &Upstream) -> io::Result<Box<dyn Io>> {
         Upstream::Socket(path) => Ok(Box::new(UnixStream::connect(path).await?)),
         Upstream::Web(origin) => {
             let url = origin.as_str().parse().map_err(io::Error::other)?;
-            dial(&url, Reach::Anywhere).await.map_err(io::Error::other)
+            let stream = open(&url, Reach::Anywhere).await.map_err(io::Error::other)?;
+            #[cfg(target_os = "linux")]
+            stop_pacing_loopback(&stream);
+            secure(&url, stream, None).await
         }
+    }
+}
+
+/// Loopback has no queue to spare. Where BBR is the default, its timers take a fifth of a large upload's time.
+#[cfg(target_os = "linux")]
+fn stop_pacing_loopback(stream: &TcpStream) {
+    if stream.peer_addr().is_ok_and(|peer| peer.ip().is_loopback()) {
+        let _ = socket2::SockRef::from(stream).set_tcp_congestion(b"reno");
     }
 }
 
@@ -102,16 +113,32 @@ pub(crate) async fn dial_trusting(
     reach: Reach,
     tls: Option<&Arc<ClientConfig>>,
 ) -> Result<Box<dyn Io>, DialError> {
+    Ok(secure(url, open(url, reach).await?, tls).await?)
+}
+
+fn bare_host(url: &Url) -> &str {
+    url.host_str().unwrap_or_default().trim_matches(['[', ']'])
+}
+
+async fn open(url: &Url, reach: Reach) -> Result<TcpStream, DialError> {
     reach.check(url)?;
-    let host = url.host_str().unwrap_or_default().trim_matches(['[', ']']);
+    let host = bare_host(url);
     // Browsers take every name under `localhost` for this machine, and not every resolver does.
     let name = if host.ends_with(".localhost") { "localhost" } else { host };
     let addresses = lookup_host((name, url.port_or_known_default().unwrap_or_default())).await?;
-    let stream = connect(addresses.take(MAX_ADDRESSES).collect(), reach).await?;
+    connect(addresses.take(MAX_ADDRESSES).collect(), reach).await
+}
+
+/// Adds TLS, if the scheme asks for it.
+async fn secure(
+    url: &Url,
+    stream: TcpStream,
+    tls: Option<&Arc<ClientConfig>>,
+) -> io::Result<Box<dyn Io>> {
     if !matches!(url.scheme(), "https" | "wss") {
         return Ok(Box::new(stream));
     }
-    let name = ServerName::try_from(host.to_owned()).map_err(io::Error::other)?;
+    let name = ServerName::try_from(bare_host(url).to_owned()).map_err(io::Error::other)?;
     Ok(Box::new(
         TlsConnector::from(tls.unwrap_or_else(|| &TLS).clone()).connect(name, stream).await?,
     ))

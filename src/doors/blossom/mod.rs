@@ -16,7 +16,7 @@ pub(super) async fn enter(proxy: &Proxy, request: &Request<'_>, visit: Visit<'_>
         Ok(passage) => passage,
         Err(refused) => return refused,
     };
-    passage.changes = match changes(request, &passage.visit) {
+    passage.changes = match changes(proxy, request, &passage.visit) {
         Ok(changes) => changes,
         Err(refusal) => return refuse(request, passage.visit.method, &refusal),
     };
@@ -27,7 +27,7 @@ pub(super) async fn enter(proxy: &Proxy, request: &Request<'_>, visit: Visit<'_>
     response
 }
 
-fn changes(request: &Request, visit: &Visit) -> Answer<Changes> {
+fn changes(proxy: &Proxy, request: &Request, visit: &Visit) -> Answer<Changes> {
     if visit.method == "OPTIONS" && visit.body == Body::Present {
         return Err(Code::Malformed.because("OPTIONS takes no body"));
     }
@@ -43,7 +43,9 @@ fn changes(request: &Request, visit: &Visit) -> Answer<Changes> {
         Err(_) => return Ok(Changes::None),
     };
     let body = match is_upload.then(|| token.upload(declared_hash(request)?)).transpose()? {
-        Some(hash) if visit.body == Body::Present => Some(Rc::new(BodyCheck::new(hash))),
+        Some(hash) if visit.body == Body::Present => {
+            Some(Rc::new(BodyCheck::new(hash, &proxy.uploads)))
+        }
         Some(hash) => hash.finish().map(|()| None)?,
         None => None,
     };

@@ -1,7 +1,9 @@
 //! Hashes a blob as it streams, and keeps its latest piece from the app until the hash is known to be signed.
 
 use std::cell::{OnceCell, RefCell};
+use std::rc::Rc;
 use std::task::{Context, Poll, ready};
+use std::time::Duration;
 
 use actix_web::dev::Payload;
 use actix_web::error::PayloadError;
@@ -17,12 +19,20 @@ use crate::http::Answer;
 
 /// Pieces this large come from a fast sender. They are hashed on another thread, beside the copying.
 const LARGE: usize = 32 * 1024;
-/// With this many waiting to be hashed, the sender waits.
-const MAX_UNHASHED: usize = 10;
+/// The pieces that a lone upload may have waiting to be hashed. One that begins beside others gets a share.
+const MAX_UNHASHED: usize = 24;
+const MIN_UNHASHED: usize = 2;
+/// How long that thread waits for more pieces.
+const GATHER: Duration = Duration::from_millis(1);
+
+/// Counts one worker's uploads.
+#[derive(Clone, Default)]
+pub struct Uploads(Rc<()>);
 
 pub struct BodyCheck {
     flow: RefCell<Flow>,
     verdict: OnceCell<Answer<()>>,
+    _counted: Uploads,
 }
 
 struct Flow {
@@ -40,11 +50,12 @@ struct Hasher {
 }
 
 impl BodyCheck {
-    pub fn new(hash: Upload) -> Self {
-        let (unhashed, pieces) = mpsc::channel(MAX_UNHASHED);
+    pub fn new(hash: Upload, others: &Uploads) -> Self {
+        let share = MAX_UNHASHED / Rc::strong_count(&others.0);
+        let (unhashed, pieces) = mpsc::channel(share.max(MIN_UNHASHED));
         let (hasher, unhashed) = (Some(Hasher { hash, pieces }), PollSender::new(unhashed));
         let flow = Flow { hasher, away: None, unhashed, held_back: None, has_ended: false };
-        Self { flow: flow.into(), verdict: OnceCell::new() }
+        Self { flow: flow.into(), verdict: OnceCell::new(), _counted: others.clone() }
     }
 
     pub(super) fn expect_unrefused(&self) -> Result<(), Refusal> {
@@ -95,19 +106,30 @@ impl Flow {
                 return Poll::Ready(Ok(()));
             };
             match self.held_back.as_ref().map_or(0, Bytes::len) {
-                LARGE.. => self.away = Some(spawn_blocking(|| hasher.catch_up())),
-                _ => self.hasher = Some(hasher.catch_up()),
+                LARGE.. => self.away = Some(spawn_blocking(|| hasher.keep_up())),
+                _ => _ = self.hasher.insert(hasher).catch_up(),
             }
         }
     }
 }
 
 impl Hasher {
-    fn catch_up(mut self) -> Self {
-        while let Ok(piece) = self.pieces.try_recv() {
-            self.hash.take(&piece);
+    /// For another thread. Waking that for each piece would cost as much as passing the piece on.
+    fn keep_up(mut self) -> Self {
+        while self.catch_up() >= LARGE {
+            std::thread::sleep(GATHER);
         }
         self
+    }
+
+    /// Says how many bytes that took.
+    fn catch_up(&mut self) -> usize {
+        let mut bytes = 0;
+        while let Ok(piece) = self.pieces.try_recv() {
+            self.hash.take(&piece);
+            bytes += piece.len();
+        }
+        bytes
     }
 }
 

@@ -13,7 +13,7 @@ use turnstr_protocol::web::framing::Framing;
 
 use super::pool::{Connection, Lease};
 use crate::guard::Stream;
-use crate::http::Wire;
+use crate::http::{PIECE, Wire};
 
 pub(super) struct Download {
     size: BodySize,
@@ -56,7 +56,7 @@ fn poll_piece(
         if piece.is_some() || *framing == Framing::End {
             return Poll::Ready(Ok(piece));
         }
-        match (ready!(wire.poll_fill_body(context))?, *framing) {
+        match (ready!(wire.poll_fill_body(context, PIECE))?, *framing) {
             (0, Framing::UntilClose) => *framing = Framing::End,
             (0, _) => return Poll::Ready(Err(io::Error::other("it hung up"))),
             _ => {}

@@ -21,6 +21,7 @@ use turnstr_protocol::policy::App;
 use turnstr_protocol::web::origin::Origin;
 
 pub(super) use self::body_check::BodyCheck;
+use self::body_check::Uploads;
 use self::download::Download;
 use self::exchange::exchange;
 use self::pool::Pools;
@@ -34,6 +35,7 @@ use crate::http::{Answer, Request, Wire};
 pub struct Proxy {
     pools: Rc<Pools>,
     pub(super) streams: Rc<Streams>,
+    pub(super) uploads: Uploads,
 }
 
 /// A request that has been let in, on its way to the app.
@@ -81,6 +83,7 @@ impl Proxy {
         Self {
             pools: Pools::start(gateway.upstreams.clone()),
             streams: Streams::start(gateway.clone()),
+            uploads: Uploads::default(),
         }
     }
 

@@ -10,7 +10,7 @@ use actix_web::http::header::{HeaderValue, UPGRADE};
 use tokio::io::AsyncWriteExt;
 
 use crate::guard::Stream;
-use crate::http::{Alarm, Answer, Request, Wire};
+use crate::http::{Alarm, Answer, PIECE, Request, Wire};
 
 const FAREWELL: Duration = Duration::from_secs(1);
 
@@ -50,7 +50,7 @@ fn poll_copy(
     patience: Duration,
 ) -> Poll<()> {
     while ready!(to.poll_send_within(context, &mut from.early, alarm, patience)).is_ok()
-        && matches!(ready!(from.poll_fill_body(context)), Ok(1..))
+        && matches!(ready!(from.poll_fill_body(context, PIECE)), Ok(1..))
     {}
     Poll::Ready(())
 }

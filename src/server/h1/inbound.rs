@@ -14,11 +14,13 @@ use tokio_util::codec::Decoder;
 use turnstr_actors::net::Io;
 use turnstr_protocol::web::framing::escape_request_line;
 
-use crate::http::{Alarm, Stir, Wire};
+use crate::http::{Alarm, PIECE, Stir, Wire};
 use crate::server::service::Service;
 
 /// How much is read ahead while a request is answered, so as to notice that its client has gone.
 const MAX_EARLY: usize = 16 * 1024;
+/// Larger than an answer's, as apps are seldom slow to read.
+const UPLOAD_PIECE: usize = 2 * PIECE;
 const CONTINUE: &[u8] = b"HTTP/1.1 100 Continue\r\n\r\n";
 
 /// The connection and the body of its present request both read.
@@ -143,7 +145,7 @@ impl Inbound {
                 }
                 (None, Body::Coming) => {}
             }
-            if !matches!(ready!(self.wire.poll_fill_body(context)), Ok(1..)) {
+            if !matches!(ready!(self.wire.poll_fill_body(context, UPLOAD_PIECE)), Ok(1..)) {
                 self.body = Body::Broken;
             }
         }
