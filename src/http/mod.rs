@@ -24,11 +24,11 @@ pub use self::refusal::ErrorBody;
 pub use self::reply::{
     Done, HeaderLines, Json, Reply, done, json_response, page_headers, redirect,
 };
-pub use self::request::Request;
+pub use self::request::{Request, lighten};
 pub use self::route::{Auth, Route};
 pub use self::router::{Resource, RouteStats, Router};
 pub use self::site::{Listener, Site, Worker};
 pub use self::socket::{Heard, PING_EVERY, Side, Socket};
-pub use self::wire::{Alarm, Wire};
+pub use self::wire::{Alarm, PIECE, Wire};
 
 pub type Answer<T = actix_web::HttpResponse> = Result<T, turnstr_protocol::Refusal>;

@@ -194,6 +194,22 @@ impl<'a> Request<'a> {
     }
 }
 
+/// For a request to one of the gateway's routes that will wait long. Its table of headers is most of
+/// its memory, so that is made anew, without what browsers add and no route reads.
+pub fn lighten(http: HttpRequest) -> HttpRequest {
+    let is_unread = |name: &str| {
+        name.starts_with("sec-ch-")
+            || name.starts_with("accept-")
+            || matches!(name, "connection" | "priority" | "referer" | "sec-fetch-dest")
+    };
+    let mut request = ServiceRequest::from_request(http);
+    let sent = std::mem::take(request.headers_mut());
+    for (name, value) in sent.into_iter().filter(|(name, _)| !is_unread(name.as_str())) {
+        request.headers_mut().append(name, value);
+    }
+    request.into_parts().0
+}
+
 /// One worker's request ids. They count up from a random start, and many share an allocation.
 pub(super) struct Ids {
     count: u128,

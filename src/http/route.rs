@@ -36,6 +36,8 @@ pub struct Route {
     pub(super) cors: Cors,
     /// Whether it runs to its end even if the caller hangs up.
     pub finishes: bool,
+    /// Whether it is a long poll, of which many thousands may be open.
+    pub(super) waits: bool,
     pub speaks_json: bool,
     handler: Handler,
 }
@@ -63,6 +65,7 @@ impl Route {
             reply: R::schema,
             cors: Cors::Configured,
             finishes: false,
+            waits: false,
             speaks_json: R::IS_JSON,
             handler,
         }
@@ -76,6 +79,10 @@ impl Route {
     /// session or the admin token are such already.
     pub fn finishing(self) -> Self {
         Self { finishes: true, ..self }
+    }
+
+    pub fn waiting(self) -> Self {
+        Self { waits: true, ..self }
     }
 
     pub fn body<T: JsonSchema>(self) -> Self {

@@ -54,6 +54,7 @@ impl Resource {
 pub struct Router {
     exact: HashMap<&'static str, Resource>,
     prefixed: Vec<Prefixed>,
+    long_polls: Vec<&'static str>,
 }
 
 /// A path that ends in parameters.
@@ -77,6 +78,7 @@ impl Prefixed {
 
 impl Router {
     pub fn new(routes: Vec<Route>, stats: impl Fn(&'static str) -> RouteStats) -> Self {
+        let long_polls = routes.iter().filter(|route| route.waits).map(|it| it.path).collect();
         let mut exact = HashMap::default();
         for route in routes {
             let resource =
@@ -92,7 +94,11 @@ impl Router {
                 resource,
             })
             .collect();
-        Self { exact, prefixed }
+        Self { exact, prefixed, long_polls }
+    }
+
+    pub fn is_long_poll(&self, path: &str) -> bool {
+        self.long_polls.contains(&path)
     }
 
     pub fn find(&self, path: &str) -> Option<&Resource> {

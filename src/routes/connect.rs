@@ -21,6 +21,7 @@ pub fn routes() -> Vec<Route> {
             wait,
         )
         .body::<Wait>()
+        .waiting()
         .finishing(),
         Route::new("POST /v1/connect/cancel", "Give up a login, and free its place.", cancel)
             .body::<Cancel>()
@@ -86,9 +87,9 @@ async fn wait(request: &Request<'_>) -> Answer<Json<Status>> {
     let Wait { id, resume, seen } = request.json().await?;
     let poll = Poll { id: &id, resume: resume.as_deref(), seen: seen.as_deref() };
     // A poll whose client has gone must not be the one to collect.
-    let cut_short = async {
+    let cut_short = std::pin::pin!(async {
         tokio::select! { () = request.worker.site.closing() => {}, () = request.link.hung_up() => {} }
-    };
+    });
     let (logins, login) = (&request.gateway().remote_logins, request.login(LoginMethod::Nip46));
     let status = logins.follow(request.pipeline(), login, poll, cut_short).await?;
     if let Status::Done(grant) = &status {

@@ -17,6 +17,7 @@ use super::https::Https;
 use crate::doors::proxy::{self, Proxy};
 use crate::http::{
     Auth, Link, Listener, Peer, Reader, Request, Resource, RouteStats, Router, Site, Worker,
+    lighten,
 };
 use crate::{doors, guard, routes};
 
@@ -53,7 +54,10 @@ impl Front {
         let link = request.extensions_mut().remove::<Rc<Link>>();
         let link =
             link.ok_or_else(|| ErrorInternalServerError("the request came on no connection"))?;
-        let (started, request) = (Instant::now(), Request::new(&self.worker, request, link));
+        let (started, mut request) = (Instant::now(), Request::new(&self.worker, request, link));
+        if self.router.is_long_poll(request.http.path()) && proxy::target(&request).is_none() {
+            request.http = lighten(request.http);
+        }
         let (mut response, stats) = self.dispatch(&request).await;
         if let Some(https) = &self.https {
             https.finish(&request, &mut response);

@@ -48,6 +48,12 @@ test("a request gains only the identity, X-Forwarded-* and an id", async () => {
   assert.deepEqual(names.filter((name) => !/^x-(nostr|forwarded|request)-/.test(name)).sort(), ["host", "x-custom"]);
 });
 
+test("an app's path that is also a long poll of the gateway's keeps all its headers", async () => {
+  const headers = { referer: "https://a.example/", "accept-language": "fi" };
+  const echo = await seen("/v1/connect/wait", { method: "POST", body: "{}", headers });
+  assert.deepEqual([echo.headers.referer, echo.headers["accept-language"]], Object.values(headers));
+});
+
 test("a body keeps its length", async () => {
   for (const body of ["", "text"])
     assert.equal((await seen("/", { body })).headers["content-length"], String(body.length));

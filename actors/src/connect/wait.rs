@@ -1,5 +1,6 @@
 //! Following a login, and collecting it: once with its `id` alone, and again with its `resume`.
 
+use std::pin::Pin;
 use std::time::Duration;
 
 use nostr::prelude::Event;
@@ -64,11 +65,10 @@ impl RemoteLogins {
         pipeline: &Pipeline,
         login: Login<'_>,
         poll: Poll<'_>,
-        cut_short: impl Future<Output = ()>,
+        mut cut_short: Pin<&mut impl Future<Output = ()>>,
     ) -> Result<Status, Refusal> {
         let (key, right) = (progress_key(poll.id), self.right_of(poll)?);
-        let (mut watcher, mut cut_short) =
-            (self.board.notices.watch(key), std::pin::pin!(cut_short));
+        let mut watcher = self.board.notices.watch(key);
         let (until, mut winner_due) = (Instant::now() + self.config.login.wait.0, None);
         loop {
             let status = match self.board.get(key).await?.ok_or_else(unknown)? {
@@ -88,7 +88,9 @@ impl RemoteLogins {
                     }
                     continue;
                 }
-                Progress::Signed { event, .. } => return self.hand_out(key, event, right).await,
+                Progress::Signed { event, .. } => {
+                    return Box::pin(self.hand_out(key, event, right)).await;
+                }
                 Progress::Collected { session, new_account } if right == Right::Again => {
                     let policy = &self.rulebook.current().policy;
                     policy.expect_may_log_in(login.page, session.app.as_deref())?;
