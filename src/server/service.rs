@@ -1,5 +1,6 @@
 //! What one worker's connections share, in either version of HTTP.
 
+use std::cell::Cell;
 use std::future::ready;
 use std::rc::Rc;
 use std::sync::Arc;
@@ -33,6 +34,8 @@ pub(super) struct Service {
     pub stopping: CancellationToken,
     pub idle_timeout: Duration,
     pub request_timeout: Duration,
+    /// Whether the last HTTP/1 request was answered without waiting for anything.
+    pub was_prompt: Cell<bool>,
 }
 
 /// Waits for a client that may still be sending after its last answer.
@@ -61,6 +64,7 @@ impl Service {
             stopping,
             idle_timeout: site.settings.server.idle_timeout.0,
             request_timeout: site.settings.server.request_timeout.0,
+            was_prompt: false.into(),
         })
     }
 
