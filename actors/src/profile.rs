@@ -50,7 +50,6 @@ struct ProfileActor {
     is_busy: bool,
     source: Arc<Source>,
     mailbox: Mailbox,
-
     _vital: Vital,
 }
 
@@ -65,7 +64,6 @@ impl Profiles {
         ground: &Ground,
         relays: &Arc<Relays>,
         store: &Arc<Store>,
-
         arbiter: &ArbiterHandle,
     ) -> Self {
         let Ground { config, metrics, halt, .. } = ground;

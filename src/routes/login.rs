@@ -92,7 +92,6 @@ pub fn audience(request: &Request, name: Option<String>) -> Answer<Option<Arc<st
 pub async fn issue(
     request: &Request<'_>,
     purpose: Purpose,
-
     pubkey: Option<PublicKey>,
     app: Option<Arc<str>>,
 ) -> Answer<Json<Issued>> {

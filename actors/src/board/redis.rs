@@ -59,7 +59,6 @@ pub(crate) struct Redis {
     prefix: String,
     script: Script,
     floor: AtomicU64,
-
     timeout: Duration,
     notices: Arc<Notices>,
     stats: StoreStats,

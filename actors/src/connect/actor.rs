@@ -50,7 +50,6 @@ pub(super) struct Connect {
     listening: Option<Listening>,
     /// Tells the request that started this to show its QR code.
     shown: Option<oneshot::Sender<Result<(), Refusal>>>,
-
     deadline: SpawnHandle,
     auth_url: Option<String>,
     is_paired: bool,

@@ -55,7 +55,6 @@ impl Relays {
         origins: &[Origin],
         board: &Arc<Board>,
         verifier: &Verifier,
-
         arbiter: &ArbiterHandle,
     ) -> Result<Arc<Self>, Refusal> {
         let Ground { config, metrics, halt, .. } = ground;
