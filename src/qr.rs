@@ -5,7 +5,7 @@ use qrcodegen::{Mask, QrCode, QrCodeEcc, QrSegment, Version};
 /// The blank border that scanners need, in modules.
 const QUIET: i32 = 4;
 
-/// Links are long and screens are clean, so the least error correction gives the easiest scan. Any mask
+/// Links are long and screens are clean, so the smallest code gives the easiest scan. Any mask
 /// can be read, and choosing among them would cost twenty times as much as all the rest.
 fn encode(text: &str) -> Option<QrCode> {
     let (data, mask) = (QrSegment::make_segments(text), Some(Mask::new(0)));

@@ -72,6 +72,13 @@ impl Wire {
         read
     }
 
+    /// Keeps a few bytes behind a body from holding on to the room of a whole piece.
+    pub fn shrink(&mut self) {
+        if self.early.capacity() - self.early.len() > SMALL_READ {
+            self.early = BytesMut::from(&self.early[..]);
+        }
+    }
+
     /// Is ready once all of `bytes` has gone.
     pub fn poll_send(
         &mut self,

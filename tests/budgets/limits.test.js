@@ -109,6 +109,19 @@ describe("size", () => {
     assert.equal(await status(head(`GET /${"x".repeat(64 * KIB)}`)), "400");
   });
 
+  test("a head that arrives whole behind a body has no more room", async (t) => {
+    for (const [kib, status] of [
+      [127, "200"],
+      [129, "431"],
+    ]) {
+      const post = (bytes) => head("POST /v1/connect/cancel", `Content-Length: ${bytes}`) + " ".repeat(bytes);
+      const sent = post(60 * KIB).repeat(20) + head("GET /healthz", `X: ${"x".repeat(kib * KIB)}`, "Connection: close");
+      const connection = await connect(t, gateway, sent);
+      await connection.closed();
+      assert.equal([...connection.received.matchAll(/HTTP\/1\.1 (\d+)/g)].at(-1)[1], status);
+    }
+  });
+
   test("a path whose readings pass 64 KiB is refused", async () => {
     assert.equal(outcome(await check(gateway, `${WIKI}/public/${"x".repeat(40 * KIB)}`)), "200");
     assert.match(

@@ -21,6 +21,7 @@ use crate::server::service::Service;
 const MAX_EARLY: usize = 16 * 1024;
 /// Larger than an answer's, as apps are seldom slow to read.
 const UPLOAD_PIECE: usize = 2 * PIECE;
+const MAX_HEAD: usize = 128 * 1024;
 const CONTINUE: &[u8] = b"HTTP/1.1 100 Continue\r\n\r\n";
 
 /// The connection and the body of its present request both read.
@@ -87,16 +88,26 @@ impl Inbound {
 
     /// The parser refuses quotes and UTF-8 in a target, which clients do send.
     fn decode_head(&mut self) -> Result<Option<Message<Request>>, ParseError> {
-        let (early, before) = (self.wire.early.len(), &mut self.wire.early);
-        let decoded = self.codec.decode(before);
+        let before = self.wire.early.len();
+        let decoded = self.decode_within_limit();
         if decoded.is_err()
-            && before.len() == early
-            && let Some(escaped) = escape_request_line(before)
+            && self.wire.early.len() == before
+            && let Some(escaped) = escape_request_line(&self.wire.early)
         {
-            *before = BytesMut::from(&escaped[..]);
-            return self.codec.decode(before);
+            self.wire.early = BytesMut::from(&escaped[..]);
+            return self.decode_within_limit();
         }
         decoded
+    }
+
+    /// The parser applies its own limit only to a head that is still incomplete.
+    fn decode_within_limit(&mut self) -> Result<Option<Message<Request>>, ParseError> {
+        let before = self.wire.early.len();
+        let head = self.codec.decode(&mut self.wire.early)?;
+        if before - self.wire.early.len() > MAX_HEAD {
+            return Err(ParseError::TooLarge);
+        }
+        Ok(head)
     }
 
     fn with_body(&mut self, mut request: Request, shared: &Shared) -> Request {
@@ -125,7 +136,10 @@ impl Inbound {
                 self.crammed.0.note_progress();
                 return Some(piece);
             }
-            Ok(Some(Message::Chunk(None))) => self.body = Body::Over,
+            Ok(Some(Message::Chunk(None))) => {
+                self.wire.shrink();
+                self.body = Body::Over;
+            }
             Ok(None) => {}
             _ => self.body = Body::Broken,
         }
