@@ -3,9 +3,20 @@ import assert from "node:assert/strict";
 import { test } from "node:test";
 import { gatewayFor, startGateway } from "../support/gateway.js";
 import { assertOk, assertRefused, race, tally } from "../support/http.js";
-import { forge, login, newKey, nip98, nip98Event, nostrHeader } from "../support/nostr.js";
+import {
+  bearer,
+  forge,
+  login,
+  newKey,
+  nip98,
+  nip98Event,
+  nostrHeader,
+  signedChallenge,
+  tryLogin,
+} from "../support/nostr.js";
 import { sleep, waitFor } from "../support/process.js";
 import { assertSignedIn } from "../support/sessions.js";
+import { hosting } from "../support/signer-clients.js";
 
 const perAddress = await startGateway({ limits: { per_ip: "3/h" } });
 const perKey = await startGateway({ limits: { per_pubkey: "3/h" } });
@@ -46,6 +57,15 @@ test("the address's limit comes before parsing, so junk counts", async () => {
   }
 });
 
+test("an account's routes, and guesses at the admin token, draw on the address's quota", async (t) => {
+  const gateway = await gatewayFor(t, { ...hosting(newKey()), limits: { per_ip: "3/h" } });
+  const { access_token } = await login(gateway);
+  const tried = async (target, token, from) =>
+    tally(await race(10, () => gateway.get(target, bearer(token), { from })));
+  assert.deepEqual(await tried("/v1/me/sessions", access_token, "127.0.2.3"), THREE_OF_TEN);
+  assert.deepEqual(await tried("/nip46/bunker-uri", "a.guess", "127.0.2.4"), { BAD_TOKEN: 3, RATE_LIMITED: 7 });
+});
+
 test("cookie and bearer checks draw on neither quota", async () => {
   for (const gateway of [perAddress, perKey]) {
     const grant = await login(gateway, newKey(), { from: "127.0.1.4" });
@@ -74,6 +94,14 @@ test("a key has one quota, wherever it calls from", async () => {
   const key = newKey();
   assert.deepEqual(tally(await race(10, (i) => me(perKey, key, { from: `127.0.3.${i + 1}` }))), THREE_OF_TEN);
   assertOk(await me(perKey, newKey()));
+});
+
+test("logins draw on the key's quota, and replays of one do not", async () => {
+  const key = newKey();
+  const event = await signedChallenge(perKey, key);
+  assertOk(await perKey.post("/v1/login", { event }));
+  assert.deepEqual(tally(await race(10, () => perKey.post("/v1/login", { event }))), { REPLAYED: 10 });
+  assert.deepEqual(tally(await race(5, () => tryLogin(perKey, key))), { 200: 2, RATE_LIMITED: 3 });
 });
 
 test("forged headers and challenges asked in a key's name do not drain its quota", async () => {

@@ -283,6 +283,12 @@ const CAUSES = {
     ends: WHOLE_APP,
     code: /UNKNOWN_APP/,
   },
+  "giving an origin to another app ends its streams": {
+    act: ({ gateway }) =>
+      reload(gateway, { apps: { wiki: { origins: ["http://elsewhere.test"] }, blog: { origins: [BLOG, WIKI] } } }),
+    ends: WHOLE_APP,
+    code: /FORBIDDEN/,
+  },
   "removing an origin ends its streams": {
     act: ({ gateway }) => reloadWiki(gateway, { origins: ["http://elsewhere.test"] }),
     ends: WHOLE_APP,
@@ -341,6 +347,13 @@ test("a session's expiry ends its streams", async (t) => {
   const grant = await login(gateway, newKey(), { app: "wiki" });
   const opened = await openAll(gateway, { cookie: byCookie(grant), token: byToken(grant), proof: byProof(grant.key) });
   await assertEnded(opened, ONE_SESSION, /TOKEN_EXPIRED|REVOKED/);
+});
+
+test("a session's expiry ends its streams while nothing else changes", async (t) => {
+  const gateway = await gatewayFor(t, { ...SETTINGS, tokens: { access_ttl: "4s", session_ttl: "7s" } });
+  const grant = await login(gateway, newKey(), { app: "wiki" });
+  await settle(gateway);
+  await assertEnded(await openAll(gateway, { cookie: byCookie(grant) }), ["cookie"], /TOKEN_EXPIRED|REVOKED/);
 });
 
 test("the expiry of a token or a proof ends nothing, and a later logout still does", async (t) => {

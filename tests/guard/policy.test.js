@@ -61,6 +61,7 @@ const visit = (key, url, method = "GET") => ask(url, { authorization: key && nip
 for (const [name, key, method, url, expected] of [
   ["a group's member is allowed", editor, "GET", at("wiki"), ALLOWED],
   ["an app's second origin has the same policy", editor, "GET", at("alias"), ALLOWED],
+  ["a path of Blossom's is nothing special at another app", editor, "PUT", at("wiki", "/upload"), ALLOWED],
   ["an unlisted key is refused", stranger, "GET", at("wiki"), FORBIDDEN],
   ["an empty allow list admits nobody", boss, "GET", at("nobody"), FORBIDDEN],
   ["an unknown host is refused", boss, "GET", at("unknown"), "403 UNKNOWN_APP"],
@@ -82,6 +83,18 @@ for (const [name, key, method, url, expected] of [
 ]) {
   test(name, async () => assert.equal(await visit(key, url, method), expected));
 }
+
+test("a proof for one of an app's origins is none for another", async () => {
+  assert.equal(await ask(at("wiki"), { authorization: nip98(editor, at("alias")) }), "401 URL_MISMATCH");
+});
+
+test("under closed registration, a key with no account is refused on a public path too", async (t) => {
+  const apps = app("open", { rules: [{ path: "/", public: true }] });
+  const closed = await gatewayFor(t, { apps, login: { registration: "closed" } });
+  const headers = { authorization: nip98(stranger, at("open")) };
+  assert.equal(outcome(await check(closed, at("open"), { headers })), FORBIDDEN);
+  assert.equal(outcome(await check(closed, at("open"))), ALLOWED);
+});
 
 test("no spelling of a protected path is public or open to other keys", async () => {
   for (const name of ["open", "shop"]) {

@@ -160,8 +160,10 @@ test("a key can be banned before it has an account, and deleting an account lift
 test("an added account passes closed registration, and a deleted one no longer does", async (t) => {
   const gateway = await gatewayFor(t, { login: { registration: "closed" } });
   const key = newKey();
-  assertRefused(await tryLogin(gateway, key), 403, "FORBIDDEN");
+  const event = await signedChallenge(gateway, key);
+  assertRefused(await gateway.post("/v1/login", { event }), 403, "FORBIDDEN");
   const { account } = await report(gateway, "accounts", "add", key.npub);
+  assertOk(await gateway.post("/v1/login", { event }));
   const grant = await login(gateway, key);
   assert.deepEqual([grant.account, grant.new_account], [account, false]);
   assertOk(await me(gateway, freshProof(gateway, key)));

@@ -18,6 +18,14 @@ const join = (at = gateway, localAddress = undefined) => dial(at, "club", { keys
 /** A REQ of exactly this many bytes. */
 const requestOf = (bytes, id = "a") => `["REQ","${id}",{"search":"${"x".repeat(bytes - 24 - id.length)}"}]`;
 
+test("a handshake draws on its address's quota, and an AUTH on its key's", async (t) => {
+  const tight = await capped(guardingRelay(relay, APPS, { limits: { per_ip: "2/h", per_pubkey: "2/h" } }), t);
+  const [one, other] = [await join(tight), await join(tight)];
+  assert.equal(await handshake(tight, "club"), "429 RATE_LIMITED");
+  assert.match(await one.authenticate(member), /^rate-limited: /);
+  assert.equal(await other.authenticate(newKey()), "ok");
+});
+
 describe("sizes and counts", { concurrency: true }, () => {
   test("a message has at most 512 KiB, whole or in fragments", async () => {
     const [whole, pieces] = await race(2, () => join());

@@ -7,7 +7,7 @@ import { race } from "../support/http.js";
 import { newKeys } from "../support/lists.js";
 import { forge, newKey } from "../support/nostr.js";
 
-const [writer, colleague, reader, stranger, pest, thrifty, replayed, forged, nosy] = newKeys(9);
+const [writer, colleague, reader, stranger, pest, thrifty, replayed, forged, nosy, chatty] = newKeys(10);
 const relay = await recordingRelay();
 const allow = [writer, colleague, pest];
 const gateway = await startGateway(
@@ -16,7 +16,7 @@ const gateway = await startGateway(
     paper: { allow, readers: [reader] },
     square: { allow, deny: [pest], public_read: true },
     commons: { allow: ["*"], deny: [pest] },
-    metered: { allow: [thrifty, replayed, forged, nosy], per_pubkey: "3/h" },
+    metered: { allow: [thrifty, replayed, forged, nosy, chatty], per_pubkey: "3/h" },
     ruled: {
       allow,
       rules: [
@@ -152,6 +152,10 @@ describe("reading", { concurrency: true }, () => {
     assert.equal(await (await at("/inner", colleague)).subscribe("a"), "ok");
   });
 
+  test("a path that rules cannot be matched against opens no socket", async () => {
+    assert.equal(await handshake(gateway, "ruled", { path: `/%${"25".repeat(200)}` }), "403 FORBIDDEN");
+  });
+
   test("every path of the host is guarded", async () => {
     for (const path of ["/relay", "/v1/me", "/a/b?c=d"]) {
       assert.match(await (await dial(gateway, "club", { path, keys: [stranger] })).subscribe("a"), RESTRICTED);
@@ -169,6 +173,12 @@ describe("a key's quota", { concurrency: true }, () => {
     );
     await assertKeptOut(one, note(thrifty), /^rate-limited: /);
     assert.match(await one.subscribe("c"), /^rate-limited: /);
+  });
+
+  test("a gift wrap is charged to the member who brings it", async () => {
+    const [client, wrap] = [await join("metered", chatty), () => addressed(1059, newKey(), stranger)];
+    for (let count = 0; count < 3; count++) assert.equal(await client.publish(wrap()), "ok");
+    await assertKeptOut(client, wrap(), /^rate-limited: /);
   });
 
   test("a count that is refused costs nothing", async () => {

@@ -3,7 +3,7 @@ import assert from "node:assert/strict";
 import { test } from "node:test";
 import { clusterFor, operate } from "../support/cluster.js";
 import { gatewayFor } from "../support/gateway.js";
-import { delivered, dial, guardingRelay, note, recordingRelay } from "../support/guarded.js";
+import { delivered, dial, guardingRelay, note, recordingRelay, relayApp } from "../support/guarded.js";
 import { eventually, listOf, newKeys, push, untilMembers } from "../support/lists.js";
 import { newKey } from "../support/nostr.js";
 import { nodeRelay } from "../support/relays.js";
@@ -101,6 +101,9 @@ test("on one gateway", async (t) => {
     club: { allow: [listed, denied] },
     square: { allow: [], public_read: true },
     gone: { allow: [listed] },
+    commons: { allow: ["*"] },
+    moved: { allow: [listed] },
+    changed: { allow: [listed] },
   };
   const groups = { friends: { follows: owner.npub, relays: [source.url] } };
   const gateway = await gatewayFor(t, guardingRelay(relay, apps, { groups }));
@@ -120,6 +123,26 @@ test("on one gateway", async (t) => {
     await Promise.all(clients.map(assertEnded));
     assert.match((await anonymous.heard("CLOSED", "a"))[2], /^auth-required: /);
     assert.deepEqual([await hears(anonymous), await hears(stays)], [false, true]);
+  });
+
+  await t.test("so does denying a key that has come along with a reader", async () => {
+    const companion = newKey();
+    const client = await reading(gateway, "club", listed, companion);
+    assert.ok(await gateway.reload({ apps: { club: { deny: [companion.npub] } } }));
+    await assertEnded(client);
+  });
+
+  await t.test("so does an address that leads to another relay, or to none", async () => {
+    const clients = [await reading(gateway, "moved", listed), await reading(gateway, "changed", listed)];
+    const heir = relayApp("moved", relay, { allow: [listed] });
+    assert.ok(await gateway.reload({ apps: { moved: undefined, heir, changed: { protocol: "http" } } }));
+    await Promise.all(clients.map(assertEnded));
+  });
+
+  await t.test("so does closing registration, for a key that has no account", async () => {
+    const client = await reading(gateway, "commons", newKey());
+    assert.ok(await gateway.reload({ login: { registration: "closed" } }));
+    await assertEnded(client);
   });
 
   await t.test("a shutdown tells clients to come back", async () => {

@@ -3,7 +3,7 @@ import assert from "node:assert/strict";
 import { after, test } from "node:test";
 import { clusterFor, everywhere, freshProof, logout, me, reportsDown, serving } from "../support/cluster.js";
 import { assertOk, assertRefused } from "../support/http.js";
-import { bearer, login, newKey, tryLogin } from "../support/nostr.js";
+import { bearer, login, newKey, signedChallenge, tryLogin } from "../support/nostr.js";
 import { freePort } from "../support/process.js";
 import { assertSignedIn, assertSignedOut, refresh } from "../support/sessions.js";
 import { PASSWORD, startPostgres } from "../support/stores.js";
@@ -36,6 +36,7 @@ for (const [state, outage] of Object.entries(OUTAGES)) {
     const [gateway] = replicas;
     const [kept, leaving, gone] = [await login(gateway), await login(gateway), await login(gateway)];
     assertOk(await logout(gateway, gone));
+    const event = await signedChallenge(gateway, kept.key);
 
     await during(outage, postgres, async () => {
       await assertUnavailable(tryLogin(gateway, newKey()), refresh(gateway, kept), logout(gateway, leaving));
@@ -43,11 +44,13 @@ for (const [state, outage] of Object.entries(OUTAGES)) {
       assert.deepEqual({ ready, stores }, { ready: false, stores: { database: "down", redis: "up" } });
       assert.equal(await gateway.metric("turnstr_store_up", { store: "database" }), 0);
       assert.equal((await gateway.get("/healthz")).status, 200);
+      await assertUnavailable(gateway.post("/v1/login", { event }));
       await assertSignedIn(gateway, kept);
       assertRefused(await me(gateway, { cookie: gone.cookie }), 401, "REVOKED");
     });
 
     await serving(replicas);
+    assertOk(await gateway.post("/v1/login", { event }));
     await assertSignedIn(gateway, kept);
     assert.equal(await gateway.metric("turnstr_store_up", { store: "database" }), 1);
     assert.ok(
