@@ -48,6 +48,7 @@ fn each_verb_has_its_refusal() {
         (r#"["COUNT","a",{"kinds":[1],"KINDS":[4]}]"#.into(), "CLOSED"),
         (r#"["NEG-OPEN","a",{}]"#.into(), "NEG-ERR"),
         (r#"["req","a",{}]"#.into(), "NOTICE"),
+        (r#"["REQ","",{}]"#.into(), "NOTICE"),
     ] {
         let message = Message::parse(&text);
         let refusal: Value =

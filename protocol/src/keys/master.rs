@@ -140,6 +140,7 @@ impl Vault {
 
 #[cfg(test)]
 mod tests {
+    use super::*;
     use crate::testing::master;
 
     #[test]
@@ -163,5 +164,19 @@ mod tests {
         assert!(!sealed.windows(7).any(|window| window == b"private"));
         assert_eq!(*vault.open(&sealed, b"x").unwrap(), b"private");
         assert_eq!(vault.open(&sealed, b"y"), None);
+    }
+
+    #[test]
+    fn a_wrapped_value_comes_back_only_under_its_label() {
+        let vault = master().vault("a").unwrap();
+        let text = vault.wrap(&7, b"x").unwrap();
+        assert_eq!([b"x", b"y"].map(|label| vault.unwrap(&text, label)), [Some(7), None]);
+    }
+
+    #[test]
+    fn a_fingerprint_tells_keys_apart() {
+        let other = MasterKey::from_hex(&"cd".repeat(32)).unwrap();
+        assert_eq!(master().fingerprint(), master().fingerprint());
+        assert_ne!(master().fingerprint(), other.fingerprint());
     }
 }

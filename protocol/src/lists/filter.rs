@@ -147,3 +147,90 @@ fn filter(
     let authors: Vec<_> = wants.iter().map(|want| want.address.author).collect();
     [("kinds", json!([kind])), ("authors", json!(authors))].into_iter().chain(more).collect()
 }
+
+#[cfg(test)]
+mod tests {
+    use nostr::prelude::PublicKey;
+
+    use super::*;
+
+    const ID: EventId = EventId::from_byte_array([9; 32]);
+
+    fn key(number: u8) -> PublicKey {
+        PublicKey::from_byte_array([number; 32])
+    }
+
+    fn named(d: &str) -> Want {
+        Want::of(Address { kind: 30_000, author: key(1), d: Some(d.into()) })
+    }
+
+    /// A known list, its author's relays and profile, and two lists at the second hop.
+    fn wants() -> [Want; 5] {
+        let plain = |kind, number| Want::of(Address::plain(kind, key(number)));
+        let followed = |number| Want { is_one_of_many: true, ..plain(FOLLOWS, number) };
+        let known = |want| Want { id: Some(ID), ..want };
+        [
+            known(named("a")),
+            known(plain(RELAY_LIST, 1)),
+            plain(PROFILE, 1),
+            followed(2),
+            followed(3),
+        ]
+    }
+
+    fn asked(subject: Subject, wants: &[Want]) -> Vec<Value> {
+        Query::all(subject, wants, Some(7)).iter().map(Query::filter).collect()
+    }
+
+    #[test]
+    fn each_kind_is_asked_for_apart_and_only_the_second_hop_since_a_time() {
+        let (own, followed) = ([key(1)], [key(2), key(3)]);
+        assert_eq!(
+            asked(Subject::Events, &wants()),
+            [
+                json!({"kinds": [30_000], "authors": own, "#d": ["a"], "limit": 500}),
+                json!({"kinds": [RELAY_LIST], "authors": own, "limit": 500}),
+                json!({"kinds": [PROFILE], "authors": own, "limit": 500}),
+                json!({"kinds": [FOLLOWS], "authors": followed, "since": 7, "limit": 500}),
+            ]
+        );
+        let unnamed = json!({"kinds": [30_000], "authors": own, "limit": 500});
+        assert_eq!(asked(Subject::Events, &[named("")]), [unnamed]);
+    }
+
+    #[test]
+    fn deletions_are_asked_for_of_lists_and_by_id_of_those_that_are_known() {
+        let wants = wants();
+        let tags: Vec<_> =
+            asked(Subject::DeletionsByAddress, &wants).iter().map(|it| it["#a"].clone()).collect();
+        let [list, _, _, one, other] = wants.each_ref().map(|want| want.address.to_string());
+        assert_eq!(tags, [json!([list]), json!([one, other])]);
+        let by_id = json!({"kinds": [DELETION], "authors": [key(1)], "#e": [ID], "limit": 500});
+        assert_eq!(asked(Subject::DeletionsById, &wants), [by_id]);
+    }
+
+    #[test]
+    fn a_question_on_many_can_wait_and_is_halved_down_to_one_author() {
+        let queries = Query::all(Subject::Events, &wants(), None);
+        let urgencies: Vec<_> = queries.iter().map(Query::is_urgent).collect();
+        assert_eq!(urgencies, [true, true, true, false]);
+        let halves = queries[3].clone().halves();
+        let authors: Vec<_> = halves.iter().map(|half| half.filter()["authors"].clone()).collect();
+        assert_eq!(authors, [json!([key(2)]), json!([key(3)])]);
+        assert!(halves[0].clone().halves().is_empty());
+    }
+
+    #[test]
+    fn lists_are_watched_with_their_deletions_and_profiles_are_not() {
+        let (own, followed, since) = ([key(1)], [key(2), key(3)], 4 * DAY);
+        assert_eq!(
+            watching(&wants(), 5 * DAY + 1),
+            [
+                json!({"kinds": [30_000], "authors": own, "#d": ["a"], "limit": 0}),
+                json!({"kinds": [DELETION], "authors": own, "since": since, "limit": 0}),
+                json!({"kinds": [RELAY_LIST], "authors": own, "limit": 0}),
+                json!({"kinds": [FOLLOWS, DELETION], "authors": followed, "since": since, "limit": 0}),
+            ]
+        );
+    }
+}

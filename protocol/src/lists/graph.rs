@@ -357,5 +357,23 @@ mod tests {
     fn past_the_bound_on_members_the_least_followed_go() {
         let graph = web(vec![list(10..11 + MAX_TRUSTED), list(10..11)]);
         assert_eq!(graph.members(0), [0, 1, 2, 10].map(key));
+        assert_eq!(web(vec![list(10..10 + MAX_TRUSTED)]).members(0).len(), MAX_TRUSTED + 2);
+    }
+
+    #[test]
+    fn lists_go_until_the_rest_fit() {
+        let heavy = || Slot { bytes: (MAX_EDGES / 2 + 1) * 128, ..list(10..11) };
+        assert_eq!(web(vec![heavy(), heavy(), heavy()]).realign(0).too_long.len(), 2);
+    }
+
+    #[test]
+    fn a_followed_list_weighs_as_its_whole_event() {
+        let signer = crate::testing::keys(2);
+        let event = crate::proof::event::Template::new(FOLLOWS, 1, &[], &"a".repeat(12_800));
+        let event = ListEvent::verify(&event.sign(&signer).unwrap().as_json()).unwrap();
+        let mut graph = web(Vec::new());
+        graph.followed.insert(signer.public_key(), Slot::default());
+        graph.take(&event, 1);
+        assert!(graph.followed[&signer.public_key()].weight() >= 100);
     }
 }

@@ -221,3 +221,36 @@ proptest! {
         prop_assert_eq!(after(&order), after(&sorted));
     }
 }
+
+#[test]
+fn a_new_list_counts_after_the_last_was_deleted() {
+    let old = follows(1, NOW - 9, &[2]);
+    let deletion = event(1, DELETION, NOW - 5, &[["e", &old.heading.id.to_hex()]]);
+    assert_eq!(members([old, deletion, follows(1, NOW, &[3])].iter(), None), [1, 3]);
+}
+
+#[test]
+fn only_the_relays_that_an_author_writes_to_are_asked() {
+    let relay = |url: &str, mark: &str| vec!["r".into(), url.into(), mark.into()];
+    let tags = vec![relay("wss://a.example", "read"), relay("wss://b.example", "write")];
+    let list = ListEvent::verify(&signed(1, RELAY_LIST, NOW, tags)).unwrap();
+    assert_eq!(list.write_relays(), [RelayUrl::parse("wss://b.example").unwrap()]);
+}
+
+#[test]
+fn a_profile_keeps_its_content() {
+    let profile = Template::new(PROFILE, NOW, &[], "{}").sign(&keys(1)).unwrap();
+    assert_eq!(ListEvent::verify(&profile.as_json()).unwrap().content(), "{}");
+}
+
+#[test]
+fn a_source_says_what_it_is() {
+    let npub = key(1).to_bech32().unwrap();
+    for (source, words, is_mutes) in [
+        (Source::follows(key(1), None), "follows", false),
+        (Source::follows(key(1), Some(1)), "2 hops from", false),
+        (Source::mutes(key(1)), "mutes", true),
+    ] {
+        assert_eq!((source.to_string(), source.is_mutes()), (format!("{words} {npub}"), is_mutes));
+    }
+}

@@ -189,6 +189,7 @@ fn template(text: &str, key: &PublicKey) -> Result<Template, Refusal> {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::testing::keys;
 
     fn allows(configured: &str, requested: &str, needed: &str) -> bool {
         let needed = Permission::try_from(needed.to_owned()).unwrap();
@@ -215,5 +216,44 @@ mod tests {
             assert!(!allows("sign_event", kind, kind));
             assert!(allows(kind, "sign_event", kind));
         }
+    }
+
+    #[test]
+    fn each_operation_needs_its_own_permission_and_names_its_subject() {
+        let (ours, peer) = (keys(1), keys(2).public_key());
+        for method in KEY_METHODS.into_iter().skip(1) {
+            let request = Request::new(method, &[&peer.to_hex(), "text"]);
+            let operation = Operation::parse(&request, &ours.public_key()).unwrap();
+            assert_eq!(String::from(operation.permission), method);
+            assert_eq!(operation.peer(), Some(peer));
+        }
+        let request =
+            Request::new("sign_event", &[r#"{"kind":7,"created_at":1,"tags":[],"content":"+"}"#]);
+        let operation = Operation::parse(&request, &ours.public_key()).unwrap();
+        assert_eq!(String::from(operation.permission), "sign_event:7");
+        assert_eq!(operation.template().unwrap().content, "+");
+        let event = nostr::prelude::Event::from_json(operation.perform(&ours).unwrap()).unwrap();
+        assert_eq!((event.pubkey, event.verify().is_ok()), (ours.public_key(), true));
+    }
+
+    #[test]
+    fn a_template_names_this_key_or_none() {
+        let is_taken = |named: String| {
+            let text =
+                format!(r#"{{"pubkey":"{named}","kind":1,"created_at":1,"tags":[],"content":""}}"#);
+            template(&text, &keys(1).public_key()).is_ok()
+        };
+        let [own, other] = [1, 2].map(|seed| keys(seed).public_key().to_hex());
+        assert_eq!([own, String::new(), other].map(is_taken), [true, true, false]);
+    }
+
+    #[test]
+    fn parameters_have_at_most_768_kib() {
+        let key = keys(1).public_key();
+        let is_taken = |bytes: usize| {
+            let request = Request::new("nip04_encrypt", &[&key.to_hex(), &"a".repeat(bytes - 64)]);
+            Operation::parse(&request, &key).is_ok()
+        };
+        assert_eq!([786_431, 786_432, 786_433].map(is_taken), [true, true, false]);
     }
 }

@@ -43,3 +43,11 @@ pub fn discovery(issuer: &Origin) -> Value {
         "request_uri_parameter_supported": false,
     })
 }
+
+#[test]
+fn only_the_code_flow_with_hashed_pkce_is_offered() {
+    let document = discovery(&Origin::from_header("https://auth.example").unwrap());
+    assert_eq!(document["token_endpoint"], "https://auth.example/oauth/token");
+    assert_eq!(document["response_types_supported"], json!(["code"]));
+    assert_eq!(document["code_challenge_methods_supported"], json!(["S256"]));
+}

@@ -92,3 +92,29 @@ impl OauthError {
 fn a_description_is_plain_ascii() {
     assert_eq!(ErrorKind::InvalidRequest.because("\"Zoë\"\\\n").description(), "'Zo?'??");
 }
+
+#[test]
+fn each_kind_has_its_name_code_and_status() {
+    use ErrorKind::*;
+    for (kind, name, code, status) in [
+        (AccessDenied, "access_denied", Code::Forbidden, 400),
+        (InvalidClient, "invalid_client", Code::WrongSecret, 401),
+        (InvalidToken, "invalid_token", Code::BadToken, 401),
+        (LoginRequired, "login_required", Code::Unauthenticated, 400),
+        (TemporarilyUnavailable, "temporarily_unavailable", Code::Unavailable, 503),
+        (InvalidScope, "invalid_scope", Code::Malformed, 400),
+    ] {
+        let error = kind.because("");
+        assert_eq!((&*kind.name(), error.refusal.code, error.status()), (name, code, status));
+    }
+}
+
+#[test]
+fn only_a_refusal_of_the_credential_is_blamed_on_it() {
+    use ErrorKind::*;
+    let refusals = [Code::Revoked, Code::Malformed, Code::Unavailable].map(|code| code.because(""));
+    let blamed = refusals.clone().map(|refusal| InvalidToken.blaming()(refusal).kind);
+    assert_eq!(blamed, [InvalidToken, InvalidRequest, TemporarilyUnavailable]);
+    let taken = refusals.map(|refusal| OauthError::from(refusal).kind);
+    assert_eq!(taken, [InvalidGrant, InvalidRequest, TemporarilyUnavailable]);
+}

@@ -112,6 +112,8 @@ impl RsaKey {
 #[test]
 fn a_token_opens_only_as_its_own_type_and_unchanged() {
     let key = RsaKey::from_pkcs8(Uuid::nil(), &RsaKey::generate().unwrap()).unwrap();
+    let published: Vec<_> = key.jwk().as_object().unwrap().keys().cloned().collect();
+    assert_eq!(published, ["alg", "e", "kid", "kty", "n", "use"]);
     let types = [TokenType::Id, TokenType::Access, TokenType::Logout];
     for signed_as in types {
         let token = key.sign(signed_as, &7).unwrap();

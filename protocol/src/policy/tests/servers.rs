@@ -1,6 +1,7 @@
 //! Reading and writing on relays and Blossom servers.
 
 use super::*;
+use crate::guarded::{Limits, amend_information};
 
 fn server(protocol: &str, mut settings: Value) -> Policy {
     settings["protocol"] = protocol.into();
@@ -65,4 +66,39 @@ fn a_blossom_server_opens_its_endpoints_and_what_a_rule_names() {
         assert_eq!(entrants(policy, method, target, Exchange::Plain), keys, "{method} {target}");
     }
     assert_eq!(entrants(&ruled, "GET", &blob, Exchange::Socket), None);
+}
+
+#[test]
+fn a_relays_document_tells_the_stricter_of_its_word_and_the_gateways() {
+    let amended = |theirs: Value, settings| {
+        let limits = Limits { message_bytes: 1000, subscriptions: 20 };
+        amend_information(theirs.to_string().as_bytes(), app(&server("relay", settings)), limits)
+    };
+    let limitation =
+        json!({"max_message_length": 9, "max_subscriptions": 0, "auth_required": true});
+    let theirs = json!({"supported_nips": [70, 9, 1], "limitation": limitation});
+    let open = json!({"allow": ["*"], "public_read": true, "upstream_auth": true});
+    for (theirs, settings, nips, limits) in [
+        (theirs.clone(), json!({}), json!([1, 9, 11, 42]), json!([9, 20, true, true])),
+        (theirs, open.clone(), json!([1, 9, 11, 42, 70]), json!([9, 20, true, false])),
+        (json!([]), open, json!([1, 11, 42]), json!([1000, 20, false, false])),
+    ] {
+        let document = amended(theirs, settings);
+        let names =
+            ["max_message_length", "max_subscriptions", "auth_required", "restricted_writes"];
+        assert_eq!(document["supported_nips"], nips);
+        assert_eq!(json!(names.map(|name| &document["limitation"][name])), limits);
+    }
+}
+
+#[test]
+fn the_gateway_serves_its_own_hosts_and_those_that_it_proxies() {
+    let (proxied, checked) = (server("http", json!({})), wiki(json!({})));
+    for (policy, is_proxied) in [(proxied, true), (checked, false)] {
+        let hosts = [("auth.example".into(), true), ("wiki.example".into(), is_proxied)];
+        assert_eq!(policy.https_hosts(), hosts.into());
+        assert_eq!(policy.has_upstreams(), is_proxied);
+        assert_eq!(policy.own_origins(), [origin("https://auth.example")]);
+        assert_eq!(policy.apps().map(|app| &*app.name).collect::<Vec<_>>(), ["wiki"]);
+    }
 }
