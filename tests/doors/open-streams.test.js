@@ -349,12 +349,16 @@ test("a session's expiry ends its streams", async (t) => {
   await assertEnded(opened, ONE_SESSION, /TOKEN_EXPIRED|REVOKED/);
 });
 
-test("a session's expiry ends its streams while nothing else changes", async (t) => {
-  const gateway = await gatewayFor(t, { ...SETTINGS, tokens: { access_ttl: "4s", session_ttl: "7s" } });
-  const grant = await login(gateway, newKey(), { app: "wiki" });
-  await settle(gateway);
-  await assertEnded(await openAll(gateway, { cookie: byCookie(grant) }), ["cookie"], /TOKEN_EXPIRED|REVOKED/);
-});
+for (const when of ["before", "after"]) {
+  test(`a session's expiry ends its streams, though the last change came ${when} they opened`, async (t) => {
+    const gateway = await gatewayFor(t, { ...SETTINGS, tokens: { access_ttl: "4s", session_ttl: "7s" } });
+    const grant = await login(gateway, newKey(), { app: "wiki" });
+    if (when === "before") await settle(gateway);
+    const opened = await openAll(gateway, { cookie: byCookie(grant) });
+    if (when === "after") await settle(gateway);
+    await assertEnded(opened, ["cookie"], /TOKEN_EXPIRED|REVOKED/);
+  });
+}
 
 test("the expiry of a token or a proof ends nothing, and a later logout still does", async (t) => {
   const gateway = await gatewayFor(t, { ...SETTINGS, tokens: { access_ttl: "3s" }, nip98: { window: "3s" } });

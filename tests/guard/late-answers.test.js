@@ -51,23 +51,30 @@ const socketBy = async (gateway, headers) =>
 const proofOf = (key) => ({ authorization: nip98(key, `${WIKI}/`) });
 const closed = (socket) => waitFor(() => socket.readyState === socket.CLOSED, "a socket to close");
 
-test("a socket and a subscription that were being judged during a reload are ended by it", async (t) => {
-  const { gateway, sql } = await replicaFor(t);
-  const [caller, reader, witness] = [newKey(), newKey(), await login(gateway, newKey(), { app: "wiki" })];
+/** Denies a key while the database keeps its look-up waiting, and gives what `begin` gave. */
+async function denyMeanwhile({ gateway, sql }, key, begin) {
+  const witness = await login(gateway, newKey(), { app: "wiki" });
   const witnessed = await socketBy(gateway, { cookie: witness.cookie });
-  const client = await dial(gateway, "club", { keys: [reader] });
-
   const keys = await lock(sql, "account_keys");
-  const opening = socketBy(gateway, proofOf(caller)).catch(() => null);
-  client.send(["REQ", "a", { kinds: [1] }]);
+  const begun = begin();
   await keys.blocks();
-  const deny = [caller.npub, reader.npub, witness.key.npub];
+  const deny = [key.npub, witness.key.npub];
   assert.ok(await gateway.reload({ apps: { wiki: { deny }, club: { deny } } }));
   await closed(witnessed);
   await keys.release();
+  return begun;
+}
 
-  const socket = await opening;
+test("a socket that was being judged during a reload is ended by it", async (t) => {
+  const [replica, key] = [await replicaFor(t), newKey()];
+  const socket = await denyMeanwhile(replica, key, () => socketBy(replica.gateway, proofOf(key)).catch(() => null));
   if (socket) await closed(socket);
+});
+
+test("a subscription that was being judged during a reload is ended by it", async (t) => {
+  const [replica, key] = [await replicaFor(t), newKey()];
+  const client = await dial(replica.gateway, "club", { keys: [key] });
+  await denyMeanwhile(replica, key, () => client.send(["REQ", "a", { kinds: [1] }]));
   assert.match((await client.heard("CLOSED", "a"))[2], /^restricted: /);
 });
 
