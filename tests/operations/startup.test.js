@@ -92,10 +92,14 @@ test("a database from a newer version stops the start, and is left as it was", a
   assert.ok(readFileSync(file).equals(before));
 });
 
+test("after a stop, the database's file is whole without its log", async (t) => {
+  const { gateway, grant } = await usedGateway(t);
+  for (const name of ["turnstr.db-wal", "turnstr.db-shm"]) rmSync(dataFile(gateway, name), { force: true });
+  await assertSignedIn(await gateway.start(), grant);
+});
+
 test("a file that is no database stops the start", async (t) => {
   const { gateway } = await usedGateway(t);
-  // SQLite would read a database this young whole from its log.
-  rmSync(dataFile(gateway, "turnstr.db-wal"), { force: true });
   writeFileSync(dataFile(gateway, "turnstr.db"), "not a database ".repeat(100));
   assertStopped(await failedStart(gateway), /turnstr\.db/);
 });

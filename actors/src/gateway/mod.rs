@@ -256,7 +256,9 @@ impl Gateway {
     /// Saves what a restart needs. Nothing may be served after this.
     pub fn stop(&self) -> std::io::Result<()> {
         self.audit.flush();
-        self.memory.as_ref().map_or(Ok(()), |memory| memory.save())
+        let saved = self.memory.as_ref().map_or(Ok(()), |memory| memory.save());
+        self.parts.store.settle();
+        saved
     }
 
     async fn sweep(self: Arc<Self>) {

@@ -34,6 +34,7 @@ mod sweep;
 mod tx;
 mod usernames;
 
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -86,7 +87,8 @@ pub(crate) struct Store {
     shared: Arc<Shared>,
     sets: Queue,
     singles: Queue,
-    is_shared: bool,
+    /// SQLite's. PostgreSQL has none.
+    file: Option<PathBuf>,
     max_staleness: u64,
 }
 
@@ -108,7 +110,7 @@ impl Shared {
 
 impl Store {
     pub fn is_shared(&self) -> bool {
-        self.is_shared
+        self.file.is_none()
     }
 
     pub fn is_up(&self) -> bool {
@@ -118,13 +120,13 @@ impl Store {
     /// Fails at once while PostgreSQL is known to be down. SQLite is always tried: a full disk
     /// still reads.
     pub fn expect_reachable(&self) -> Answer<()> {
-        if self.is_shared && !self.is_up() { Err(unavailable()) } else { Ok(()) }
+        if self.is_shared() && !self.is_up() { Err(unavailable()) } else { Ok(()) }
     }
 
     /// Whether the mirror may have missed too many of other replicas' logouts and bans, or the clock
     /// cannot tell what has expired.
     pub fn is_stale(&self) -> bool {
-        self.is_shared
+        self.is_shared()
             && (clock::now().abs_diff(self.mirror.synced_at()) > self.max_staleness
                 || self.shared.clocks.was_wrong())
     }
@@ -192,7 +194,7 @@ impl Store {
         let (Shared { mailbox, timeout, .. }, (reply, answer)) =
             (&*self.shared, oneshot::channel());
         // A local disk that is slow is still worth waiting for; a server that is silent is not.
-        let deadline = Instant::now() + *timeout * if self.is_shared { 1 } else { 5 };
+        let deadline = Instant::now() + *timeout * if self.is_shared() { 1 } else { 5 };
         if queue.try_send((Work { job: job(reply), deadline }, mailbox.enter())).is_err() {
             mailbox.shed.inc();
             return Err(

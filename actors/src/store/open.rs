@@ -1,4 +1,4 @@
-//! Opening the store, and starting its threads.
+//! Opening the store, starting its threads, and leaving it in order.
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -78,7 +78,10 @@ impl Store {
             stats: metrics.store("database"),
             group_size: metrics.batch_size.clone(),
         });
-        let is_shared = matches!(location, Location::Postgres(_));
+        let file = match &location {
+            Location::Sqlite(file) => Some(file.clone()),
+            Location::Postgres(_) => None,
+        };
         let (starter, (opened, outcome)) = (
             Starter { shared: shared.clone(), master: master.clone(), halt: halt.clone() },
             oneshot::channel(),
@@ -96,9 +99,19 @@ impl Store {
             shared,
             sets,
             singles,
-            is_shared,
+            file,
             max_staleness: settings.max_staleness.secs(),
         })
+    }
+
+    /// Leaves SQLite's file whole by itself, as people copy that of a stopped gateway. The lane's
+    /// connection would see to it on closing, but the process ends first.
+    pub fn settle(&self) {
+        if let Some(file) = self.file.as_ref().filter(|file| file.exists())
+            && let Err(fault) = Sqlite::open(file).and_then(|sql| sql.empty_log())
+        {
+            tracing::warn!(%fault, "the latest changes stay in the database's write-ahead log");
+        }
     }
 }
 

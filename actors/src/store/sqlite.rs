@@ -38,7 +38,13 @@ impl Sqlite {
 
     /// Rewrites the file, so that nothing that was deleted stays in it.
     pub fn scrub(&self) -> Result<()> {
-        Ok(self.0.execute_batch("VACUUM; PRAGMA wal_checkpoint(TRUNCATE)")?)
+        self.0.execute_batch("VACUUM")?;
+        self.empty_log()
+    }
+
+    /// Moves all that the write-ahead log holds into the file itself.
+    pub fn empty_log(&self) -> Result<()> {
+        Ok(self.0.execute_batch("PRAGMA wal_checkpoint(TRUNCATE)")?)
     }
 
     fn run(&self, statement: &str) -> Result<()> {
