@@ -98,6 +98,26 @@ test("after a stop, the database's file is whole without its log", async (t) => 
   await assertSignedIn(await gateway.start(), grant);
 });
 
+test("a reader that keeps the log from being emptied is reported by a stop, and by rekey", async (t) => {
+  const gateway = await gatewayFor(t);
+  const script = `import sqlite3, sys
+database = sqlite3.connect(sys.argv[1])
+database.execute("BEGIN").execute("SELECT * FROM meta").fetchall()
+print("reading", flush=True)
+sys.stdin.read()`;
+  const reader = spawnProcess("python3", ["-c", script, dataFile(gateway, "turnstr.db")]);
+  await reader.until(() => reader.stdout, "read");
+  const grant = await login(gateway);
+  await gateway.stop();
+  assert.match(gateway.output, /whole only together with turnstr\.db-wal.*another program/);
+
+  const rekey = () => cli(["rekey", "--config", gateway.configFile]);
+  assertStopped(await rekey(), /another program.*run this again/);
+  await reader.kill();
+  assert.equal((await rekey()).code, 0);
+  assert.equal((await login(await gateway.start(), grant.key)).account, grant.account);
+});
+
 test("a file that is no database stops the start", async (t) => {
   const { gateway } = await usedGateway(t);
   writeFileSync(dataFile(gateway, "turnstr.db"), "not a database ".repeat(100));

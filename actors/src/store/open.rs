@@ -110,7 +110,7 @@ impl Store {
         if let Some(file) = self.file.as_ref().filter(|file| file.exists())
             && let Err(fault) = Sqlite::open(file).and_then(|sql| sql.empty_log())
         {
-            tracing::warn!(%fault, "the latest changes stay in the database's write-ahead log");
+            tracing::warn!(%fault, "the database is whole only together with turnstr.db-wal");
         }
     }
 }

@@ -75,7 +75,9 @@ pub fn rekey(
         .and_then(|mut sql| Tx::run(&mut *sql, Intent::Write, |tx| tx.rekey(&old, &new, signer)));
     let resealed = resealed.map_err(|fault| location.blame(fault))?;
     if let Location::Sqlite(file) = &location {
-        Sqlite::open(file).and_then(|sql| sql.scrub()).map_err(|fault| location.blame(fault))?;
+        Sqlite::open(file).and_then(|sql| sql.scrub()).map_err(|fault| {
+            StartError(format!("{}; run this again to finish", location.blame(fault)))
+        })?;
     }
     if !is_in_settings {
         std::fs::rename(&next, &own_file)

@@ -44,7 +44,10 @@ impl Sqlite {
 
     /// Moves all that the write-ahead log holds into the file itself.
     pub fn empty_log(&self) -> Result<()> {
-        Ok(self.0.execute_batch("PRAGMA wal_checkpoint(TRUNCATE)")?)
+        match self.0.query_one("PRAGMA wal_checkpoint(TRUNCATE)", [], |busy| busy.get(0))? {
+            true => Err(Fault::Database("another program is using it".into())),
+            false => Ok(()),
+        }
     }
 
     fn run(&self, statement: &str) -> Result<()> {
