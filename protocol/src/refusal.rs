@@ -79,7 +79,7 @@ pub struct Refusal {
     pub message: Cow<'static, str>,
     /// Seconds until another try may succeed.
     pub retry_after: Option<u64>,
-    /// The key of the setting that decided. It is for the audit trail, and not for the caller.
+    /// The key of the setting that decided, or `ban`. It is for the audit trail, and not for the caller.
     pub rule: Option<Box<str>>,
 }
 

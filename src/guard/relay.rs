@@ -15,6 +15,7 @@ use turnstr_protocol::guarded::{Interest, Publication, Verb};
 use turnstr_protocol::people::Person;
 use turnstr_protocol::policy::{Access, App, Exchange, Need, Protocol};
 use turnstr_protocol::proof::signature::Signatory;
+use turnstr_protocol::text::quote;
 use turnstr_protocol::web::origin::Origin;
 use turnstr_protocol::{Code, Refusal};
 
@@ -29,6 +30,14 @@ pub enum Ruling {
     Refused(Refusal),
     /// Another key on the connection could still change that.
     WantsKey(Refusal),
+}
+
+impl Ruling {
+    fn by_rule(mut self, rule: Option<Box<str>>) -> Self {
+        let (Self::Refused(refusal) | Self::WantsKey(refusal)) = &mut self;
+        refusal.rule = rule;
+        self
+    }
 }
 
 impl From<Refusal> for Ruling {
@@ -185,7 +194,7 @@ impl Guest {
         let unfit =
             || self.wants_key("a gift wrap must be for one key that may write here, or from one");
         match self.pipeline.would_permit(recipient.ok_or_else(unfit)?, rules, access).await {
-            Err(refusal) if !refusal.is_transient() => Err(unfit()),
+            Err(refusal) if !refusal.is_transient() => Err(unfit().by_rule(refusal.rule)),
             verdict => Ok(verdict?),
         }
     }
@@ -241,9 +250,12 @@ impl Guest {
         let people = self.expect_undenied(keys, &rules, access.app).await?;
         let permitted = self.permit_any(keys, &rules, &access).await?;
         if permitted.is_empty() && !access.is_public() {
-            return Err(
-                self.wants_key(&format!("{} is read by its members only", access.app.title))
-            );
+            let rule = match keys.first() {
+                Some(&key) => self.permit(key, &rules, &access).await.err().and_then(|it| it.rule),
+                None => access.guarding_rule().map(Into::into),
+            };
+            let why = format!("{} is read by its members only", access.app.title);
+            return Err(self.wants_key(&why).by_rule(rule));
         }
         let readers = permitted.iter().map(|reader| reader.identity().clone()).collect();
         self.reading.replace(Some(Reading { readers, people }));
@@ -337,8 +349,18 @@ impl Guest {
         if let Some(refusal) = refusal {
             self.pipeline.reconsider(&self.caller, refusal);
             gateway.metrics.count_refusal(refusal.code);
+        }
+        if let Some(refusal) = refusal.filter(|it| gateway.audit.takes(&self.caller, it.code)) {
             gateway.audit.record(Topic::Refusal, &self.caller, || {
-                json!({"code": refusal.code, "route": "relay", "app": self.app.name, "method": via.name(), "verb": verb.name()})
+                json!({
+                    "code": refusal.code,
+                    "route": "relay",
+                    "app": self.app.name,
+                    "method": via.name(),
+                    "path": quote(&self.target),
+                    "rule": refusal.rule,
+                    "verb": verb.name(),
+                })
             });
         }
         self.caller.via.set(Via::None);

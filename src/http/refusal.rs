@@ -6,7 +6,7 @@ use actix_web::http::header::{self, HeaderMap, HeaderName, HeaderValue};
 use schemars::JsonSchema;
 use serde::Serialize;
 use serde_json::json;
-use turnstr_actors::observe::{Topic, Via};
+use turnstr_actors::observe::Topic;
 use turnstr_protocol::keys::pubkey;
 use turnstr_protocol::policy::App;
 use turnstr_protocol::text::quote;
@@ -106,9 +106,7 @@ impl Request<'_> {
         if self.worker.listener == Listener::Public {
             gateway.metrics.count_refusal(refusal.code);
         }
-        let is_routine =
-            refusal.code == Code::Unauthenticated && self.caller.via.get() == Via::None;
-        if refusal.code == Code::NotFound || (is_routine && !gateway.config.audit.anonymous) {
+        if !gateway.audit.takes(&self.caller, refusal.code) {
             return;
         }
         gateway.audit.record(Topic::Refusal, &self.caller, || {

@@ -2,6 +2,7 @@
 import assert from "node:assert/strict";
 import { randomUUID } from "node:crypto";
 import { after, test } from "node:test";
+import { ban } from "../support/blossom.js";
 import { check } from "../support/check.js";
 import { gatewayFor, startGateway } from "../support/gateway.js";
 import { bearer, login, newKey, nip98 } from "../support/nostr.js";
@@ -65,6 +66,16 @@ for (const [door, ask] of Object.entries(DOORS)) {
     assert.equal(await gateway.metric("turnstr_refusals_total"), 7);
   });
 }
+
+test("a ban, and a closed path of a Blossom server, are named as the rule", async (t) => {
+  const media = { protocol: "blossom", origins: ["http://media.test"], upstream, allow: ["*"] };
+  const gateway = await gatewayFor(t, { apps: { ...apps, media } });
+  await ban(gateway, member);
+  const banned = await check(gateway, `${WIKI}/`, { headers: { authorization: nip98(member, `${WIKI}/`) } });
+  assert.equal((await lineOf(gateway, banned)).rule, "ban");
+  const closed = await gateway.get("/settings", { host: "media.test" });
+  assert.equal((await lineOf(gateway, closed)).rule, "apps.media.protocol");
+});
 
 test("a path is kept on one line, and a long one is cut", async () => {
   const line = await lineOf(shared, await check(shared, `${WIKI}/a","audit":"login/\\${"x".repeat(8000)}`));

@@ -20,6 +20,27 @@ import { assertStopped, checkConfig } from "../support/settings.js";
 const [member, stranger] = newKeys(2);
 const relay = await recordingRelay();
 
+test("a refused reader with no key is audited with the rule, unless audit.anonymous is off", async (t) => {
+  const keyless = ["UNAUTHENTICATED", "apps.club.readers"];
+  const wrap = ["FORBIDDEN", "apps.club.allow"];
+  for (const [anonymous, expected] of [
+    [true, [keyless, wrap]],
+    [false, [wrap]],
+  ]) {
+    const apps = { club: { allow: [member], readers: [member.npub] } };
+    const gateway = await gatewayFor(t, guardingRelay(relay, apps, { audit: { anonymous } }));
+    await (await dial(gateway, "club")).subscribe("a", { kinds: [1] });
+    await (await dial(gateway, "club", { keys: [stranger] })).publish(addressed(1059, stranger, stranger));
+    const refusals = () => gateway.logs().filter(({ audit }) => audit === "refusal");
+    await eventually(() =>
+      assert.deepEqual(
+        refusals().map(({ code, rule }) => [code, rule]),
+        expected,
+      ),
+    );
+  }
+});
+
 test("after a member and a stranger have come", async (t) => {
   const gateway = await gatewayFor(t, guardingRelay(relay, { club: { allow: [member] } }));
   const client = await dial(gateway, "club", { keys: [member] });
@@ -55,13 +76,22 @@ test("after a member and a stranger have come", async (t) => {
   });
 
   await t.test("each refusal has an audit line, with nothing of the message", async () => {
-    const told = ({ route, app, ip, pubkey, verb, code }) => [route, app, ip, pubkey, verb, code];
-    const common = ["relay", "club", "127.0.6.9", stranger.pubkey];
+    const told = ({ route, app, ip, pubkey, path, verb, code, rule }) => [
+      route,
+      app,
+      ip,
+      pubkey,
+      path,
+      verb,
+      code,
+      rule,
+    ];
+    const common = ["relay", "club", "127.0.6.9", stranger.pubkey, "/"];
     await eventually(() =>
       assert.deepEqual(audited("refusal").map(told), [
-        [...common, "EVENT", "FORBIDDEN"],
-        [...common, "REQ", "FORBIDDEN"],
-        [...common, "unknown", "MALFORMED"],
+        [...common, "EVENT", "FORBIDDEN", "apps.club.allow"],
+        [...common, "REQ", "FORBIDDEN", "apps.club.allow"],
+        [...common, "unknown", "MALFORMED", null],
       ]),
     );
     assert.doesNotMatch(gateway.output, /private words|MADE-UP/);

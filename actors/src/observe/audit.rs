@@ -14,6 +14,7 @@ use nostr::prelude::PublicKey;
 use prometheus::IntCounter;
 use serde::Serialize;
 use serde_json::Value;
+use turnstr_protocol::Code;
 use turnstr_protocol::units::rate::Rate;
 
 use super::{Metrics, Sink, Via};
@@ -74,6 +75,7 @@ pub struct Audit {
     logins: Sampler,
     refusals: Sampler,
     sampled: IntCounter,
+    takes_anonymous: bool,
 }
 
 /// Chooses the lines that are written during a flood.
@@ -112,6 +114,7 @@ impl Audit {
             logins: Sampler::new(settings.sample_above)?,
             refusals: Sampler::new(settings.sample_above)?,
             sampled: metrics.log_dropped.with_label_values(&["sampled"]),
+            takes_anonymous: settings.anonymous,
         })
     }
 
@@ -128,6 +131,12 @@ impl Audit {
 
     pub fn flush(&self) {
         self.sink.settle(None);
+    }
+
+    /// Whether a refusal is worth a line.
+    pub fn takes(&self, caller: &Caller, code: Code) -> bool {
+        let is_routine = code == Code::Unauthenticated && caller.via.get() == Via::None;
+        code != Code::NotFound && (self.takes_anonymous || !is_routine)
     }
 
     pub fn record(&self, topic: Topic, caller: &Caller, details: impl FnOnce() -> Value) {

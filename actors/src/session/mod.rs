@@ -182,7 +182,9 @@ impl Sessions {
 
     pub fn expect_welcome(&self, pubkey: &PublicKey) -> Result<(), Refusal> {
         if self.store.mirror.is_banned(pubkey) {
-            return Err(Code::Forbidden.because("this key is banned; ask the operator"));
+            return Err(Code::Forbidden
+                .because("this key is banned; ask the operator")
+                .by_rule("ban"));
         }
         self.store.expect_current()
     }

@@ -32,6 +32,7 @@ pub struct Access<'a> {
     rules: Vec<usize>,
     /// `None` where rules alone decide.
     need: Option<Need>,
+    exchange: Exchange,
 }
 
 /// A decision, with its reasons in words.
@@ -56,7 +57,7 @@ impl App {
             (Protocol::Http, _) | (Protocol::Relay, Exchange::Plain) => Ok(access),
             (Protocol::Relay, Exchange::Socket) => Ok(access.needing(Need::Either)),
             (Protocol::Blossom, Exchange::Plain) if method == "OPTIONS" => {
-                Ok(Access { app: self, rules: Vec::new(), need: None })
+                Ok(Access { rules: Vec::new(), need: None, ..access })
             }
             (Protocol::Blossom, _) => match Endpoint::of(method, target)
                 .filter(|_| exchange == Exchange::Plain)
@@ -66,7 +67,8 @@ impl App {
                 }
                 None if access.need.is_none() => Endpoint::expect_unlike(target).map(|()| access),
                 None => Err(Code::Forbidden
-                    .because("this is no Blossom endpoint, and no rule of the app opens it")),
+                    .because("this is no Blossom endpoint, and no rule of the app opens it")
+                    .by_rule(self.key("protocol"))),
             },
         }
     }
@@ -77,7 +79,7 @@ impl App {
         target: &str,
         exchange: Exchange,
     ) -> Result<Access<'_>, Refusal> {
-        let mut access = Access { app: self, rules: Vec::new(), need: None };
+        let mut access = Access { app: self, rules: Vec::new(), need: None, exchange };
         if self.rules.is_empty() {
             access.require(None);
             return Ok(access);
@@ -231,8 +233,14 @@ impl Access<'_> {
         }
         let mut reasons = Vec::new();
         if self.deciders().count() > 1 && self.app.protocol == Protocol::Http {
-            reasons
-                .push("an app could read this request in several ways, and each must pass".into());
+            reasons.push(String::from(match self.exchange {
+                Exchange::Plain => {
+                    "an app could read this request in several ways, and each must pass"
+                }
+                Exchange::Socket => {
+                    "a socket must pass as a GET too, however an app reads its path"
+                }
+            }));
         }
         reasons.extend(self.deciders().map(|(rule, list)| {
             let place = match rule {
