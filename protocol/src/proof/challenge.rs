@@ -165,6 +165,8 @@ mod tests {
         };
         assert_eq!(read(link, owner, NOW + 300), None);
         assert_eq!(read(link, owner, NOW + 301), Some(Code::ChallengeExpired));
+        let late = challenges.read(&text, link, &owner, NOW + 307).unwrap_err();
+        assert!(late.message.contains("expired 7 s ago"), "{late}");
         assert_eq!(read(link, keys(2).public_key(), NOW), Some(Code::BadChallenge));
         assert_eq!(read(Purpose::Login, owner, NOW), Some(Code::BadChallenge));
         assert_eq!(read(Purpose::Link(Uuid::from_u128(2)), owner, NOW), Some(Code::BadChallenge));

@@ -225,6 +225,14 @@ mod tests {
     }
 
     #[test]
+    fn a_stale_event_is_told_which_way_it_is_off() {
+        let event = signed(1, &[], "");
+        let why = |now| expect_fresh(&event, 60, now).unwrap_err().message;
+        assert!(why(event.created_at.as_secs() + 61).contains("61 s in the past"));
+        assert!(why(event.created_at.as_secs() - 61).contains("61 s in the future"));
+    }
+
+    #[test]
     fn another_keys_point_vouches_for_nothing() {
         let (forger, victim) = (crate::testing::keys(1), crate::testing::keys(2).public_key());
         let template = Template::new(1, 1, &[], "");

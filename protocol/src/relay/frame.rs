@@ -118,6 +118,39 @@ mod tests {
     use super::*;
     use crate::testing::{keys, seeded, signed};
 
+    fn parse(text: &str) -> Result<Frame, Code> {
+        Frame::parse(text.as_bytes()).map_err(|refusal| refusal.code)
+    }
+
+    #[test]
+    fn only_an_event_may_be_large() {
+        let padded = |text: &str, bytes: usize| text.to_owned() + &" ".repeat(bytes - text.len());
+        let close = |bytes| parse(&padded(r#"["CLOSE","s"]"#, bytes)).err();
+        assert_eq!([131_072, 131_073].map(close), [None, Some(Code::TooLarge)]);
+
+        let to = keys(2).public_key();
+        let event = signed(NOSTR_CONNECT, &[["p", &to.to_hex()]], "").as_json();
+        let frame = parse(&padded(&format!(r#"["EVENT",{event}]"#), 131_073));
+        assert!(matches!(frame, Ok(Frame::Event(event)) if recipient(&event) == Some(to)));
+    }
+
+    #[test]
+    fn a_subscription_has_a_short_id_and_few_filters_and_keys() {
+        let is_named = |bytes| parse(&format!(r#"["CLOSE","{}"]"#, "s".repeat(bytes))).is_ok();
+        assert_eq!([0, 64, 65].map(is_named), [false, true, false]);
+
+        let is_taken = |filters: &[serde_json::Value]| {
+            let raw = filters.iter().map(|filter| serde_json::value::to_raw_value(filter).unwrap());
+            Interest::parse(&raw.collect::<Vec<_>>()).is_ok()
+        };
+        let naming = |count: usize| serde_json::json!({"#p": (0..count).map(|key| format!("{key:064x}")).collect::<Vec<_>>()});
+        assert_eq!([10, 11].map(|count| is_taken(&vec![naming(1); count])), [true, false]);
+        assert_eq!([500, 501].map(|count| is_taken(&[naming(count)])), [true, false]);
+        let mut wordy = naming(1);
+        wordy["search"] = "a".repeat(35_000).into();
+        assert!(!is_taken(&[wordy]));
+    }
+
     proptest! {
         #![proptest_config(seeded())]
 

@@ -88,3 +88,23 @@ impl fmt::Display for RelayUrl {
         f.write_str(&self.0[..url::Position::AfterPort])
     }
 }
+
+#[test]
+fn a_relay_is_a_plain_websocket_url() {
+    for text in
+        ["https://a.example", "wss://u@a.example", "wss://:p@a.example", "wss://a.example/#a"]
+    {
+        assert!(RelayUrl::parse(text).is_err(), "{text}");
+    }
+    let relay = RelayUrl::parse("wss://a.example:444/token?key=secret").unwrap();
+    assert_eq!(relay.to_string(), "wss://a.example:444");
+    assert_eq!(String::from(relay), "wss://a.example:444/token?key=secret");
+}
+
+#[test]
+fn a_link_gives_ten_relays_at_most_and_none_twice() {
+    let url = |port| format!("wss://a.example:{port}");
+    let relays = RelayUrl::list([1].into_iter().chain(1..=11).map(url)).unwrap();
+    let texts: Vec<_> = relays.iter().map(RelayUrl::as_str).collect();
+    assert_eq!(texts, (1..=10).map(url).collect::<Vec<_>>());
+}

@@ -83,6 +83,14 @@ mod tests {
     }
 
     #[test]
+    fn networks_are_ranges_or_addresses() {
+        let networks = Networks::try_from(vec!["10.0.0.0/8".into(), " ::1 ".into()]).unwrap();
+        let has = |address: &str| networks.contains(address.parse().unwrap());
+        assert_eq!(["10.9.9.9", "::1", "11.0.0.0"].map(has), [true, true, false]);
+        assert!(!networks.is_empty() && Networks::default().is_empty());
+    }
+
+    #[test]
     fn only_trusted_peers_are_believed() {
         assert_eq!(client("192.0.2.1", &["192.0.2.9"]), "192.0.2.1");
         assert_eq!(client("::ffff:127.0.0.1", &["192.0.2.8", "192.0.2.9:41, [::1]"]), "192.0.2.9");

@@ -61,3 +61,35 @@ pub fn is_own_cookie(pair: &[u8]) -> bool {
 pub fn is_safe(method: &str) -> bool {
     matches!(method, "GET" | "HEAD" | "OPTIONS")
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_alias_differs_from_an_identity_header_in_punctuation_alone() {
+        let names = ["x-nostr-npub", "x_nostr.npub", "x-nostr-npu_", "xanostr-npub", "x-other"];
+        assert_eq!(names.map(is_identity), [true, true, false, false, false]);
+        assert_eq!(names.map(is_identity_alias), [false, true, false, false, false]);
+    }
+
+    #[test]
+    fn a_cookie_is_named_for_its_app_and_on_https_bound_to_its_host() {
+        assert_eq!(cookie_name(None, Scheme::Http), "turnstr");
+        assert_eq!(cookie_name(Some("wiki"), Scheme::Https), "__Host-turnstr-wiki");
+    }
+
+    #[test]
+    fn a_cookie_is_found_by_its_whole_name() {
+        let pairs: Vec<_> = cookies(b"turnstr=; turnstr-wiki=a;; turnstr=b ;turnstrx=c").collect();
+        let values: Vec<_> = pairs.iter().map(|pair| cookie_value(pair, "turnstr")).collect();
+        assert_eq!(values, [None, None, Some("b"), None]);
+        let are_own: Vec<_> = pairs.into_iter().map(is_own_cookie).collect();
+        assert_eq!(are_own, [true, true, true, false]);
+    }
+
+    #[test]
+    fn only_reads_are_safe() {
+        assert_eq!(["GET", "POST", "get"].map(is_safe), [true, false, false]);
+    }
+}

@@ -206,6 +206,27 @@ mod tests {
     }
 
     #[test]
+    fn an_origin_has_a_scheme_and_a_host() {
+        for (text, scheme, host) in
+            [("http://a:1", Scheme::Http, "a"), ("https://[::1]", Scheme::Https, "[::1]")]
+        {
+            let origin = Origin::from_header(text).unwrap();
+            assert_eq!((origin.scheme(), origin.host()), (scheme, host));
+        }
+    }
+
+    #[test]
+    fn a_return_url_is_plain_short_and_on_the_web() {
+        let long = |bytes| format!("{:a<bytes$}", "https://a/");
+        for text in [r"https://a/b?c=\d", &long(4096)] {
+            assert_eq!(RequestUrl::for_redirect(text).unwrap().to_string(), text);
+        }
+        for text in [r"https://a/\b", "https://a/\tb", "wss://a/", &long(4097)] {
+            assert!(RequestUrl::for_redirect(text).is_err(), "{text}");
+        }
+    }
+
+    #[test]
     fn targets_differ_unless_only_escaping_does() {
         let url = RequestUrl::parse("http://a/caf%c3%a9?q=a%20b").unwrap();
         assert!(url.has_target("/café?q=a b"));

@@ -169,6 +169,13 @@ mod tests {
     }
 
     #[test]
+    fn a_field_comes_from_the_key_the_account_or_the_profile() {
+        let fields = [Field::Npub, Field::Email, Field::Name];
+        assert_eq!(fields.map(Field::needs_account), [false, true, false]);
+        assert_eq!(fields.map(Field::needs_profile), [false, false, true]);
+    }
+
+    #[test]
     fn profile_text_stays_on_its_line() {
         assert_eq!(header_text(" Zoë\r\nX-Admin: 1\u{85}\u{2028}"), "Zoë  X-Admin: 1");
     }

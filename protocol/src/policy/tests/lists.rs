@@ -27,6 +27,12 @@ fn deny_wins_and_strangers_stay_out() {
 }
 
 #[test]
+fn a_star_admits_any_key_that_is_not_denied() {
+    let policy = wiki(json!({"allow": ["*"]}));
+    assert_eq!(admitted(&policy, |member| app(&policy).permit_anywhere(member)), [1, 4, 5]);
+}
+
+#[test]
 fn a_refusal_names_the_setting_that_decided() {
     let policy = wiki(json!({"rules": [{"path": "/guests", "allow": [key(3), key(4)]}]}));
     for (target, seed, setting) in [

@@ -1,7 +1,9 @@
 mod clients;
+mod faults;
 mod lists;
 mod pages;
 mod paths;
+mod reasons;
 mod servers;
 
 use serde_json::{Value, from_value, json};
@@ -38,6 +40,12 @@ fn policy(groups: Value, mut apps: Value, stance: Stance) -> Policy {
 
 fn wiki(settings: Value) -> Policy {
     policy(staff_and_blocked(), json!({"wiki": settings}), OPEN)
+}
+
+fn server(protocol: &str, mut settings: Value) -> Policy {
+    settings["protocol"] = protocol.into();
+    settings["upstream"] = json!(["http://127.0.0.1:1"]);
+    wiki(settings)
 }
 
 fn app(policy: &Policy) -> &App {

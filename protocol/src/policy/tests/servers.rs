@@ -2,12 +2,7 @@
 
 use super::*;
 use crate::guarded::{Limits, amend_information};
-
-fn server(protocol: &str, mut settings: Value) -> Policy {
-    settings["protocol"] = protocol.into();
-    settings["upstream"] = json!(["http://127.0.0.1:1"]);
-    wiki(settings)
-}
+use crate::web::user_headers::Field;
 
 fn with_public_root(protocol: &str) -> Policy {
     server(protocol, json!({"readers": [key(4)], "rules": [{"path": "/", "public": true}]}))
@@ -101,4 +96,25 @@ fn the_gateway_serves_its_own_hosts_and_those_that_it_proxies() {
         assert_eq!(policy.own_origins(), [origin("https://auth.example")]);
         assert_eq!(policy.apps().map(|app| &*app.name).collect::<Vec<_>>(), ["wiki"]);
     }
+}
+
+#[test]
+fn an_upstream_gets_its_own_name_only_if_it_asks() {
+    for (upstream_host, host) in [(false, "wiki.example"), (true, "127.0.0.1:1")] {
+        let policy = server("http", json!({"upstream_host": upstream_host}));
+        let app = app(&policy);
+        assert_eq!(app.host_for(&app.upstreams[0], &app.origins[0]), host);
+        assert_eq!(app.url().unwrap(), "https://wiki.example/");
+    }
+}
+
+#[test]
+fn an_app_trusts_each_spelling_of_a_header_that_it_is_told() {
+    let policy = wiki(json!({"headers": {"X-Who": "username"}}));
+    let app = app(&policy);
+    assert_eq!(
+        ["x-who", "x_who", "x-whom"].map(|name| app.trusts_header(name)),
+        [true, true, false]
+    );
+    assert!(app.is_told(Field::needs_account) && !app.is_told(Field::needs_profile));
 }
