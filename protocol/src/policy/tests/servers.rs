@@ -61,6 +61,8 @@ fn a_blossom_server_opens_its_endpoints_and_what_a_rule_names() {
         assert_eq!(entrants(policy, method, target, Exchange::Plain), keys, "{method} {target}");
     }
     assert_eq!(entrants(&ruled, "GET", &blob, Exchange::Socket), None);
+    let closed = server("blossom", json!({"rules": [{"path": "/", "allow": []}]}));
+    assert!(app(&closed).access("OPTIONS", "/upload", Exchange::Plain).unwrap().is_public());
 }
 
 #[test]
