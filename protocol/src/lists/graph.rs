@@ -369,7 +369,7 @@ mod tests {
     #[test]
     fn a_followed_list_weighs_as_its_whole_event() {
         let signer = crate::testing::keys(2);
-        let event = crate::proof::event::Template::new(FOLLOWS, 1, &[], &"a".repeat(12_800));
+        let event = crate::proof::event::Template::new(FOLLOWS, 1, &[], "a".repeat(12_800));
         let event = ListEvent::verify(&event.sign(&signer).unwrap().as_json()).unwrap();
         let mut graph = web(Vec::new());
         graph.followed.insert(signer.public_key(), Slot::default());
