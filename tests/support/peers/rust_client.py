@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import os
 import secrets
 import sys
 from datetime import timedelta
@@ -29,6 +30,8 @@ async def pair_and_sign(start: str, content: str) -> None:
     event = await signer.sign_event_async(unsigned)
     result = {"pubkey": pubkey.to_hex(), "event": json.loads(event.as_json())}
     print(json.dumps(result), flush=True)
+    # The library's threads go on calling Python, which crashes one that is shutting down.
+    os._exit(0)
 
 
 asyncio.run(pair_and_sign(*sys.argv[1:]))

@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import os
 import sys
 from datetime import timedelta
 
@@ -48,7 +49,10 @@ async def visit(wish: dict) -> dict:
 
 async def main() -> None:
     uniffi_set_event_loop(asyncio.get_running_loop())
-    print(json.dumps(await asyncio.gather(*map(visit, json.load(sys.stdin)))))
+    results = await asyncio.gather(*map(visit, json.load(sys.stdin)))
+    print(json.dumps(results), flush=True)
+    # The library's threads go on calling Python, which crashes one that is shutting down.
+    os._exit(0)
 
 
 asyncio.run(main())
