@@ -82,7 +82,9 @@ impl<'a> Request<'a> {
 
     /// Ends the request with `response`.
     pub fn answer(self, mut response: HttpResponse) -> ServiceResponse {
-        if let Ok(id) = HeaderValue::from_maybe_shared(self.caller.request_id.clone()) {
+        if let Ok(mut id) = HeaderValue::from_maybe_shared(self.caller.request_id.clone()) {
+            // It never recurs, so in HTTP/2's table of headers it would only push out those that do.
+            id.set_sensitive(true);
             response.headers_mut().insert(REQUEST_ID, id);
         }
         ServiceResponse::new(self.http, response)

@@ -2,6 +2,7 @@
 import assert from "node:assert/strict";
 import { randomBytes } from "node:crypto";
 import { once } from "node:events";
+import { sensitiveHeaders } from "node:http2";
 import { after, test } from "node:test";
 import { operate } from "../support/cluster.js";
 import { PUBLIC, doorFor, follow, startDoor } from "../support/door.js";
@@ -82,6 +83,11 @@ test("extended CONNECT is neither offered nor taken", async (t) => {
   const stream = () =>
     link.begin(fieldsOf(wiki.origin, { ":method": "CONNECT", ":protocol": "websocket" }), { end: false });
   assert.ok(REFUSED.includes(await unseen(door, () => link.outcome(stream()))));
+});
+
+test("the request's id is kept out of the table of headers that recur", async (t) => {
+  const { headers } = await (await clientFor(t)).request(wiki.origin);
+  assert.deepEqual(headers[sensitiveHeaders], ["x-request-id"]);
 });
 
 test("the plain listener speaks no HTTP/2", async () => {

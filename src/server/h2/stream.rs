@@ -76,8 +76,9 @@ fn split(
             *name,
             ours::CONNECTION | ours::CONTENT_LENGTH | ours::TRANSFER_ENCODING | ours::UPGRADE
         ) {
-            let name = HeaderName::from_bytes(name.as_ref()).ok()?;
-            headers.append(name, HeaderValue::from_bytes(value.as_bytes()).ok()?);
+            let mut copy = HeaderValue::from_bytes(value.as_bytes()).ok()?;
+            copy.set_sensitive(value.is_sensitive());
+            headers.append(HeaderName::from_bytes(name.as_ref()).ok()?, copy);
         }
     }
     for (name, value) in answer.extensions().get().into_iter().flat_map(HeaderLines::pairs) {
