@@ -32,14 +32,6 @@ pub enum Ruling {
     WantsKey(Refusal),
 }
 
-impl Ruling {
-    fn by_rule(mut self, rule: Option<Box<str>>) -> Self {
-        let (Self::Refused(refusal) | Self::WantsKey(refusal)) = &mut self;
-        refusal.rule = rule;
-        self
-    }
-}
-
 impl From<Refusal> for Ruling {
     fn from(refusal: Refusal) -> Self {
         Self::Refused(refusal)
@@ -162,7 +154,7 @@ impl Guest {
         if is_present {
             self.caller.via.set(Via::Nip42);
         } else if event.is_protected {
-            return Err(self.wants_key("only its author may publish a protected event"));
+            return Err(self.wants_key("only its author may publish a protected event", None));
         }
         if event.is_gift_wrap
             && self.pipeline.would_permit(author.pubkey(), &rules, &access).await.is_err()
@@ -187,14 +179,17 @@ impl Guest {
         rules: &Rules,
         access: &Access<'_>,
     ) -> Result<(), Ruling> {
-        if let Some(sender) = self.permit_any(keys, rules, access).await?.into_iter().next() {
+        let (permitted, _) = self.permit_any(keys, rules, access).await?;
+        if let Some(sender) = permitted.into_iter().next() {
             self.caller.via.set(Via::Nip42);
             return Ok(self.spend(sender, rules, access.app).await?);
         }
-        let unfit =
-            || self.wants_key("a gift wrap must be for one key that may write here, or from one");
-        match self.pipeline.would_permit(recipient.ok_or_else(unfit)?, rules, access).await {
-            Err(refusal) if !refusal.is_transient() => Err(unfit().by_rule(refusal.rule)),
+        let unfit = |rule| {
+            self.wants_key("a gift wrap must be for one key that may write here, or from one", rule)
+        };
+        let recipient = recipient.ok_or_else(|| unfit(None))?;
+        match self.pipeline.would_permit(recipient, rules, access).await {
+            Err(refusal) if !refusal.is_transient() => Err(unfit(refusal.rule)),
             verdict => Ok(verdict?),
         }
     }
@@ -209,7 +204,7 @@ impl Guest {
         let is_early =
             patience == Patience::Waiting && filters.iter().any(|filter| filter.names_private);
         if self.is_anonymous() && (is_pointless || is_early) {
-            return Err(self.wants_key("direct messages go only to their parties"));
+            return Err(self.wants_key("direct messages go only to their parties", None));
         }
         self.permit_reading(|| Ok(())).await
     }
@@ -223,6 +218,7 @@ impl Guest {
             Err(self.wants_key(
                 "this could cover others' direct messages; list `kinds`, or your own key in `#p` \
                  or `authors`",
+                None,
             ))
         })
         .await
@@ -248,14 +244,14 @@ impl Guest {
         let (mark, rules) = (self.slot.streams.mark(), self.rules());
         let access = self.access(&rules, Need::Read)?;
         let people = self.expect_undenied(keys, &rules, access.app).await?;
-        let permitted = self.permit_any(keys, &rules, &access).await?;
+        let (permitted, refusal) = self.permit_any(keys, &rules, &access).await?;
         if permitted.is_empty() && !access.is_public() {
-            let rule = match keys.first() {
-                Some(&key) => self.permit(key, &rules, &access).await.err().and_then(|it| it.rule),
+            let rule = match refusal {
+                Some(refusal) => refusal.rule,
                 None => access.guarding_rule().map(Into::into),
             };
             let why = format!("{} is read by its members only", access.app.title);
-            return Err(self.wants_key(&why).by_rule(rule));
+            return Err(self.wants_key(&why, rule));
         }
         let readers = permitted.iter().map(|reader| reader.identity().clone()).collect();
         self.reading.replace(Some(Reading { readers, people }));
@@ -292,22 +288,22 @@ impl Guest {
         self.pipeline.spend(permitted, rules, Some(app)).await.map(drop)
     }
 
-    /// Those of `keys` that are permitted.
+    /// Those of `keys` that are permitted, and the refusal of the first that is not.
     async fn permit_any(
         &self,
         keys: &[Signatory],
         rules: &Rules,
         access: &Access<'_>,
-    ) -> Answer<Vec<Permitted>> {
-        let mut permitted = Vec::new();
+    ) -> Answer<(Vec<Permitted>, Option<Refusal>)> {
+        let (mut permitted, mut first_refusal) = (Vec::new(), None);
         for &key in keys {
             match self.permit(key, rules, access).await {
                 Ok(key) => permitted.push(key),
                 Err(refusal) if refusal.is_transient() => return Err(refusal),
-                Err(_) => {}
+                Err(refusal) => first_refusal = first_refusal.or(Some(refusal)),
             }
         }
-        Ok(permitted)
+        Ok((permitted, first_refusal))
     }
 
     /// A key that is banned or denied gains nothing by bringing another along.
@@ -325,14 +321,14 @@ impl Guest {
         Ok(people)
     }
 
-    fn wants_key(&self, why: &str) -> Ruling {
+    fn wants_key(&self, why: &str, rule: Option<Box<str>>) -> Ruling {
         let (code, via) = if self.is_anonymous() {
             (Code::Unauthenticated, Via::None)
         } else {
             (Code::Forbidden, Via::Nip42)
         };
         self.caller.via.set(via);
-        Ruling::WantsKey(code.because(why.to_owned()))
+        Ruling::WantsKey(Refusal { rule, ..code.because(why.to_owned()) })
     }
 
     /// Counts a decision, audits a refusal, and forgets whom it was about.
@@ -349,19 +345,9 @@ impl Guest {
         if let Some(refusal) = refusal {
             self.pipeline.reconsider(&self.caller, refusal);
             gateway.metrics.count_refusal(refusal.code);
-        }
-        if let Some(refusal) = refusal.filter(|it| gateway.audit.takes(&self.caller, it.code)) {
-            gateway.audit.record(Topic::Refusal, &self.caller, || {
-                json!({
-                    "code": refusal.code,
-                    "route": "relay",
-                    "app": self.app.name,
-                    "method": via.name(),
-                    "path": quote(&self.target),
-                    "rule": refusal.rule,
-                    "verb": verb.name(),
-                })
-            });
+            let place =
+                || json!({"route": "relay", "path": quote(&self.target), "verb": verb.name()});
+            gateway.audit.record_refusal(&self.caller, refusal, place);
         }
         self.caller.via.set(Via::None);
         self.caller.pubkey.set(self.keys.borrow().first().map(|key| key.pubkey()));

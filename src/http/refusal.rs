@@ -6,7 +6,6 @@ use actix_web::http::header::{self, HeaderMap, HeaderName, HeaderValue};
 use schemars::JsonSchema;
 use serde::Serialize;
 use serde_json::json;
-use turnstr_actors::observe::Topic;
 use turnstr_protocol::keys::pubkey;
 use turnstr_protocol::policy::App;
 use turnstr_protocol::text::quote;
@@ -106,19 +105,8 @@ impl Request<'_> {
         if self.worker.listener == Listener::Public {
             gateway.metrics.count_refusal(refusal.code);
         }
-        if !gateway.audit.takes(&self.caller, refusal.code) {
-            return;
-        }
-        gateway.audit.record(Topic::Refusal, &self.caller, || {
-            json!({
-                "code": refusal.code,
-                "route": self.route.get(),
-                "app": *self.caller.app.borrow(),
-                "method": self.caller.via.get().name(),
-                "path": self.audited_path(),
-                "rule": refusal.rule,
-            })
-        });
+        let place = || json!({"route": self.route.get(), "path": self.audited_path()});
+        gateway.audit.record_refusal(&self.caller, refusal, place);
     }
 
     /// Of the request that was judged. A query, or a parameter of our own routes, can be a secret.

@@ -1,8 +1,9 @@
 // Who may read and write at a Blossom server, and which of its other paths are open.
 import assert from "node:assert/strict";
 import { after, before, test } from "node:test";
-import { assertTurnedAway, ban, blossomApps, call, originOf, startBlossomServer, token } from "../support/blossom.js";
+import { assertTurnedAway, blossomApps, call, originOf, startBlossomServer, token } from "../support/blossom.js";
 import { ANONYMOUS, identity, outcome } from "../support/check.js";
+import { ban } from "../support/cluster.js";
 import { gatewayFor, startGateway } from "../support/gateway.js";
 import { bearer, login, newKey, nip98 } from "../support/nostr.js";
 import { freePort } from "../support/process.js";

@@ -5,7 +5,7 @@ import { once } from "node:events";
 import { after, test } from "node:test";
 import { startApp } from "../support/app.js";
 import { outcome } from "../support/check.js";
-import { clusterFor, everywhere, freshProof, me, operate } from "../support/cluster.js";
+import { ban, clusterFor, everywhere, freshProof, me, operate } from "../support/cluster.js";
 import { gatewayFor } from "../support/gateway.js";
 import { assertOk, assertRefused } from "../support/http.js";
 import { login, newKey, nip98 } from "../support/nostr.js";
@@ -119,7 +119,6 @@ test("an upload may outlast nip98.window, and the memory of its proof", async (t
   assert.equal(arrivals(put), 1);
 });
 
-const ban = (gateway, { pubkey }) => operate(gateway, "PUT", `/admin/bans/${pubkey}`, {});
 const deleteAccount = (gateway, { pubkey }) => operate(gateway, "DELETE", `/admin/accounts/${pubkey}`);
 const reloadWiki = async (gateway, patch) => assert.ok(await gateway.reload({ apps: { wiki: patch } }), gateway.output);
 

@@ -2,8 +2,8 @@
 import assert from "node:assert/strict";
 import { randomUUID } from "node:crypto";
 import { after, test } from "node:test";
-import { ban } from "../support/blossom.js";
 import { check } from "../support/check.js";
+import { ban } from "../support/cluster.js";
 import { gatewayFor, startGateway } from "../support/gateway.js";
 import { bearer, login, newKey, nip98 } from "../support/nostr.js";
 import { freePort } from "../support/process.js";

@@ -3,8 +3,8 @@ import assert from "node:assert/strict";
 import { createHash, randomBytes } from "node:crypto";
 import { once } from "node:events";
 import { verifyEvent } from "nostr-tools/pure";
-import { assertOk, assertRefused, parseJson, request, serve } from "./http.js";
-import { bearer, nostrHeader, now, sha256, sign } from "./nostr.js";
+import { assertRefused, parseJson, request, serve } from "./http.js";
+import { nostrHeader, now, sha256, sign } from "./nostr.js";
 import { waitFor } from "./process.js";
 import { open } from "./streams.js";
 
@@ -133,10 +133,4 @@ export function assertTurnedAway(response, expected, what) {
   assert.match(headers["access-control-expose-headers"], /x-reason/i, what);
   assert.match(headers["x-reason"] ?? "", /^[ -~]+$/, what);
   if (response.json) assertRefused(response, status, headers["x-turnstr-error"]);
-}
-
-/** Bans a key. */
-export async function ban(gateway, { pubkey }) {
-  const headers = bearer(gateway.adminToken);
-  assertOk(await gateway.admin(`/admin/bans/${pubkey}`, { method: "PUT", json: {}, headers }));
 }

@@ -89,6 +89,8 @@ export async function operate(gateway, method, target, json) {
   return assertOk(await gateway.admin(target, { method, json, headers: bearer(gateway.adminToken) }));
 }
 
+export const ban = (gateway, { pubkey }) => operate(gateway, "PUT", `/admin/bans/${pubkey}`, {});
+
 /** Waits until `ask(gateway)` gets this status or error code from each gateway. */
 export function everywhere(gateways, outcome, ask) {
   const reached = async (gateway) => {

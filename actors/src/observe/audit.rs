@@ -14,8 +14,8 @@ use nostr::prelude::PublicKey;
 use prometheus::IntCounter;
 use serde::Serialize;
 use serde_json::Value;
-use turnstr_protocol::Code;
 use turnstr_protocol::units::rate::Rate;
+use turnstr_protocol::{Code, Refusal};
 
 use super::{Metrics, Sink, Via};
 use crate::bounds::{self, Holder, Quota, SharedRate};
@@ -55,7 +55,7 @@ pub enum Topic {
 }
 
 #[derive(Serialize)]
-struct Line<'a> {
+struct Line<'a, Details> {
     /// The name that log lines have for it.
     timestamp: &'a str,
     time: &'a str,
@@ -64,7 +64,17 @@ struct Line<'a> {
     ip: Option<IpAddr>,
     pubkey: Option<PublicKey>,
     #[serde(flatten)]
-    details: Value,
+    details: Details,
+}
+
+#[derive(Serialize)]
+struct Refused<'a> {
+    code: Code,
+    rule: Option<&'a str>,
+    app: Option<Arc<str>>,
+    method: &'static str,
+    #[serde(flatten)]
+    place: Value,
 }
 
 pub struct Audit {
@@ -133,10 +143,25 @@ impl Audit {
         self.sink.settle(None);
     }
 
-    /// Whether a refusal is worth a line.
-    pub fn takes(&self, caller: &Caller, code: Code) -> bool {
-        let is_routine = code == Code::Unauthenticated && caller.via.get() == Via::None;
-        code != Code::NotFound && (self.takes_anonymous || !is_routine)
+    /// Writes a line if the refusal is worth one. `place` gives the fields that say what was asked.
+    pub fn record_refusal(
+        &self,
+        caller: &Caller,
+        refusal: &Refusal,
+        place: impl FnOnce() -> Value,
+    ) {
+        let (code, via) = (refusal.code, caller.via.get());
+        let is_routine = code == Code::Unauthenticated && via == Via::None;
+        if code == Code::NotFound || (is_routine && !self.takes_anonymous) {
+            return;
+        }
+        self.write(Topic::Refusal, Some(&self.refusals), caller, || Refused {
+            code,
+            rule: refusal.rule.as_deref(),
+            app: caller.app.borrow().clone(),
+            method: via.name(),
+            place: place(),
+        });
     }
 
     pub fn record(&self, topic: Topic, caller: &Caller, details: impl FnOnce() -> Value) {
@@ -158,12 +183,12 @@ impl Audit {
         self.write(topic, Some(&self.refusals), caller, details);
     }
 
-    fn write(
+    fn write<Details: Serialize>(
         &self,
         topic: Topic,
         sampler: Option<&Sampler>,
         caller: &Caller,
-        details: impl FnOnce() -> Value,
+        details: impl FnOnce() -> Details,
     ) {
         if sampler.is_some_and(|sampler| !sampler.takes(caller)) {
             return self.sampled.inc();
