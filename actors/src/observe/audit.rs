@@ -69,12 +69,12 @@ struct Line<'a, Details> {
 
 #[derive(Serialize)]
 struct Refused<'a> {
-    code: Code,
-    rule: Option<&'a str>,
     app: Option<Arc<str>>,
+    code: Code,
     method: &'static str,
     #[serde(flatten)]
     place: Value,
+    rule: Option<&'a str>,
 }
 
 pub struct Audit {
@@ -156,11 +156,11 @@ impl Audit {
             return;
         }
         self.write(Topic::Refusal, Some(&self.refusals), caller, || Refused {
-            code,
-            rule: refusal.rule.as_deref(),
             app: caller.app.borrow().clone(),
+            code,
             method: via.name(),
             place: place(),
+            rule: refusal.rule.as_deref(),
         });
     }
 
