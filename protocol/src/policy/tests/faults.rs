@@ -66,12 +66,3 @@ fn what_is_just_within_bounds_is_taken() {
         assert_eq!(blamed("wiki", app.clone()), [""; 0], "{app}");
     }
 }
-
-#[test]
-fn a_public_rule_is_warned_of_only_above_a_later_guard() {
-    let warnings = |public: &str| {
-        let rules = json!([{"path": public, "public": true}, {"path": "/a/b", "allow": []}]);
-        app(&wiki(json!({"rules": rules}))).warnings().len()
-    };
-    assert_eq!(["/a", "/a/b/c"].map(warnings), [1, 0]);
-}

@@ -5,6 +5,7 @@ mod pages;
 mod paths;
 mod reasons;
 mod servers;
+mod warnings;
 
 use serde_json::{Value, from_value, json};
 
