@@ -148,6 +148,7 @@ mod tests {
         let escaped = escape_request_line(b"GET /\"`?q=\"`\xff HTTP/1.1\r\nA: \"\xff\r\n").unwrap();
         assert_eq!(escaped, b"GET /\"%60?q=%22`%FF HTTP/1.1\r\nA: \"\xff\r\n");
         assert_eq!(escape_request_line(b"GET / HTTP/1.1\r\nA: <\r\n"), None);
+        assert_eq!(escape_request_line(b"G<T / HTTP/1.1\r\n"), None);
     }
 
     #[test]
@@ -161,13 +162,32 @@ mod tests {
         }
     }
 
+    #[test]
+    fn a_line_is_waited_for_up_to_its_bound() {
+        let next = |bytes| Framing::Trailer.next(&mut BytesMut::zeroed(bytes));
+        assert_eq!([16_383, 16_384].map(next), [Ok(None), Err(BadChunk)]);
+    }
+
+    #[test]
+    fn a_body_with_no_framing_is_all_that_comes() {
+        let piece = Framing::UntilClose.next(&mut BytesMut::from("0\r\n\r\n"));
+        assert_eq!(piece, Ok(Some("0\r\n\r\n".into())));
+    }
+
+    #[test]
+    fn a_header_and_a_chunks_size_are_each_one_line() {
+        let mut head = BytesMut::new();
+        push_header(&mut head, b"a", b"b");
+        assert_eq!((&head[..], chunk_start(26)), (&b"a: b\r\n"[..], "1a\r\n".into()));
+    }
+
     proptest! {
         #![proptest_config(crate::testing::seeded())]
 
         #[test]
         fn a_sized_body_ends_at_its_length(body in "[a\r\n]{0,40}", step in 1..40usize) {
-            let (read, rest) = read(Framing::sized(body.len() as u64), format!("{body}HTTP").as_bytes(), step).unwrap();
-            prop_assert_eq!((&read[..], &rest[..]), (body.as_bytes(), &b"HTTP"[..]));
+            let (read, rest) = read(Framing::sized(body.len() as u64), format!("{body}HTTP\r\n").as_bytes(), step).unwrap();
+            prop_assert_eq!((&read[..], &rest[..]), (body.as_bytes(), &b"HTTP\r\n"[..]));
         }
 
         #[test]

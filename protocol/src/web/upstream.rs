@@ -70,6 +70,7 @@ mod tests {
     #[test]
     fn a_socket_needs_a_whole_path() {
         assert_eq!(parse("unix:///run/a.sock").unwrap().to_string(), "unix:/run/a.sock");
+        assert!(parse(&format!("unix:/{}", "a".repeat(MAX_SOCKET_PATH - 1))).is_ok());
         for text in ["unix:a.sock", "unix:", &format!("unix:/{}", "a".repeat(MAX_SOCKET_PATH))] {
             assert!(parse(text).is_err(), "{text}");
         }
