@@ -6,7 +6,6 @@ import { pipeline } from "node:stream/promises";
 import { after, before, test } from "node:test";
 import {
   assertTurnedAway,
-  ban,
   blossomApps,
   call,
   newBlob,
@@ -16,6 +15,7 @@ import {
   token,
 } from "../support/blossom.js";
 import { KIB, MIB, capped, peakMemory } from "../support/budgets.js";
+import { ban } from "../support/cluster.js";
 import { race } from "../support/http.js";
 import { newKey, sha256 } from "../support/nostr.js";
 import { sleep, waitFor } from "../support/process.js";
