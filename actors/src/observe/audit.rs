@@ -155,7 +155,7 @@ impl Audit {
         if code == Code::NotFound || (is_routine && !self.takes_anonymous) {
             return;
         }
-        self.write(Topic::Refusal, Some(&self.refusals), caller, || Refused {
+        self.record(Topic::Refusal, caller, || Refused {
             app: caller.app.borrow().clone(),
             code,
             method: via.name(),
@@ -164,7 +164,12 @@ impl Audit {
         });
     }
 
-    pub fn record(&self, topic: Topic, caller: &Caller, details: impl FnOnce() -> Value) {
+    pub fn record<Details: Serialize>(
+        &self,
+        topic: Topic,
+        caller: &Caller,
+        details: impl FnOnce() -> Details,
+    ) {
         let sampler = match topic {
             Topic::Login => Some(&self.logins),
             Topic::Refusal => Some(&self.refusals),
