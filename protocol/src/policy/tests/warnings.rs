@@ -2,8 +2,8 @@
 
 use super::*;
 
-fn is_warned_of(rules: Value) -> bool {
-    !app(&wiki(json!({"rules": rules}))).warnings().is_empty()
+fn warnings_of(rules: Value) -> usize {
+    app(&wiki(json!({"rules": rules}))).warnings().len()
 }
 
 fn public(path: &str, methods: Option<&str>) -> Value {
@@ -22,7 +22,7 @@ fn a_public_rule_that_hides_a_later_guard_is_warned_of() {
         [public("/a", Some("GET")), guarded("/a/b", Some("GET"))],
         [public("/a", Some("WEBSOCKET")), guarded("/a/b", Some("WEBSOCKET"))],
     ] {
-        assert!(is_warned_of(json!(rules)), "{rules:?}");
+        assert_eq!(warnings_of(json!(rules)), 1, "{rules:?}");
     }
 }
 
@@ -37,14 +37,14 @@ fn rules_that_overlap_by_design_are_not() {
         [public("/a", Some("GET")), guarded("/a/b", Some("POST"))],
         [public("/a", Some("GET")), guarded("/a/b", Some("WEBSOCKET"))],
     ] {
-        assert!(!is_warned_of(json!(rules)), "{rules:?}");
+        assert_eq!(warnings_of(json!(rules)), 0, "{rules:?}");
     }
 }
 
 #[test]
 fn an_unknown_method_is_warned_of() {
-    let warned = ["GTE", "get"].map(|method| is_warned_of(json!([guarded("/", Some(method))])));
-    assert_eq!(warned, [true, false]);
+    let warned = ["GTE", "get"].map(|method| warnings_of(json!([guarded("/", Some(method))])));
+    assert_eq!(warned, [1, 0]);
 }
 
 #[test]
