@@ -122,7 +122,7 @@ async function delays(gateway, relay, author, list) {
 
 /** Microseconds of CPU for each bearer check: in the whole gateway, and in its busiest thread, which is the worker. */
 async function checkCost({ gateway, token }) {
-  const { target, headers } = FAMILIES.forwarded("GET", "http", "web.test", "/");
+  const { target, headers } = FAMILIES.forwarded("GET", "http", new URL(APP).host, "/");
   const lines = Object.entries({ ...headers, ...bearer(token) }).flatMap((pair) => ["-H", pair.join(": ")]);
   const before = cpuTimes(gateway);
   const { stdout, output } = await run("wrk", ["-t1", "-c32", `-d${seconds}s`, ...lines, gateway.url + target]);

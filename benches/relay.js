@@ -25,9 +25,10 @@ const defaults = Object.entries({ rounds: 7, seconds: 2, idle: 10_000, "relay-po
 const options = Object.fromEntries(defaults.map(([name, value]) => [name, { type: "string", default: `${value}` }]));
 const [rounds, seconds, wantedIdle, relayPort] = defaults.map(([name]) => Number(parseArgs({ options }).values[name]));
 
-/** A guarded connection takes two of the gateway's open files. */
 const OPEN_FILES = Number(/open files +\S+ +(\d+)/.exec(readFileSync("/proc/self/limits", "utf8"))[1]);
-const idle = Math.min(wantedIdle, (OPEN_FILES - 200) >> 1);
+/** The gateway keeps these for itself, and a guarded connection takes two of the rest. */
+const RESERVE = Math.min(Math.max(OPEN_FILES >> 3, 128), 4096);
+const idle = Math.min(wantedIdle, (OPEN_FILES - RESERVE - 200) >> 1);
 
 const CONNECTIONS = 32;
 const EVENTS_EACH = 8;

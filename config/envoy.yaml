@@ -56,6 +56,8 @@ static_resources:
                       # The gateway must see every header, to refuse a client's copy of one that the app trusts.
                       allowed_headers:
                         patterns: [{ safe_regex: { regex: ".+" } }]
+                      # A repeated header stays repeated, as the app will get it.
+                      encode_raw_headers: true
                       # These would act on the check itself. With gRPC's Content-Type, one that fails would count as 200.
                       disallowed_headers:
                         patterns:
@@ -68,6 +70,8 @@ static_resources:
                         server_uri: { uri: "http://127.0.0.1:8700", cluster: turnstr, timeout: 10s }
                         path_prefix: /v1/check/envoy
                         authorization_response:
+                          dynamic_metadata_from_headers:
+                            patterns: [{ prefix: x-turnstr- }]
                           allowed_upstream_headers:
                             patterns:
                               - prefix: x-nostr-
@@ -81,6 +85,66 @@ static_resources:
                               - exact: x-auth-request-user
                               - exact: x-auth-request-email
                               - exact: x-forwarded-user
+                  # Does as the check's answer says.
+                  - name: obey
+                    typed_config:
+                      "@type": type.googleapis.com/envoy.extensions.filters.http.lua.v3.Lua
+                      default_source_code:
+                        inline_string: |
+                          local function told(stream, name)
+                            local answer = stream:streamInfo():dynamicMetadata():get("envoy.filters.http.ext_authz")
+                            return answer and answer["x-turnstr-" .. name]
+                          end
+
+                          -- An app that leaves a body unread would run it as a request, so it is told to close.
+                          function envoy_on_request(request)
+                            local headers = request:headers()
+                            if told(request, "reuse") == "1" then return end
+                            -- Envoy holds back all that follows a handshake until the app has agreed to it.
+                            if headers:get("upgrade") then
+                              if (headers:get("content-length") or "0") == "0" then return end
+                              return request:respond({ [":status"] = "400" }, "A handshake takes no body.")
+                            end
+                            headers:replace("connection", "close")
+                            -- A body needs no declared length. Waiting for one sends the headers on as they are.
+                            if request:bodyChunks()() or request:trailers() then return end
+                            request:headers():remove("connection")
+                          end
+
+                          -- Shared caches obey these, and any *-Cache-Control, ahead of Cache-Control.
+                          local AHEAD = { ["surrogate-control"] = true, ["edge-control"] = true, ["x-accel-expires"] = true }
+                          local KEPT = { ["max-age"] = true, ["no-cache"] = true, ["immutable"] = true, ["must-revalidate"] = true,
+                            ["no-transform"] = true, ["stale-if-error"] = true, ["stale-while-revalidate"] = true }
+
+                          -- No cache may show a guarded answer to anyone else. A page is not stored at all, or Back would show it.
+                          local function cache_control(headers)
+                            local type, own = (headers:get("content-type") or ""):lower(), (headers:get("cache-control") or ""):lower()
+                            if type:find("text/html") or type:find("application/xhtml") or own:find("no%-store") then return "no-store" end
+                            local value = "private"
+                            for name, number in own:gmatch("([%a-]+)(=?%d*)") do
+                              if KEPT[name] then value = value .. ", " .. name .. number:gsub("^=$", "") end
+                            end
+                            if value:find("max%-age=") or value:find("no%-cache") or headers:get("expires") then return value end
+                            return value .. ", no-cache"
+                          end
+
+                          function envoy_on_response(response)
+                            local headers, cache, ahead = response:headers(), told(response, "cache"), {}
+                            -- A blob could be a page, whose script would act as its visitor.
+                            if told(response, "sandbox") == "1" then
+                              -- A player needs its origin, to send the cookie. A 304 names no type, and replaces the stored policy.
+                              local type = headers:get("content-type") or ""
+                              local is_played = type:find("^video/") or type:find("^audio/") or headers:get(":status") == "304"
+                              headers:add("content-security-policy", is_played and "sandbox allow-same-origin" or "sandbox")
+                            end
+                            if cache == "keep" then return end
+                            headers:replace("cache-control", cache == "no-store" and cache or cache_control(headers))
+                            headers:add("vary", "Cookie, Authorization, X-Turnstr-Authorization")
+                            for name in pairs(headers) do
+                              if AHEAD[name] or name:find("%-cache%-control$") then ahead[#ahead + 1] = name end
+                            end
+                            for _, name in ipairs(ahead) do headers:remove(name) end
+                          end
                   # The gateway words the answer when the app gives none. Without this, Envoy sends a line of text.
                   - name: failures
                     typed_config:
@@ -130,6 +194,9 @@ static_resources:
                         turnstr:
                           "@type": type.googleapis.com/envoy.extensions.filters.http.ext_authz.v3.ExtAuthzPerRoute
                           disabled: true
+                        obey:
+                          "@type": type.googleapis.com/envoy.extensions.filters.http.lua.v3.LuaPerRoute
+                          disabled: true
                       routes:
                         # The checks are for Envoy, not for its clients.
                         - match: { prefix: /v1/check/ }
@@ -147,10 +214,13 @@ static_resources:
                           route: { cluster: turnstr }
                           typed_per_filter_config: *unguarded
                         # No overall time limit, for downloads and server-sent events.
+                        - match: { prefix: /, headers: [{ name: connection, string_match: { exact: close } }] }
+                          route: { cluster: app_wiki_once, timeout: 0s }
+                          # These are the gateway's own. The check has an app token removed from Authorization.
+                          request_headers_to_remove: &own [x-turnstr-authorization, x-turnstr-reuse, x-turnstr-cache, x-turnstr-sandbox]
                         - match: { prefix: / }
                           route: { cluster: app_wiki, timeout: 0s }
-                          # This is for the gateway alone. The check has an app token removed from Authorization.
-                          request_headers_to_remove: [x-turnstr-authorization]
+                          request_headers_to_remove: *own
                     # END app
 
   # Envoy keeps upstream connections alive. It lets go of an idle one before the gateway does.
@@ -169,9 +239,17 @@ static_resources:
 
     # BEGIN app: one copy for each app.
     - name: app_wiki
-      load_assignment:
+      load_assignment: &app_wiki
         cluster_name: app_wiki
         endpoints:
           - lb_endpoints:
               - endpoint: { address: { socket_address: { address: 127.0.0.1, port_value: 3000 } } }
+    # For requests with a body.
+    - name: app_wiki_once
+      load_assignment: *app_wiki
+      typed_extension_protocol_options:
+        envoy.extensions.upstreams.http.v3.HttpProtocolOptions:
+          "@type": type.googleapis.com/envoy.extensions.upstreams.http.v3.HttpProtocolOptions
+          common_http_protocol_options: { max_requests_per_connection: 1 }
+          explicit_http_config: { http_protocol_options: {} }
     # END app

@@ -1,4 +1,4 @@
--- The two actions with which haproxy.cfg asks the gateway. Nothing here needs to be edited.
+-- The actions of haproxy.cfg. Nothing here needs to be edited.
 
 local GATEWAY = "unix@turnstr-gateway.sock"
 local TIMEOUT_SECONDS = 10
@@ -76,6 +76,33 @@ core.register_action("turnstr-check", { "http-req" }, function(txn)
   -- The request is gone by the time that the app has failed.
   txn:set_var("txn.turnstr_headers", client_headers)
   txn:set_var("req.turnstr_allowed", 1)
+end)
+
+-- What an app's `Cache-Control` may still tell a browser.
+local KEPT = {
+  ["max-age"] = true, ["no-cache"] = true, ["immutable"] = true, ["must-revalidate"] = true,
+  ["no-transform"] = true, ["stale-if-error"] = true, ["stale-while-revalidate"] = true,
+}
+
+-- Sets `txn.cache_control` to what keeps the answer to one browser. It stays unset for an answer that may not
+-- be stored at all, such as a page, which Back would show again.
+core.register_action("turnstr-private", { "http-res" }, function(txn)
+  local own, has_expires = "", false
+  for _, header in ipairs(parse_headers(txn.f:res_hdrs():lower())) do
+    if header.name == "content-type" and (header.value:find("text/html") or header.value:find("application/xhtml")) then
+      return
+    end
+    if header.name == "cache-control" then own = own .. "," .. header.value end
+    if header.name == "expires" then has_expires = true end
+  end
+  if own:find("no%-store") then return end
+
+  local value = "private"
+  for name, number in own:gmatch("([%a-]+)(=?%d*)") do
+    if KEPT[name] then value = value .. ", " .. name .. number:gsub("^=$", "") end
+  end
+  if not (has_expires or value:find("max%-age=") or value:find("no%-cache")) then value = value .. ", no-cache" end
+  txn:set_var("txn.cache_control", value)
 end)
 
 -- Replaces the answer with the gateway's page or JSON for the status in `X-Turnstr-Failed`.

@@ -19,6 +19,10 @@ http:
           - X-Nostr-Payload
           - Authorization
           - X-Turnstr-Authorization
+          # For `obey`, which takes them out again.
+          - X-Turnstr-Reuse
+          - X-Turnstr-Cache
+          - X-Turnstr-Sandbox
           # For the apps' `headers`. For another, copy a line.
           - Remote-User
           - Remote-Groups
@@ -29,6 +33,12 @@ http:
           - X-Auth-Request-User
           - X-Auth-Request-Email
           - X-Forwarded-User
+
+    # Does as the check's answer says: keeps guarded answers out of caches, puts blobs in a sandbox, and has
+    # a request with a body say `Connection: close`.
+    obey:
+      plugin:
+        turnstr: {}
 
     # The gateway words the answer when the app gives none. Traefik also replaces an app's own 502 or 504.
     failures:
@@ -74,15 +84,25 @@ http:
       # `Host` ignores the port. The second half stops a client from naming the port of another app.
       rule: Host(`wiki.localhost`) && HeaderRegexp(`X-Forwarded-Host`, `:8080$`)
       # TLS: rule: Host(`wiki.localhost`) && HeaderRegexp(`X-Forwarded-Host`, `^[^:]+(:443)?$`)
-      middlewares: [no-upgrade, turnstr, failures, one-path]
-      service: app-wiki
+      middlewares: [no-upgrade, turnstr, failures, one-path, obey]
     # The longer rule wins. Traefik hides `Upgrade` from the check, which knows a WebSocket by its key.
     sockets-wiki:
       rule: Host(`wiki.localhost`) && HeaderRegexp(`X-Forwarded-Host`, `:8080$`) && HeaderRegexp(`Upgrade`, `(?i)^websocket$`) && HeaderRegexp(`Sec-WebSocket-Key`, `.`)
       # TLS: rule: Host(`wiki.localhost`) && HeaderRegexp(`X-Forwarded-Host`, `^[^:]+(:443)?$`) && HeaderRegexp(`Upgrade`, `(?i)^websocket$`) && HeaderRegexp(`Sec-WebSocket-Key`, `.`)
-      middlewares: [websocket, turnstr, one-path]
+      middlewares: [websocket, turnstr, one-path, obey]
+    # Both lead on to these. An app that leaves a body unread would run it as a request, so that connection is not kept.
+    kept-wiki:
+      parentRefs: [app-wiki, sockets-wiki]
+      rule: "!Header(`Connection`, `close`)"
       service: app-wiki
+    once-wiki:
+      parentRefs: [app-wiki, sockets-wiki]
+      rule: Header(`Connection`, `close`)
+      service: once-wiki
     # END app
+
+  serversTransports:
+    once: { maxIdleConnsPerHost: -1 }
 
   services:
     turnstr:
@@ -93,6 +113,11 @@ http:
     # BEGIN app: one copy for each app.
     app-wiki:
       loadBalancer:
+        servers:
+          - url: http://127.0.0.1:3000
+    once-wiki:
+      loadBalancer:
+        serversTransport: once
         servers:
           - url: http://127.0.0.1:3000
     # END app

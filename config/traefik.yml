@@ -23,6 +23,11 @@ serversTransport:
   forwardingTimeouts:
     idleConnTimeout: 60s
 
+# Traefik loads this from plugins-local/ in its working folder, and fetches nothing. Without it, no app is served.
+experimental:
+  localPlugins:
+    turnstr: { moduleName: turnstr }
+
 providers:
   file:
     filename: traefik-routes.yml

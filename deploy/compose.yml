@@ -7,7 +7,6 @@ services:
     build: ..
     environment:
       TURNSTR_SERVER__PUBLIC_URL: http://127.0.0.1:8700
-      TURNSTR_SERVER__ISOLATE_APPS: "true"
     ports:
       - 127.0.0.1:8700:8700
       - 127.0.0.1:8701:8701

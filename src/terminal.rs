@@ -21,14 +21,23 @@ pub fn warn_of(warnings: &[impl Display]) {
 /// The `--yes` of a command that asks first.
 #[derive(clap::Args, Clone, Copy)]
 pub struct Consent {
-    /// Do not ask first. Without a terminal, nothing is asked anyway
+    /// Do not ask first. Without a terminal, this is required
     #[arg(long, short)]
     yes: bool,
 }
 
 impl Consent {
+    pub fn expect_possible(self) -> anyhow::Result<()> {
+        anyhow::ensure!(
+            self.yes || std::io::stdin().is_terminal(),
+            "nothing was done, as there is no terminal to ask on; pass --yes to go ahead"
+        );
+        Ok(())
+    }
+
     pub fn ask(self, question: impl Display) -> anyhow::Result<()> {
-        if self.yes || !std::io::stdin().is_terminal() {
+        self.expect_possible()?;
+        if self.yes {
             return Ok(());
         }
         write!(std::io::stderr(), "{question} [y/N] ")?;

@@ -4,13 +4,15 @@ use std::sync::Arc;
 
 use nostr::prelude::PublicKey;
 use serde_json::json;
-use turnstr_protocol::policy::{App, Policy};
+use turnstr_protocol::policy::{App, Place, Policy};
 use turnstr_protocol::token::app_token;
 use turnstr_protocol::token::session::Session;
 use turnstr_protocol::{Code, Refusal, Unix};
 use uuid::Uuid;
 
+use crate::bounds::LINKED_KEYS;
 use crate::clock;
+use crate::limiter::Rulebook;
 use crate::mail::{Mailer, Notice};
 use crate::observe::{Audit, Caller, Topic};
 use crate::pipeline::{Pipeline, Proven};
@@ -45,6 +47,7 @@ pub struct IssuedToken {
 pub struct Accounts {
     pub(crate) store: Arc<Store>,
     pub(crate) sessions: Arc<Sessions>,
+    pub(crate) rulebook: Arc<Rulebook>,
     pub(crate) profiles: Arc<Profiles>,
     pub(crate) mailer: Option<Arc<Mailer>>,
     pub(crate) audit: Arc<Audit>,
@@ -70,8 +73,13 @@ impl Accounts {
         self.store.read(move |tx| tx.keys_of(account)).await
     }
 
-    pub async fn sessions_of(&self, account: Uuid) -> Result<Vec<SessionRecord>, Refusal> {
-        self.store.read(move |tx| tx.sessions(Some(account), None, MAX_LISTED)).await
+    /// One for each browser, and whether that is the one with `own`.
+    pub async fn sessions_of(&self, own: &Session) -> Result<Vec<(SessionRecord, bool)>, Refusal> {
+        let Session { id, account, .. } = *own;
+        let listing =
+            self.store.read(move |tx| Ok((tx.browser_of(id)?, tx.browsers(account, MAX_LISTED)?)));
+        let (own, browsers) = listing.await?;
+        Ok(browsers.into_iter().map(|(browser, session)| (session, browser == own)).collect())
     }
 
     pub async fn end_session(
@@ -106,7 +114,7 @@ impl Accounts {
         if !app.app_tokens {
             return Err(takes_no_tokens(app));
         }
-        app.permit_anywhere(&policy.member(by.person()))?;
+        self.sessions.permit(policy, by.person(), by.strength, Place::App(app))?;
         let name = wish.name.trim();
         if !(1..=100).contains(&name.chars().count()) || name.contains(char::is_control) {
             return Err(
@@ -147,10 +155,12 @@ impl Accounts {
 
     pub async fn delete(&self, caller: &Caller, by: &Session) -> Result<(), Refusal> {
         let account = by.account;
-        let notify = self.notifier(caller)?;
+        let (notify, rules) = (self.notifier(caller)?, self.rulebook.current());
+        self.store.thin_out(account).await?;
         let delete = move |tx: &mut Tx| {
-            let old = tx.account(Whose::Account(account))?;
-            tx.delete_account(account).map(|()| old)
+            let (old, keys) = (tx.account(Whose::Account(account))?, tx.pubkeys_of(account)?);
+            tx.expect_free_to_part(account, &keys, &rules.policy)?;
+            tx.delete_account(account, &rules.policy).map(|_| old)
         };
         notify(&self.change(by, delete).await?, Notice::Deleted, &by.pubkey);
         self.record_change(caller, account, "delete", None);
@@ -168,6 +178,10 @@ impl Accounts {
         let proven = pipeline.permit_proof(caller, proof).await?;
         let notify = self.notifier(caller)?;
         caller.pubkey.set(Some(by.pubkey));
+        if self.store.mirror.directory.linked_keys() >= LINKED_KEYS.get() {
+            return Err(Code::Conflict.because("this gateway holds as many linked keys as it can"));
+        }
+        pipeline.charge_for_account(caller, proven.pubkey).await?;
         pipeline.spend_proof(&proven).await?;
         let (account, key) = (by.account, proven.pubkey);
         let link = move |tx: &mut Tx| {
@@ -188,9 +202,11 @@ impl Accounts {
         key: PublicKey,
     ) -> Result<(), Refusal> {
         let account = by.account;
-        let notify = self.notifier(caller)?;
+        let (notify, rules) = (self.notifier(caller)?, self.rulebook.current());
+        self.store.thin_out(account).await?;
         let unlink = move |tx: &mut Tx| {
-            tx.unlink_key(account, key)?;
+            tx.expect_free_to_part(account, &[key], &rules.policy)?;
+            tx.unlink_keys(account, &[key], &rules.policy)?;
             tx.account(Whose::Account(account))
         };
         notify(&self.change(by, unlink).await?, Notice::KeyRemoved, &key);
@@ -204,13 +220,13 @@ impl Accounts {
         by: &Session,
         job: impl FnOnce(&mut Tx) -> store::Result<T> + Send + 'static,
     ) -> Result<T, Refusal> {
-        self.sessions.expect_welcome(&by.pubkey)?;
-        let id = by.id;
-        self.store
-            .write(
-                move |tx| if tx.session(id)?.is_some() { job(tx) } else { Err(revoked().into()) },
-            )
-            .await
+        let Session { id, pubkey, .. } = *by;
+        let checked = move |tx: &mut Tx| {
+            tx.session(id)?.ok_or_else(revoked)?;
+            tx.expect_unbanned(pubkey)?;
+            job(tx)
+        };
+        self.store.write(checked).await
     }
 
     /// Returns what tells an account's address of a change.

@@ -11,7 +11,6 @@ use turnstr_protocol::{Code, Refusal, Secret};
 use uuid::Uuid;
 
 use crate::clock;
-use crate::groups::Groups;
 use crate::limiter::Rulebook;
 use crate::observe::{Audit, Caller, Topic};
 use crate::pipeline::{Arrival, Login, Pipeline, Proven};
@@ -21,11 +20,11 @@ use crate::store::{Enrolled, Invite, Store};
 
 const LIFE: u64 = 7 * DAY;
 const MAX_LIFE: u64 = 366 * DAY;
+const TOKEN_BYTES: usize = 20;
 const MAX_USES: u64 = 100_000;
 
 pub struct Invites {
     pub(crate) store: Arc<Store>,
-    pub(crate) groups: Arc<Groups>,
     pub(crate) rulebook: Arc<Rulebook>,
     pub(crate) audit: Arc<Audit>,
 }
@@ -61,7 +60,7 @@ impl Invites {
             created_at: now,
             expires_at: now + life,
         };
-        let token = Secret::random::<20>();
+        let token = Secret::random::<TOKEN_BYTES>();
         let (new, hash) = (invite.clone(), hash_of(token.expose()));
         self.store.write(move |tx| tx.add_invite(&new, &hash)).await.map(|()| (invite, token))
     }
@@ -105,6 +104,10 @@ impl Invites {
     }
 
     async fn find(&self, token: &str) -> Result<Invite, Refusal> {
+        if hex::decode_to_array::<_, TOKEN_BYTES>(token.trim()).is_err() {
+            let why = "this invitation link is incomplete; copy all of it, and nothing after it";
+            return Err(Code::Malformed.because(why));
+        }
         let hash = hash_of(token);
         let invite = self.store.read(move |tx| tx.invite(&hash, clock::now())).await?;
         let gone = |_| Code::NotFound.because("the group of this invitation no longer exists");
@@ -120,11 +123,12 @@ impl Invites {
         key: PublicKey,
     ) -> Result<Arrival, Refusal> {
         let hash = hash_of(token);
-        let joined = self.store.write(move |tx| tx.accept_invite(&hash, key, clock::now())).await?;
+        let room = self.store.room_for_members();
+        let joined =
+            self.store.write(move |tx| tx.accept_invite(&hash, key, room, clock::now())).await?;
         if let Some(Enrolled { account, .. }) = joined {
             let details = || json!({"action": "accept_invite", "account": account, "group": invite.name, "invite": invite.id});
             self.audit.record(Topic::Account, caller, details);
-            self.groups.take_up_members().await;
         }
         Ok(if joined.is_some_and(|joined| joined.is_new) {
             Arrival::NewAccount

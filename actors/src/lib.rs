@@ -20,6 +20,7 @@ pub mod challenge;
 pub mod groups;
 mod limiter;
 pub mod mail;
+mod orphans;
 mod profile;
 pub mod relay;
 pub mod session;

@@ -89,7 +89,9 @@ impl Recovery {
     fn read_link(&self, token: &str, letter: Letter) -> Result<Link, Refusal> {
         self.mailer()?;
         let link = self.links.unwrap::<Link>(token.trim(), letter.page().as_bytes());
-        link.filter(|link| clock::now() <= link.expires_at).ok_or_else(dead_link)
+        let why = "this link is incomplete, or from before the gateway changed its keys; copy all of it, or ask for a new one";
+        let link = link.ok_or_else(|| Code::BadToken.because(why))?;
+        Some(link).filter(|link| clock::now() <= link.expires_at).ok_or_else(dead_link)
     }
 
     /// Mails a link that confirms `email`. Without one, removes the account's address.
@@ -103,6 +105,7 @@ impl Recovery {
             email.map(|email| self.mailer()?.charge(caller, email, Letter::Confirm)).transpose()?;
         let notify = address.is_none().then(|| self.accounts.notifier(caller)).transpose()?;
         let (id, pending) = (by.account, address.as_ref().map(ToString::to_string));
+        let pending_until = clock::now() + self.link_ttl;
         let (old, account) = self
             .accounts
             .change(by, move |tx| {
@@ -111,6 +114,7 @@ impl Recovery {
                 let account = Account {
                     email,
                     pending_email: pending,
+                    pending_until,
                     mail_epoch: old.mail_epoch + 1,
                     ..old
                 };
@@ -138,16 +142,27 @@ impl Recovery {
             let epoch = account.mail_epoch;
             self.store
                 .write(move |tx| match tx.account(Whose::Account(id))? {
-                    old if old.mail_epoch == epoch => tx.save_email(&Account {
-                        pending_email: None,
-                        mail_epoch: epoch + 1,
-                        ..old
-                    }),
+                    old if old.mail_epoch == epoch => tx.save_email(&old.with_links_voided()),
                     _ => Ok(()),
                 })
                 .await?;
         }
         sent.map(|()| account)
+    }
+
+    /// Voids the link to an address that is not confirmed yet.
+    pub async fn withdraw_email(&self, caller: &Caller, by: &Session) -> Result<Account, Refusal> {
+        let id = by.account;
+        let withdraw = move |tx: &mut Tx| match tx.account(Whose::Account(id))? {
+            old if old.pending_email.is_none() => Ok(old),
+            old => {
+                let account = old.with_links_voided();
+                tx.save_email(&account).map(|()| account)
+            }
+        };
+        let account = self.accounts.change(by, withdraw).await?;
+        self.accounts.record_change(caller, id, "withdraw_email", None);
+        Ok(account)
     }
 
     pub async fn confirm_email(&self, caller: &Caller, token: &str) -> Result<(), Refusal> {
@@ -157,9 +172,7 @@ impl Recovery {
             let old = link.account(tx)?;
             tx.save_email(&Account {
                 email: old.pending_email.clone(),
-                pending_email: None,
-                mail_epoch: old.mail_epoch + 1,
-                ..old
+                ..old.clone().with_links_voided()
             })?;
             Ok((tx.keys_of(old.id)?, old))
         });
@@ -199,7 +212,11 @@ impl Recovery {
     /// The account that a recovery link is still good for.
     pub async fn recoverable(&self, token: &str) -> Result<Uuid, Refusal> {
         let link = self.read_link(token, Letter::Recover)?;
-        self.store.read(move |tx| link.account(tx).map(|account| account.id)).await
+        let find = move |tx: &mut Tx| {
+            let id = link.account(tx)?.id;
+            tx.expect_account_unbanned(id).map(|()| id)
+        };
+        self.store.read(find).await
     }
 
     /// Adds the key that `proof` verifies to the account that `token` is for, and logs it in.
@@ -227,22 +244,27 @@ impl Recovery {
         notify: impl FnOnce(&Account, Notice, &PublicKey),
     ) -> Result<(), Refusal> {
         let link = self.read_link(token, Letter::Recover)?;
+        let rules = self.accounts.rulebook.current();
+        self.store.thin_out(link.account).await?;
         let recover = self.store.write(move |tx| {
             let old = link.account(tx)?;
+            let keys = tx.pubkeys_of(old.id)?;
+            if keys.contains(&key) {
+                let why = "this key is one of the account's already; sign in with it, or recover with a new key";
+                return Err(Code::Conflict.because(why).into());
+            }
             // Whoever has lost their keys cannot unlink one to make room.
-            let most = match old_keys {
-                OldKeys::Keep => 2 * MAX_KEYS,
-                OldKeys::Unlink => usize::MAX,
+            let (unlinked, most) = match old_keys {
+                OldKeys::Keep => (Vec::new(), 2 * MAX_KEYS),
+                OldKeys::Unlink => (keys, usize::MAX),
             };
+            tx.expect_account_unbanned(old.id)?;
+            tx.expect_free_to_part(old.id, &unlinked, &rules.policy)?;
             tx.link_key(old.id, key, most, clock::now())?;
-
-            let unlinked = match old_keys {
-                OldKeys::Keep => Vec::new(),
-                OldKeys::Unlink => tx.unlink_other_keys(old.id, key)?,
-            };
+            tx.unlink_keys(old.id, &unlinked, &rules.policy)?;
             tx.end_sessions(old.id, None)?;
             tx.end_tokens(old.id, None)?;
-            let account = Account { pending_email: None, mail_epoch: old.mail_epoch + 1, ..old };
+            let account = old.with_links_voided();
             tx.save_email(&account).map(|()| (account, unlinked))
         });
         let (account, unlinked) = recover.await?;

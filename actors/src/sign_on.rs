@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 use turnstr_protocol::keys::master::Vault;
-use turnstr_protocol::policy::Policy;
+use turnstr_protocol::policy::{Place, Policy};
 use turnstr_protocol::token::session::Session;
 use turnstr_protocol::web::origin::{Origin, RequestUrl};
 use turnstr_protocol::{Code, Refusal, Unix};
@@ -47,7 +47,7 @@ impl SignOn {
         browser: &str,
     ) -> Result<String, Refusal> {
         let app = policy.app_at(&return_to.origin)?;
-        policy.permit_login(Some(&app.name), session.person())?;
+        self.sessions.permit(policy, session.person(), session.strength, Place::App(app))?;
         let session = Session { app: Some(app.name.clone()), ..session.clone() };
         let handover = Handover {
             session,
@@ -98,8 +98,7 @@ impl SignOn {
                 }
                 _ => caller.pubkey.set(Some(session.pubkey)),
             }
-            self.sessions.expect_live(caller, &session).await?;
-            policy.permit_login(session.app.as_deref(), session.person())?;
+            self.sessions.permit_session(caller, policy, &session).await?;
             self.board.spend(proof, "sign-in code").await.map(|()| session)
         };
         (Some(return_to), redeem.await)

@@ -73,6 +73,7 @@ async fn log_in(
         azp: Some("app"),
         pubkey,
         groups: &[],
+        siteless: false,
         sid: id,
         jti: id,
         iat,

@@ -87,7 +87,7 @@ impl Server {
         let (port, folder) = (free_port()?, folder()?);
         let mut settings = json!({
             "server": {"listen": format!("127.0.0.1:{port}"), "admin_listen": format!("127.0.0.1:{}", free_port()?), "workers": 1, "verifiers": 1},
-            "limits": {"per_ip": "10000000/s", "per_pubkey": "10000000/s"},
+            "limits": {"per_ip": "10000000/s", "per_pubkey": "10000000/s", "new_accounts": "10000000/s"},
             "login": {"max_pending_per_ip": 10_000},
             "relays": {"max_connections_per_ip": 10_000, "per_connection": "10000000/s"},
             "apps": {"app": {"origins": [APP], "allow": ["*"]}},

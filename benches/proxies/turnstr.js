@@ -12,7 +12,7 @@ const USERS = 1000;
 const BINARY = path.resolve(process.env.TURNSTR_BIN ?? path.join(ROOT, "target/release/turnstr"));
 const BASE = {
   server: { workers: 1, verifiers: 1 },
-  limits: { per_ip: "10000000/s", per_pubkey: "10000000/s" },
+  limits: { per_ip: "10000000/s", per_pubkey: "10000000/s", new_accounts: "10000000/s" },
   // Only so that the tokens outlast any number of rounds.
   tokens: { access_ttl: "1h" },
 };

@@ -47,6 +47,7 @@ codes! {
     WrongSecret "WRONG_SECRET" 401,
     SignerRefused "SIGNER_REFUSED" 401,
     CookiesBlocked "COOKIES_BLOCKED" 401,
+    StepUp "STEP_UP" 401,
     Forbidden "FORBIDDEN" 403,
     UnknownApp "UNKNOWN_APP" 403,
     NotFound "NOT_FOUND" 404,

@@ -19,6 +19,8 @@ const MAX_ANSWER: usize = 64 << 20;
 pub struct Failure(pub Cow<'static, str>);
 
 pub const BROKEN: Failure = Failure(Cow::Borrowed("CONNECTION_FAILED"));
+/// It lifts only after minutes, so it is told from other rate limits, by the name of its setting.
+pub const NEW_ACCOUNTS: Failure = Failure(Cow::Borrowed("limits.new_accounts"));
 pub const UNREADABLE: Failure = Failure(Cow::Borrowed("UNREADABLE_ANSWER"));
 
 pub struct Request(String);
@@ -113,7 +115,14 @@ impl<'a> Client<'a> {
             None => self.join_chunks(&mut io, head.length).await?,
         };
         self.io = (!head.closes).then_some(io);
-        head.failure.map_or_else(|| self.buffer.get(body).ok_or(UNREADABLE), Err)
+        let body = self.buffer.get(body).ok_or(UNREADABLE)?;
+        match head.failure {
+            None => Ok(body),
+            Some(_) if String::from_utf8_lossy(body).contains(&*NEW_ACCOUNTS.0) => {
+                Err(NEW_ACCOUNTS)
+            }
+            Some(failure) => Err(failure),
+        }
     }
 
     async fn fill(&mut self, io: &mut Box<dyn Io>, length: usize) -> Result<(), Failure> {

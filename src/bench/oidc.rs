@@ -11,7 +11,12 @@ pub struct OidcClient {
     #[arg(long, default_value = "app")]
     pub app_name: String,
     /// For `oidc`: that client's secret
-    #[arg(long, env = "TURNSTR_CLIENT_SECRET", hide_env_values = true, default_value = "bench")]
+    #[arg(
+        long,
+        env = "TURNSTR_CLIENT_SECRET",
+        hide_env_values = true,
+        default_value = "turnstr-bench-secret"
+    )]
     pub client_secret: String,
     /// For `oidc`: one of that client's redirect URIs. Nothing is sent there
     #[arg(long, default_value = "http://app.localhost/callback")]

@@ -46,7 +46,7 @@ impl OwnGateway {
         let upstream_url = format!("http://{}", upstream.local_addr()?);
         let settings = json!({
             "server": {"listen": listen, "admin_listen": admin},
-            "limits": {"per_ip": "100000000/s", "per_pubkey": "100000000/s"},
+            "limits": {"per_ip": "100000000/s", "per_pubkey": "100000000/s", "new_accounts": "100000000/s"},
             "login": {"max_pending_per_ip": many},
             "proxy": {"relay_max_connections_per_ip": many, "relay_per_ip": "100000000/s"},
             "relays": {"max_connections_per_ip": many, "per_connection": "off"},

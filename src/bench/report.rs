@@ -9,7 +9,7 @@ use hdrhistogram::Histogram;
 use serde::Serialize;
 use turnstr_actors::clock;
 
-use super::client::{BROKEN, Failure};
+use super::client::{BROKEN, Failure, NEW_ACCOUNTS};
 use super::{Options, Scenario};
 
 /// A generator thread that is busier than this holds the figures back.
@@ -108,10 +108,9 @@ impl Report {
         }
         let (succeeded, failed, seconds) =
             (all.successes.len(), all.failures.len(), all.elapsed.as_secs_f64());
-        let is_limited = all
-            .codes
-            .get("RATE_LIMITED")
-            .is_some_and(|&count| count as f64 > LIMITED * (succeeded + failed) as f64);
+        let limited: u64 =
+            ["RATE_LIMITED", &NEW_ACCOUNTS.0].into_iter().filter_map(|it| all.codes.get(it)).sum();
+        let is_limited = limited as f64 > LIMITED * (succeeded + failed) as f64;
         let latencies = if succeeded > 0 { &all.successes } else { &all.failures };
         let [p50, p99, p999, max] =
             [0.5, 0.99, 0.999, 1.0].map(|quantile| latencies.value_at_quantile(quantile));
@@ -184,7 +183,7 @@ impl fmt::Display for Report {
         }
         write!(f, "\nAnswers")?;
         for (code, count) in &self.answers {
-            write!(f, "\n  {code:<18} {count:>10}")?;
+            write!(f, "\n  {code:<19} {count:>10}")?;
         }
         if self.unsent > 0 {
             write!(

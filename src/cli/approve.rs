@@ -37,6 +37,8 @@ impl Approve {
         let secret = secret
             .context("the link has no secret; put it in quotes, or the shell cuts it at `&`")?;
         let keys = self.key.open()?;
+        // A link pairs once, so it is not spent on a question that cannot be asked.
+        self.consent.expect_possible()?;
         let mut link = connect(&relays).await?;
         let request = match timeout(
             PATIENCE,

@@ -26,7 +26,7 @@ pub enum Groups {
     /// Store a member, with no reload
     #[command(after_help = "Example:\n  turnstr groups add staff npub1…")]
     Add(Membership),
-    /// Remove a stored member
+    /// Remove a stored member, by their account and all its keys
     #[command(after_help = "Example:\n  turnstr groups remove staff npub1…")]
     Remove(Membership),
     /// Say which groups a key is in, and through whom
@@ -79,10 +79,12 @@ impl Action for Groups {
                 groups("PUT").segment(&group).segment(&member).send(file)?,
                 format!("Added {} to {group}.", named(&member)),
             ),
-            Self::Remove(Membership { group, member }) => Report::saying(
-                groups("DELETE").segment(&group).segment(&member).send(file)?,
-                format!("Removed the stored member {} from {group}.", named(&member)),
-            ),
+            Self::Remove(Membership { group, member }) => {
+                let answer = groups("DELETE").segment(&group).segment(&member).send(file)?;
+                let is_out = answer.pointer("/remaining/0").is_none();
+                let more = if is_out { "" } else { " They are still in it, as listed above." };
+                Report::saying(answer, format!("Removed the stored member {} from {group}.{more}", named(&member)))
+            }
             Self::Why { pubkey } => Report::of(Call::new("GET", "/admin/memberships").segment(&pubkey).send(file)?),
             Self::Invite { group, uses, expires_in } => Report::saying(
                 invites("POST").body(json!({"group": group, "uses": uses, "expires_in": expires_in.map(Span::secs)})).send(file)?,

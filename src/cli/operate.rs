@@ -94,20 +94,35 @@ pub enum Accounts {
         #[command(flatten)]
         consent: Consent,
     },
-    /// Refuse a key from now on, and end what it has open
-    #[command(after_help = "Example:\n  turnstr accounts ban npub1… --reason spam")]
-    Ban {
+    /// Take a key from its account, with the sessions and tokens that it began
+    #[command(after_help = "Example:\n  turnstr accounts unlink npub1…")]
+    Unlink {
         /// The key, as an npub or in hex
         pubkey: String,
-        /// A note for operators. The key's owner does not see it
+    },
+    /// Remove an account's recovery address, and void the links that were mailed
+    #[command(after_help = "Example:\n  turnstr accounts remove-email npub1…")]
+    RemoveEmail {
+        /// The account's id, or one of its keys
+        account: String,
+    },
+    /// Shut out an account with all its keys and tokens, and end what it has open
+    #[command(after_help = "Example:\n  turnstr accounts ban npub1… --reason spam")]
+    Ban {
+        /// A key, or `account:` and an account's id
+        who: String,
+        /// A note for operators. The user does not see it
         #[arg(long)]
         reason: Option<String>,
+        /// For a stolen key: ban it alone, and leave its owner in
+        #[arg(long)]
+        key_only: bool,
     },
     /// Lift a ban
     #[command(after_help = "Example:\n  turnstr accounts unban npub1…")]
     Unban {
-        /// The key, as an npub or in hex
-        pubkey: String,
+        /// A key, or `account:` and an account's id
+        who: String,
     },
     /// List bans
     #[command(after_help = "Example:\n  turnstr accounts bans")]
@@ -138,17 +153,35 @@ impl Action for Accounts {
                 accounts("GET").segment(&account).send(file)?;
                 consent
                     .ask(format_args!("Delete the account of {}, for good?", named(&account)))?;
-                let words = format!("Deleted the account of {}.", named(&account));
-                Report::saying(accounts("DELETE").segment(&account).send(file)?, words)
+                let answer = accounts("DELETE").segment(&account).send(file)?;
+                let more = answer.get("still_listed").map_or("", |_| {
+                    " The settings or a source still name the keys above, so they can sign in again."
+                });
+                Report::saying(answer, format!("Deleted the account of {}.{more}", named(&account)))
             }
-            Self::Ban { pubkey, reason } => {
-                let answer =
-                    bans("PUT").segment(&pubkey).body(json!({"reason": reason})).send(file)?;
-                Report::saying(answer, format!("Banned {}.", named(&pubkey)))
+            Self::Unlink { pubkey } => Report::saying(
+                Call::new("DELETE", "/admin/account-keys").segment(&pubkey).send(file)?,
+                format!("Unlinked {} from this account.", named(&pubkey)),
+            ),
+            Self::RemoveEmail { account } => Report::saying(
+                Call::new("DELETE", "/admin/account-emails").segment(&account).send(file)?,
+                "Removed this account's recovery address.",
+            ),
+            Self::Ban { who, reason, key_only } => {
+                let terms = json!({"reason": reason, "key_only": key_only});
+                let answer = bans("PUT").segment(&who).body(terms).send(file)?;
+                let more = match (answer.get("account"), key_only) {
+                    (None, _) => "",
+                    (_, false) => " The ban covers the whole account, with the keys above.",
+                    (_, true) => {
+                        " Its account keeps what is listed above. Take away what a thief has added with `turnstr accounts unlink`, `turnstr accounts remove-email` and `turnstr tokens revoke`."
+                    }
+                };
+                Report::saying(answer, format!("Banned {}.{more}", named(&who)))
             }
-            Self::Unban { pubkey } => Report::saying(
-                bans("DELETE").segment(&pubkey).send(file)?,
-                format!("Lifted the ban on {}.", named(&pubkey)),
+            Self::Unban { who } => Report::saying(
+                bans("DELETE").segment(&who).send(file)?,
+                format!("Lifted the ban on {}.", named(&who)),
             ),
             Self::Bans => Report::of(bans("GET").send(file)?),
         })

@@ -18,7 +18,7 @@ const LEADING: [&str; 14] = [
     "size", "used", "uses",
 ];
 /// Only `--json` shows these.
-const HIDDEN: [&str; 3] = ["user_agent", "success", "ended"];
+const HIDDEN: [&str; 4] = ["user_agent", "success", "ended", "removed"];
 
 struct Column {
     /// Its heading first.
@@ -32,6 +32,7 @@ pub fn render(answer: &Value) -> Vec<String> {
     let (mut lines, mut tables) = (Vec::new(), Vec::new());
     for (name, value) in shown(fields) {
         match value.as_array() {
+            Some(rows) if rows.is_empty() && name == "remaining" => {}
             Some(rows) if rows.is_empty() => lines.push(format!("No {name}.")),
             Some(rows) if rows.iter().all(Value::is_object) => tables.extend(table(rows)),
             _ => lines.push(format!("{}: {}", label(name), cell(name, value))),

@@ -2,8 +2,8 @@
 
 use actix_web::http::header::HeaderName;
 use turnstr_actors::observe::Via;
-use turnstr_actors::pipeline::Candidate;
-use turnstr_protocol::blossom::Token;
+use turnstr_actors::pipeline::{Candidate, Reuse};
+use turnstr_protocol::blossom::{Endpoint, Token};
 use turnstr_protocol::{Code, Refusal};
 
 use super::Place;
@@ -20,12 +20,15 @@ pub(super) async fn identify(
     caller.via.set(Via::Blossom);
     let Place::App(visit, _) = place else { return Err(misplaced()) };
     let token = Token::decode(header)?;
-    token.check(
-        visit.endpoint().ok_or_else(misplaced)?,
-        visit.origin,
-        declared_hash(request)?,
-        request.gateway().sessions.now()?,
-    )?;
+    let (endpoint, now) =
+        (visit.endpoint().ok_or_else(misplaced)?, request.gateway().sessions.now()?);
+    token.check(endpoint, visit.origin, declared_hash(request)?, now)?;
+    if let Endpoint::Delete(blob) = endpoint {
+        pipeline.charge_for_proof(caller).await?;
+        let proven =
+            pipeline.verify_deletion(token.0, blob).await?.for_app(Some(visit.app.name.clone()));
+        return pipeline.identify_proof(caller, proven, Reuse::Refused);
+    }
     let signatory = pipeline.verify_reusable(caller, header, token.0).await?;
     caller.pubkey.set(Some(signatory.pubkey()));
     Ok(pipeline.identify_signatory(signatory, visit.app))

@@ -10,9 +10,20 @@ use super::{Credential, Place, authorization, counted, decide};
 use crate::http::{Answer, Listener, Request};
 
 /// The caller, by any credential of any audience.
-pub async fn identity(request: &Request<'_>) -> Answer<Identity> {
+pub(super) async fn identity(request: &Request<'_>) -> Answer<Identity> {
     let decision = async { decide(request, credential(request)?, Place::Gateway).await };
     counted(request, decision.await)?.identity.ok_or_else(Credential::missing)
+}
+
+/// The same, for a route that also answers strangers. A credential that opens nothing counts as none.
+pub async fn optional_identity(request: &Request<'_>) -> Answer<Option<Identity>> {
+    if credential(request).is_err() {
+        return Ok(None);
+    }
+    match identity(request).await {
+        Err(refusal) if refusal.is_transient() => Err(refusal),
+        identity => Ok(identity.ok()),
+    }
 }
 
 /// The header, or else a cookie.
@@ -56,7 +67,7 @@ pub fn ticket<'r>(request: &'r Request) -> Answer<Ticket<'r>> {
 }
 
 /// An app never gets at an account, not even through the cookie of a user who is on its page.
-pub fn account_ticket<'r>(request: &'r Request) -> Answer<Ticket<'r>> {
+fn account_ticket<'r>(request: &'r Request) -> Answer<Ticket<'r>> {
     let (header, cookie) =
         (authorization(request)?, request.session_cookie(None, request.scheme()));
     let ticket = match cookie.filter(|_| header.is_none()) {
@@ -69,28 +80,39 @@ pub fn account_ticket<'r>(request: &'r Request) -> Answer<Ticket<'r>> {
     Ok(ticket)
 }
 
-/// A session with the gateway's own audience.
-pub async fn account_session(request: &Request<'_>) -> Answer<Session> {
-    request.charge_address().await?;
-    let session = request.pipeline().session(&request.caller, account_ticket(request)?).await?;
+/// A session with the gateway's own audience, from a signature that named it.
+pub(super) async fn account_session(request: &Request<'_>) -> Answer<Session> {
+    let session = gateway_session(request, account_ticket(request)?).await?;
+    session.expect_signature().map(|()| session)
+}
+
+async fn gateway_session(request: &Request<'_>, ticket: Ticket<'_>) -> Answer<Session> {
+    let session = request.pipeline().read_ticket(&request.caller, ticket)?;
     if session.app.is_some() {
         return Err(
             Code::BadToken.because("this credential is an app's; sign in to the gateway itself")
         );
     }
-    Ok(session)
+    let sessions = &request.gateway().sessions;
+    sessions
+        .permit_session(&request.caller, &request.rules.policy, &session)
+        .await
+        .map(|()| session)
+}
+
+/// The browser's session, if it can open an app.
+pub async fn sign_on_session(request: &Request<'_>) -> Answer<Session> {
+    let session = browser_session(request).await?;
+    session.expect_signature().map(|()| session)
 }
 
 /// The browser's session with the gateway, for a navigation that another site has begun.
 pub async fn browser_session(request: &Request<'_>) -> Answer<Session> {
     let cookie = request.session_cookie(None, request.scheme()).ok_or_else(Credential::missing)?;
-    match request.pipeline().session(&request.caller, Ticket::Cookie(cookie)).await? {
-        session if session.app.is_none() => Ok(session),
-        _ => Err(Code::BadToken.because("an app's cookie opens no other app")),
-    }
+    gateway_session(request, Ticket::Cookie(cookie)).await
 }
 
-pub async fn expect_admin(request: &Request<'_>) -> Answer<()> {
+pub(super) async fn expect_admin(request: &Request<'_>) -> Answer<()> {
     if request.worker.listener == Listener::Public {
         Box::pin(request.charge_address()).await?;
     }

@@ -376,8 +376,8 @@ impl Watched for Guest {
         }
         let mut verdict = Err(Credential::missing());
         while let Some(reader) = readers.last() {
-            verdict = access
-                .permit(&policy.member(reader.person()))
+            verdict = reader
+                .expect_permitted(policy, &access)
                 .and_then(|()| sessions.standing(reader, policy));
             if verdict.is_ok() {
                 break;

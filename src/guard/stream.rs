@@ -16,7 +16,7 @@ use turnstr_protocol::web::origin::Origin;
 use turnstr_protocol::{Code, Refusal, Unix};
 
 use super::streams::{Mark, Slot, Streams, Watched};
-use super::{Body, Pass, Visit};
+use super::{Body, Pass, Visit, modifiers_of};
 use crate::http::{Answer, Link, Request, authorizations};
 
 /// A request that was let in. It is watched for as long as one of its bodies, or its socket, holds this.
@@ -77,6 +77,7 @@ impl Watched for Stream {
                 method: self.http.method().as_str(),
                 target: self.http.uri().path_and_query().map_or("/", |target| target.as_str()),
                 exchange: self.exchange,
+                modifiers: modifiers_of(&self.http)?,
                 body: Body::Unseen,
             };
             visit.expect_permitted(&rules.policy, self.identity.as_ref())?;

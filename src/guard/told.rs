@@ -5,6 +5,7 @@ use turnstr_actors::session::Identity;
 use turnstr_protocol::keys::pubkey;
 use turnstr_protocol::people::profile::Profile;
 use turnstr_protocol::policy::App;
+use turnstr_protocol::policy::Place;
 use turnstr_protocol::web::framing::push_header;
 use turnstr_protocol::web::headers::IDENTITY;
 use turnstr_protocol::web::user_headers::{Field, header_text};
@@ -26,8 +27,7 @@ pub(super) async fn find_user(
     pass: &mut Pass,
 ) -> Answer<()> {
     let (app, policy) = (visit.app, pass.policy(request));
-    let is_admitted =
-        |identity: &Identity| app.permit_anywhere(&policy.member(identity.person())).is_ok();
+    let is_admitted = |identity: &Identity| policy.admits(identity.person(), Place::App(app));
     let is_user = pass.identity.as_ref().is_some_and(is_admitted);
     let Some(identity) = pass.identity.as_mut().filter(|_| is_user) else { return Ok(()) };
     if identity.account.is_none() && app.is_told(Field::needs_account) {
@@ -60,7 +60,7 @@ pub fn tell(request: &Request, app: &App, pass: &Pass, blanks: Blanks, head: &mu
         Some(identity) => {
             (hex, uuid) = (hex::Buffer::<32>::new(), [0; 36]);
             npub = pubkey::npub_bytes(&identity.pubkey);
-            groups = pass.policy(request).member(identity.person()).groups.join(",");
+            groups = pass.policy(request).told_groups(Some(app), identity.person()).join(",");
             payload = identity.payload.map(|payload| payload.to_hex()).unwrap_or_default();
             let account = identity.account.map(|it| &*it.hyphenated().encode_lower(&mut uuid));
             let (key, account) =

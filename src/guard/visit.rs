@@ -10,8 +10,10 @@ use turnstr_actors::Rules;
 use turnstr_actors::observe::Via;
 use turnstr_actors::session::Identity;
 use turnstr_protocol::blossom::Endpoint;
-use turnstr_protocol::policy::{App, Exchange, Page, Policy, Protocol, registration_closed};
+use turnstr_protocol::policy::{Access, App, Exchange, Page, Policy, Protocol, REGISTRATION};
 use turnstr_protocol::proof::nip98;
+use turnstr_protocol::web::action::Modifiers;
+use turnstr_protocol::web::caching::Caching;
 use turnstr_protocol::web::credential::Authorization;
 use turnstr_protocol::web::headers::is_safe;
 use turnstr_protocol::web::origin::Origin;
@@ -19,7 +21,7 @@ use turnstr_protocol::{Code, Refusal};
 
 use super::told::{User, find_user};
 use super::{Credential, Place, authorization, blossom, counted, decide};
-use crate::http::{Answer, OWN_AUTHORIZATION, Request, page_behind};
+use crate::http::{Answer, OWN_AUTHORIZATION, Reader, Request, page_behind};
 
 /// A request to an app, as its client sent it.
 pub struct Visit<'a> {
@@ -28,6 +30,7 @@ pub struct Visit<'a> {
     pub method: &'a str,
     pub target: &'a str,
     pub exchange: Exchange,
+    pub modifiers: Modifiers<'a>,
     pub body: Body,
 }
 
@@ -71,16 +74,40 @@ pub fn exchange_of(request: &Request) -> Exchange {
     }
 }
 
+pub fn modifiers_of(http: &HttpRequest) -> Answer<Modifiers<'_>> {
+    Modifiers::read(http.headers().iter().map(|(name, value)| (name.as_str(), value.as_bytes())))
+}
+
 impl Visit<'_> {
+    fn access<'a>(&self, app: &'a App) -> Answer<Access<'a>> {
+        app.access_with(self.method, self.target, self.exchange, &self.modifiers)
+    }
+
+    /// Only an answer to nobody in particular may be shown to others.
+    pub fn caching(&self, request: &Request, pass: &Pass) -> Caching {
+        if pass.identity.is_none() || self.app.keep_cache_headers {
+            return Caching::Keep;
+        }
+        match request.reader(self.method) {
+            Reader::Person => Caching::NoStore,
+            Reader::Program => Caching::Private,
+        }
+    }
+
+    /// A blob can be a web page, whose script would act on this host as its visitor.
+    pub fn needs_sandbox(&self) -> bool {
+        !self.app.serve_pages && matches!(self.endpoint(), Some(Endpoint::Get(_)))
+    }
+
     /// Whether a later `policy` would let the same request in too.
     pub fn expect_permitted(&self, policy: &Policy, identity: Option<&Identity>) -> Answer<()> {
         let app = policy.app_at(self.origin)?;
         if app.name != self.app.name {
             return Err(Code::Forbidden.because("this origin now belongs to another app"));
         }
-        let access = app.access(self.method, self.target, self.exchange)?;
+        let access = self.access(app)?;
         match identity {
-            Some(identity) => access.permit(&policy.member(identity.person())),
+            Some(identity) => identity.expect_permitted(policy, &access),
             None if access.is_public() => Ok(()),
             None => Err(Credential::missing()),
         }
@@ -101,7 +128,9 @@ impl Visit<'_> {
     }
 
     pub(super) fn only_reads(&self) -> bool {
-        is_safe(self.method) && self.exchange == Exchange::Plain
+        is_safe(self.method)
+            && self.exchange == Exchange::Plain
+            && !self.modifiers.changes(self.method, self.target)
     }
 
     /// Decides, and counts the decision. `credential` is what [`Self::credential`] has found.
@@ -112,7 +141,7 @@ impl Visit<'_> {
     ) -> Answer<Pass> {
         // A copy, as every core would count references to the one name.
         request.caller.app.replace(Some(Arc::from(&*self.app.name)));
-        let access = match self.app.access(self.method, self.target, self.exchange) {
+        let access = match self.access(self.app) {
             Ok(access) => access,
             Err(refusal) => return counted(request, Err(refusal)),
         };
@@ -125,7 +154,7 @@ impl Visit<'_> {
                 if access.is_public()
                     && (leaves_anonymous(&refusal, request)
                         || (self.app.protocol != Protocol::Http
-                            && refusal == registration_closed()))
+                            && refusal.rule.as_deref() == Some(REGISTRATION)))
                     && !request.has_lost_body() =>
             {
                 request.caller.via.set(Via::Public);
@@ -180,6 +209,11 @@ fn leaves_anonymous(refusal: &Refusal, request: &Request) -> bool {
     request.caller.pubkey.get().is_none()
         || matches!(
             refusal.code,
-            Code::BadToken | Code::Revoked | Code::Replayed | Code::Unavailable | Code::Overloaded
+            Code::BadToken
+                | Code::StepUp
+                | Code::Revoked
+                | Code::Replayed
+                | Code::Unavailable
+                | Code::Overloaded
         )
 }

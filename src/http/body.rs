@@ -88,7 +88,16 @@ impl Request<'_> {
         Ok(body)
     }
 
+    /// Reads the body now, for a handler that asks for it later.
+    pub async fn keep_body(&self) -> Answer<()> {
+        self.upload.replace(Some(self.body(MAX_BODY).await?));
+        Ok(())
+    }
+
     pub async fn body(&self, limit: usize) -> Answer<Bytes> {
+        if let Some(kept) = self.upload() {
+            return Ok(kept);
+        }
         let budget = &self.worker.site.bodies.own_routes;
         self.read(Allowance { budget, holders: &[self.caller.holder()], limit }).await
     }

@@ -9,7 +9,8 @@ use turnstr_protocol::web::credential::Authorization;
 use turnstr_protocol::web::headers::{cookie_name, cookie_value, cookies, is_safe};
 use turnstr_protocol::web::origin::{Origin, Scheme};
 
-use super::{Listener, Request, authorizations};
+use super::{Answer, Listener, Request, authorizations, show};
+use crate::web;
 
 const FETCH_SITE: HeaderName = HeaderName::from_static("sec-fetch-site");
 const FETCH_MODE: HeaderName = HeaderName::from_static("sec-fetch-mode");
@@ -45,6 +46,11 @@ pub fn page_behind<'p>(
 impl Request<'_> {
     pub fn origin(&self) -> Option<Origin> {
         Origin::from_header(self.header(&header::ORIGIN)?)
+    }
+
+    pub fn is_from_this_host(&self) -> bool {
+        self.header(&FETCH_SITE) == Some("same-origin")
+            || self.origin().is_some_and(|it| Some(it) == self.host())
     }
 
     /// Whose page sent this request to one of the gateway's routes.
@@ -125,7 +131,30 @@ impl Request<'_> {
         ));
     }
 
-    pub fn set_session_cookie(&self, session: &Session) {
+    /// Makes this browser the one of the session's user, and gives it the cookie.
+    pub async fn sign_in(&self, session: &Session) -> Answer<()> {
+        let (sessions, scheme) = (&self.gateway().sessions, self.scheme());
+        let schemes =
+            if self.public_url().is_https() { [scheme; 2] } else { [scheme, Scheme::Http] };
+        let held = self.cookie_pairs().filter_map(|pair| {
+            let (name, value) = str::from_utf8(pair).ok()?.split_once('=')?;
+            schemes.iter().any(|it| name.starts_with(&cookie_name(None, *it))).then_some(value)
+        });
+        if self.http.headers().contains_key(header::COOKIE) {
+            Box::pin(sessions.take_browser(&self.caller, session, held)).await?;
+        }
+        self.set_session_cookie(session);
+        Ok(())
+    }
+
+    /// The page for a person whose form has signed them out.
+    pub fn farewell(&self) -> Option<Answer> {
+        let page = web::Page::new("leave", "Signed out").on_app_host();
+        (self.is_browsers() && self.own_reader() == Reader::Person)
+            .then(|| show(page, &[("done", "yes")]))
+    }
+
+    fn set_session_cookie(&self, session: &Session) {
         let (name, value) = (
             cookie_name(session.app.as_deref(), self.scheme()),
             self.gateway().sessions.cookie(session),

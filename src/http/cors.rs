@@ -31,7 +31,7 @@ pub(super) fn apply(cors: Cors, request: &Request, response: &mut HttpResponse) 
         headers.insert(header::ACCESS_CONTROL_ALLOW_METHODS, fixed("GET, POST, PATCH, DELETE"));
         headers.insert(
             header::ACCESS_CONTROL_ALLOW_HEADERS,
-            fixed("Authorization, Content-Type, X-API-Key, X-Request-Id, X-Turnstr-Authorization"),
+            fixed("Authorization, Content-Type, X-API-Key, X-Request-Id, X-Turnstr-Account, X-Turnstr-Authorization"),
         );
         headers.insert(header::ACCESS_CONTROL_MAX_AGE, fixed("600"));
     }

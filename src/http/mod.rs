@@ -4,6 +4,7 @@ mod authorization;
 mod body;
 mod browser;
 mod cors;
+mod files;
 mod link;
 mod refusal;
 mod reply;
@@ -19,13 +20,14 @@ pub use self::authorization::{OWN_AUTHORIZATION, authorizations};
 pub use self::body::MAX_BODY;
 pub use self::browser::{Reader, page_behind};
 pub use self::cors::{let_anyone_read, let_configured_read};
+pub use self::files::OpenFiles;
 pub use self::link::{Link, Peer, Stir};
-pub use self::refusal::ErrorBody;
+pub use self::refusal::{ErrorBody, status_of};
 pub use self::reply::{
-    Done, HeaderLines, Json, Reply, done, json_response, page_headers, redirect,
+    Done, HeaderLines, Json, Reply, done, json_response, page_headers, redirect, show,
 };
 pub use self::request::{Request, lighten};
-pub use self::route::{Auth, Route};
+pub use self::route::{Admitted, Auth, Route};
 pub use self::router::{Resource, RouteStats, Router};
 pub use self::site::{Listener, Site, Worker};
 pub use self::socket::{Heard, PING_EVERY, Side, Socket};

@@ -39,6 +39,10 @@ impl<'a> From<&'a Refusal> for ErrorBody<'a> {
     }
 }
 
+pub fn status_of(refusal: &Refusal) -> StatusCode {
+    StatusCode::from_u16(refusal.status).unwrap_or(StatusCode::FORBIDDEN)
+}
+
 impl Request<'_> {
     /// Counts, audits and renders a refusal.
     pub fn refuse(&self, refusal: &Refusal, reader: Reader) -> HttpResponse {
@@ -47,7 +51,7 @@ impl Request<'_> {
     }
 
     pub fn render(&self, refusal: &Refusal, reader: Reader) -> HttpResponse {
-        let status = StatusCode::from_u16(refusal.status).unwrap_or(StatusCode::FORBIDDEN);
+        let status = status_of(refusal);
         let mut response = match self.page_about(refusal, reader) {
             Some(html) => page_headers(&mut HttpResponse::build(status))
                 .insert_header((header::CACHE_CONTROL, "no-store"))

@@ -5,9 +5,11 @@ use actix_web::http::header::{self, HeaderValue};
 use actix_web::{HttpResponse, HttpResponseBuilder};
 use schemars::{JsonSchema, Schema, SchemaGenerator};
 use serde::Serialize;
+use turnstr_protocol::Code;
 use turnstr_protocol::web::origin::ascii_url;
 
 use super::Answer;
+use crate::web::Page;
 
 const PAGE_POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; \
     img-src 'self' data: https:; form-action 'self'; frame-ancestors 'none'; base-uri 'none'";
@@ -93,4 +95,13 @@ impl HeaderLines {
             Some((name, value.get(1..)?.trim_ascii()))
         })
     }
+}
+
+/// A page with these `values` filled in.
+pub fn show(page: Page, values: &[(&str, &str)]) -> Answer {
+    let html = page.fill(values).ok_or_else(|| Code::NotFound.because("there is no such page"))?;
+    Ok(page_headers(&mut HttpResponse::Ok())
+        .insert_header((header::CACHE_CONTROL, "no-store"))
+        .content_type("text/html; charset=utf-8")
+        .body(html))
 }

@@ -12,15 +12,17 @@ use serde::de::DeserializeOwned;
 use turnstr_actors::bounds::Claim;
 use turnstr_actors::observe::{Caller, LoginMethod};
 use turnstr_actors::pipeline::{Login, Pipeline};
+use turnstr_actors::session::Identity;
 use turnstr_actors::{Gateway, HeldRules};
-use turnstr_protocol::Code;
 use turnstr_protocol::keys::pubkey;
 use turnstr_protocol::policy::App;
 use turnstr_protocol::proof::nip98;
 use turnstr_protocol::text::quote;
+use turnstr_protocol::token::session::Session;
 use turnstr_protocol::web::origin::Origin;
+use turnstr_protocol::{Code, Refusal};
 
-use super::{Answer, Link, Worker};
+use super::{Admitted, Answer, Link, Worker};
 use crate::settings::Settings;
 
 const REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
@@ -40,10 +42,11 @@ pub struct Request<'a> {
     pub asked_about: OnceCell<String>,
     /// Whether it was refused for overload.
     pub is_shed: Cell<bool>,
+    pub admitted: OnceCell<Box<Admitted>>,
     pub(super) payload: Cell<Option<Payload>>,
     /// The memory that its body takes.
     pub(super) held: RefCell<Option<Claim>>,
-    /// A body that has been read whole, and is yet to go on to its app.
+    /// A body that has been read whole, and is yet to go on to its app or its handler.
     pub(super) upload: RefCell<Option<Bytes>>,
     pub(super) cookies_out: RefCell<Vec<String>>,
 }
@@ -70,6 +73,7 @@ impl<'a> Request<'a> {
             route: Cell::new("unknown"),
             asked_about: OnceCell::new(),
             is_shed: false.into(),
+            admitted: OnceCell::new(),
             payload: Cell::new(Some(payload)),
             upload: RefCell::default(),
             held: RefCell::default(),
@@ -104,6 +108,22 @@ impl<'a> Request<'a> {
 
     pub fn public_url(&self) -> &'a Origin {
         &self.gateway().config.public_url
+    }
+
+    /// For a route that needs a session.
+    pub fn session(&self) -> Answer<&Session> {
+        match self.admitted.get().map(Box::as_ref) {
+            Some(Admitted::Session(session)) => Ok(session),
+            _ => Err(undeclared()),
+        }
+    }
+
+    /// For a route that takes any credential.
+    pub fn identity(&self) -> Answer<&Identity> {
+        match self.admitted.get().map(Box::as_ref) {
+            Some(Admitted::Identity(identity)) => Ok(identity),
+            _ => Err(undeclared()),
+        }
     }
 
     pub async fn charge_address(&self) -> Answer<()> {
@@ -194,6 +214,10 @@ impl<'a> Request<'a> {
                 .because(format!("the query is not valid: {}", quote(&error.to_string())))
         })
     }
+}
+
+fn undeclared() -> Refusal {
+    Code::Unauthenticated.because("this route has not declared the credential that it reads")
 }
 
 /// For a request to one of the gateway's routes that will wait long. Its table of headers is most of

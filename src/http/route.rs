@@ -2,6 +2,8 @@
 
 use futures_util::future::LocalBoxFuture;
 use schemars::{JsonSchema, Schema, SchemaGenerator};
+use turnstr_actors::session::Identity;
+use turnstr_protocol::token::session::Session;
 
 use super::cors::Cors;
 use super::{Answer, Reply, Request};
@@ -9,14 +11,39 @@ use super::{Answer, Reply, Request};
 type Handler = Box<dyn for<'a> Fn(&'a Request<'a>) -> LocalBoxFuture<'a, Answer>>;
 pub type Describe = fn(&mut SchemaGenerator) -> Schema;
 
-/// The credential that a route takes. The server checks the admin token; handlers read the others.
+/// The credential that a route takes. The server checks it before the handler runs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Auth {
     None,
-    Session,
-    Nip98,
+    /// A NIP-98 header, which the route trades for a session.
+    Login,
+    /// Any that an app takes. To judge it is the route's whole job.
+    Check,
+    /// Any of any audience.
     Any,
+    /// A cookie or token of any audience, whose session may have ended.
+    Session,
+    /// A live session with the gateway itself, from a signature that named it.
+    Account,
+    /// The same, no older than `login.fresh_for`.
+    Fresh,
     Admin,
+}
+
+impl Auth {
+    pub fn is_enforced(self) -> bool {
+        !matches!(self, Self::None | Self::Login | Self::Check)
+    }
+
+    pub fn needs_session(self) -> bool {
+        matches!(self, Self::Session | Self::Account | Self::Fresh)
+    }
+}
+
+/// Whom a route's [`Auth`] has let in.
+pub enum Admitted {
+    Identity(Identity),
+    Session(Session),
 }
 
 pub struct Route {
@@ -72,7 +99,12 @@ impl Route {
     }
 
     pub fn needs(self, auth: Auth) -> Self {
-        Self { auth, finishes: matches!(auth, Auth::Session | Auth::Admin), ..self }
+        Self { auth, finishes: auth.needs_session() || auth == Auth::Admin, ..self }
+    }
+
+    /// For a handler that makes its own answer, which for a program is this.
+    pub fn answers<R: Reply>(self) -> Self {
+        Self { reply: R::schema, speaks_json: R::IS_JSON, ..self }
     }
 
     /// For a change that must not lose its audit line to a caller who hangs up. Those that need a

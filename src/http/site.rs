@@ -14,9 +14,10 @@ use turnstr_actors::bounds::{Budget, GUARDED_BYTES, Quota};
 use turnstr_actors::pipeline::Pipeline;
 use turnstr_protocol::keys::master::Stamp;
 
+use super::OpenFiles;
 use super::body::BodyBudgets;
 use super::request::Ids;
-use crate::settings::{Logo, Settings};
+use crate::settings::{Logo, Proxy, Settings};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Listener {
@@ -36,6 +37,7 @@ pub struct Site {
     pub hsts: AtomicU64,
     pub closing: watch::Sender<bool>,
     pub(super) bodies: BodyBudgets,
+    pub files: Arc<OpenFiles>,
     pub guarded: Guarded,
     pub logo: Option<Logo>,
     /// Signs the challenge events of nostr-auth-middleware.
@@ -45,7 +47,14 @@ pub struct Site {
 }
 
 impl Site {
-    pub fn new(settings: Settings, file: Option<PathBuf>, gateway: Arc<Gateway>) -> Result<Self> {
+    pub fn new(
+        settings: Settings,
+        file: Option<PathBuf>,
+        gateway: Arc<Gateway>,
+        open_files: u64,
+    ) -> Result<Self> {
+        let open_files = open_files.min(u32::MAX.into()).try_into()?;
+        let files = OpenFiles::fit(&settings.server, open_files, &gateway.metrics);
         Ok(Self {
             logo: Logo::read(&settings.ui).map_err(anyhow::Error::msg)?,
             nostr_keys: gateway.master.nostr_keys("challenges")?,
@@ -55,7 +64,8 @@ impl Site {
             hsts: settings.tls.hsts.secs().into(),
             draining: false.into(),
             closing: watch::Sender::default(),
-            guarded: Guarded::new(&settings, &gateway),
+            guarded: Guarded::new(&settings.proxy, &files, &gateway),
+            files: files.into(),
             bodies: BodyBudgets::new(settings.proxy.max_payload, &gateway.metrics),
             settings,
             gateway,
@@ -80,11 +90,8 @@ pub struct Guarded {
 }
 
 impl Guarded {
-    fn new(
-        Settings { server, proxy, .. }: &Settings,
-        Gateway { metrics, tallies, .. }: &Gateway,
-    ) -> Self {
-        let open = metrics.map("guarded_connections", server.max_connections);
+    fn new(proxy: &Proxy, files: &OpenFiles, Gateway { metrics, tallies, .. }: &Gateway) -> Self {
+        let open = metrics.map("guarded_connections", files.max_connections);
         let too_fast = "too many messages from this address; slow down";
         Self {
             // The listener itself keeps to the total.

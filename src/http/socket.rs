@@ -209,6 +209,10 @@ impl Socket {
             .await
         };
         let _ = timeout(CLOSE_WITHIN, closing).await;
+        // A server has closed by now, or it never will.
+        if self.side == Side::Client {
+            Wire::new(self.stream).reset();
+        }
     }
 }
 

@@ -72,6 +72,13 @@ impl Wire {
         read
     }
 
+    /// Ends the connection so that its port is free at once.
+    pub fn reset(self) {
+        if let Some(socket) = self.stream.tcp() {
+            let _ = socket2::SockRef::from(socket).set_linger(Some(Duration::ZERO));
+        }
+    }
+
     /// Keeps a few bytes behind a body from holding on to the room of a whole piece.
     pub fn shrink(&mut self) {
         if self.early.capacity() - self.early.len() > SMALL_READ {

@@ -6,17 +6,16 @@ use turnstr_actors::store::{KeyRecord, SessionRecord};
 use turnstr_protocol::Unix;
 use turnstr_protocol::keys::pubkey;
 use turnstr_protocol::people::Person;
-use turnstr_protocol::policy::{App, Pubkey};
+use turnstr_protocol::policy::{App, Place, Pubkey};
 use turnstr_protocol::proof::challenge::Purpose;
 use turnstr_protocol::proof::event::SignedEvent;
 
 use super::login::{Issued, Signed, issue};
-use crate::guard::account_session;
+use super::tokens::tokens_of;
 use crate::http::{Answer, Auth, Done, Json, Request, Route, done};
 
 pub fn routes() -> Vec<Route> {
     let routes = [
-        Route::new("DELETE /v1/me", "Delete the account, with its keys and sessions.", delete),
         Route::new("GET /v1/me/sessions", "The account's sessions, newest first.", sessions),
         Route::new(
             "DELETE /v1/me/sessions/{id}",
@@ -24,6 +23,9 @@ pub fn routes() -> Vec<Route> {
             end_session,
         ),
         Route::new("GET /v1/me/keys", "The account's keys.", keys),
+    ];
+    let changes = [
+        Route::new("DELETE /v1/me", "Delete the account, with its keys and sessions.", delete),
         Route::new(
             "POST /v1/me/keys/challenge",
             "Get the challenge that a new key must sign.",
@@ -33,11 +35,12 @@ pub fn routes() -> Vec<Route> {
             .body::<Signed>(),
         Route::new(
             "DELETE /v1/me/keys/{pubkey}",
-            "Unlink a key, and end the sessions that it began.",
+            "Unlink a key, and end the sessions and tokens that it began.",
             unlink,
         ),
     ];
-    routes.map(|route| route.needs(Auth::Session)).into()
+    let routes = routes.map(|route| route.needs(Auth::Account));
+    routes.into_iter().chain(changes.map(|route| route.needs(Auth::Fresh))).collect()
 }
 
 #[derive(Serialize, JsonSchema)]
@@ -56,6 +59,8 @@ struct OwnKey {
     key: Own<LinkedKey>,
     /// The titles of the apps that admit this key, and none of the account's others.
     apps_lost: Vec<String>,
+    /// The names of the app tokens that it has made, and that end with it.
+    tokens: Vec<String>,
 }
 
 #[derive(Serialize, JsonSchema)]
@@ -85,36 +90,29 @@ impl From<&KeyRecord> for LinkedKey {
 }
 
 async fn delete(request: &Request<'_>) -> Answer<Json<Done>> {
-    request.gateway().accounts.delete(&request.caller, &account_session(request).await?).await?;
+    request.gateway().accounts.delete(&request.caller, request.session()?).await?;
     request.clear_session_cookie(None);
     done()
 }
 
 async fn sessions(request: &Request<'_>) -> Answer<Json<OwnSessions>> {
-    let own = account_session(request).await?;
-    let sessions = request.gateway().accounts.sessions_of(own.account).await?;
+    let sessions = request.gateway().accounts.sessions_of(request.session()?).await?.into_iter();
     Ok(Json(OwnSessions {
-        sessions: sessions
-            .into_iter()
-            .map(|item| Own { current: item.id == own.id, item })
-            .collect(),
+        sessions: sessions.map(|(item, current)| Own { item, current }).collect(),
     }))
 }
 
 async fn end_session(request: &Request<'_>) -> Answer<Json<Done>> {
-    let (own, id) = (account_session(request).await?, request.param().parse().unwrap_or_default());
-    request.gateway().accounts.end_session(&request.caller, &own, id).await.and_then(|()| done())
+    let (own, id) = (request.session()?, request.param().parse().unwrap_or_default());
+    request.gateway().accounts.end_session(&request.caller, own, id).await.and_then(|()| done())
 }
 
 async fn keys(request: &Request<'_>) -> Answer<Json<OwnKeys>> {
-    let own = account_session(request).await?;
+    let own = request.session()?;
     let keys = request.gateway().accounts.keys_of(own.account).await?;
-    let policy = &request.rules.policy;
+    let (policy, tokens) = (&request.rules.policy, tokens_of(request, own.account).await?);
     let admits = |app: &App, key: &KeyRecord| {
-        app.permit_anywhere(
-            &policy.member(Person { pubkey: key.pubkey, account: Some(own.account) }),
-        )
-        .is_ok()
+        policy.admits(Person { pubkey: key.pubkey, account: Some(own.account) }, Place::App(app))
     };
     let describe = |key: &KeyRecord| {
         let needs_it =
@@ -122,17 +120,23 @@ async fn keys(request: &Request<'_>) -> Answer<Json<OwnKeys>> {
         let mut apps_lost: Vec<_> =
             policy.apps().filter(|app| needs_it(app)).map(|app| app.title.clone()).collect();
         apps_lost.sort();
-        OwnKey { key: Own { item: key.into(), current: key.pubkey == own.pubkey }, apps_lost }
+        let made = tokens.iter().filter(|token| token.pubkey.0 == key.pubkey);
+        let tokens = made.map(|token| token.name.clone()).collect();
+        OwnKey {
+            key: Own { item: key.into(), current: key.pubkey == own.pubkey },
+            apps_lost,
+            tokens,
+        }
     };
     Ok(Json(OwnKeys { keys: keys.iter().map(describe).collect() }))
 }
 
 async fn challenge(request: &Request<'_>) -> Answer<Json<Issued>> {
-    issue(request, Purpose::Link(account_session(request).await?.account), None, None).await
+    issue(request, Purpose::Link(request.session()?.account), None, None).await
 }
 
 async fn link(request: &Request<'_>) -> Answer<Json<Done>> {
-    let own = account_session(request).await?;
+    let own = request.session()?;
     let proof = async {
         let Signed { event: SignedEvent(event) } = request.json().await?;
         request.pipeline().verify_native(event, Purpose::Link(own.account), request.target()).await
@@ -140,17 +144,17 @@ async fn link(request: &Request<'_>) -> Answer<Json<Done>> {
     request
         .gateway()
         .accounts
-        .link(request.pipeline(), &request.caller, &own, proof)
+        .link(request.pipeline(), &request.caller, own, proof)
         .await
         .and_then(|()| done())
 }
 
 async fn unlink(request: &Request<'_>) -> Answer<Json<Done>> {
-    let own = account_session(request).await?;
+    let own = request.session()?;
     request
         .gateway()
         .accounts
-        .unlink(&request.caller, &own, pubkey::parse(&request.param())?)
+        .unlink(&request.caller, own, pubkey::parse(&request.param())?)
         .await
         .and_then(|()| done())
 }

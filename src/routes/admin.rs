@@ -1,4 +1,4 @@
-//! The admin API: sessions, accounts, bans and signing keys.
+//! The admin API: sessions, accounts and signing keys.
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -8,8 +8,8 @@ use turnstr_actors::session::AccountReport;
 use turnstr_actors::store::{KeyStatus, SessionRecord, Whose};
 use turnstr_protocol::Unix;
 use turnstr_protocol::keys::pubkey;
+use turnstr_protocol::people::Named;
 use turnstr_protocol::policy::Pubkey;
-use turnstr_protocol::text::plain_line;
 use uuid::Uuid;
 
 use super::account::LinkedKey;
@@ -39,10 +39,16 @@ pub fn routes() -> Vec<Route> {
             "Delete an account, with its keys and sessions.",
             delete_account,
         ),
-        Route::new("GET /admin/bans", "Banned keys.", bans),
-        Route::new("PUT /admin/bans/{pubkey}", "Ban a key, from its next request on.", ban)
-            .body::<Reason>(),
-        Route::new("DELETE /admin/bans/{pubkey}", "Lift a ban.", unban),
+        Route::new(
+            "DELETE /admin/account-keys/{pubkey}",
+            "Take a key from its account, with its sessions and tokens.",
+            unlink,
+        ),
+        Route::new(
+            "DELETE /admin/account-emails/{account}",
+            "Remove an account's recovery address.",
+            remove_email,
+        ),
         Route::new("GET /admin/keys", "The keys that sign access tokens.", keys),
         Route::new("POST /admin/keys/rotate", "Sign with a new key from now on.", rotate),
         Route::new(
@@ -108,14 +114,17 @@ struct NewAccount {
     pubkey: Pubkey,
 }
 
-#[derive(Deserialize, JsonSchema)]
-struct Reason {
-    reason: Option<String>,
-}
-
 #[derive(Serialize, JsonSchema)]
 struct Sessions {
     sessions: Vec<SessionRecord>,
+}
+
+#[derive(Serialize, JsonSchema)]
+struct Deleted {
+    success: bool,
+    /// The npubs that the settings or a source name, and that can so come back.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    still_listed: Vec<String>,
 }
 
 #[derive(Serialize, JsonSchema)]
@@ -142,19 +151,6 @@ struct AccountKey {
 }
 
 #[derive(Serialize, JsonSchema)]
-struct Bans {
-    bans: Vec<Ban>,
-}
-
-#[derive(Serialize, JsonSchema)]
-struct Ban {
-    pubkey: Pubkey,
-    npub: String,
-    reason: Option<String>,
-    banned_at: Unix,
-}
-
-#[derive(Serialize, JsonSchema)]
 pub(super) struct SigningKeys {
     pub keys: Vec<KeyStatus>,
 }
@@ -164,7 +160,15 @@ pub fn audit(request: &Request, details: Value) {
 }
 
 pub(super) fn whose(text: &str) -> Answer<Whose> {
-    text.trim().parse().map(Whose::Account).or_else(|_| pubkey::parse(text).map(Whose::Key))
+    Ok(match named(text)? {
+        Named::Account(id) => Whose::Account(id),
+        Named::Key(key) => Whose::Key(key),
+    })
+}
+
+/// A bare id is an account's too.
+pub(super) fn named(text: &str) -> Answer<Named> {
+    text.trim().parse().map(Named::Account).or_else(|_| Named::parse(text))
 }
 
 /// What is no id names nothing.
@@ -226,7 +230,7 @@ fn describe(request: &Request, AccountReport { account, keys }: AccountReport) -
     let keys = keys.iter().map(|key| AccountKey {
         key: key.into(),
         name: key.profile().name,
-        banned: sessions.is_banned(&key.pubkey),
+        banned: sessions.ban_on(&key.pubkey).is_some(),
     });
     Account {
         account: account.id,
@@ -237,36 +241,29 @@ fn describe(request: &Request, AccountReport { account, keys }: AccountReport) -
     }
 }
 
-async fn delete_account(request: &Request<'_>) -> Answer<Json<Done>> {
-    let account = request.gateway().sessions.delete_account(whose(&request.param())?).await?;
+async fn delete_account(request: &Request<'_>) -> Answer<Json<Deleted>> {
+    let (gateway, whose) = (request.gateway(), whose(&request.param())?);
+    let keys = gateway.sessions.report(whose).await?.keys;
+    let account = gateway.sessions.delete_account(whose, gateway.rulebook.current()).await?;
     audit(request, json!({"action": "delete_account", "account": account}));
-    done()
+    let listed = keys.iter().filter(|key| request.rules.policy.is_invited(&key.pubkey));
+    Ok(Json(Deleted {
+        success: true,
+        still_listed: listed.map(|key| pubkey::npub(&key.pubkey)).collect(),
+    }))
 }
 
-async fn bans(request: &Request<'_>) -> Answer<Json<Bans>> {
-    let bans = request.gateway().sessions.bans().await?.into_iter();
-    let bans = bans.map(|ban| Ban {
-        pubkey: Pubkey(ban.pubkey),
-        npub: pubkey::npub(&ban.pubkey),
-        reason: ban.reason,
-        banned_at: ban.banned_at,
-    });
-    Ok(Json(Bans { bans: bans.collect() }))
+async fn unlink(request: &Request<'_>) -> Answer<Json<Account>> {
+    let (gateway, key) = (request.gateway(), pubkey::parse(&request.param())?);
+    let account = gateway.sessions.unlink(key, gateway.rulebook.current()).await?;
+    audit(request, json!({"action": "unlink_key", "account": account, "key": key}));
+    report(request, Whose::Account(account)).await
 }
 
-async fn ban(request: &Request<'_>) -> Answer<Json<Done>> {
-    let (key, Reason { reason }) = (pubkey::parse(&request.param())?, request.json().await?);
-    let reason = reason.map(|reason| plain_line(&reason, 500));
-    request.gateway().sessions.ban(key, reason.clone()).await?;
-    audit(request, json!({"action": "ban", "key": key, "reason": reason}));
-    done()
-}
-
-async fn unban(request: &Request<'_>) -> Answer<Json<Done>> {
-    let key = pubkey::parse(&request.param())?;
-    request.gateway().sessions.unban(key).await?;
-    audit(request, json!({"action": "unban", "key": key}));
-    done()
+async fn remove_email(request: &Request<'_>) -> Answer<Json<Account>> {
+    let account = request.gateway().sessions.remove_email(whose(&request.param())?).await?;
+    audit(request, json!({"action": "remove_email", "account": account}));
+    report(request, Whose::Account(account)).await
 }
 
 async fn keys(request: &Request<'_>) -> Answer<Json<SigningKeys>> {

@@ -4,6 +4,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use turnstr_actors::connect::{Goal, Poll, Started, Status};
 use turnstr_actors::observe::LoginMethod;
+use turnstr_protocol::policy::Pubkey;
 use turnstr_protocol::proof::event::Template;
 use turnstr_protocol::{Code, Unix};
 
@@ -34,6 +35,8 @@ struct Start {
     /// A `bunker://` link or a NIP-05 address. Without it, the answer has a link to scan.
     bunker: Option<String>,
     app: Option<String>,
+    /// The only key that may answer.
+    pubkey: Option<Pubkey>,
     /// Has this challenge signed, to link a key, recover or accept an invitation, and logs nobody in.
     event: Option<Template>,
 }
@@ -68,13 +71,16 @@ struct Wait {
 async fn start(request: &Request<'_>) -> Answer<Json<Connecting>> {
     request.charge_address().await?;
     request.page().expect_known()?;
-    let Start { bunker, app, event } = request.json().await?;
+    let Start { bunker, app, pubkey, event } = request.json().await?;
     let goal = match event {
         Some(template) => request.page().expect_gateway().map(|()| Goal::Sign(template))?,
         None => Goal::Login(audience(request, app)?),
     };
-    let Started { id, resume, expires_at, uri } =
-        request.gateway().remote_logins.start(&request.caller, bunker.as_deref(), goal).await?;
+    let Started { id, resume, expires_at, uri } = request
+        .gateway()
+        .remote_logins
+        .start(&request.caller, bunker.as_deref(), pubkey.map(|key| key.0), goal)
+        .await?;
     let too_long =
         || Code::Unavailable.because("the link is too long for a QR code; configure fewer relays");
     let qr = uri.as_deref().map(|uri| qr::svg(uri).ok_or_else(too_long)).transpose()?;
@@ -85,7 +91,12 @@ async fn wait(request: &Request<'_>) -> Answer<Json<Status>> {
     request.page().expect_known()?;
     request.charge_address().await?;
     let Wait { id, resume, seen } = request.json().await?;
-    let poll = Poll { id: &id, resume: resume.as_deref(), seen: seen.as_deref() };
+    let poll = Poll {
+        id: &id,
+        resume: resume.as_deref(),
+        seen: seen.as_deref(),
+        is_browsers: request.is_browsers(),
+    };
     // A poll whose client has gone must not be the one to collect.
     let cut_short = std::pin::pin!(async {
         tokio::select! { () = request.worker.site.closing() => {}, () = request.link.hung_up() => {} }
@@ -93,7 +104,7 @@ async fn wait(request: &Request<'_>) -> Answer<Json<Status>> {
     let (logins, login) = (&request.gateway().remote_logins, request.login(LoginMethod::Nip46));
     let status = logins.follow(request.pipeline(), login, poll, cut_short).await?;
     if let Status::Done(grant) = &status {
-        request.set_session_cookie(&grant.session);
+        request.sign_in(&grant.session).await?;
     }
     Ok(Json(status))
 }

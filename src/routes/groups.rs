@@ -3,13 +3,13 @@
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
-use turnstr_actors::groups::{GroupReport, Reason};
+use turnstr_actors::groups::{GroupReport, Reason, Removal};
 use turnstr_protocol::Code;
 use turnstr_protocol::keys::pubkey;
 use turnstr_protocol::people::Named;
 use turnstr_protocol::policy::Group;
 
-use super::admin::{audit, page_size};
+use super::admin::{audit, named, page_size};
 use crate::http::{Answer, Auth, Done, Json, Request, Route, done};
 
 pub fn admin_routes() -> Vec<Route> {
@@ -22,7 +22,11 @@ pub fn admin_routes() -> Vec<Route> {
             "Store a key, or `account:` and an id, as a member.",
             add,
         ),
-        Route::new("DELETE /admin/groups/{name}/{member}", "Remove a stored member.", remove),
+        Route::new(
+            "DELETE /admin/groups/{name}/{member}",
+            "Remove a stored member, by all their names.",
+            remove,
+        ),
         Route::new(
             "GET /admin/memberships/{pubkey}",
             "Each group that a key is in, and through whom.",
@@ -60,6 +64,13 @@ struct GroupMember {
 }
 
 #[derive(Serialize, JsonSchema)]
+struct Removed {
+    success: bool,
+    #[serde(flatten)]
+    removal: Removal,
+}
+
+#[derive(Serialize, JsonSchema)]
 struct Memberships {
     groups: Vec<Reason>,
 }
@@ -73,10 +84,8 @@ async fn group(request: &Request<'_>) -> Answer<Json<GroupWithMembers>> {
         (&request.rules.policy, &request.gateway().groups, request.query()?);
     let name = &policy.group_named(&request.param())?.name;
     let group = groups.reports().into_iter().find(|report| report.name == *name);
-    let mut members: Vec<_> =
-        policy.members_of(name).filter(|member| Some(*member) > after).collect();
-    members.sort_unstable();
-    let page = members.into_iter().take(page_size(limit) as usize);
+    let members = policy.members_of(name).into_iter();
+    let page = members.filter(|member| Some(*member) > after).take(page_size(limit) as usize);
     Ok(Json(GroupWithMembers {
         group: group
             .ok_or_else(|| Code::NotFound.because("a reload has just removed that group"))?,
@@ -86,26 +95,25 @@ async fn group(request: &Request<'_>) -> Answer<Json<GroupWithMembers>> {
     }))
 }
 
-/// A bare id is an account's too.
-fn named<'r>(request: &'r Request) -> Answer<(&'r Group, Named)> {
-    let member = request.param();
-    let member = member.trim().parse().map(Named::Account).or_else(|_| Named::parse(&member));
-    Ok((request.rules.policy.group_named(&request.param_from_end(1))?, member?))
+fn membership<'r>(request: &'r Request) -> Answer<(&'r Group, Named)> {
+    Ok((request.rules.policy.group_named(&request.param_from_end(1))?, named(&request.param())?))
 }
 
 async fn add(request: &Request<'_>) -> Answer<Json<Done>> {
-    let (group, member) = named(request)?;
+    let (group, member) = membership(request)?;
     if request.gateway().groups.add(group, member).await? {
         audit(request, json!({"action": "add_member", "group": group.name, "member": member}));
     }
     done()
 }
 
-async fn remove(request: &Request<'_>) -> Answer<Json<Done>> {
-    let (group, member) = named(request)?;
-    request.gateway().groups.remove(group, member).await?;
-    audit(request, json!({"action": "remove_member", "group": group.name, "member": member}));
-    done()
+async fn remove(request: &Request<'_>) -> Answer<Json<Removed>> {
+    let (group, member) = membership(request)?;
+    let removal = request.gateway().groups.remove(group, member).await?;
+    for member in &removal.removed {
+        audit(request, json!({"action": "remove_member", "group": group.name, "member": member}));
+    }
+    Ok(Json(Removed { success: true, removal }))
 }
 
 async fn memberships(request: &Request<'_>) -> Answer<Json<Memberships>> {

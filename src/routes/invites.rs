@@ -12,7 +12,6 @@ use turnstr_protocol::proof::login::LOGIN_PATH;
 use uuid::Uuid;
 
 use super::admin::{Paging, audit, id, page_size};
-use crate::guard::account_session;
 use crate::http::{Answer, Auth, Done, Json, Request, Route, done};
 
 pub fn routes() -> Vec<Route> {
@@ -24,7 +23,7 @@ pub fn routes() -> Vec<Route> {
             accept,
         )
         .body::<Token>()
-        .needs(Auth::Session),
+        .needs(Auth::Account),
         Route::new(
             "POST /v1/invites/login",
             "Join its group and sign in, with a signed login event.",
@@ -114,8 +113,8 @@ async fn show(request: &Request<'_>) -> Answer<Json<Invitation>> {
 
 async fn accept(request: &Request<'_>) -> Answer<Json<Done>> {
     let Token { token } = request.json().await?;
-    let own = account_session(request).await?;
-    request.gateway().invites.accept(&request.caller, &token, &own).await.and_then(|()| done())
+    let own = request.session()?;
+    request.gateway().invites.accept(&request.caller, &token, own).await.and_then(|()| done())
 }
 
 async fn log_in(request: &Request<'_>) -> Answer<Json<Grant>> {
@@ -125,7 +124,7 @@ async fn log_in(request: &Request<'_>) -> Answer<Json<Grant>> {
     let (pipeline, login) = (request.pipeline(), request.login(LoginMethod::Native));
     let proof = pipeline.verify_native(event, Purpose::Login, LOGIN_PATH);
     let grant = request.gateway().invites.accept_and_log_in(pipeline, login, &token, proof).await?;
-    request.set_session_cookie(&grant.session);
+    request.sign_in(&grant.session).await?;
     Ok(Json(grant))
 }
 

@@ -1,4 +1,4 @@
-//! Challenge login, refresh and logout.
+//! Challenge login and refresh.
 
 use std::sync::Arc;
 
@@ -7,15 +7,14 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use turnstr_actors::challenge;
 use turnstr_actors::observe::LoginMethod;
-use turnstr_actors::pipeline::Ticket;
-use turnstr_actors::session::{Grant, Scope};
-use turnstr_protocol::policy::{Page, Protocol, Pubkey};
+use turnstr_actors::session::Grant;
+use turnstr_protocol::Unix;
+use turnstr_protocol::policy::{Page, Pubkey};
 use turnstr_protocol::proof::challenge::Purpose;
 use turnstr_protocol::proof::event::{SignedEvent, Template};
-use turnstr_protocol::{Code, Unix};
 
-use crate::guard::ticket;
-use crate::http::{Answer, Auth, Done, Json, Request, Route, done};
+use super::logout;
+use crate::http::{Answer, Json, Request, Route};
 
 pub fn routes() -> Vec<Route> {
     vec![
@@ -34,9 +33,7 @@ pub fn routes() -> Vec<Route> {
         Route::new("POST /v1/refresh", "Trade a refresh token for a new grant.", refresh)
             .body::<Refresh>()
             .finishing(),
-        Route::new("POST /v1/logout", "End this session, or all of the account's.", log_out)
-            .body::<Logout>()
-            .needs(Auth::Session),
+        logout::route("POST /v1/logout", "End this session, or all of the account's."),
     ]
 }
 
@@ -65,11 +62,6 @@ pub struct Signed {
 #[derive(Deserialize, JsonSchema)]
 struct Refresh {
     refresh_token: String,
-}
-
-#[derive(Deserialize, JsonSchema)]
-pub struct Logout {
-    all: Option<bool>,
 }
 
 async fn challenge(request: &Request<'_>) -> Answer<Json<Issued>> {
@@ -110,7 +102,7 @@ async fn log_in(request: &Request<'_>) -> Answer<Json<Grant>> {
         request.pipeline().verify_native(event, Purpose::Login, request.target()).await
     };
     let grant = request.pipeline().log_in(request.login(LoginMethod::Native), proof).await?;
-    request.set_session_cookie(&grant.session);
+    request.sign_in(&grant.session).await?;
     Ok(Json(grant))
 }
 
@@ -124,39 +116,4 @@ async fn refresh(request: &Request<'_>) -> Answer<Json<Grant>> {
         .refresh(&request.caller, refresh_token.trim(), policy)
         .await
         .map(Json)
-}
-
-/// Policy is not asked: whoever has been shut out of an app can still sign out.
-pub async fn log_out(request: &Request<'_>) -> Answer<Json<Done>> {
-    let (ticket, Logout { all }) = (ticket(request)?, request.json().await?);
-    let session = request.pipeline().read_ticket(&request.caller, ticket)?;
-    let (sessions, scope) = (
-        &request.gateway().sessions,
-        if all == Some(true) { Scope::Account } else { Scope::Session },
-    );
-    // A Blossom server's pages are whatever its members upload, and a relay has its users sign.
-    let app = session.app.as_deref().and_then(|app| request.rules.policy.app_named(app).ok());
-    if all == Some(true) && app.is_some_and(|app| app.protocol != Protocol::Http) {
-        return Err(
-            Code::Forbidden.because("a relay's or Blossom server's session can end only itself")
-        );
-    }
-    let ended = async {
-        match sessions.expect_live(&request.caller, &session).await {
-            // A banned key is refused, but its session must not come back with the end of the ban.
-            Err(ban) if ban.code == Code::Forbidden => {
-                sessions.log_out(&request.caller, &session, Scope::Session).await.and(Err(ban))
-            }
-            Err(refusal) => Err(refusal),
-            Ok(()) => sessions.log_out(&request.caller, &session, scope).await,
-        }
-    };
-    let ended = ended.await;
-    // While the store is down the cookie stays, so that the user can try again.
-    if !ended.as_ref().is_err_and(|refusal| refusal.is_transient())
-        && (ended.is_ok() || matches!(ticket, Ticket::Cookie(_)))
-    {
-        request.clear_session_cookie(session.app.as_deref());
-    }
-    ended.and_then(|()| done())
 }

@@ -5,10 +5,11 @@ use std::sync::Arc;
 use schemars::JsonSchema;
 use serde::Serialize;
 use turnstr_actors::session::{Identity, ProfileOf};
-use turnstr_protocol::Code;
 use turnstr_protocol::keys::pubkey;
 use turnstr_protocol::people::Person;
-use turnstr_protocol::policy::Pubkey;
+use turnstr_protocol::people::profile::Profile;
+use turnstr_protocol::policy::{Place, Pubkey};
+use turnstr_protocol::token::session::Strength;
 use uuid::Uuid;
 
 use crate::guard;
@@ -17,11 +18,12 @@ use crate::http::{Answer, Auth, Json, Request, Route};
 pub fn routes() -> Vec<Route> {
     vec![
         Route::new("GET /v1/me", "Who the caller is.", me).needs(Auth::Any),
+        Route::new("GET /.turnstr/me", "The same, on an app's host.", me).needs(Auth::Any).closed(),
         Route::new("GET /v1/me/apps", "The apps that admit the caller, by title.", apps)
-            .needs(Auth::Session),
+            .needs(Auth::Account),
         Route::new(
             "GET /v1/profiles/{pubkey}",
-            "The profile of a key that has an account.",
+            "The caller's own profile. Any other key's is empty.",
             profile,
         ),
     ]
@@ -42,6 +44,9 @@ struct Me {
     method: &'static str,
     /// The app that the credential is for.
     app: Option<Arc<str>>,
+    /// Present if the login's event named no site. Such a session opens no account route.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    siteless: bool,
 }
 
 #[derive(Serialize, JsonSchema)]
@@ -61,17 +66,16 @@ struct OpenApp {
 }
 
 async fn apps(request: &Request<'_>) -> Answer<Json<Apps>> {
-    let (session, policy) = (guard::account_session(request).await?, &request.rules.policy);
-    let (member, newcomer) =
-        (policy.member(session.person()), policy.member(Person::new_key_of(session.account)));
-    let admitting = policy.apps().filter(|app| app.permit_anywhere(&member).is_ok());
+    let (session, policy) = (request.session()?, &request.rules.policy);
+    let newcomer = Person::new_key_of(session.account);
+    let admitting = policy.apps().filter(|app| policy.admits(session.person(), Place::App(app)));
     let mut apps: Vec<_> = admitting
         .map(|app| OpenApp {
             name: app.name.clone(),
             title: app.title.clone(),
             url: app.url(),
             app_tokens: app.app_tokens,
-            by_key: app.permit_anywhere(&newcomer).is_err(),
+            by_key: !policy.admits(newcomer, Place::App(app)),
         })
         .collect();
     apps.sort_by_cached_key(|app| (app.title.to_lowercase(), app.name.clone()));
@@ -79,29 +83,35 @@ async fn apps(request: &Request<'_>) -> Answer<Json<Apps>> {
 }
 
 async fn me(request: &Request<'_>) -> Answer<Json<Me>> {
-    let Identity { pubkey, account, app, .. } = guard::identity(request).await?;
+    let Identity { pubkey, account, app, strength, .. } = request.identity()?.clone();
+    let policy = &request.rules.policy;
+    let audience = app.as_deref().map(|name| policy.app_named(name)).transpose()?;
+    let siteless = strength == Strength::Siteless;
+    let groups = (app.is_some() || !siteless)
+        .then(|| policy.shared_groups(audience.map(AsRef::as_ref), Person { pubkey, account }));
     Ok(Json(Me {
         pubkey: Pubkey(pubkey),
         npub: pubkey::npub(&pubkey),
         account,
-        groups: request.rules.policy.member(Person { pubkey, account }).groups.into(),
+        groups: groups.unwrap_or_default().into(),
         username: account.map(|account| request.gateway().sessions.username(&account)),
         profile: request.gateway().accounts.profile(&request.caller, pubkey).await.ok().flatten(),
         method: request.caller.via.get().name(),
         app,
+        siteless,
     }))
 }
 
 async fn profile(request: &Request<'_>) -> Answer<Json<ProfileOf>> {
     request.charge_address().await?;
-    look_up(request).await
+    own_profile(request).await
 }
 
-pub async fn look_up(request: &Request<'_>) -> Answer<Json<ProfileOf>> {
-    let profile = request
-        .gateway()
-        .accounts
-        .profile(&request.caller, pubkey::parse(&request.param())?)
-        .await?;
-    profile.map(Json).ok_or_else(|| Code::NotFound.because("that key has no account here"))
+/// Only keys with an account have a stored profile, so another's would tell who has one.
+pub async fn own_profile(request: &Request<'_>) -> Answer<Json<ProfileOf>> {
+    let key = pubkey::parse(&request.param())?;
+    let is_own = guard::optional_identity(request).await?.is_some_and(|own| own.pubkey == key);
+    let accounts = &request.gateway().accounts;
+    let stored = if is_own { accounts.profile(&request.caller, key).await? } else { None };
+    Ok(Json(stored.unwrap_or(ProfileOf { pubkey: Pubkey(key), fields: Profile::default() })))
 }

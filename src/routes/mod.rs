@@ -6,9 +6,11 @@ mod admin;
 mod compat;
 mod connect;
 
+mod bans;
 mod groups;
 mod invites;
 mod login;
+mod logout;
 mod me;
 mod oidc;
 mod openapi;
@@ -35,6 +37,7 @@ pub fn table(listener: Listener, settings: &Settings) -> Vec<Route> {
                 [
                     ops::admin_routes,
                     admin::routes,
+                    bans::admin_routes,
                     tokens::admin_routes,
                     oidc::admin_routes,
                     groups::admin_routes,

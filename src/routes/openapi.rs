@@ -72,9 +72,9 @@ fn operation(
     };
     let schemes: &[&str] = match route.auth {
         Auth::None => &[],
-        Auth::Session => &["bearer", "cookie"],
-        Auth::Nip98 => &["nip98"],
-        Auth::Any => &["bearer", "cookie", "nip98"],
+        Auth::Session | Auth::Account | Auth::Fresh => &["bearer", "cookie"],
+        Auth::Login => &["nip98"],
+        Auth::Any | Auth::Check => &["bearer", "cookie", "nip98"],
         Auth::Admin => &["admin"],
     };
     let mut operation = Map::from_iter([
@@ -83,6 +83,10 @@ fn operation(
         ("security".into(), schemes.iter().map(|&scheme| json!({scheme: []})).collect()),
         ("responses".into(), responses),
     ]);
+    if route.auth == Auth::Fresh {
+        let words = "It gives STEP_UP unless the session is newer than `login.fresh_for`.";
+        operation.insert("description".into(), words.into());
+    }
     if let Some(schema) = route.body.map(|describe| describe(requests)) {
         let required = schema.get("required").is_some() || schema.get("anyOf").is_some();
         operation.insert(
@@ -115,5 +119,13 @@ fn parameters(route: &Route, requests: &mut SchemaGenerator) -> Vec<Value> {
             .is_some_and(|names| names.contains(&name.into()))
     };
     let fields = query.get("properties").and_then(Value::as_object).into_iter().flatten();
-    in_path.into_iter().chain(fields.map(|(name, schema)| json!({"name": name, "in": "query", "required": is_required(name), "schema": schema}))).collect()
+    let account = route.auth.needs_session().then(|| {
+        json!({
+            "name": "X-Turnstr-Account",
+            "in": "header",
+            "description": "The account that the caller means. Another's session gets CONFLICT.",
+            "schema": {"type": "string", "format": "uuid"},
+        })
+    });
+    in_path.into_iter().chain(account).chain(fields.map(|(name, schema)| json!({"name": name, "in": "query", "required": is_required(name), "schema": schema}))).collect()
 }

@@ -2,29 +2,37 @@
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Deserializer, Serialize};
+use turnstr_actors::clock;
 use turnstr_actors::observe::LoginMethod;
 use turnstr_actors::recovery::OldKeys;
 use turnstr_actors::session::Grant;
 use turnstr_actors::store::Account;
+use turnstr_protocol::Unix;
 use turnstr_protocol::people::Person;
-use turnstr_protocol::policy::App;
+use turnstr_protocol::policy::{App, Place};
 use turnstr_protocol::proof::challenge::Purpose;
 use turnstr_protocol::proof::event::SignedEvent;
 
 use super::login::{Issued, issue};
-use crate::guard::account_session;
+use super::tokens::tokens_of;
 use crate::http::{Answer, Auth, Done, Json, Request, Route, done};
 
 pub fn routes() -> Vec<Route> {
     vec![
-        Route::new("GET /v1/me/email", "The account's recovery email.", email).needs(Auth::Session),
+        Route::new("GET /v1/me/email", "The account's recovery email.", email).needs(Auth::Account),
         Route::new(
             "PATCH /v1/me",
             "Mail a link that confirms a new address, or remove it with null.",
             set_email,
         )
         .body::<Change>()
-        .needs(Auth::Session),
+        .needs(Auth::Fresh),
+        Route::new(
+            "DELETE /v1/me/email/pending",
+            "Withdraw an address that is not confirmed yet.",
+            withdraw,
+        )
+        .needs(Auth::Account),
         Route::new(
             "POST /v1/email/confirm",
             "Confirm an address with the token from its link.",
@@ -65,13 +73,17 @@ pub fn routes() -> Vec<Route> {
 struct Email {
     /// The confirmed address.
     email: Option<String>,
-    /// An address whose link has not been opened.
+    /// An address whose link has not been opened, and still works.
     pending: Option<String>,
+    pending_until: Option<Unix>,
 }
 
 impl From<Account> for Email {
     fn from(account: Account) -> Self {
-        Self { email: account.email, pending: account.pending_email }
+        let until = Some(account.pending_until).filter(|&until| until > 0);
+        let pending =
+            account.pending_email.filter(|_| until.is_none_or(|until| clock::now() <= until));
+        Self { email: account.email, pending_until: until.filter(|_| pending.is_some()), pending }
     }
 }
 
@@ -107,15 +119,24 @@ struct Recovery {
 }
 
 async fn email(request: &Request<'_>) -> Answer<Json<Email>> {
-    Ok(Json(
-        request.gateway().accounts.account(account_session(request).await?.account).await?.into(),
-    ))
+    Ok(Json(request.gateway().accounts.account(request.session()?.account).await?.into()))
 }
 
 async fn set_email(request: &Request<'_>) -> Answer<Json<Email>> {
-    let (own, Change { email }) = (account_session(request).await?, request.json().await?);
+    let (own, Change { email }) = (request.session()?, request.json().await?);
     Ok(Json(
-        request.gateway().recovery.set_email(&request.caller, &own, email.as_deref()).await?.into(),
+        request.gateway().recovery.set_email(&request.caller, own, email.as_deref()).await?.into(),
+    ))
+}
+
+async fn withdraw(request: &Request<'_>) -> Answer<Json<Email>> {
+    Ok(Json(
+        request
+            .gateway()
+            .recovery
+            .withdraw_email(&request.caller, request.session()?)
+            .await?
+            .into(),
     ))
 }
 
@@ -151,6 +172,8 @@ async fn challenge(request: &Request<'_>) -> Answer<Json<Issued>> {
 struct RecoveryPreview {
     /// The titles of the apps that admit one of the account's keys, and not the account.
     apps_lost: Vec<String>,
+    /// How many app tokens end.
+    tokens: usize,
 }
 
 async fn preview(request: &Request<'_>) -> Answer<Json<RecoveryPreview>> {
@@ -158,7 +181,7 @@ async fn preview(request: &Request<'_>) -> Answer<Json<RecoveryPreview>> {
     let (gateway, policy) = (request.gateway(), &request.rules.policy);
     let account = gateway.recovery.recoverable(&request.json::<Token>().await?.token).await?;
     let keys = gateway.accounts.keys_of(account).await?;
-    let admits = |app: &App, person| app.permit_anywhere(&policy.member(person)).is_ok();
+    let admits = |app: &App, person| policy.admits(person, Place::App(app));
     let lost = policy.apps().filter(|app| {
         !admits(app, Person::new_key_of(account))
             && keys
@@ -167,7 +190,7 @@ async fn preview(request: &Request<'_>) -> Answer<Json<RecoveryPreview>> {
     });
     let mut apps_lost: Vec<_> = lost.map(|app| app.title.clone()).collect();
     apps_lost.sort();
-    Ok(Json(RecoveryPreview { apps_lost }))
+    Ok(Json(RecoveryPreview { apps_lost, tokens: tokens_of(request, account).await?.len() }))
 }
 
 async fn complete(request: &Request<'_>) -> Answer<Json<Grant>> {
@@ -183,6 +206,6 @@ async fn complete(request: &Request<'_>) -> Answer<Json<Grant>> {
         .recovery
         .complete(request.pipeline(), request.login(LoginMethod::Recovery), &token, old_keys, proof)
         .await?;
-    request.set_session_cookie(&grant.session);
+    request.sign_in(&grant.session).await?;
     Ok(Json(grant))
 }

@@ -54,6 +54,8 @@ pub async fn reload(site: &Arc<Site>) -> anyhow::Result<Reloaded> {
         let own = gateway.rulebook.current().policy.own_origins().to_vec();
         let policy =
             settings.policy(own).map_err(|faults| anyhow::Error::msg(faults.join("\n")))?;
+        let exposed = settings.check_exposure(policy.own_origins());
+        anyhow::ensure!(exposed.is_empty(), exposed.join("\n"));
 
         let (apps, groups) = (settings.apps.len(), settings.groups.len());
         let reloaded = Reloaded {
@@ -61,7 +63,7 @@ pub async fn reload(site: &Arc<Site>) -> anyhow::Result<Reloaded> {
             apps,
             groups,
             needs_restart: old.needing_restart(&settings),
-            warnings,
+            warnings: [warnings, gateway.groups.returning(&policy)].concat(),
         };
         // A listener that stays until a restart keeps its certificates.
         let tls =
@@ -70,8 +72,7 @@ pub async fn reload(site: &Arc<Site>) -> anyhow::Result<Reloaded> {
     });
     let outcome = match outcome.await.unwrap_or_else(|panic| Err(panic.into())) {
         Ok((policy, limits, tls, reloaded)) => {
-            site.gateway.upstreams.adopt(&policy);
-            site.gateway.groups.adopt(policy, limits).await;
+            site.gateway.adopt(policy, limits).await;
             if let Some((certificates, hsts)) = tls {
                 site.hsts.store(hsts.secs(), Relaxed);
                 site.gateway.certificates.adopt(certificates);

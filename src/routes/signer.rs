@@ -11,7 +11,6 @@ use turnstr_protocol::relay::MAX_FRAME;
 
 use super::admin::audit;
 use super::login::Signed;
-use crate::guard::{account_session, account_ticket};
 use crate::http::{Answer, Auth, Done, Json, Request, Route, done};
 
 pub fn routes() -> Vec<Route> {
@@ -30,11 +29,11 @@ pub fn routes() -> Vec<Route> {
             .query::<Name>()
             .open(),
         Route::new("GET /nip46/approvals/{id}", "A request that awaits an owner.", question)
-            .needs(Auth::Session)
+            .needs(Auth::Account)
             .closed(),
         Route::new("POST /nip46/approvals/{id}", "Answer it.", decide)
             .body::<Verdict>()
-            .needs(Auth::Session),
+            .needs(Auth::Account),
         bunker_route(),
     ]
 }
@@ -132,19 +131,19 @@ async fn directory(request: &Request<'_>) -> Answer<Json<Value>> {
 }
 
 async fn question(request: &Request<'_>) -> Answer<Json<Question>> {
-    signer(request)?
-        .question(&request.param(), account_session(request).await?.pubkey)
-        .await
-        .map(Json)
+    signer(request)?.question(&request.param(), request.session()?.pubkey).await.map(Json)
 }
 
 async fn decide(request: &Request<'_>) -> Answer<Json<Done>> {
-    account_session(request).await?;
-    let Verdict { decision } = request.json().await?;
-    // The session may have ended while the body arrived.
-    let own = request.pipeline().session(&request.caller, account_ticket(request)?).await?;
+    let (own, Verdict { decision }) = (request.session()?, request.json().await?);
     signer(request)?
-        .decide(&request.caller, &request.param(), own.pubkey, decision)
+        .decide(
+            &request.caller,
+            &request.param(),
+            own.pubkey,
+            request.gateway().sessions.expect_fresh(own),
+            decision,
+        )
         .await
         .and_then(|()| done())
 }

@@ -10,14 +10,16 @@
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use turnstr_protocol::keys::master::sha256;
+use turnstr_protocol::people::Person;
+use turnstr_protocol::policy::Place;
 use turnstr_protocol::web::headers::cookie_name;
 use turnstr_protocol::web::origin::{Origin, RequestUrl, query_value};
 use turnstr_protocol::{Code, Refusal, Secret};
 
-use super::login::{Logout, log_out};
+use super::logout;
 use super::oidc::client_asking;
-use crate::guard::browser_session;
-use crate::http::{Answer, Auth, Json, Request, Route, redirect};
+use crate::guard::sign_on_session;
+use crate::http::{Answer, Json, Request, Route, redirect};
 
 const BROWSER_COOKIE_TTL: u64 = 600;
 
@@ -47,13 +49,7 @@ pub fn routes() -> Vec<Route> {
         )
         .query::<Callback>()
         .closed(),
-        Route::new(
-            "POST /.turnstr/logout",
-            "On an app's host: ends the session in every app.",
-            log_out,
-        )
-        .body::<Logout>()
-        .needs(Auth::Session),
+        logout::route("POST /.turnstr/logout", "On an app's host: ends the session in every app."),
     ]
 }
 
@@ -87,6 +83,8 @@ struct Site {
     public_url: Origin,
     /// Whether a recovery email can be offered.
     mail: bool,
+    /// Whether the key that is signed in to the gateway is banned. Only the gateway's pages are told.
+    banned: bool,
     app: Option<AppName>,
     continue_url: Option<String>,
 }
@@ -112,6 +110,9 @@ async fn site(request: &Request<'_>) -> Answer<Json<Site>> {
     let through_app = |url: &RequestUrl| {
         format!("{}/.turnstr/start?return_to={}", url.origin, query_value(&url.to_string()))
     };
+    let (is_client, person) = (app.is_none(), signed_in(request));
+    let banned =
+        person.is_some_and(|person| request.gateway().sessions.ban_on(&person.pubkey).is_some());
     let own_logo =
         if request.http.path().starts_with("/.turnstr/") { "/.turnstr/logo" } else { "/logo" };
     Ok(Json(Site {
@@ -119,23 +120,25 @@ async fn site(request: &Request<'_>) -> Answer<Json<Site>> {
         logo: ui.logo_file().map(|_| own_logo.into()).or_else(|| ui.logo.clone()),
         storage_prefix: ui.storage_prefix.clone(),
         public_url: request.public_url().clone(),
+        banned,
         mail: request.gateway().recovery.is_offered(),
         app: app.or_else(|| client_asking(url.as_ref()?, policy)).map(|app| AppName {
             name: app.name.to_string(),
             title: app.title.clone(),
             contact: app.contact.clone(),
-            admitted: is_admitted(request, &app.name),
+            admitted: person.map(|person| {
+                let place = if is_client { Place::Client(app) } else { Place::App(app) };
+                !banned && policy.admits(person, place)
+            }),
         }),
         continue_url: url
             .map(|url| if app.is_some() { through_app(&url) } else { url.to_string() }),
     }))
 }
 
-fn is_admitted(request: &Request, app: &str) -> Option<bool> {
+fn signed_in(request: &Request) -> Option<Person> {
     request.page().expect_gateway().ok()?;
-    let person =
-        request.gateway().sessions.holder_of(request.session_cookie(None, request.scheme())?)?;
-    Some(request.rules.policy.permit_login(Some(app), person).is_ok())
+    request.gateway().sessions.holder_of(request.session_cookie(None, request.scheme())?)
 }
 
 fn app_host(request: &Request) -> Answer<Origin> {
@@ -191,7 +194,7 @@ async fn authorize(request: &Request<'_>) -> Answer {
     let hand_over = |session| {
         request.gateway().sign_on.hand_over(&request.rules.policy, &session, &url, &browser)
     };
-    Ok(match browser_session(request).await.and_then(hand_over) {
+    Ok(match sign_on_session(request).await.and_then(hand_over) {
         Ok(code) => redirect(&format!("{}/.turnstr/callback?code={code}", url.origin)),
         Err(refusal) => back_to_login(request, &return_to, &refusal),
     })
@@ -209,7 +212,7 @@ async fn callback(request: &Request<'_>) -> Answer {
     let return_to = return_to.unwrap_or_else(|| format!("{host}/"));
     Ok(match session {
         Ok(session) => {
-            request.set_session_cookie(&session);
+            request.sign_in(&session).await?;
             redirect(&return_to)
         }
         Err(refusal) => back_to_login(request, &return_to, &refusal),

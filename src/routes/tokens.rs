@@ -10,21 +10,22 @@ use turnstr_protocol::policy::Pubkey;
 use uuid::Uuid;
 
 use super::admin::{MAX_PAGE, Page, audit, id};
-use crate::guard::account_session;
 use crate::http::{Answer, Auth, Done, Json, Request, Route, done};
 
 pub fn routes() -> Vec<Route> {
-    let routes = [
+    vec![
         Route::new("POST /v1/me/tokens", "Make a token for one app. It is shown once.", create)
-            .body::<TokenWish>(),
-        Route::new("GET /v1/me/tokens", "The account's app tokens, newest first.", own),
+            .body::<TokenWish>()
+            .needs(Auth::Fresh),
+        Route::new("GET /v1/me/tokens", "The account's app tokens, newest first.", own)
+            .needs(Auth::Account),
         Route::new(
             "DELETE /v1/me/tokens/{id}",
             "Revoke one of the account's app tokens.",
             revoke_own,
-        ),
-    ];
-    routes.map(|route| route.needs(Auth::Session)).into()
+        )
+        .needs(Auth::Account),
+    ]
 }
 
 pub fn admin_routes() -> Vec<Route> {
@@ -41,57 +42,64 @@ struct AppTokens {
 }
 
 #[derive(Serialize, JsonSchema)]
-struct AppToken {
+pub struct AppToken {
     id: Uuid,
     account: Uuid,
     /// The key that made it, and that the app is told of.
-    pubkey: Pubkey,
+    pub pubkey: Pubkey,
     app: String,
-    name: String,
+    pub name: String,
     created_at: Unix,
     expires_at: Option<Unix>,
     /// Up to a minute behind.
     last_used_at: Option<Unix>,
 }
 
-fn listed(records: Vec<TokenRecord>) -> Json<AppTokens> {
-    let token = |record: TokenRecord| AppToken {
-        expires_at: record.expires_at(),
-        last_used_at: record.last_used_at(),
-        id: record.id,
-        account: record.account,
-        pubkey: Pubkey(record.pubkey),
-        app: record.app,
-        name: record.name,
-        created_at: record.created_at,
-    };
-    Json(AppTokens { tokens: records.into_iter().map(token).collect() })
+impl From<TokenRecord> for AppToken {
+    fn from(record: TokenRecord) -> Self {
+        Self {
+            expires_at: record.expires_at(),
+            last_used_at: record.last_used_at(),
+            id: record.id,
+            account: record.account,
+            pubkey: Pubkey(record.pubkey),
+            app: record.app,
+            name: record.name,
+            created_at: record.created_at,
+        }
+    }
+}
+
+pub async fn tokens_of(request: &Request<'_>, account: Uuid) -> Answer<Vec<AppToken>> {
+    let records =
+        request.gateway().sessions.app_tokens(Some(Whose::Account(account)), None, MAX_PAGE);
+    Ok(records.await?.into_iter().map(AppToken::from).collect())
 }
 
 async fn create(request: &Request<'_>) -> Answer<Json<IssuedToken>> {
-    let (own, wish) = (account_session(request).await?, request.json().await?);
+    let (own, wish) = (request.session()?, request.json().await?);
     let policy = &request.gateway().rulebook.current().policy;
-    request.gateway().accounts.create_token(&request.caller, &own, policy, wish).await.map(Json)
+    request.gateway().accounts.create_token(&request.caller, own, policy, wish).await.map(Json)
 }
 
 async fn own(request: &Request<'_>) -> Answer<Json<AppTokens>> {
-    let owner = Whose::Account(account_session(request).await?.account);
-    request.gateway().sessions.app_tokens(Some(owner), None, MAX_PAGE).await.map(listed)
+    Ok(Json(AppTokens { tokens: tokens_of(request, request.session()?.account).await? }))
 }
 
 async fn revoke_own(request: &Request<'_>) -> Answer<Json<Done>> {
-    let own = account_session(request).await?;
+    let own = request.session()?;
     request
         .gateway()
         .accounts
-        .end_token(&request.caller, &own, id(request))
+        .end_token(&request.caller, own, id(request))
         .await
         .and_then(|()| done())
 }
 
 async fn all(request: &Request<'_>) -> Answer<Json<AppTokens>> {
     let page: Page = request.query()?;
-    request.gateway().sessions.app_tokens(page.owner()?, page.after, page.limit()).await.map(listed)
+    let records = request.gateway().sessions.app_tokens(page.owner()?, page.after, page.limit());
+    Ok(Json(AppTokens { tokens: records.await?.into_iter().map(AppToken::from).collect() }))
 }
 
 async fn revoke(request: &Request<'_>) -> Answer<Json<Done>> {

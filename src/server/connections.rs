@@ -1,61 +1,107 @@
-//! The caps on one address's connections, and on HTTP/2 streams.
+//! What one address may hold of the public listener: connections, HTTP/2 streams and the heads of requests.
 
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use turnstr_actors::bounds::{Budget, Claim, Holder};
+use actix_http::{HttpMessage, Request};
+use turnstr_actors::bounds::{Budget, Claim, HEAD_BYTES, Holder, TABLE_BYTES};
 use turnstr_protocol::Refusal;
-use turnstr_protocol::web::forwarded::Networks;
 
-use crate::http::{Listener, Peer, Site};
+use crate::http::{Peer, Site};
 
-/// One address may have one part in this many of all streams.
-const STREAM_SHARES: usize = 8;
+/// One address may have one part in this many of all streams, and of the memory for heads.
+const SHARES: usize = 8;
 /// Under a cap on its connections it may have as many streams, but enough for two busy pages.
 const MIN_STREAM_SHARE: usize = 256;
+/// So much of a head counts as part of its connection. Ordinary requests are then never refused for room.
+pub(super) const SMALL_HEAD: usize = 8 * 1024;
 
-#[derive(Clone)]
 pub(super) struct Caps {
+    site: Arc<Site>,
     seats: Option<Arc<Budget>>,
     streams: Option<Arc<Budget>>,
-    proxies: Networks,
+    heads: Arc<Budget>,
+    tables: Arc<Budget>,
 }
 
 impl Caps {
-    pub fn new(listener: Listener, site: &Site) -> Self {
-        let (server, is_public) = (&site.settings.server, listener == Listener::Public);
-        let gauge = |name| site.gateway.metrics.map(name, server.max_connections);
+    pub fn new(site: &Arc<Site>) -> Self {
+        let (total, per_ip) = (site.files.max_connections, site.files.max_connections_per_ip);
+        let metrics = &site.gateway.metrics;
         // The listener itself keeps to the total.
-        let seats = (is_public && server.max_connections_per_ip > 0).then(|| {
-            Budget::new(
-                "connections",
-                usize::MAX,
-                server.max_connections_per_ip,
-                gauge("connections"),
-            )
+        let seats = (per_ip > 0).then(|| {
+            Budget::new("connections", usize::MAX, per_ip, metrics.map("connections", total))
         });
-        let streams = (is_public && site.settings.tls.listen.is_some()).then(|| {
-            let total = server.max_connections;
-            let share = match (total.div_ceil(STREAM_SHARES), server.max_connections_per_ip) {
+        let streams = site.settings.tls.listen.map(|_| {
+            let share = match (total.div_ceil(SHARES), per_ip) {
                 (share, 0) => share,
                 (share, cap) => share.min(cap.max(MIN_STREAM_SHARE)),
             };
-            Budget::new("HTTP/2 streams", total, share, gauge("streams"))
+            Budget::new("HTTP/2 streams", total, share, metrics.map("streams", total))
         });
-        Self { seats, streams, proxies: server.trusted_proxies.clone() }
+        let heads = metrics.budget("requests with large headers", HEAD_BYTES, SHARES);
+        let tables = metrics.budget("HTTP/2 header tables", TABLE_BYTES, SHARES);
+        Self { site: site.clone(), seats, streams, heads, tables }
     }
 
-    /// `None` for a connection that is not counted.
-    pub fn connection(&self, peer: IpAddr) -> Result<Option<Claim>, Refusal> {
-        let seats = self.seats.as_ref().filter(|_| !self.proxies.contains(peer));
-        seats.map(|seats| seats.seat(Holder::at(Some(peer)))).transpose()
+    /// A trusted proxy carries many clients, so it has no share.
+    fn holder(&self, peer: IpAddr) -> Option<Holder> {
+        (!self.site.settings.server.trusted_proxies.contains(peer)).then(|| Holder::at(Some(peer)))
+    }
+
+    /// Its open file, and its place in its address's share.
+    pub fn connection(&self, peer: IpAddr) -> Result<(Claim, Option<Claim>), Refusal> {
+        let counted = self.seats.as_ref().zip(self.holder(peer));
+        let seat = counted.map(|(seats, holder)| seats.seat(holder)).transpose()?;
+        Ok((self.site.files.claim()?, seat))
     }
 
     /// For a stream beside `others` on its connection. One alone counts as that connection.
     pub fn stream(&self, peer: &Peer, others: usize) -> Result<Option<Claim>, Refusal> {
         let Some(streams) = self.streams.as_ref().filter(|_| others > 0) else { return Ok(None) };
-        let address = peer.address.ip();
-        let holder = (!self.proxies.contains(address)).then(|| Holder::at(Some(address)));
-        streams.claim(holder.as_slice(), 1).map(Some)
+        streams.claim(self.holder(peer.address.ip()).as_slice(), 1).map(Some)
+    }
+
+    pub fn head(&self, peer: &Peer) -> Head {
+        self.share_of(&self.heads, peer)
+    }
+
+    /// For what an HTTP/2 connection may keep of its past heads.
+    pub fn table(&self, peer: &Peer) -> Head {
+        self.share_of(&self.tables, peer)
+    }
+
+    fn share_of(&self, budget: &Arc<Budget>, peer: &Peer) -> Head {
+        Head { budget: Some(budget.clone()), holder: self.holder(peer.address.ip()), claim: None }
+    }
+}
+
+/// The memory that a connection holds for heads.
+#[derive(Default)]
+pub(super) struct Head {
+    budget: Option<Arc<Budget>>,
+    holder: Option<Holder>,
+    claim: Option<Claim>,
+}
+
+impl Head {
+    pub fn grow_to(&mut self, bytes: usize) -> Result<(), Refusal> {
+        let Some(budget) = &self.budget else { return Ok(()) };
+        let excess = bytes.saturating_sub(SMALL_HEAD);
+        match &mut self.claim {
+            claim if excess == 0 => *claim = None,
+            Some(claim) => claim.grow_to(excess)?,
+            claim => *claim = Some(budget.claim(self.holder.as_slice(), excess)?),
+        }
+        Ok(())
+    }
+
+    /// Gives a whole head's claim to its request, which may stay open for long.
+    pub fn finish(&mut self, request: &Request, bytes: usize) -> Result<(), Refusal> {
+        self.grow_to(bytes)?;
+        if let Some(claim) = self.claim.take() {
+            request.extensions_mut().insert(claim);
+        }
+        Ok(())
     }
 }

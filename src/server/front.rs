@@ -14,10 +14,11 @@ use actix_web::{HttpMessage, HttpResponse};
 use turnstr_protocol::Code;
 
 use super::https::Https;
+use super::plaintext::{expect_encrypted, expect_not_rebound};
 use crate::doors::proxy::{self, Proxy};
 use crate::http::{
-    Auth, Link, Listener, Peer, Reader, Request, Resource, RouteStats, Router, Site, Worker,
-    lighten,
+    Answer, Auth, Link, Listener, Peer, Reader, Request, Resource, RouteStats, Router, Site,
+    Worker, lighten,
 };
 use crate::{doors, guard, routes};
 
@@ -39,7 +40,7 @@ impl Front {
         let stats = |label| RouteStats::new(label, listener, &site.gateway.metrics);
         Self {
             https: Https::new(&site.settings.tls).filter(|_| listener == Listener::Public),
-            proxy: Proxy::start(&site.gateway),
+            proxy: Proxy::start(&site),
             router: Router::new(routes::table(listener, &site.settings), stats),
             proxied: stats("proxy"),
             unknown: stats("unknown"),
@@ -73,15 +74,24 @@ impl Front {
         Ok(request.answer(response))
     }
 
+    /// The answer to a request that came on the wrong connection, or is ACME's.
+    async fn intercept(&self, request: &Request<'_>) -> Answer<Option<HttpResponse>> {
+        if let Some(https) = &self.https
+            && let Some(response) = https.intercept(request).await?
+        {
+            return Ok(Some(response));
+        }
+        if self.worker.listener == Listener::Public {
+            expect_encrypted(request)?;
+        }
+        Ok(None)
+    }
+
     async fn dispatch(&self, request: &Request<'_>) -> (HttpResponse, &RouteStats) {
-        if let Some(https) = &self.https {
-            match https.intercept(request).await {
-                Ok(None) => {}
-                Ok(Some(response)) => return (response, &self.unknown),
-                Err(refusal) => {
-                    return (request.refuse(&refusal, request.own_reader()), &self.unknown);
-                }
-            }
+        match self.intercept(request).await {
+            Ok(None) => {}
+            Ok(Some(response)) => return (response, &self.unknown),
+            Err(refusal) => return (request.refuse(&refusal, request.own_reader()), &self.unknown),
         }
         if self.worker.listener == Listener::Public
             && let Some((app, origin)) = proxy::target(request)
@@ -121,12 +131,22 @@ async fn call(resource: &Resource, request: &Request<'_>) -> HttpResponse {
         request.link.finish_regardless();
     }
     let answer = async {
-        if route.auth == Auth::Admin {
-            guard::expect_admin(request).await?;
+        if route.auth != Auth::Admin && request.worker.listener == Listener::Admin {
+            expect_not_rebound(request)?;
+        }
+        if route.auth.is_enforced() {
+            Box::pin(guard::admit(request, route)).await?;
         }
         route.call(request).await
     };
-    answer.await.unwrap_or_else(|refusal| {
+    let answer = answer.await.or_else(|refusal| match route.auth {
+        // Whoever has no session is signed out already. But another site's form brings no cookie.
+        Auth::Session if refusal.status == 401 && request.is_from_this_host() => {
+            request.farewell().unwrap_or(Err(refusal))
+        }
+        _ => Err(refusal),
+    });
+    answer.unwrap_or_else(|refusal| {
         // Some HTTP libraries ask for HTML by default, and a route that speaks JSON goes on doing so to them.
         let is_program = route.speaks_json && !request.is_browsers();
         request.refuse(&refusal, if is_program { Reader::Program } else { request.own_reader() })

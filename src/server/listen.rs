@@ -87,13 +87,18 @@ pub(super) fn listen(
     secure: Option<Port>,
 ) -> Result<Running> {
     let server = &site.settings.server;
-    let workers = if listener == Listener::Public { threads(server.workers) } else { 1 };
+    let (workers, max_connections, caps) = match listener {
+        Listener::Public => {
+            (threads(server.workers), site.files.max_connections, Some(Arc::new(Caps::new(site))))
+        }
+        Listener::Admin => (1, site.files.max_admin_connections, None),
+    };
     let mut builder = ServerBuilder::default()
         .workers(workers)
-        .max_concurrent_connections(server.max_connections.div_ceil(workers))
+        .max_concurrent_connections(max_connections.div_ceil(workers))
         .shutdown_timeout(server.shutdown_timeout.secs())
         .disable_signals();
-    let (caps, stopping) = (Caps::new(listener, site), CancellationToken::new());
+    let stopping = CancellationToken::new();
     let secure = secure.map(|port| Tls::new(site).map(|tls| (port, Some(tls)))).transpose()?;
     for (port, tls) in [(plain, None)].into_iter().chain(secure) {
         let (site, caps, stopping) = (site.clone(), caps.clone(), stopping.clone());
@@ -128,7 +133,8 @@ async fn once_a_thread(
 
 async fn serve(service: Rc<Service>, tls: Option<Rc<Tls>>, stream: TcpStream) -> Result<(), ()> {
     let address = stream.peer_addr().map_err(drop)?;
-    let _seat = service.caps.connection(address.ip()).map_err(drop)?;
+    let claims = service.caps.as_ref().map(|caps| caps.connection(address.ip()));
+    let _claims = claims.transpose().map_err(drop)?;
     stream.set_nodelay(true).map_err(drop)?;
     let (stream, tls_name) = match tls {
         None => (Box::new(stream) as _, None),

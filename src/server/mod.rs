@@ -8,6 +8,7 @@ mod https;
 mod listen;
 mod logging;
 mod memory;
+mod plaintext;
 mod service;
 mod tls;
 
@@ -37,7 +38,9 @@ pub async fn serve(file: Option<PathBuf>) -> Result<()> {
 
     // The policy holds these now.
     (settings.apps, settings.groups) = Default::default();
-    let _ = rlimit::increase_nofile_limit(u64::MAX);
+    let open_files = rlimit::increase_nofile_limit(u64::MAX)
+        .or_else(|_| rlimit::Resource::NOFILE.get_soft())
+        .context("cannot read the limit on open files")?;
     let metrics = Arc::new(Metrics::new()?);
     let log = logging::start(&settings.log, &metrics)?;
 
@@ -54,7 +57,7 @@ pub async fn serve(file: Option<PathBuf>) -> Result<()> {
     if let Some(acme) = &gateway.acme {
         acme.load().await;
     }
-    let site = Arc::new(Site::new(settings, file, gateway.clone())?);
+    let site = Arc::new(Site::new(settings, file, gateway.clone(), open_files)?);
     let public = listen(Listener::Public, &site, public, secure)?;
     let admin = listen(Listener::Admin, &site, admin, None)?;
     if let Some(acme) = gateway.acme.clone() {
@@ -109,7 +112,11 @@ fn announce(site: &Site, tls: Option<SocketAddr>) {
         server.listen,
         tls.map(|address| format!(", and with TLS on {address}")).unwrap_or_default(),
     ));
-    if server.public_url.is_none() && !server.listen.ip().is_loopback() {
-        tracing::warn!("server.public_url is not set, so proofs and cookies work only at {url}");
+    let max_connections = site.files.max_connections;
+    if max_connections < server.max_connections {
+        tracing::info!(
+            max_connections,
+            "the limit on open files has lowered server.max_connections; `ulimit -n` or LimitNOFILE raises it"
+        );
     }
 }

@@ -14,9 +14,9 @@ use futures_util::FutureExt;
 use futures_util::future::LocalBoxFuture;
 use tokio_util::sync::CancellationToken;
 
-use super::connections::Caps;
+use super::connections::{Caps, Head};
 use super::front::Front;
-use crate::http::{Link, Listener, Site, Wire};
+use crate::http::{Link, Listener, Peer, Site, Wire};
 
 /// How long a connection that is closing waits for its client.
 pub(super) const LINGER: Duration = Duration::from_secs(1);
@@ -30,7 +30,8 @@ pub(super) struct Service {
     pub site: Arc<Site>,
     /// Keeps the date.
     pub config: ServiceConfig,
-    pub caps: Caps,
+    /// The admin listener has none.
+    pub caps: Option<Arc<Caps>>,
     pub stopping: CancellationToken,
     pub idle_timeout: Duration,
     pub request_timeout: Duration,
@@ -47,7 +48,7 @@ impl Service {
     pub async fn start(
         listener: Listener,
         site: &Arc<Site>,
-        caps: Caps,
+        caps: Option<Arc<Caps>>,
         stopping: CancellationToken,
     ) -> Result<Self, ()> {
         let front = Rc::new(Front::new(listener, site.clone()));
@@ -66,6 +67,10 @@ impl Service {
             request_timeout: site.settings.server.request_timeout.0,
             was_prompt: false.into(),
         })
+    }
+
+    pub fn head(&self, peer: &Peer) -> Head {
+        self.caps.as_ref().map(|caps| caps.head(peer)).unwrap_or_default()
     }
 
     pub fn answer(

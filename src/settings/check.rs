@@ -6,6 +6,7 @@ use turnstr_protocol::lists::Source;
 use turnstr_protocol::policy::{Group, Lookup, Policy};
 use turnstr_protocol::text::is_web_url;
 use turnstr_protocol::token::jwt::Algorithm;
+use turnstr_protocol::web::origin::Origin;
 
 use super::{Logo, Settings};
 
@@ -88,6 +89,14 @@ impl Settings {
             domain.len() <= 200 && domain.split('.').all(is_label),
             "identity.email_domain: expected a domain in lower case, such as users.example.com"
         );
+        let is_host = |host: &String| {
+            Origin::new("http", host.trim()).is_some_and(|it| it.host().len() == host.trim().len())
+        };
+        require!(
+            faults,
+            admin.hosts.iter().all(is_host),
+            "admin.hosts: expected host names such as gateway.internal, with no scheme or port"
+        );
         faults.extend(mail::check(&self.mail).err());
     }
 
@@ -99,7 +108,7 @@ impl Settings {
                 && hints.is_empty()
                 && self.relays.urls.is_empty()
         };
-        let stranded = policy.groups().map(|(group, _)| group).filter(is_stranded);
+        let stranded = policy.groups().iter().filter(is_stranded);
         stranded
             .map(|group| {
                 format!(
@@ -128,6 +137,7 @@ impl Settings {
         let lasts = |span: turnstr_protocol::units::span::Span| span.secs() > 0;
         each!(lasts, "it must be at least 1s":
             server.idle_timeout server.request_timeout store.max_staleness login.challenge_ttl login.approval_timeout
+            login.fresh_for tokens.orphan_grace
             login.wait nip98.window tokens.access_ttl tokens.session_ttl tokens.rotate_every relays.timeout profiles.ttl
             mail.link_ttl signer.approval_timeout compat.token_ttl proxy.connect_timeout proxy.response_timeout);
         require!(

@@ -30,7 +30,7 @@ pub struct Loaded {
 pub enum Purpose {
     /// The settings may be half of a cluster's, or name files that the command cannot open.
     Command,
-    /// It reads the certificates.
+    /// It reads the certificates, and refuses what would expose a secret.
     Reload,
     /// It opens the other files and keys that a gateway needs.
     Serve,
@@ -143,6 +143,9 @@ fn build_shaped(mut tree: Value, folder: &Path, purpose: Purpose) -> Result<Load
         settings.own_origins().map_err(|why| vec![why]).and_then(|own| settings.policy(own));
     later.extend(policy.as_ref().err().into_iter().flatten().cloned());
     later.extend(policy.iter().flat_map(|policy| settings.check_sources(policy)));
+    if purpose >= Purpose::Reload {
+        later.extend(settings.check_exposure(&settings.own_origins().unwrap_or_default()));
+    }
     if purpose >= Purpose::Serve {
         later.extend(settings.check_for_serving());
     }

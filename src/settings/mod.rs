@@ -2,6 +2,7 @@
 
 mod check;
 mod environment;
+mod exposure;
 mod file;
 mod load;
 mod logo;
@@ -65,8 +66,9 @@ section!(Server {
     workers: usize = 0,
     verifiers: usize = 0,
     max_connections: usize = 50_000,
-    max_connections_per_ip: usize = 0,
-    isolate_apps: bool = false,
+    max_connections_per_ip: Option<usize> = None,
+    isolate_apps: bool = true,
+    allow_http: bool = false,
     idle_timeout: Span = Span::of(2 * MINUTE),
     request_timeout: Span = Span::of(10),
     shutdown_delay: Span = Span::of(0),
@@ -75,6 +77,7 @@ section!(Server {
 
 section!(Admin {
     token: Option<Secret> = None,
+    hosts: Vec<String> = Vec::new(),
 });
 
 section!(Log { level: LogLevel = LogLevel::Info, format: LogFormat = LogFormat::Auto });
@@ -124,15 +127,18 @@ section!(Ui {
 
 impl Settings {
     /// The gateway's origins, its public URL first. Left to its default on loopback, it also answers
-    /// to `localhost`, since that is what people type.
+    /// to `localhost`, since that is what people type, unless an app there would get its cookie.
     pub fn own_origins(&self) -> Result<Vec<Origin>, String> {
         let (Server { public_url, other_urls, .. }, address) =
             (&self.server, reachable(self.server.listen));
         let public = public_url.clone().or_else(|| Origin::new("http", &address.to_string()));
         let alias = Origin::new("http", &format!("localhost:{}", address.port())).filter(|alias| {
-            public_url.is_none()
-                && address.ip().is_loopback()
-                && !self.apps.values().any(|app| app.origins.contains(alias))
+            let takes_it = |app: &AppSpec| {
+                let is_on_host = |origin: &Origin| origin.host() == alias.host();
+                app.origins.contains(alias)
+                    || (app.upstream.is_none() && app.origins.iter().any(is_on_host))
+            };
+            public_url.is_none() && address.ip().is_loopback() && !self.apps.values().any(takes_it)
         });
         let public = public.ok_or("server.public_url: set it, as server.listen gives no URL")?;
         Ok([public].into_iter().chain(other_urls.iter().cloned()).chain(alias).collect())
@@ -175,8 +181,10 @@ impl Settings {
     pub fn needing_restart(&self, new: &Self) -> Vec<&'static str> {
         let mut new = new.clone();
         (new.limits.per_ip, new.limits.per_pubkey) = (self.limits.per_ip, self.limits.per_pubkey);
+        new.limits.new_accounts = self.limits.new_accounts;
         new.login.registration = self.login.registration;
         new.server.isolate_apps = self.server.isolate_apps;
+        new.server.allow_http = self.server.allow_http;
         (new.tls.certificates, new.tls.hsts) = (self.tls.certificates.clone(), self.tls.hsts);
         macro_rules! changed {
             ($($section:ident)*) => { [$((self.$section != new.$section).then_some(stringify!($section))),*] };

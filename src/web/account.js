@@ -1,13 +1,15 @@
-// /account: the profile, the username, the recovery email, signing out and deleting the account.
-import { call } from "./api.js";
+// /account: the profile, the username, signing out and deleting the account. Each list has a module of its own.
 import { showApps } from "./apps.js";
 import { Turnstr } from "./client.js";
-import { byId, copyButton, el, icon, notify, showView } from "./dom.js";
+import { byId, copyButton, el, icon, showView } from "./dom.js";
+import { setUpEmail, showEmail } from "./email.js";
 import { showGrants } from "./grants.js";
-import { showKeys } from "./keys.js";
-import { act, cookieUser, loadSite, start, valueOf } from "./page.js";
+import { setUpKeys } from "./keys.js";
+import { BANNED } from "./messages.js";
+import { act, cookieUser, loadSite, showProblem, signOutBanned, start } from "./page.js";
 import { avatar } from "./person.js";
 import { showSessions } from "./sessions.js";
+import { actFor, callAsShown, signOutShown } from "./shown.js";
 import { setUpTokens } from "./tokens.js";
 
 /** @import {Profile, User} from "./api.js" */
@@ -16,17 +18,33 @@ start(async () => {
   const site = await loadSite();
   const client = new Turnstr({ storagePrefix: site.storage_prefix });
   const user = await cookieUser(client);
-  if (!user) return location.replace("/login");
+  if (!user) return site.banned ? showBan(client) : location.replace("/login");
 
+  actFor(user.account, async ({ pubkey, type }) => {
+    client.savedProfiles.activate(pubkey, type);
+    if (pubkey === user.pubkey) return;
+    const now = await cookieUser(client);
+    if (now?.account === user.account) showProfile(Object.assign(user, now), now.profile);
+    await Promise.all([showKeys(), showApps()]);
+  });
   showProfile(user, user.profile);
-  const admitting = showApps();
-  const showTokens = setUpTokens(admitting, user.username);
-  const showCredentials = async () => void (await Promise.all([showSessions(), showTokens(), showGrants()]));
-  await Promise.all([showKeys(client, admitting, showCredentials), showCredentials(), site.mail && setUpEmail()]);
+  const showTokens = setUpTokens(showApps(), user.username);
+  const showCredentials = () => Promise.all([showSessions(), showTokens(), showGrants()]);
+  const showKeys = setUpKeys(client, () => Promise.all([showCredentials(), site.mail && showEmail()]));
+  await Promise.all([showKeys(), showCredentials(), site.mail && setUpEmail()]);
   setUpLeaving(client, user);
   showView("account");
   await followProfile(client, user);
 });
+
+/** @param {Turnstr} client */
+function showBan(client) {
+  const region = el("div", { role: "alert" });
+  const other = act(el("button", { type: "button", class: "primary" }, "Sign out and use another key"), region, () =>
+    signOutBanned(client).then(() => location.replace("/login")),
+  );
+  showProblem("This key is banned", `${BANNED} Ask whoever runs the site.`, region, other);
+}
 
 /**
  * @param {User} user
@@ -62,47 +80,25 @@ async function followProfile(client, user) {
   }
 }
 
-async function setUpEmail() {
-  const region = byId("email-alert");
-  async function refresh() {
-    const { email, pending } = await call("GET", "/v1/me/email");
-    byId("email-advice").hidden = Boolean(email);
-    byId("email-row").hidden = !email;
-    byId("email-confirmed").textContent = email;
-    byId("email-label").textContent = email ? "Change the address" : "Email address";
-    notify(
-      byId("email-pending"),
-      pending && `A link was sent to ${pending}. The address counts once you open it.`,
-      "warning",
-    );
-  }
-  /** @param {string | null} email */
-  async function change(email) {
-    await call("PATCH", "/v1/me", { body: { email } });
-    /** @type {HTMLFormElement} */ (byId("email-form")).reset();
-    await refresh();
-  }
-  act(byId("email-form"), region, () => change(valueOf("email")));
-  act(byId("email-remove"), region, () => change(null).then(() => byId("email").focus()));
-  await refresh();
-  byId("email-section").hidden = false;
-}
-
 /**
  * @param {Turnstr} client
  * @param {User} user
  */
 function setUpLeaving(client, user) {
   /** @param {boolean} all */
-  const signOut = (all) => client.logout({ all }).then(() => location.replace("/login"));
+  const signOut = (all) => signOutShown(client, all).then(() => location.replace("/login"));
   act(byId("sign-out"), byId("profile-alert"), () => signOut(false));
   act(byId("sign-out-all"), byId("sessions-alert"), () => signOut(true));
 
   const dialog = /** @type {HTMLDialogElement} */ (byId("delete-dialog"));
-  byId("delete").addEventListener("click", () => dialog.showModal());
+  byId("delete").addEventListener("click", () => {
+    byId("sure-username").textContent = user.username;
+    byId("sure-npub").textContent = user.npub;
+    dialog.showModal();
+  });
   byId("delete-cancel").addEventListener("click", () => dialog.close());
   act(byId("delete-confirm"), byId("delete-alert"), async () => {
-    await call("DELETE", "/v1/me");
+    await callAsShown("DELETE", "/v1/me");
     client.savedProfiles.forget(user.pubkey);
     client.profileCache.forget(user.pubkey);
     dialog.close();

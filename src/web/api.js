@@ -2,11 +2,11 @@
 
 /**
  * @typedef {{pubkey: string, name: string | null, about: string | null, picture: string | null, nip05: string | null}} Profile
- * @typedef {{pubkey: string, npub: string, account: string, username: string, groups: string[], app: string | null, profile: Profile | null}} User
- * @typedef {Omit<User, "username" | "groups" | "app"> & {new_account: boolean, access_token: string, expires_in: number, refresh_token: string}} Grant
+ * @typedef {{pubkey: string, npub: string, account: string, username: string, groups: string[], app: string | null, siteless?: true, profile: Profile | null}} User
+ * @typedef {Omit<User, "username" | "groups" | "app" | "siteless"> & {new_account: boolean, access_token: string, expires_in: number, refresh_token: string}} Grant
  * @typedef {{kind: number, created_at: number, tags: string[][], content: string, pubkey?: string}} Template
  * @typedef {Template & {id: string, pubkey: string, sig: string}} SignedEvent
- * @typedef {{body?: object, token?: string, signal?: AbortSignal, keepalive?: boolean}} CallOptions
+ * @typedef {{body?: object, token?: string, account?: string, signal?: AbortSignal, keepalive?: boolean}} CallOptions
  */
 
 export class TurnstrError extends Error {
@@ -35,10 +35,11 @@ export class TurnstrError extends Error {
  * @param {CallOptions} [options]
  * @returns {Promise<any>}
  */
-export async function call(method, url, { body, token, signal, keepalive } = {}) {
+export async function call(method, url, { body, token, account, signal, keepalive } = {}) {
   const headers = new Headers();
   if (body) headers.set("Content-Type", "application/json");
   if (token) headers.set("Authorization", `Bearer ${token}`);
+  if (account) headers.set("X-Turnstr-Account", account);
   const response = await fetch(url, {
     method,
     headers,

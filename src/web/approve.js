@@ -1,11 +1,13 @@
 // /nip46/approve/{id}: an owner of a hosted key decides on a request that goes beyond a client's permissions.
-import { call, hasStatus } from "./api.js";
+import { hasStatus } from "./api.js";
 import { Turnstr } from "./client.js";
 import { armButtons } from "./decision.js";
 import { byId, el, formatTime, notice, outsideButton, showView } from "./dom.js";
 import { toNpub } from "./npub.js";
-import { act, loadSite, showProblem, start } from "./page.js";
+import { act, cookieUser, loadSite, showProblem, start } from "./page.js";
+import { person } from "./person.js";
 import { describe, visible } from "./request.js";
+import { actFor, callAsShown, signOutShown } from "./shown.js";
 import { webUrl } from "./signers.js";
 
 /** @import {Approval} from "./request.js" */
@@ -17,11 +19,16 @@ const showGone = () =>
 
 start(async () => {
   const site = await loadSite();
+  const client = new Turnstr({ storagePrefix: site.storage_prefix });
+  const user = await cookieUser(client);
+  if (!user) return signIn();
+  actFor(user.account);
+  byId("user").replaceChildren(person(user.pubkey, user.profile, "Signed in"));
   try {
-    showRequest(await call("GET", endpoint));
+    showRequest(await callAsShown("GET", endpoint));
   } catch (error) {
     if (hasStatus(error, 401)) signIn();
-    else if (hasStatus(error, 403)) showNotOwner(new Turnstr({ storagePrefix: site.storage_prefix }));
+    else if (hasStatus(error, 403)) showNotOwner(client);
     else if (hasStatus(error, 404)) showGone();
     else throw error;
   }
@@ -31,7 +38,7 @@ start(async () => {
 function showNotOwner(client) {
   const region = el("div", { role: "alert" });
   const other = act(el("button", { type: "button", class: "primary" }, "Sign out and use another key"), region, () =>
-    client.logout().then(signIn),
+    signOutShown(client).then(signIn),
   );
   showProblem(
     "Only an owner can answer this",
@@ -69,7 +76,7 @@ function showRequest(approval) {
 /** @param {string} decision */
 async function decide(decision) {
   try {
-    await call("POST", endpoint, { body: { decision } });
+    await callAsShown("POST", endpoint, { body: { decision } });
   } catch (error) {
     if (hasStatus(error, 404)) return showGone();
     throw error;

@@ -1,6 +1,6 @@
 // The apps that admit the user: links to them, and warnings about those that a change of key would lose.
-import { call } from "./api.js";
 import { byId, el, icon } from "./dom.js";
+import { callAsShown } from "./shown.js";
 
 /** @typedef {{name: string, title: string, url: string | null, app_tokens: boolean, by_key: boolean}} App */
 
@@ -18,7 +18,7 @@ export function appLabel(title, detail) {
 }
 
 /** @returns {Promise<App[]>} */
-export const fetchApps = async () => (await call("GET", "/v1/me/apps")).apps;
+export const fetchApps = async () => (await callAsShown("GET", "/v1/me/apps")).apps;
 
 /** Shows the apps that have an address, and gives them all. */
 export async function showApps() {
@@ -35,13 +35,13 @@ export async function showApps() {
 export const titleItems = (titles) => titles.map((title) => el("li", {}, el("bdi", {}, title)));
 
 /**
- * Fills `region` with a warning that lists apps, or empties it if there are none.
+ * Fills `region` with a warning that lists apps or tokens, or empties it if there are none.
  * @param {HTMLElement} region
  * @param {string[]} titles
  * @param {string} before
  * @param {string} after
  */
-export function warnOfApps(region, titles, before, after) {
+export function warnOfLosses(region, titles, before, after) {
   const text = el("div", {}, el("p", {}, before), el("ul", {}, ...titleItems(titles)), el("p", {}, after));
   const warning = el("div", { class: "notice warning", role: "note" }, icon("alert"), text);
   region.replaceChildren(...(titles.length > 0 ? [warning] : []));

@@ -2,22 +2,26 @@
 import { TurnstrError } from "./api.js";
 import { button, copyButton, el, icon, notice, notify, outsideButton, outsideLink } from "./dom.js";
 import { explain } from "./messages.js";
-import { askRemoteSigner, extensionKey, looksSecret, signWithExtension } from "./signers.js";
+import { askRemoteSigner, expectKey, extensionKey, looksSecret, signWithExtension } from "./signers.js";
 
 /**
  * @import {SignedEvent, Template} from "./api.js"
  * @import {Progress, RemoteOptions} from "./signers.js"
- * @typedef {{type: "nip07", pubkey?: string} | {type: "nip46", bunker?: string}} Way
+ * @typedef {{type: "nip07" | "nip46", pubkey?: string, bunker?: string}} Way
  * @typedef {Way & RemoteOptions} Attempt
  */
 
+/** A page can have several, and their ids must differ. */
+let made = 0;
+
 export class Chooser {
   #run;
-  #alert = el("div", { role: "alert", id: "chooser-alert" });
+  #id = `chooser-${++made}`;
+  #alert = el("div", { role: "alert", id: `${this.#id}-alert` });
   #field = el("input", {
-    id: "signer-address",
+    id: `${this.#id}-address`,
     placeholder: "bunker://… or name@example.com",
-    "aria-describedby": "chooser-alert",
+    "aria-describedby": this.#alert.id,
     required: "",
     inputmode: "email",
     autocomplete: "off",
@@ -35,9 +39,13 @@ export class Chooser {
 
   /**
    * @param {HTMLElement} root
-   * @param {{verb: string, run: (attempt: Attempt) => Promise<unknown>, lead?: Node}} options `lead` goes above the buttons.
+   * @param {object} options
+   * @param {string} options.verb
+   * @param {(attempt: Attempt) => Promise<unknown>} options.run
+   * @param {Node} [options.lead] Goes above the buttons.
+   * @param {boolean} [options.forNewcomers] Whether to say where a key can be had.
    */
-  constructor(root, { verb, run, lead }) {
+  constructor(root, { verb, run, lead, forNewcomers = true }) {
     this.#run = run;
     const ways = [
       button({}, () => this.begin({ type: "nip07" }), icon("extension"), `${verb} with extension`),
@@ -52,7 +60,12 @@ export class Chooser {
       this.#status,
       button({ class: "quiet" }, () => this.reset(), "Cancel"),
     );
-    root.replaceChildren(this.#alert, this.#menu, this.#progress, this.#help);
+    root.replaceChildren(this.#alert, this.#menu, this.#progress, forNewcomers ? this.#help : "");
+  }
+
+  /** Whether an attempt is under way, or has succeeded. */
+  get isBusy() {
+    return this.#menu.hidden;
   }
 
   #form() {
@@ -211,5 +224,7 @@ export async function signChallenge(attempt, fetchChallenge) {
     return (await askRemoteSigner(new URL("/", location.href), { event }, attempt)).event;
   }
   const pubkey = await extensionKey(attempt);
-  return signWithExtension({ ...(await fetchChallenge()).event, pubkey }, attempt.signal);
+  const event = await signWithExtension({ ...(await fetchChallenge()).event, pubkey }, attempt.signal);
+  expectKey(attempt.pubkey, event.pubkey, "extension");
+  return event;
 }

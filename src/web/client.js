@@ -3,8 +3,9 @@
 import { TurnstrError, call, hasStatus } from "../assets/api.js";
 import { toHex } from "../assets/npub.js";
 import { ProfileCache, SavedProfiles } from "../assets/profiles.js";
-import { askRemoteSigner, extensionKey, signWithExtension } from "../assets/signers.js";
+import { askRemoteSigner, expectKey, extensionKey, signWithExtension } from "../assets/signers.js";
 import { Slot } from "../assets/storage.js";
+import { announceSignIn, withCookieLock } from "../assets/tabs.js";
 
 export { TurnstrError };
 
@@ -51,7 +52,12 @@ export class Turnstr extends EventTarget {
     const pubkey = await extensionKey({ pubkey: wanted, signal });
     const challenge = await this.#call("POST", "v1/challenge", { body: { pubkey, app: this.#app }, signal });
     const event = await signWithExtension(challenge.event, signal);
-    return this.adopt(await this.#call("POST", "v1/login", { body: { event } }), "nip07");
+    expectKey(wanted, event.pubkey, "extension");
+    const grant = await withCookieLock(() => {
+      signal?.throwIfAborted();
+      return this.#call("POST", "v1/login", { body: { event } });
+    });
+    return this.adopt(grant, "nip07");
   }
 
   /**
@@ -71,6 +77,7 @@ export class Turnstr extends EventTarget {
     this.#keep(grant);
     this.savedProfiles.activate(grant.pubkey, authType);
     if (grant.profile) this.#remember(grant.profile);
+    announceSignIn();
     this.dispatchEvent(new Event("change"));
     return grant;
   }
@@ -90,10 +97,15 @@ export class Turnstr extends EventTarget {
     return answer;
   }
 
-  /** @param {{all?: boolean}} [options] With `all`, every session of the account ends. */
-  async logout({ all = false } = {}) {
+  /**
+   * @param {object} [options]
+   * @param {boolean} [options.all] Ends every session of the account. An app's may not ask that.
+   * @param {string} [options.account] Fails with CONFLICT, and ends nothing, if the session is another account's.
+   */
+  async logout({ all = false, account } = {}) {
     try {
-      await this.#call("POST", "v1/logout", { body: { all }, token: (await this.accessToken()) ?? undefined });
+      const token = (await this.accessToken()) ?? undefined;
+      await withCookieLock(() => this.#call("POST", "v1/logout", { body: { all }, token, account }));
     } catch (error) {
       // 401: this session is over already, but it could not end the others.
       if (all || !hasStatus(error, 401)) throw error;
@@ -102,19 +114,17 @@ export class Turnstr extends EventTarget {
   }
 
   /**
-   * A key's public profile, or null when it has no account.
+   * The profile of the key that is signed in, or one that this browser remembers. Any other's fields are null.
    * @param {string} key hex or npub
-   * @returns {Promise<Profile | null>}
+   * @returns {Promise<Profile>}
    */
   async profile(key) {
     const pubkey = toHex(key);
     if (!pubkey) throw new TurnstrError("MALFORMED", "That is not a public key.");
-    try {
-      return this.profileCache.get(pubkey) ?? this.#remember(await this.#call("GET", `v1/profiles/${pubkey}`));
-    } catch (error) {
-      if (hasStatus(error, 404)) return null;
-      throw error;
-    }
+    const cached = this.profileCache.get(pubkey);
+    if (cached) return cached;
+    const token = (await this.accessToken()) ?? undefined;
+    return this.#remember(await this.#call("GET", `v1/profiles/${pubkey}`, { token }));
   }
 
   /**

@@ -3,13 +3,15 @@ import { Turnstr } from "./client.js";
 import { armButtons, leadOn } from "./decision.js";
 import { byId, notify } from "./dom.js";
 import { act, loadSite } from "./page.js";
+import { accountOf } from "./sign-out.js";
 import { webUrl } from "./signers.js";
 
 const site = loadSite().catch(() => null); // Answering must work without the title.
 
 for (const id of ["allow", "deny"]) leadOn(byId(id), sayIfStaying);
 act(byId("switch"), byId("alert"), async () => {
-  await new Turnstr({ storagePrefix: (await site)?.storage_prefix }).logout();
+  const client = new Turnstr({ storagePrefix: (await site)?.storage_prefix });
+  await client.logout({ account: await accountOf(byId("npub").textContent) });
   location.reload();
 });
 armButtons();

@@ -1,8 +1,9 @@
 // The account page's list of the apps that the user has signed in to by OpenID Connect.
-import { call, hasStatus } from "./api.js";
+import { hasStatus } from "./api.js";
 import { appLabel } from "./apps.js";
 import { byId, el, formatTime, notify } from "./dom.js";
 import { act } from "./page.js";
+import { callAsShown } from "./shown.js";
 
 /** @typedef {{app: string, title: string, url: string | null, signed_in_at: number | null}} ClientGrant */
 
@@ -13,7 +14,7 @@ function row({ app, title, signed_in_at }) {
   const end = el("button", { type: "button", class: "small", "aria-label": `Disconnect ${title}` }, "Disconnect");
   const item = el("li", {}, el("span", { class: "person" }, ...appLabel(title, detail)), end);
   act(end, region, async () => {
-    await call("DELETE", `/v1/me/grants/${encodeURIComponent(app)}`).catch((error) => {
+    await callAsShown("DELETE", `/v1/me/grants/${encodeURIComponent(app)}`).catch((error) => {
       if (!hasStatus(error, 404)) throw error;
     });
     item.remove();
@@ -25,7 +26,7 @@ function row({ app, title, signed_in_at }) {
 
 export async function showGrants() {
   /** @type {{grants: ClientGrant[]}} */
-  const { grants } = await call("GET", "/v1/me/grants");
+  const { grants } = await callAsShown("GET", "/v1/me/grants");
   byId("grants").replaceChildren(...grants.map(row));
   byId("grants-section").hidden = grants.length === 0;
 }

@@ -8,7 +8,9 @@ import { explain } from "./messages.js";
 import { offerRecovery } from "./offer.js";
 import { act, cookieUser, loadSite, requireCookie, showProblem, start } from "./page.js";
 import { person } from "./person.js";
+import { actFor, callAsShown, signOutShown } from "./shown.js";
 import { switcher } from "./switcher.js";
+import { withCookieLock } from "./tabs.js";
 
 /**
  * @import {Grant, User} from "./api.js"
@@ -22,7 +24,7 @@ const token = location.hash.slice(1);
 
 start(async () => {
   const site = await loadSite();
-  if (!token) return showDeadEnd("This link is incomplete", "Copy all of it, with the part after the # sign.");
+  if (!token) return showIncomplete();
   const client = new Turnstr({ storagePrefix: site.storage_prefix });
   /** @type {[Invitation | null, User | null]} */
   const [invitation, user] = await Promise.all([send("show"), cookieUser(client)]);
@@ -34,16 +36,22 @@ start(async () => {
 });
 
 /**
- * Calls a route of invitations. If this one is over, the page says so, and the result is null.
+ * Calls a route of invitations. If this one cannot be used, the page says so, and the result is null.
  * @param {"show" | "accept" | "login"} route
  * @param {object} [more]
  */
 async function send(route, more) {
   try {
-    return await call("POST", `/v1/invites/${route}`, { body: { token, ...more } });
+    return await (route === "accept" ? callAsShown : call)("POST", `/v1/invites/${route}`, {
+      body: { token, ...more },
+    });
   } catch (error) {
-    if (!hasStatus(error, 404)) throw error;
-    showDeadEnd("This invitation is over", `${explain(error)} If you have accepted it already, just sign in.`);
+    if (hasStatus(error, 404))
+      showDeadEnd("This invitation is over", `${explain(error)} If you have accepted it already, just sign in.`);
+    else if (route === "show" && hasStatus(error, 400)) showIncomplete();
+    // Another tab has signed out, so the page must offer to sign in.
+    else if (route === "accept" && hasStatus(error, 401)) location.reload();
+    else throw error;
     return null;
   }
 }
@@ -54,6 +62,9 @@ async function send(route, more) {
  */
 const showDeadEnd = (heading, text) =>
   showProblem(heading, text, el("a", { class: "button", href: "/login" }, "Sign in"));
+
+const showIncomplete = () =>
+  showDeadEnd("This link is incomplete", "Copy all of it, with the whole part after the # sign.");
 
 /** @param {Invitation} invitation */
 function describe({ group, apps, expires_at }) {
@@ -69,15 +80,14 @@ function describe({ group, apps, expires_at }) {
  * @param {Invitation} invitation
  */
 function offerAccepting(client, user, { group }) {
+  actFor(user.account);
   byId("user").replaceChildren(person(user.pubkey, user.profile, "Signed in"));
   if (user.groups.includes(group))
     byId("member").append(notice("You are in this group already. Accepting may use up the link.", "warning"));
   act(byId("accept"), byId("alert"), async () => {
-    // Another tab may have signed out or changed keys, and the link must not go to an account that is not on show.
-    if ((await cookieUser(client))?.account !== user.account) return location.reload();
     if (await send("accept")) await showJoined();
   });
-  act(byId("switch"), byId("alert"), () => client.logout().then(() => location.reload()));
+  act(byId("switch"), byId("alert"), () => signOutShown(client).then(() => location.reload()));
   byId("signed-in").hidden = false;
 }
 
@@ -91,9 +101,10 @@ function offerSignIn(site, client) {
   async function run(attempt) {
     const event = await signChallenge(attempt, () => call("POST", "/v1/challenge", { body: {} }));
     /** @type {Grant | null} */
-    const grant = await send("login", { event });
+    const grant = await withCookieLock(() => send("login", { event }));
     if (!grant) return;
     client.adopt(grant, attempt.type);
+    actFor(grant.account);
     await requireCookie(client);
     if (!grant.new_account || !site.mail) return showJoined();
     forgetLink();

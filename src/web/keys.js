@@ -1,27 +1,29 @@
 // The account page's linked keys.
-import { TurnstrError, call } from "./api.js";
-import { warnOfApps } from "./apps.js";
+import { TurnstrError } from "./api.js";
+import { fetchApps, warnOfLosses } from "./apps.js";
 import { Chooser, signChallenge } from "./chooser.js";
 import { byId, el, formatDate, notify } from "./dom.js";
 import { act } from "./page.js";
 import { person, shortNpub } from "./person.js";
+import { callAsShown } from "./shown.js";
 
 /**
- * @import {App} from "./apps.js"
  * @import {Attempt} from "./chooser.js"
  * @import {Turnstr} from "./client.js"
- * @typedef {{pubkey: string, linked_at: number, current: boolean, apps_lost: string[]}} Key
+ * @typedef {{pubkey: string, linked_at: number, current: boolean, apps_lost: string[], tokens: string[]}} Key
  */
 
 /** @returns {Promise<Key[]>} */
-const fetchKeys = async () => (await call("GET", "/v1/me/keys")).keys;
+const fetchKeys = async () => (await callAsShown("GET", "/v1/me/keys")).keys;
+
+const fetchChallenge = () => callAsShown("POST", "/v1/me/keys/challenge", { body: {} });
 
 /**
+ * Gives the function that loads and shows the list.
  * @param {Turnstr} client
- * @param {Promise<App[]>} admitting The apps that admit the key in use.
- * @param {() => Promise<void>} onUnlink A key's sessions and tokens end with it.
+ * @param {() => Promise<unknown>} onUnlink A key's sessions and tokens end with it, and so does a mailed link.
  */
-export async function showKeys(client, admitting, onUnlink) {
+export function setUpKeys(client, onUnlink) {
   const region = byId("keys-alert");
   const dialog = /** @type {HTMLDialogElement} */ (byId("link-dialog"));
   /** @type {Key[]} */
@@ -46,7 +48,7 @@ export async function showKeys(client, admitting, onUnlink) {
       owner,
       act(unlink, region, async () => {
         if (!(await mayUnlink(client, pubkey))) return;
-        await call("DELETE", `/v1/me/keys/${pubkey}`);
+        await callAsShown("DELETE", `/v1/me/keys/${pubkey}`, { leaving: pubkey });
         await Promise.all([refresh(), onUnlink()]);
         byId("keys-heading").focus();
         notify(region, "That key no longer opens this account.", "success");
@@ -61,48 +63,58 @@ export async function showKeys(client, admitting, onUnlink) {
 
   /** @param {Attempt} attempt */
   async function run(attempt) {
-    const event = await signChallenge(attempt, () => call("POST", "/v1/me/keys/challenge", { body: {} }));
+    const event = await signChallenge(attempt, fetchChallenge);
     if (keys.some((key) => key.pubkey === event.pubkey))
       throw new TurnstrError(
         "LINKED",
         "That key is linked already. Switch your signer to the new key, then try again.",
       );
-    await call("POST", "/v1/me/keys", { body: { event } });
+    await callAsShown("POST", "/v1/me/keys", { body: { event } });
     await refresh();
     dialog.close();
     notify(region, "The key is linked.", "success");
   }
 
   const chooser = new Chooser(byId("chooser"), { verb: "Link", run });
-  byId("link").addEventListener("click", () => dialog.showModal());
+  act(byId("link"), region, async () => {
+    // If that takes a new proof, it is asked for now, before the user switches their signer to the new key.
+    await fetchChallenge();
+    warnOfLosses(
+      byId("link-warning"),
+      (await fetchApps()).filter((app) => app.by_key).map((app) => app.title),
+      "These apps admit the key that you are using, not your account:",
+      "A new key will not open them until whoever runs them adds it.",
+    );
+    dialog.showModal();
+  });
   byId("link-close").addEventListener("click", () => dialog.close());
   dialog.addEventListener("close", () => chooser.reset());
-  const [apps] = await Promise.all([admitting, refresh()]);
-  warnOfApps(
-    byId("link-warning"),
-    apps.filter((app) => app.by_key).map((app) => app.title),
-    "These apps admit the key that you are using, not your account:",
-    "A new key will not open them until whoever runs them adds it.",
-  );
+  return refresh;
 }
 
 /**
- * Asks first if some app admits this key and none of the others. That is looked up now, since lists change.
+ * Asks first if app tokens end with this key, or some app admits no other. That is looked up now, since both change.
  * @param {Turnstr} client
  * @param {string} pubkey
  */
 async function mayUnlink(client, pubkey) {
-  const lost = (await fetchKeys()).find((key) => key.pubkey === pubkey)?.apps_lost ?? [];
-  if (lost.length === 0) return true;
+  const { apps_lost: lost = [], tokens = [] } = (await fetchKeys()).find((key) => key.pubkey === pubkey) ?? {};
+  if (lost.length + tokens.length === 0) return true;
   const dialog = /** @type {HTMLDialogElement} */ (byId("unlink-dialog"));
   // One answer must not count for a second key, whose button was pressed meanwhile.
   if (dialog.open) return false;
   byId("unlink-key").replaceChildren(person(pubkey, client.profileCache.get(pubkey)));
-  warnOfApps(
+  warnOfLosses(
     byId("unlink-warning"),
     lost,
     "Of your keys, only this one opens these apps:",
     "Your account loses them until whoever runs them adds another of your keys.",
+  );
+  warnOfLosses(
+    byId("unlink-tokens"),
+    tokens,
+    "These app tokens were made with this key, and end with it:",
+    "The programs that use them will need new ones.",
   );
   dialog.returnValue = "";
   dialog.showModal();

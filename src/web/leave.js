@@ -1,8 +1,10 @@
-// /oauth/logout: asks before a client signs its user out, or says that it is done.
+// Asks before an OpenID Connect client signs its user out, or says that a client or an app's form has done so.
 import { armButtons, leadOn } from "./decision.js";
 import { loadSite } from "./page.js";
 
-loadSite().catch(() => {}); // Signing out must work without the title.
+// On an app's host, only /.turnstr/ reaches the gateway.
+const isOnAppHost = location.pathname.startsWith("/.turnstr/");
+loadSite(isOnAppHost ? "/.turnstr/site" : "/v1/site").catch(() => {}); // Signing out must work without the title.
 
 const confirm = document.getElementById("confirm");
 if (confirm) leadOn(confirm);

@@ -1,14 +1,17 @@
 // /login: prove a key, then go on to the app that asked, or to the account page.
 import { TurnstrError, call, hasStatus } from "./api.js";
+import { isBan, refusedNewcomer } from "./causes.js";
 import { Chooser } from "./chooser.js";
 import { Turnstr } from "./client.js";
 import { byId, copyButton, el, notify, showView, withLinks } from "./dom.js";
-import { explain, reword } from "./messages.js";
+import { isLooping } from "./loop.js";
+import { BANNED, explain, reword } from "./messages.js";
 import { offerRecovery } from "./offer.js";
-import { act, cookieUser, loadSite, requireCookie, showProblem, start } from "./page.js";
+import { act, cookieUser, loadSite, requireCookie, showProblem, signOutBanned, start } from "./page.js";
 import { person } from "./person.js";
-import { Slot } from "./storage.js";
+import { actFor, signOutShown } from "./shown.js";
 import { switcher } from "./switcher.js";
+import { onSignIn, onVisible, withCookieLock } from "./tabs.js";
 
 /**
  * @import {User} from "./api.js"
@@ -28,9 +31,12 @@ start(async () => {
   const client = new Turnstr({ storagePrefix: site.storage_prefix });
   const user = await cookieUser(client);
   const failure = query.get("error");
+  if (!user && site.banned && failure === "FORBIDDEN") return showBan(site, client);
   if (!user || again) return offerSignIn(site, client, failure);
-  if (failure) return showRefusal(site, client, user, failure);
-  if (isLooping(site)) return showRefusal(site, client, user, "COOKIES_BLOCKED");
+  // The address keeps its error over a reload, though access may have been granted since.
+  if (failure && !(failure === "FORBIDDEN" && site.app?.admitted)) return showRefusal(site, client, user, failure);
+  if (site.continue_url && isLooping(site.storage_prefix, site.continue_url))
+    return showRefusal(site, client, user, failure ?? "COOKIES_BLOCKED");
   proceed(site);
 });
 
@@ -59,19 +65,6 @@ function proceed({ continue_url }) {
 const appName = (site) => site.app?.title ?? site.title;
 
 /**
- * Whether this tab keeps being sent back for the same address, as when a proxy drops the app's cookie.
- * @param {Site} site
- */
-function isLooping(site) {
-  if (!site.continue_url) return false;
-  const slot = new Slot(`${site.storage_prefix}:redirects`, "sessionStorage");
-  const last = slot.read();
-  const count = last?.url === site.continue_url && Date.now() - last.at < 15_000 ? last.count + 1 : 1;
-  slot.write({ url: site.continue_url, at: Date.now(), count: count % 4 });
-  return count === 4;
-}
-
-/**
  * The code comes from the address bar, so it only picks among our own sentences.
  * @param {string} code
  */
@@ -93,8 +86,10 @@ function offerSignIn(site, client, failure) {
 
   /** @param {Attempt} attempt */
   async function run(attempt) {
+    byId("newcomer").hidden = true;
     const login = attempt.type === "nip07" ? client.loginWithExtension(attempt) : client.loginWithSigner(attempt);
-    const { new_account } = await login.catch(reword({ FORBIDDEN: whyForbidden(site) }));
+    const { account, new_account } = await login.catch((error) => refuseKey(site, error));
+    actFor(account);
     await requireCookie(client);
     if (new_account && site.mail && !(await isKeptOut(site))) offerRecovery(() => proceed(site));
     else proceed(site);
@@ -103,8 +98,51 @@ function offerSignIn(site, client, failure) {
   const lead = switcher(client, (way) => chooser.begin(way));
   const chooser = new Chooser(byId("chooser"), { verb: "Sign in", run, lead });
   showView("choose");
-  if (failure) chooser.fail(handOverError(failure));
+  if (site.banned) chooser.fail(new TurnstrError("BANNED", `${BANNED} ${whomToAsk(site)}`));
+  else if (failure) chooser.fail(handOverError(failure));
+  followOtherTabs(site, client, chooser);
 }
+
+/**
+ * Goes on once another tab has signed in.
+ * @param {Site} site
+ * @param {Turnstr} client
+ * @param {Chooser} chooser
+ */
+function followOtherTabs(site, client, chooser) {
+  const look = () =>
+    // Leaving in the middle of this tab's own login would lose its cookie.
+    withCookieLock(async () => {
+      const user = await cookieUser(client).catch(() => null);
+      if (!user || client.pubkey) return;
+      chooser.reset();
+      proceed(site);
+    });
+  onSignIn(look);
+  // A tab that was asleep may have missed the message. But one that is busy is back from its own signer, and
+  // with `again` the cookie was there all along.
+  if (!again) onVisible(() => chooser.isBusy || look());
+}
+
+/**
+ * Throws a login's error again, in words that say what to do.
+ * @param {Site} site
+ * @param {unknown} error
+ * @returns {never}
+ */
+function refuseKey(site, error) {
+  if (isBan(error)) throw new TurnstrError("BANNED", `This key is banned from this service. ${whomToAsk(site)}`);
+  const npub = refusedNewcomer(error);
+  if (!npub) return reword({ FORBIDDEN: whyForbidden(site) })(error);
+  byId("newcomer-npub").textContent = npub;
+  byId("newcomer-copy").replaceChildren(copyButton("Copy", npub, byId("newcomer-npub")));
+  byId("newcomer").hidden = false;
+  const remedy = `To ask for access, send your public key to whoever runs the site. ${site.app?.contact ?? ""}`;
+  throw new TurnstrError("CLOSED", `This key is not allowed into ${appName(site)} yet. ${remedy.trim()}`);
+}
+
+/** @param {Site} site */
+const whomToAsk = (site) => site.app?.contact ?? "Ask whoever runs the site.";
 
 /**
  * Whether the app will refuse the key that has just signed in. Only the hand-over decides, so a failure means no.
@@ -135,24 +173,41 @@ function whyForbidden(site) {
  */
 function showRefusal(site, client, user, code) {
   const forbidden = code === "FORBIDDEN";
-  byId("refused-heading").textContent = forbidden ? `No access to ${appName(site)}` : `Could not open ${appName(site)}`;
+  actFor(user.account);
   byId("refused-user").replaceChildren(person(user.pubkey, user.profile, "Signed in"));
   byId("npub").textContent = user.npub;
   byId("copy").replaceChildren(copyButton("Copy", user.npub, byId("npub")));
+  const why = forbidden
+    ? "This key is not allowed into this app. Ask whoever runs it for access, or use another key."
+    : explain(handOverError(code));
+  showWaysOn(site, { forbidden, why, signOut: () => signOutShown(client) });
+}
+
+/**
+ * The gateway does not say who a banned cookie stands for.
+ * @param {Site} site
+ * @param {Turnstr} client
+ */
+function showBan(site, client) {
+  byId("refused-key").hidden = true;
+  showWaysOn(site, { forbidden: true, why: BANNED, signOut: () => signOutBanned(client) });
+}
+
+/**
+ * @param {Site} site
+ * @param {{forbidden: boolean, why: string, signOut: () => Promise<void>}} refusal
+ */
+function showWaysOn(site, { forbidden, why, signOut }) {
+  byId("refused-heading").textContent = forbidden ? `No access to ${appName(site)}` : `Could not open ${appName(site)}`;
   byId("contact").replaceChildren(...withLinks(site.app?.contact ?? ""));
   byId("contact-row").hidden = !site.app?.contact;
   byId("retry").addEventListener("click", () => proceed(site));
   byId(forbidden ? "switch" : "retry").classList.add("primary");
   act(byId("switch"), byId("refused-alert"), async () => {
-    await client.logout();
+    await signOut();
     history.replaceState(null, "", `/login${here}${location.hash}`);
     location.reload();
   });
   showView("refused");
-  notify(
-    byId("refused-alert"),
-    forbidden
-      ? "This key is not allowed into this app. Ask whoever runs it for access, or use another key."
-      : explain(handOverError(code)),
-  );
+  notify(byId("refused-alert"), why);
 }

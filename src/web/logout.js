@@ -1,18 +1,24 @@
 // /.turnstr/logout, on an app's host. It takes a click, so that a link or an image cannot sign anyone out.
-import { call, hasStatus } from "./api.js";
+import { hasStatus } from "./api.js";
+import { isBan } from "./causes.js";
 import { byId, el, showView } from "./dom.js";
 import { act, loadSite, showProblem, start } from "./page.js";
+import { signOutHere, userHere } from "./sign-out.js";
 
 /** @import {Site} from "./page.js" */
 
 start(async () => {
-  const site = await loadSite("/.turnstr/site").catch(() => null); // Signing out must work without the title.
+  // Signing out must work without the title.
+  const [site, user] = await Promise.all([loadSite("/.turnstr/site").catch(() => null), userHere()]);
+  byId("npub").textContent = user?.npub ?? "";
+  byId("user").hidden = !user;
   act(byId("sign-out"), byId("alert"), async () => {
     try {
-      await call("POST", "/.turnstr/logout", { body: {} });
+      await signOutHere(user?.account);
     } catch (error) {
       if (hasStatus(error, 401)) return showNothingEnded(site);
-      throw error;
+      // A banned key is refused, but its session has ended.
+      if (!isBan(error)) throw error;
     }
     showView("done");
   });

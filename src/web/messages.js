@@ -3,6 +3,7 @@ import { TurnstrError } from "./api.js";
 
 const EXPIRED = "The request expired before it was approved. Please try again.";
 const SIGNED_OUT = "Your session has ended. Please sign in again.";
+export const BANNED = "The key that you signed in with is banned from this service.";
 const LATER = "The service cannot do that right now. Please try again in a moment.";
 
 const WORDS = new Map(
@@ -10,7 +11,6 @@ const WORDS = new Map(
     NO_EXTENSION:
       "No Nostr extension was found in this browser. Install or unlock one, such as Alby or nos2x, or use a signer app.",
     DECLINED: "The request was declined in your extension. Nothing was signed.",
-    OTHER_KEY: "Your extension is set to another key. Switch to this one in the extension, then try again.",
     SECRET_KEY:
       "That looks like a secret key. Never paste it into a website: whoever has it can act as you. It was not sent anywhere.",
     SIGNER_REFUSED: "The request was declined in your signer, or it answered for another key.",
@@ -27,6 +27,7 @@ const WORDS = new Map(
     CHALLENGE_EXPIRED: EXPIRED,
     BAD_CHALLENGE: EXPIRED,
     UNAUTHENTICATED: SIGNED_OUT,
+    STEP_UP: "Please sign in again, to be sure that it is you.",
     REVOKED: SIGNED_OUT,
     TOKEN_EXPIRED: SIGNED_OUT,
     OVERLOADED: LATER,
@@ -42,6 +43,12 @@ export function explain(error) {
   if (!(error instanceof TurnstrError)) return "Something went wrong. Please try again.";
   return WORDS.get(error.code) ?? error.message.replace(/^./, (first) => first.toUpperCase()).replace(/[^.!?]$/, "$&.");
 }
+
+export const otherAccount = () =>
+  new TurnstrError(
+    "OTHER_ACCOUNT",
+    "Someone else has signed in with this browser, so nothing was changed. Reload the page to go on.",
+  );
 
 /**
  * A `catch` handler that gives some codes the meaning they have for one request.

@@ -1,7 +1,7 @@
 // The offer of a recovery email, which a new account gets after its first login.
-import { call } from "./api.js";
 import { button, el, icon, showView } from "./dom.js";
 import { act } from "./page.js";
+import { callAsShown } from "./shown.js";
 
 const WHY =
   "If you ever lose your key, a link sent to this address lets you back in with a new one. " +
@@ -33,7 +33,7 @@ export function offerRecovery(goOn) {
   );
   act(form, region, async () => {
     const email = field.value.trim();
-    await call("PATCH", "/v1/me", { body: { email } });
+    await callAsShown("PATCH", "/v1/me", { body: { email } });
     showSent(email, goOn);
   });
   const intro = el(

@@ -1,5 +1,6 @@
 // What all pages share: the operator's title and logo, who is signed in, and showing failures.
 import { TurnstrError, call, hasStatus } from "./api.js";
+import { isBan } from "./causes.js";
 import { byId, el, icon, notify, showView } from "./dom.js";
 import { explain } from "./messages.js";
 
@@ -12,6 +13,7 @@ import { explain } from "./messages.js";
  * @property {string} storage_prefix
  * @property {string} public_url
  * @property {boolean} mail
+ * @property {boolean} banned Whether the gateway's cookie is that of a banned key.
  * @property {{name: string, title: string, contact: string | null, admitted: boolean | null} | null} app
  * @property {string | null} continue_url
  */
@@ -41,7 +43,8 @@ export async function cookieUser(client) {
   try {
     const user = await call("GET", "/v1/me");
     // Cookies ignore ports, so an app on the same host name lends its own. That one opens nothing here.
-    return user.app ? null : user;
+    // Nor does one from a login that named no site.
+    return user.app || user.siteless ? null : user;
   } catch (error) {
     if (!(error instanceof TurnstrError && hasStatus(error, 401, 403))) throw error;
     // A cookie that no longer works: the logout happened on another site, out of reach of this one's storage.
@@ -59,6 +62,16 @@ export async function requireCookie(client) {
   if (!user) throw new TurnstrError("COOKIES_BLOCKED", "The browser did not keep the cookie.");
   return user;
 }
+
+/**
+ * Signs a banned key out. The gateway ends its session, and still answers with the ban.
+ * @param {Turnstr} client
+ */
+export const signOutBanned = (client) =>
+  client.logout().catch((error) => {
+    if (!isBan(error)) throw error;
+    client.savedProfiles.deactivate();
+  });
 
 /**
  * Replaces the page with a dead end.

@@ -1,8 +1,9 @@
 // The page for a refusal. The gateway has written all of its text, and this adds what can be done about it.
 // Behind nginx the page travels in a header, so whatever needs a script anyway is made here, not in refused.html.
-import { call, hasStatus } from "./api.js";
+import { hasStatus } from "./api.js";
 import { button, byId, copyButton, el, withLinks } from "./dom.js";
 import { act, loadSite } from "./page.js";
+import { accountOf, signOutHere } from "./sign-out.js";
 
 const MAX_RETURN_URL = 4096;
 
@@ -38,7 +39,7 @@ function actions() {
 }
 
 async function switchKey() {
-  await call("POST", "/.turnstr/logout", { body: {} }).catch((error) => {
+  await signOutHere(await accountOf(npub?.textContent)).catch((error) => {
     // The session is over already, or its key is banned.
     if (!hasStatus(error, 401, 403)) throw error;
   });

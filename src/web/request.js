@@ -28,10 +28,22 @@ const KINDS = {
   9734: "zap request",
   10002: "relay list",
   22242: "relay login",
+  24133: "remote-signer message",
+  24242: "Blossom authorization",
   27235: "website login",
   30023: "article",
 };
-const LOGIN_KINDS = [22242, 27235];
+
+const LOGS_IN = "This signature logs in. With it, the app can act as this key at the address in the tags.";
+/** The kinds that give the app some power, and do not just publish something. @type {Record<number, string>} */
+const WARNINGS = {
+  22242: LOGS_IN,
+  24133:
+    "This is a message between an app and a remote signer. With it, the app can speak as this key to either of them.",
+  24242:
+    "This signature is a pass for media servers. With it, the app can upload, read or delete files as this key, as the tags say.",
+  27235: LOGS_IN,
+};
 
 /**
  * Spells out the characters that would hide or reorder what the owner reads.
@@ -69,9 +81,7 @@ function describeEvent({ kind, created_at, tags, content }) {
       ["Tags", block(tags.map((tag) => JSON.stringify(tag)).join("\n"))],
     ],
     always: `sign any event of kind ${kind}`,
-    warning: LOGIN_KINDS.includes(kind)
-      ? "This signature logs in. With it, the app can act as this key at the address in the tags."
-      : undefined,
+    warning: WARNINGS[kind],
   };
 }
 

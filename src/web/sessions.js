@@ -1,8 +1,8 @@
 // The account page's list of sessions.
-import { call } from "./api.js";
 import { byId, el, formatTime, icon, notify } from "./dom.js";
 import { showGrants } from "./grants.js";
 import { act } from "./page.js";
+import { callAsShown } from "./shown.js";
 
 /** @typedef {{id: string, app: string | null, user_agent: string | null, created_at: number, current: boolean}} Session */
 
@@ -59,7 +59,7 @@ function row({ id, app, user_agent, created_at, current }) {
     {},
     device,
     act(revoke, region, async () => {
-      await call("DELETE", `/v1/me/sessions/${encodeURIComponent(id)}`);
+      await callAsShown("DELETE", `/v1/me/sessions/${encodeURIComponent(id)}`);
       await Promise.all([showSessions(), showGrants()]);
       byId("sessions-heading").focus();
       notify(region, "That session has ended.", "success");
@@ -69,7 +69,7 @@ function row({ id, app, user_agent, created_at, current }) {
 
 export async function showSessions() {
   /** @type {{sessions: Session[]}} */
-  const { sessions } = await call("GET", "/v1/me/sessions");
+  const { sessions } = await callAsShown("GET", "/v1/me/sessions");
   sessions.sort((a, b) => Number(b.current) - Number(a.current) || b.created_at - a.created_at);
   byId("sessions").replaceChildren(...sessions.map(row));
 }

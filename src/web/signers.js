@@ -1,7 +1,9 @@
 // The two places where a key can live: a browser extension (NIP-07), or a remote signer (NIP-46),
 // with which the gateway talks on the browser's behalf.
 import { TurnstrError, call, hasStatus } from "./api.js";
+import { isOtherKey } from "./causes.js";
 import { toHex } from "./npub.js";
+import { withCookieLock } from "./tabs.js";
 
 /**
  * @import {SignedEvent, Template} from "./api.js"
@@ -10,6 +12,7 @@ import { toHex } from "./npub.js";
  * @typedef {{id: string, resume: string, seen: string}} Poll
  * @typedef {object} RemoteOptions
  * @property {string} [bunker] A bunker link or NIP-05 address. Without it, the first progress is a code to scan.
+ * @property {string} [pubkey] The signer must hold this key.
  * @property {(progress: Progress) => void} [onProgress]
  * @property {AbortSignal} [signal]
  */
@@ -18,6 +21,8 @@ import { toHex } from "./npub.js";
 const POLL_LIMIT_MS = 35_000;
 /** How many polls in a row may fail. */
 const POLL_FAILURES = 60;
+/** A `seen` that is always out of date, so that the gateway answers at once. */
+const NOTHING_SEEN = "about:blank";
 
 /** @param {number} ms */
 const pause = (ms) => new Promise((resolve) => setTimeout(resolve, ms));
@@ -56,9 +61,22 @@ export async function extensionKey({ pubkey: wanted, signal }) {
     (key) => typeof key === "string",
     signal,
   );
-  if (wanted && toHex(wanted) !== toHex(pubkey))
-    throw new TurnstrError("OTHER_KEY", "The extension is set to another key.");
+  expectKey(wanted, pubkey, "extension");
   return pubkey;
+}
+
+const OTHER_KEY = {
+  extension: "Your extension is set to another key. Switch to this one in the extension, then try again.",
+  signer: "Your signer holds another key than the one that you chose. Switch to this one there, then try again.",
+};
+
+/**
+ * @param {string | undefined} wanted The key that the user chose, if any.
+ * @param {string} pubkey
+ * @param {keyof typeof OTHER_KEY} holder
+ */
+export function expectKey(wanted, pubkey, holder) {
+  if (wanted && toHex(wanted) !== toHex(pubkey)) throw new TurnstrError("OTHER_KEY", OTHER_KEY[holder]);
 }
 
 /**
@@ -99,12 +117,14 @@ export function webUrl(text) {
  * @param {RemoteOptions} options
  * @returns {Promise<any>}
  */
-export async function askRemoteSigner(gateway, request, { bunker, onProgress, signal }) {
+export async function askRemoteSigner(gateway, request, { bunker, pubkey, onProgress, signal }) {
   if (bunker && looksSecret(bunker))
     throw new TurnstrError("SECRET_KEY", "That looks like a secret key. It was not sent.");
   signal?.throwIfAborted();
   // Only this answer names the login, so it is awaited even after an abort: the login must then be cancelled.
-  const started = call("POST", new URL("v1/connect", gateway), { body: { ...request, bunker: bunker?.trim() } });
+  const started = call("POST", new URL("v1/connect", gateway), {
+    body: { ...request, pubkey, bunker: bunker?.trim() },
+  });
   /** An address may have only so many logins under way. */
   const cancel = () =>
     started
@@ -119,9 +139,11 @@ export async function askRemoteSigner(gateway, request, { bunker, onProgress, si
   try {
     const { id, resume, uri, qr } = await Promise.race([started, aborted]);
     onProgress?.(uri ? { stage: "scan", uri, qr } : { stage: "pairing" });
-    const { status, ...answer } = await follow(gateway, { id, resume }, { onProgress, signal });
-    if (status === "failed") throw new TurnstrError(answer.code, answer.message);
-    return answer;
+    const setsCookie = !request.event && gateway.origin === globalThis.location?.origin;
+    const { status, ...answer } = await follow(gateway, { id, resume }, setsCookie, { onProgress, signal });
+    if (status !== "failed") return answer;
+    const failure = new TurnstrError(answer.code, answer.message);
+    throw isOtherKey(failure) ? new TurnstrError("OTHER_KEY", OTHER_KEY.signer) : failure;
   } catch (error) {
     // A login that the gateway has failed is over already.
     if (!(error instanceof TurnstrError) || error.passing) cancel();
@@ -132,14 +154,16 @@ export async function askRemoteSigner(gateway, request, { bunker, onProgress, si
 }
 
 /**
- * Reports a login's progress, and gives the answer that ends it.
+ * Reports a login's progress, and gives the answer that ends it. A poll that has waited only says that there is
+ * something to collect. So if that sets the cookie, a poll that cannot wait follows it, in turn with the other tabs.
  * @param {URL} gateway
  * @param {{id: string, resume: string}} login With `resume`, an answer that was lost is given again.
+ * @param {boolean} setsCookie
  * @param {RemoteOptions} options
  */
-async function follow(gateway, login, { onProgress, signal }) {
-  for (let seen = "pairing"; ;) {
-    const answer = await poll(gateway, { ...login, seen }, signal);
+async function follow(gateway, login, setsCookie, { onProgress, signal }) {
+  for (let seen = "pairing", collects = false; ; collects = setsCookie && !collects) {
+    const answer = await poll(gateway, { ...login, seen: collects ? NOTHING_SEEN : seen }, signal);
     if (answer.status !== "pending" && answer.status !== "auth_url") return answer;
     const news = answer.auth_url ?? answer.stage ?? seen;
     if (news === seen) continue;
@@ -186,8 +210,9 @@ async function pollOnce(gateway, body, signal) {
   signal?.addEventListener("abort", end, meanwhile);
   addEventListener("online", end, meanwhile);
   globalThis.document?.addEventListener("visibilitychange", () => isHidden() || end(), meanwhile);
+  const send = () => call("POST", new URL("v1/connect/wait", gateway), { body, signal: attempt.signal });
   try {
-    return await call("POST", new URL("v1/connect/wait", gateway), { body, signal: attempt.signal });
+    return await (body.seen === NOTHING_SEEN ? withCookieLock(send) : send());
   } catch (error) {
     if (attempt.signal.aborted) return null;
     throw error;

@@ -9,7 +9,7 @@ import { person, shortNpub } from "./person.js";
  */
 
 /**
- * A list that keeps itself up to date, and is hidden while empty. Entries of type `nsec` are never offered.
+ * A list that is hidden while empty. Entries of type `nsec` are never offered.
  * @param {Turnstr} client
  * @param {(way: Way) => void} choose
  */
@@ -20,10 +20,10 @@ export function switcher(client, choose) {
 
   /** @param {SavedProfile} entry */
   function row(entry) {
-    const describe = () => person(entry.pubkey, entry, entry.authType === "nip46" ? "Signer app" : "Extension");
+    const owner = person(entry.pubkey, entry, entry.authType === "nip46" ? "Signer app" : "Extension");
     /** @type {Way} */
-    const way = entry.authType === "nip46" ? { type: "nip46" } : { type: "nip07", pubkey: entry.pubkey };
-    const pick = button({ class: "pick" }, () => choose(way), describe());
+    const way = { type: entry.authType === "nip46" ? "nip46" : "nip07", pubkey: entry.pubkey };
+    const pick = button({ class: "pick" }, () => choose(way), owner);
     const forget = button(
       {
         class: "quiet square",
@@ -40,14 +40,6 @@ export function switcher(client, choose) {
       icon("close"),
     );
     const item = el("li", {}, pick, forget);
-    client.profile(entry.pubkey).then(
-      (profile) => {
-        if (!profile?.name && !profile?.picture) return;
-        Object.assign(entry, { name: profile.name, picture: profile.picture });
-        pick.replaceChildren(describe());
-      },
-      () => {},
-    ); // The saved hints will do.
     return item;
   }
 

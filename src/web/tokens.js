@@ -1,7 +1,8 @@
 // The account page's app tokens. A token's secret is in the page only while its dialog is open.
-import { call, hasStatus } from "./api.js";
+import { hasStatus } from "./api.js";
 import { button, byId, copyButton, el, formatDate, formatTime, icon, notice, notify } from "./dom.js";
 import { act, valueOf } from "./page.js";
+import { callAsShown } from "./shown.js";
 
 /**
  * @import {App} from "./apps.js"
@@ -18,7 +19,7 @@ const DAY = 86_400;
 export function setUpTokens(admitting, username) {
   async function refresh() {
     /** @type {[App[], {tokens: Token[]}]} */
-    const [apps, { tokens }] = await Promise.all([admitting, call("GET", "/v1/me/tokens")]);
+    const [apps, { tokens }] = await Promise.all([admitting, callAsShown("GET", "/v1/me/tokens")]);
     const options = apps.filter((app) => app.app_tokens).map((app) => el("option", { value: app.name }, app.title));
     const titleOf = (/** @type {string} */ name) => apps.find((app) => app.name === name)?.title ?? name;
     byId("tokens").replaceChildren(...tokens.map((token) => row(token, titleOf(token.app), refresh)));
@@ -56,7 +57,7 @@ function row({ id, name, created_at, expires_at, last_used_at }, appTitle, refre
     {},
     el("span", { class: "person" }, el("span", { class: "avatar plain" }, icon("key")), lines),
     act(revoke, region, async () => {
-      await call("DELETE", `/v1/me/tokens/${id}`).catch((error) => {
+      await callAsShown("DELETE", `/v1/me/tokens/${id}`).catch((error) => {
         if (!hasStatus(error, 404)) throw error;
       });
       await refresh();
@@ -116,7 +117,7 @@ function setUpDialog(username, refresh) {
       name: valueOf("token-name"),
       expires_in: days ? Number(days) * DAY : null,
     };
-    showSecret((await call("POST", "/v1/me/tokens", { body })).token);
+    showSecret((await callAsShown("POST", "/v1/me/tokens", { body })).token);
     await refresh();
   });
 }

@@ -111,10 +111,11 @@ describe("recovery", () => {
     assert.deepEqual(await user.keys(), keys.map(({ pubkey }) => pubkey).sort());
   });
 
-  test("with a key that is linked already keeps that one alone", async () => {
+  test("with a key that is linked already is refused, and unlinks nothing", async () => {
     const user = await User.create();
-    const spare = await user.recover(await user.link(), { unlink_old_keys: true });
-    assert.deepEqual(await user.keys(), [spare.pubkey]);
+    const spare = await user.link();
+    assertRefused(await user.tryRecover(spare, { unlink_old_keys: true }), 409, "CONFLICT");
+    assert.deepEqual(await user.keys(), [user.grant.pubkey, spare.pubkey].sort());
   });
 
   test("that is refused unlinks nothing", async () => {

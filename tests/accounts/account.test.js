@@ -7,9 +7,12 @@ import { bearer, forge, login, newKey, nip98, sign, signedChallenge, tryLogin } 
 import { assertSignedIn, assertSignedOut } from "../support/sessions.js";
 
 const member = newKey();
-const WIKI = "http://wiki.test";
+const WIKI = "http://wiki.localhost";
 const gateway = await startGateway({
-  apps: { wiki: { origins: [WIKI], allow: ["*"] }, vault: { origins: ["http://vault.test"], allow: [member.pubkey] } },
+  apps: {
+    wiki: { origins: [WIKI], allow: ["*"] },
+    vault: { origins: ["http://vault.localhost"], allow: [member.pubkey] },
+  },
 });
 
 const as = (grant, method, target, json) =>

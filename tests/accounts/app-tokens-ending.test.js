@@ -31,7 +31,9 @@ const gateway = await startGateway({ apps, mail: mailbox.settings });
 
 /** Opens a WebSocket with a token. Gives checks that both still work, or that both have stopped. */
 async function inUse(t, holder, at = gateway) {
-  const { socket, next } = await openSocket(`${at.url}/`, { headers: { host: "git.test", ...basic(holder.token) } });
+  const { socket, next } = await openSocket(`${at.url}/`, {
+    headers: { host: "git.localhost", ...basic(holder.token) },
+  });
   t.after(() => socket.terminate());
   await next();
   return {

@@ -25,7 +25,12 @@ import {
   tokensOf,
 } from "../support/token-holders.js";
 
-const [HUB, DAV, WIKI, METERED] = ["http://hub.test", "http://dav.test", "http://wiki.test", "http://metered.test"];
+const [HUB, DAV, WIKI, METERED] = [
+  "http://hub.localhost",
+  "http://dav.localhost",
+  "http://wiki.localhost",
+  "http://metered.localhost",
+];
 const UNKNOWN = { token: `turnstr_${"0".repeat(40)}` };
 const member = newKey();
 const app = await startApp("hub");

@@ -96,14 +96,11 @@ test("check-config refuses an option that would be ignored", async () => {
   await assertBlamed(settingsAt("localhost:587?tls=true"), /mail\.smtp_url.*tls=required/);
 });
 
-test("check-config warns of a password that may cross a network in the clear", async () => {
-  for (const [place, warns] of [
-    ["mail.example.test", true],
-    ["mail.example.test?tls=opportunistic", true],
-    ["mail.example.test?tls=required", false],
-    ["127.0.0.1:25", false],
-  ]) {
+test("check-config refuses a password that may cross a network in the clear, unless that is asked for", async () => {
+  for (const place of ["mail.example.test", "mail.example.test?tls=opportunistic"])
+    await assertBlamed(settingsAt(place), /mail\.smtp_url.*tls=required/);
+  for (const place of ["mail.example.test?tls=required", "mail.example.test?tls=off", "127.0.0.1:25"]) {
     const { code, output } = await (await prepareGateway(settingsAt(place))).cli(["check-config"]);
-    assert.deepEqual([place, code, output.includes("in the clear")], [place, 0, warns]);
+    assert.equal(code, 0, output);
   }
 });

@@ -4,7 +4,7 @@ import { test } from "node:test";
 import { gatewayFor } from "../support/gateway.js";
 import { assertOk, assertRefused, race } from "../support/http.js";
 import { nip05Domain } from "../support/nip05.js";
-import { bearer, forge, login, newKey, now, sign } from "../support/nostr.js";
+import { bearer, forge, login, newKey, nip98, nip98Event, nostrHeader, now, sign } from "../support/nostr.js";
 import { sleep, waitFor } from "../support/process.js";
 import { loopbackCertificate, nodeRelay, rustRelay } from "../support/relays.js";
 import { openLink } from "../support/relay-link.js";
@@ -24,13 +24,16 @@ async function setUp(t, { relays, ...settings } = {}) {
   return { relay, gateway, key: newKey() };
 }
 
+/** The profile of `key`, as it is told to that key. */
+const ownProfile = (gateway, key, target = `/v1/profiles/${key.pubkey}`) =>
+  gateway.get(target, { authorization: nip98(key, gateway.url + target) });
+
 /** Waits until the key's profile has this field, and gives it. */
 function profileWith(gateway, key, field = "name") {
-  return waitFor(
-    () => gateway.get(`/v1/profiles/${key.pubkey}`).then(({ json }) => json[field] && json),
-    `a profile with ${field}`,
-  );
+  return waitFor(() => ownProfile(gateway, key).then(({ json }) => json[field] && json), `a profile with ${field}`);
 }
+
+const blank = ({ pubkey }) => ({ pubkey, name: null, about: null, picture: null, nip05: null });
 
 test("a profile is fetched after a login, shown everywhere and kept with the account", async (t) => {
   const [relay, key] = [await rustRelay(), newKey()];
@@ -41,13 +44,53 @@ test("a profile is fetched after a login, shown everywhere and kept with the acc
 
   const expected = { pubkey: key.pubkey, ...fields, nip05: null };
   assert.deepEqual(await profileWith(gateway, key), expected);
-  assert.deepEqual(assertOk(await gateway.get(`/v1/profiles/${key.npub}`)), expected);
+  assert.deepEqual(assertOk(await gateway.get(`/v1/profiles/${key.npub}`, { cookie: grant.cookie })), expected);
   assert.deepEqual(assertOk(await gateway.get("/v1/me", bearer(grant.access_token))).profile, expected);
-  assert.equal(assertOk(await gateway.get(`/auth/nostr/profile/${key.pubkey}`)).name, fields.name);
+  assert.equal(
+    assertOk(await gateway.get(`/auth/nostr/profile/${key.pubkey}`, bearer(grant.access_token))).name,
+    fields.name,
+  );
 
   await relay.stop();
   await gateway.restart();
   assert.deepEqual((await login(gateway, key)).profile, expected);
+});
+
+test("nobody but its own key learns that a key has an account", async (t) => {
+  const { relay, gateway, key } = await setUp(t, { apps: { wiki: { origins: ["https://wiki.test"], allow: ["*"] } } });
+  relay.events.push(sign(key, metadata({ name: "Zoë" })));
+  const [other, stranger] = [await login(gateway), newKey()];
+  const ended = await login(gateway, key);
+  await profileWith(gateway, key);
+  assertOk(await gateway.post("/v1/logout", {}, { headers: { cookie: ended.cookie } }));
+  const inApp = await login(gateway, other.key, { app: "wiki" });
+  for (const route of ["/v1/profiles", "/auth/nostr/profile"]) {
+    for (const headers of [{}, { cookie: other.cookie }, bearer(other.access_token), bearer(inApp.access_token)]) {
+      for (const asked of [key, stranger])
+        assert.deepEqual(assertOk(await gateway.get(`${route}/${asked.pubkey}`, headers)), blank(asked));
+    }
+    const target = `${route}/${key.pubkey}`;
+    assert.deepEqual(assertOk(await ownProfile(gateway, other.key, target)), blank(key));
+    const authorization = nostrHeader(forge(key, nip98Event(key, gateway.url + target)));
+    for (const headers of [
+      { authorization },
+      { cookie: ended.cookie },
+      bearer(ended.access_token),
+      bearer("a backend's own"),
+    ])
+      assert.deepEqual(assertOk(await gateway.get(target, headers)), blank(key));
+    assert.equal((await ownProfile(gateway, key, target)).headers["cache-control"], "no-store");
+  }
+});
+
+test("a backend with one of compat.api_keys reads any profile, on the middleware's route alone", async (t) => {
+  const { relay, gateway, key } = await setUp(t, { compat: { api_keys: ["the backend's key"] } });
+  relay.events.push(sign(key, metadata({ name: "Zoë" })));
+  await login(gateway, key);
+  const [profile, headers] = [await profileWith(gateway, key), { "x-api-key": "the backend's key" }];
+  assert.deepEqual(assertOk(await gateway.get(`/auth/nostr/profile/${key.pubkey}`, headers)), profile);
+  assertRefused(await gateway.get(`/auth/nostr/profile/${newKey().pubkey}`, headers), 404, "NOT_FOUND");
+  assert.deepEqual(assertOk(await gateway.get(`/v1/profiles/${key.pubkey}`, headers)), blank(key));
 });
 
 test("a login does not wait for a relay that never answers", async (t) => {
@@ -110,12 +153,13 @@ test("strangers' questions reach no relay, and repeated logins ask once", async 
   const { relay, gateway, key } = await setUp(t);
   const [stranger, nameless, last] = [newKey(), newKey(), newKey()];
   relay.events.push(sign(key, metadata({ name: "Zoë" })));
-  assertRefused(await gateway.get(`/v1/profiles/${stranger.pubkey}`), 404, "NOT_FOUND");
-  assert.equal((await gateway.get(`/auth/nostr/profile/${stranger.pubkey}`)).status, 404);
+  for (const target of [`/v1/profiles/${stranger.pubkey}`, `/auth/nostr/profile/${stranger.pubkey}`]) {
+    for (const response of [await gateway.get(target), await ownProfile(gateway, stranger, target)])
+      assert.deepEqual(assertOk(response), blank(stranger));
+  }
   for (const user of [nameless, key]) await race(5, () => login(gateway, user));
   await profileWith(gateway, key);
-  for (const user of [nameless, key])
-    await race(5, () => login(gateway, user).then(() => gateway.get(`/v1/profiles/${user.pubkey}`)));
+  for (const user of [nameless, key]) await race(5, () => login(gateway, user).then(() => ownProfile(gateway, user)));
 
   await login(gateway, last);
   await waitFor(() => lookUps(relay, last));

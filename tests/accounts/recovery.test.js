@@ -11,12 +11,16 @@ import { assertSignedIn, assertSignedOut, tamper } from "../support/sessions.js"
 const mailbox = await startMailbox();
 const gateway = await startGateway({ mail: mailbox.settings });
 
-const emailOf = async (grant) => assertOk(await gateway.get("/v1/me/email", bearer(grant.access_token)));
 const confirm = (token) => gateway.post("/v1/email/confirm", { token });
 const challenge = (token, at = gateway) => at.post("/v1/recover/challenge", { token });
 const complete = (token, event) => gateway.post("/v1/recover/complete", { token, event });
 const templateFor = async (token) => assertOk(await challenge(token)).event;
 const assertDead = (response) => assert.equal(response.status, 401, response.text);
+
+async function emailOf(grant, at = gateway) {
+  const { email, pending } = assertOk(await at.get("/v1/me/email", bearer(grant.access_token)));
+  return { email, pending };
+}
 
 async function recoveryToken(email, at = gateway) {
   const nth = mailbox.links(email).length + 1;
@@ -138,7 +142,7 @@ test("an address whose confirmation cannot be mailed is not shown as pending", a
   const email = await confirmEmail(at, own, grant);
   own.close();
   assertRefused(await setEmail(at, grant, newAddress()), 503, "UNAVAILABLE");
-  assert.deepEqual(assertOk(await at.get("/v1/me/email", bearer(grant.access_token))), { email, pending: null });
+  assert.deepEqual(await emailOf(grant, at), { email, pending: null });
 });
 
 test("a mail names the account that it is for, since several may share an address", async () => {

@@ -25,7 +25,12 @@ describe("Blossom", { concurrency: 2 }, () => {
       before(async () => {
         server = await startBlossomServer();
         const media = { protocol: "blossom", allow: [member.npub], appPort: server.port };
-        const apps = { media, metered: { ...media, per_pubkey: "1/h" }, down: { ...media, appPort: await freePort() } };
+        const apps = {
+          media,
+          pages: { ...media, serve_pages: true },
+          metered: { ...media, per_pubkey: "1/h" },
+          down: { ...media, appPort: await freePort() },
+        };
         site = await startSite(front, apps, { edit });
       });
       after(() => site?.stop());
@@ -36,8 +41,29 @@ describe("Blossom", { concurrency: 2 }, () => {
         const told = server.arrivals.at(-1).headers;
         const { pubkey, method } = identity(told);
         assert.deepEqual([told.authorization, pubkey, method], [headers.authorization, member.pubkey, "blossom"]);
-        assert.ok(bytes.equals((await send(`GET /${x}`, token(member, "get"))).body));
+        assert.ok(bytes.equals((await send(`GET /${x}`, token(member, "get", { x }))).body));
         assert.equal((await send(`DELETE /${x}`, token(member, "delete", { x }))).status, 200);
+      });
+
+      test("a token deletes a blob once", async () => {
+        const { hash } = server.keep();
+        const headers = token(member, "delete", { x: hash });
+        assert.equal((await send(`DELETE /${hash}`, headers)).status, 200);
+        const again = async () => assertTurnedAway(await send(`DELETE /${hash}`, headers), "401 REPLAYED");
+        assert.deepEqual(await server.during(again), []);
+      });
+
+      test("a blob is sandboxed, unless the app serves pages", async () => {
+        const { hash } = server.keep();
+        for (const [app, policy] of Object.entries({ media: /^sandbox( allow-same-origin)?$/, pages: /^$/ })) {
+          const { status, headers } = await call(
+            site.apps[app].origin,
+            `GET /${hash}`,
+            token(member, "get", { x: hash }),
+          );
+          assert.equal(status, 200);
+          assert.match(headers["content-security-policy"] ?? "", policy, app);
+        }
       });
 
       test("any page can read why it was refused", async () => {
@@ -65,7 +91,7 @@ describe("Blossom", { concurrency: 2 }, () => {
       });
 
       test("any page can read that the server is down", async () => {
-        const response = await call(site.apps.down.origin, `GET /${x}`, { ...PAGE, ...token(member, "get") });
+        const response = await call(site.apps.down.origin, `GET /${x}`, { ...PAGE, ...token(member, "get", { x }) });
         assertTurnedAway(response, front === "envoy" ? "503 UNAVAILABLE" : "502 BAD_GATEWAY");
       });
 

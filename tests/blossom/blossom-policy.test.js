@@ -38,12 +38,12 @@ before(async () => {
 after(() => gateway?.kill());
 
 const at = (app, ...args) => call(originOf(gateway, app), ...args);
-const read = (app, key) => at(app, `GET /${x}`, key && token(key, "get"));
+const read = (app, key) => at(app, `GET /${x}`, key && token(key, "get", { x }));
 const write = (app, key) => at(app, "PUT /upload", key && token(key, "upload", { x }), bytes);
 
 /** The statuses of a key's fetch, list and upload. */
 async function rightsOf(app, key) {
-  const list = await at(app, `GET /list/${writer.pubkey}`, key && token(key, "list"));
+  const list = await at(app, `GET /list/${writer.pubkey}`, key && token(key, "list", { server: `${app}.localhost` }));
   return [await read(app, key), list, await write(app, key)].map(({ status }) => status);
 }
 
@@ -68,7 +68,7 @@ test("a reader can neither delete, mirror nor have media processed", async () =>
 test("`public_read` opens reading alone, and a token that proves nothing names nobody", async () => {
   assert.deepEqual(await rightsOf("public"), [200, 200, 401]);
   assert.deepEqual(await rightsOf("public", stranger), [200, 200, 403]);
-  const response = await at("public", `GET /${x}`, token(writer, "get", { expiration: 1 }));
+  const response = await at("public", `GET /${x}`, token(writer, "get", { x, expiration: 1 }));
   assert.deepEqual([response.body, response.headers["access-control-allow-origin"]], [bytes, "*"]);
   assert.deepEqual(identity(server.arrivals.at(-1).headers), ANONYMOUS);
 });
@@ -78,7 +78,7 @@ test("while registration is closed, a stranger's token reads what is public, and
   const closed = await gatewayFor(t, blossomApps(server, apps, { login: { registration: "closed" } }));
   const origin = originOf(closed, "media");
   assertTurnedAway(await call(origin, "PUT /upload", token(stranger, "upload", { x }), bytes), "403 FORBIDDEN");
-  assert.equal(outcome(await call(origin, `GET /${x}`, token(stranger, "get"))), "200");
+  assert.equal(outcome(await call(origin, `GET /${x}`, token(stranger, "get", { x }))), "200");
 });
 
 test("`deny` outweighs both lists", async () => {
@@ -88,14 +88,14 @@ test("`deny` outweighs both lists", async () => {
 
 test("a ban stops a token that is in use", async () => {
   const key = newKey();
-  const headers = token(key, "get");
+  const headers = token(key, "get", { x });
   assert.equal((await at("anyone", `GET /${x}`, headers)).status, 200);
   await ban(gateway, key);
   assertTurnedAway(await at("anyone", `GET /${x}`, headers), "403 FORBIDDEN");
 });
 
 test("each use of a token counts against its key's quota in the app", async () => {
-  const headers = token(writer, "get");
+  const headers = token(writer, "get", { x });
   for (let use = 0; use < 2; use++) assert.equal((await at("metered", `GET /${x}`, headers)).status, 200);
   assertTurnedAway(await at("metered", `GET /${x}`, headers), "429 RATE_LIMITED");
   assert.equal((await read("metered", reader)).status, 200);

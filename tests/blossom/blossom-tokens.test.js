@@ -12,7 +12,7 @@ import {
   tokenTemplate,
 } from "../support/blossom.js";
 import { lowered, used } from "../support/budgets.js";
-import { NAVIGATION, identity } from "../support/check.js";
+import { ANONYMOUS, NAVIGATION, identity } from "../support/check.js";
 import { gatewayFor, startGateway } from "../support/gateway.js";
 import { assertRefused, race, tally } from "../support/http.js";
 import { forge, newKey, nostrHeader, now, sign } from "../support/nostr.js";
@@ -58,7 +58,12 @@ describe("a Blossom token", () => {
 
   before(async () => {
     const allow = ["group:members"];
-    const apps = { media: { allow }, wiki: { allow, protocol: "http" }, relay: { allow, protocol: "relay" } };
+    const apps = {
+      media: { allow },
+      gallery: { allow, public_read: true },
+      wiki: { allow, protocol: "http" },
+      relay: { allow, protocol: "relay", rules: [{ path: "/", allow }] },
+    };
     gateway = await startGateway(blossomApps(server, apps, { groups: { members: [member.npub] } }));
     origin = originOf(gateway, "media");
   });
@@ -88,7 +93,7 @@ describe("a Blossom token", () => {
 
   test("is read in every form of base64, and passed on as padded standard", async () => {
     // These letters give both of the digits that the alphabets differ in, and one of the lengths needs padding.
-    const events = ["", ".", ".."].map((end) => sign(member, tokenTemplate("get", { content: `???>>>é${end}` })));
+    const events = ["", ".", ".."].map((end) => sign(member, tokenTemplate("get", { x, content: `???>>>é${end}` })));
     for (const event of events) {
       const standard = nostrHeader(event);
       const urlSafe = standard.replaceAll("+", "-").replaceAll("/", "_");
@@ -101,18 +106,18 @@ describe("a Blossom token", () => {
   });
 
   test("reaches the server with no field that was not judged", async () => {
-    const event = { ...sign(member, tokenTemplate("get")), PubKey: other };
+    const event = { ...sign(member, tokenTemplate("get", { x })), PubKey: other };
     const told = await assertPasses(`GET /${x}`, { authorization: nostrHeader(event) });
     assert.doesNotMatch(atob(told.authorization.slice(6)), new RegExp(other));
   });
 
   test("may be used again, and by many requests at once", async () => {
-    const headers = token(member, "get");
+    const headers = token(member, "get", { x });
     assert.deepEqual(tally(await race(20, () => send(`GET /${x}`, headers))), { 200: 20 });
   });
 
   test("needs its signature, also after the real one has been seen", async () => {
-    const template = tokenTemplate("get", { created_at: now() });
+    const template = tokenTemplate("get", { x, created_at: now() });
     const real = sign(member, template);
     await assertPasses(`GET /${x}`, { authorization: nostrHeader(real) });
     for (const event of [forge(member, template), { ...real, content: "changed" }])
@@ -135,7 +140,7 @@ describe("a Blossom token", () => {
   });
 
   test("may be a minute off, and last a week", async () => {
-    const dated = (from, until) => token(member, "get", { created_at: now() + from, expiration: now() + until });
+    const dated = (from, until) => token(member, "get", { x, created_at: now() + from, expiration: now() + until });
     await assertPasses(`GET /${x}`, dated(50, 3600));
     await assertPasses(`GET /${x}`, dated(-3600, -20));
     await assertPasses(`GET /${x}`, dated(100 - WEEK, 90));
@@ -170,8 +175,23 @@ describe("a Blossom token", () => {
     await assertPasses(`GET /${x}`, token(member, "get", { x: other, server: "media.localhost" }));
   });
 
+  test("for `get` that names neither a blob nor a server opens nothing private", async () => {
+    for (const line of [`GET /${x}`, `HEAD /${x}.png`])
+      await assertStops(line, token(member, "get"), "401 URL_MISMATCH");
+    await assertPasses(`GET /${x}`, token(member, "get", { server: "media.localhost" }));
+    const { status } = await call(originOf(gateway, "gallery"), `GET /${x}`, token(member, "get"));
+    assert.deepEqual([status, identity(server.arrivals.at(-1).headers)], [200, ANONYMOUS]);
+  });
+
+  test("for `list` that names no server lists only its own key's blobs", async () => {
+    await assertPasses(`GET /list/${member.pubkey}`, token(member, "list"));
+    for (const fields of [{}, { x: other }])
+      await assertStops(`GET /list/${other}`, token(member, "list", fields), "401 URL_MISMATCH");
+    await assertPasses(`GET /list/${other}`, token(member, "list", { server: "media.localhost" }));
+  });
+
   test("opens no other kind of app, and no route of the gateway", async () => {
-    const headers = token(member, "get");
+    const headers = token(member, "get", { x });
     await assertPasses(`GET /${x}`, headers);
     const arrivals = await server.during(async () => {
       for (const name of ["wiki", "relay"])

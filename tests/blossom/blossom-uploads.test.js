@@ -189,7 +189,10 @@ test("a ban cuts an upload that is under way", async () => {
 test("a ban cuts a download that is under way", async () => {
   const [banned, { hash }] = [newKey(), newBlob()];
   server.routes[`/${hash}`] = (_, outgoing) => outgoing.write("the beginning");
-  const [incoming] = await once(open(`${origin}/${hash}`, { headers: token(banned, "get") }).end(), "response");
+  const [incoming] = await once(
+    open(`${origin}/${hash}`, { headers: token(banned, "get", { x: hash }) }).end(),
+    "response",
+  );
   assert.equal(incoming.statusCode, 200);
   await Promise.all([assert.rejects(incoming.toArray(), { code: "ECONNRESET" }), ban(gateway, banned)]);
 });

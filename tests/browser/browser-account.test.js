@@ -172,9 +172,11 @@ test("the offer can be skipped, and the account page removes and sets the addres
   await page.getByLabel("Email address").fill(next);
   await press(page, "Send link");
   await hear(page, next, "status");
-  await page.goto(`${await mailbox.link(next)}x`);
+  await page.goto((await mailbox.link(next)).slice(0, -10));
   await press(page, "Confirm this address");
-  await seeHeading(page, "This link has expired");
+  await seeHeading(page, "This link is incomplete");
+  await page.goto(`${gateway.url}/confirm`);
+  await seeHeading(page, "This link is incomplete");
 });
 
 test("without [mail], no page offers email", async (t) => {

@@ -92,6 +92,19 @@ test("Always allow covers that kind and no other, and Deny answers with an error
   assertError(await login.answer());
 });
 
+test("a Blossom authorization and a remote-signer message are named, and come with a warning", async (t) => {
+  const client = await paired(t);
+  const page = await ownerAt(t, `${gateway.url}/account`);
+  for (const [kind, name, warning] of [
+    [24242, "Blossom authorization", /upload, read or delete files/],
+    [24133, "remote-signer message", /speak as this key/],
+  ]) {
+    await page.goto((await ask(client, "sign_event", [template(kind)])).url);
+    await page.getByText(`${kind} (${name})`).waitFor();
+    assert.match(await page.locator(".notice.warning").textContent(), warning);
+  }
+});
+
 test("callbackUrl is a link that nothing follows, and only when it is http(s)", async (t) => {
   const client = await paired(t);
   const page = await ownerAt(t, `${gateway.url}/account`);

@@ -5,14 +5,19 @@ import { startApp } from "../support/app.js";
 import { addExtension, openPage, openSlowPage, recordRequests } from "../support/browser.js";
 import { startSite } from "../support/fronts.js";
 import { assertOk, assertRefused } from "../support/http.js";
-import { bearer, newKey, sha256 } from "../support/nostr.js";
+import { bearer, login, newKey, sha256, sign } from "../support/nostr.js";
 import { waitFor } from "../support/process.js";
-import { builtinRelay } from "../support/relays.js";
+import { builtinRelay, nodeRelay } from "../support/relays.js";
 import { applesauceSigner } from "../support/signers.js";
 
 const blank = (_incoming, outgoing) =>
   outgoing.setHeader("content-type", "text/html").end("<!doctype html><title>app</title>");
-const site = await startSite("builtin", { notes: { rules: [{ path: "/home", public: true }] } }, { host: "127.0.0.1" });
+const relay = await nodeRelay();
+const site = await startSite(
+  "builtin",
+  { notes: { rules: [{ path: "/home", public: true }] } },
+  { host: "127.0.0.1", settings: { relays: { urls: [relay.url] } } },
+);
 const {
   gateway,
   apps: { notes },
@@ -56,6 +61,33 @@ test("an extension login gives tokens for the app, fetch sends them, and logout 
   });
   assert.deepEqual(after, [1, null, null, 1, null]);
   assertRefused(await gateway.get("/v1/me", bearer(grant.access_token)), 401, "REVOKED");
+});
+
+test("profile() gives the user's own profile, and a blank one for any other key", async (t) => {
+  const known = newKey();
+  relay.events.push(sign(known, { kind: 0, content: '{"name":"Other"}' }));
+  const other = await login(gateway, known);
+  const page = await openPage(t);
+  const { key } = await addExtension(page);
+  relay.events.push(sign(key, { kind: 0, content: '{"name":"Own"}' }));
+  const client = await openClient(page);
+  const profileOf = ({ npub }) => client.evaluate((turnstr, asked) => turnstr.profile(asked), npub);
+  await client.evaluate((turnstr) => turnstr.loginWithExtension());
+  await waitFor(async () => (await profileOf(key)).name === "Own");
+  await waitFor(async () => (await gateway.get("/v1/me", { cookie: other.cookie })).json.profile.name);
+  for (const { pubkey, npub } of [other, newKey()])
+    assert.deepEqual(await profileOf({ npub }), { pubkey, name: null, about: null, picture: null, nip05: null });
+});
+
+test("an app's logout({all: true}) is refused, and leaves the user signed in", async (t) => {
+  const { client, key } = await signedIn(t);
+  const elsewhere = await login(gateway, key);
+  assert.equal(
+    await client.evaluate((turnstr) => turnstr.logout({ all: true }).catch(({ code }) => code)),
+    "FORBIDDEN",
+  );
+  assert.equal((await callApp(client)).headers["x-nostr-pubkey"], key.pubkey);
+  assertOk(await gateway.get("/v1/me", { cookie: elsewhere.cookie }));
 });
 
 test("a remote signer logs in through the code that onProgress is given", async (t) => {
@@ -107,7 +139,7 @@ test("after a 401, fetch refreshes and sends the body again", async (t) => {
 test("a token that has expired at an app on another origin is refreshed, since its refusal can be read", async (t) => {
   const apps = {
     spa: { handler: blank, rules: [{ path: "/", public: true }] },
-    api: { rules: [{ path: "/", methods: ["OPTIONS"], public: true }] },
+    api: { rules: [{ path: "/", methods: ["OPTIONS"], public: true }], trusted_apps: ["spa"] },
   };
   const own = await startSite("builtin", apps, { settings: { tokens: { access_ttl: "5s" } } });
   t.after(own.stop);

@@ -124,6 +124,10 @@ test("someone who is signed in joins by a click, and only with the account on sh
   const [name, value] = (await login(gateway, other)).cookie.split("=");
   await page.context().addCookies([{ name, value, url: gateway.url }]);
   await press(page, "Accept the invitation");
+  await hear(page, /Someone else has signed in/);
+  await press(page, "Sign out and use another key");
+  await hear(page, /Someone else has signed in/);
+  await page.reload();
   await page.getByText(other.npub.slice(0, 9)).waitFor();
   assert.equal(await usesOf(invitation), 0);
 
@@ -158,8 +162,12 @@ test("a link that is withdrawn while on show, made up or cut short says so, and 
   await seeHeading(page, "This invitation is over");
   assertRefused(await tryLogin(gateway, key), 403, "FORBIDDEN");
 
-  await page.goto(`${gateway.url}/invite`);
-  await seeHeading(page, "This link is incomplete");
-  await page.goto(`${gateway.url}/invite#<script>alert(1)</script>`);
+  await page.goto("about:blank");
+  await page.goto(`${gateway.url}/invite#${"0".repeat(40)}`);
   await seeHeading(page, "This invitation is over");
+  for (const link of [`${gateway.url}/invite`, url.slice(0, -5), `${gateway.url}/invite#<script>alert(1)</script>`]) {
+    await page.goto("about:blank");
+    await page.goto(link);
+    await seeHeading(page, "This link is incomplete");
+  }
 });

@@ -102,7 +102,9 @@ for (const [name, startSigner, options] of [
 }
 
 test("a relay with a public name gets no warning", async (t) => {
-  const named = await gatewayFor(t, ({ port }) => ({ server: { public_url: `http://auth.test:${port}` } }));
+  const named = await gatewayFor(t, ({ port }) => ({
+    server: { public_url: `http://auth.test:${port}`, allow_http: true },
+  }));
   const page = await openLogin(t, { url: named.publicUrl });
   await press(page, "Use a signer app");
   assert.match(await scanCode(page), /auth\.test/);

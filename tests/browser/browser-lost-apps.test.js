@@ -61,6 +61,7 @@ test("linking a key names the apps that it will not open, and unlinking it again
   const page = await openPage(t);
   const extension = await signIn(page, gateway.url, linking);
   await press(page, "Link a key");
+  await seeHeading(page, "Link another key");
   assert.deepEqual(await warnedOf(page), [VAULT, "Wiki"]);
   extension.key = newKey();
   await press(page, "Link with extension");

@@ -7,10 +7,14 @@ import { startSite } from "../support/fronts.js";
 import { newKey, sign } from "../support/nostr.js";
 
 // `SameSite` keeps the cookies of one site from no page of it. The blog is on another site.
-const APPS = { wiki: { host: "wiki.acme.test" }, shop: { host: "shop.acme.test" }, blog: { host: "blog.test" } };
-const start = (settings) => startSite("builtin", APPS, { host: "auth.acme.test", settings });
-const trusting = await start();
-const isolated = await start({ server: { isolate_apps: true }, apps: { wiki: { trusted_apps: ["shop"] } } });
+const APPS = {
+  wiki: { host: "wiki.acme.localhost" },
+  shop: { host: "shop.acme.localhost" },
+  blog: { host: "blog.localhost" },
+};
+const start = (settings) => startSite("builtin", APPS, { host: "auth.acme.localhost", settings });
+const trusting = await start({ server: { isolate_apps: false } });
+const isolated = await start({ apps: { wiki: { trusted_apps: ["shop"] } } });
 after(() => Promise.all([trusting.stop(), isolated.stop()]));
 
 /** Opens an app, and gives the key that it was told of. */
@@ -70,7 +74,7 @@ test("a form on an app's page cannot replace the gateway's cookie, in any dialec
   const forms = [
     [native, "event", 403],
     [keycastChallenge, "signed_event", 403],
-    [btcMap, "event", 200],
+    [btcMap, "event", 403],
   ];
   for (const [dialect, field, status] of forms) {
     await visit(page, trusting.apps.blog);
@@ -81,7 +85,7 @@ test("a form on an app's page cannot replace the gateway's cookie, in any dialec
   }
 });
 
-test("under isolation, a form on an app's page cannot plant another app's cookie", async (t) => {
+test("a form on an app's page cannot plant another app's cookie", async (t) => {
   const { page } = await visitor(t, isolated, "blog");
   const event = await strangersEvent(isolated, native, { headers: { origin: isolated.apps.shop.origin } });
   assert.equal(await submitForm(page, isolated.url + native.path, { event }), 403);
@@ -96,7 +100,7 @@ test("without isolation, an app's page opens its neighbour's WebSocket as the vi
   assert.equal(await openSocket(page, trusting.apps.shop), key.pubkey);
 });
 
-test("under isolation, a page opens the WebSockets of its own app and of those that trust it", async (t) => {
+test("a page opens the WebSockets of its own app and of those that trust it", async (t) => {
   const { wiki, shop } = isolated.apps;
   const { page, key } = await visitor(t, isolated, "shop", "wiki");
   assert.deepEqual([await openSocket(page, shop), await openSocket(page, wiki)], ["refused", key.pubkey]);
@@ -104,7 +108,7 @@ test("under isolation, a page opens the WebSockets of its own app and of those t
   assert.deepEqual([await openSocket(page, shop), await openSocket(page, wiki)], [key.pubkey, key.pubkey]);
 });
 
-test("under isolation, a page neither writes to its neighbour nor uses the gateway's cookie", async (t) => {
+test("a page neither writes to its neighbour nor uses the gateway's cookie", async (t) => {
   const { shop } = isolated.apps;
   const { page, key } = await visitor(t, isolated, "shop", "wiki");
   assert.equal((await fetchJson(page, `${isolated.url}/v1/me`)).code, "UNAUTHENTICATED");

@@ -38,7 +38,7 @@ test("`turnstr approve` answers the page's link with a key file, and shows what 
   await page.getByText("turnstr approve").waitFor();
   const link = await copyWith(page, "Copy link");
   const file = site.gateway.writeFile("me.key", `${key.hex}\n`);
-  const { code, output } = await site.gateway.cli(["approve", link, "--key-file", file]);
+  const { code, output } = await site.gateway.cli(["approve", link, "--yes", "--key-file", file]);
   assert.equal(code, 0, output);
   assert.ok(output.includes(`${site.url}/v1/login`) && output.includes(key.npub), output);
   assert.equal((await seeApp(page, `${wiki.origin}/`)).headers["x-nostr-pubkey"], key.pubkey);
@@ -59,14 +59,14 @@ test("a key without access sees its whole npub, can copy it, and is told whom to
   ]);
 });
 
-test("a banned key, which gets no session, is told whom to ask", async (t) => {
+test("a banned key, which gets no session, is told of the ban and whom to ask", async (t) => {
   const page = await openSlowPage(t);
   const { key } = await addExtension(page);
   const { code, output } = await site.gateway.cli(["accounts", "ban", key.npub]);
   assert.equal(code, 0, output);
   await page.goto(vault.origin);
   await press(page, "Sign in with extension");
-  await hear(page, /not allowed into vault.*ops@acme\.test/);
+  await hear(page, /This key is banned.*ops@acme\.test/);
 });
 
 test("only a key that the app admits is urged to add a recovery email", async (t) => {

@@ -22,7 +22,7 @@ import { assertSignedIn, assertSignedOut } from "../support/sessions.js";
 
 const site = await startApp("client");
 after(() => site.close());
-const CLIENT = `http://client.test:${site.port}`;
+const CLIENT = `http://client.localhost:${site.port}`;
 const [BACK, BYE, NATIVE] = [`${CLIENT}/back`, `${CLIENT}/bye`, "app.example:///back"];
 const HOSTILE = `"><img src=x onerror=alert(1)>{{allow}} ${"W".repeat(50)}`;
 const insider = newKey();

@@ -22,7 +22,7 @@ const APPS = {
   shop: { host: "shop.test" },
   scarce: { per_pubkey: "1/h" },
 };
-const site = await startSite("builtin", APPS, { settings: { ui: { title: "Acme" } } });
+const site = await startSite("builtin", APPS, { settings: { ui: { title: "Acme" }, server: { allow_http: true } } });
 const { wiki, shop, scarce } = site.apps;
 after(site.stop);
 
@@ -75,7 +75,7 @@ test("a key that is banned while signed in is told so, and another can be used",
   const { code, output } = await site.gateway.cli(["accounts", "ban", extension.key.npub]);
   assert.equal(code, 0, output);
   await seeRefusal(page, wiki.origin, { status: 403, heading: "No access to Team Wiki", key: extension.key });
-  await page.getByText("This key is banned").waitFor();
+  await page.getByText("This account is banned").waitFor();
 
   await press(page, "Sign out and use another key");
   extension.key = newKey();

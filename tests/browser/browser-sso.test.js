@@ -28,7 +28,9 @@ const APPS = {
   shop: { host: "shop.test", rules: [{ path: "/till", allow: [member.pubkey] }] },
   vault: { host: "vault.test", allow: [member.pubkey] },
 };
-const start = (front, options) => startSite(front, APPS, { host: "auth.test", ...options });
+// Plain http is the harder case: browsers send no `Sec-Fetch-*` there, and keep no `Secure` cookie.
+const PLAIN = { host: "auth.test", settings: { server: { allow_http: true } } };
+const start = (front, options) => startSite(front, APPS, { ...PLAIN, ...options });
 const site = await start("builtin");
 const { wiki, vault } = site.apps;
 after(site.stop);

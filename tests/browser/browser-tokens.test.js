@@ -125,6 +125,7 @@ test("unlinking a key takes its tokens off the list", async (t) => {
   const page = await openAccount(t, grant);
   assert.equal(await rows(page).count(), 1);
   await press(page, /^Unlink/);
+  await press(page, "Unlink anyway");
   await hear(page, /no longer opens/);
   assert.equal(await rows(page).count(), 0);
 });

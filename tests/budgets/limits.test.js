@@ -30,7 +30,7 @@ import { builtinRelay } from "../support/relays.js";
 import { assertStopped, checkConfig } from "../support/settings.js";
 import { HttpClient, asAdmin, assertAsked, assertError, hosting, pair } from "../support/signer-clients.js";
 
-const WIKI = "http://wiki.test";
+const WIKI = "http://wiki.localhost";
 
 const nested = (depth) => "[".repeat(depth) + "]".repeat(depth);
 

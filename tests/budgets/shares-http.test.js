@@ -8,7 +8,7 @@ import { assertOk, assertRefused, race, tally } from "../support/http.js";
 import { login, newKey, nip98 } from "../support/nostr.js";
 import { waitFor } from "../support/process.js";
 
-const WIKI = "http://wiki.test";
+const WIKI = "http://wiki.localhost";
 const PATIENT = { request_timeout: "2m" };
 
 /** The error code of a connection's answer, or its status. */
@@ -27,14 +27,14 @@ describe("signed uploads", async () => {
   const proof = (key, body) => nip98(key, `${WIKI}/`, "POST", { body });
 
   function upload(gateway, from, { key = newKey(), body = BODY, headers } = {}) {
-    const signed = { host: "wiki.test", authorization: proof(key, body), ...headers };
+    const signed = { host: "wiki.localhost", authorization: proof(key, body), ...headers };
     return gateway.request("/", { from, body, headers: signed });
   }
 
   /** Sends all of an upload but its last byte. */
   async function stall(t, gateway, from, { key = newKey(), body = BODY, headers = {}, ...given } = {}) {
     const authorization = given.authorization ?? proof(key, body);
-    const lines = Object.entries({ host: "wiki.test", authorization, "content-length": body.length, ...headers });
+    const lines = Object.entries({ host: "wiki.localhost", authorization, "content-length": body.length, ...headers });
     const text = `POST / HTTP/1.1\r\n${lines.map((line) => `${line.join(": ")}\r\n`).join("")}\r\n`;
     const connection = await connect(t, gateway, text, from);
     await write(connection, body.subarray(1));

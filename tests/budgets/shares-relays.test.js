@@ -20,10 +20,12 @@ async function assertServed(t, gateway, relay = builtinRelay(gateway)) {
 }
 
 describe("the memory of remote logins", () => {
-  /** A signer that puts this much content in what it signs. */
+  /** A signer that puts a tag of this many bytes in what it signs. */
   function wordySigner(t, gateway, bytes) {
-    const padded = (template) => ({ ...JSON.parse(template), content: "x".repeat(bytes) });
-    const sign_event = ({ params }, { user }) => ({ result: JSON.stringify(sign(user, padded(params[0]))) });
+    const padded = (template) => ({ ...template, tags: [...template.tags, ["padding", "x".repeat(bytes)]] });
+    const sign_event = ({ params }, { user }) => ({
+      result: JSON.stringify(sign(user, padded(JSON.parse(params[0])))),
+    });
     return scriptedSigner(t, [builtinRelay(gateway)], { script: { sign_event } });
   }
 

@@ -139,7 +139,7 @@ const AFTERWARDS = table(`
   Blossom upload         all     all         -    -        -          -         all         all
   Blossom, no server     all     all         -    -        -          -         all         all
   invitation             all     all         -    all      all        all       all         all
-  recovery link          all     all         all  all      all        -         all         -
+  recovery link          all     all         -    all      all        -         all         -
   admin token            all     all         all  all      all        all       all         all
 `);
 const GATEWAY_DOORS = ["me", "sessions", "link"];

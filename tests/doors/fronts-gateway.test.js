@@ -27,6 +27,16 @@ for (const front of FRONTS.filter((name) => name !== "builtin")) {
       });
     }
 
+    test("an allow that says nothing of caching or reuse is taken the safe way, whatever the client says", async () => {
+      const { wiki } = site.apps;
+      wiki.routes["/lasting"] = (_, outgoing) =>
+        outgoing.writeHead(200, { "cache-control": "public, max-age=60" }).end();
+      const claims = { "x-turnstr-cache": "keep", "x-turnstr-reuse": "1" };
+      const { headers } = await request(`${wiki.origin}/lasting`, { body: "a=1", headers: claims });
+      assert.equal(headers["cache-control"], "private, max-age=60");
+      assert.equal(wiki.requests.at(-1).headers.connection, "close");
+    });
+
     // Envoy's check is the request's own target, after a prefix.
     if (front !== "envoy") {
       test("the client's query is not added to the check's URL", async () => {

@@ -27,7 +27,7 @@ const impatient = (text) =>
     .replace("reverse_proxy {args.0} {", `$&\ntransport http {\nresponse_header_timeout ${PATIENCE}\n}`)
     .replace("idleConnTimeout: 60s", `$&\n    responseHeaderTimeout: ${PATIENCE}`)
     .replace("timeout server 60s", `timeout server ${PATIENCE}`)
-    .replace("timeout: 0s", `timeout: ${PATIENCE}`);
+    .replaceAll("timeout: 0s", `timeout: ${PATIENCE}`);
 
 for (const front of FRONTS) {
   describe(`behind ${front}`, { concurrency: true }, () => {

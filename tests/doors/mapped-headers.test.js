@@ -12,7 +12,7 @@ import { waitFor } from "../support/process.js";
 import { loopbackCertificate, nodeRelay } from "../support/relays.js";
 import { GIT, GIT_APP, derivedName, newHolder, present } from "../support/token-holders.js";
 
-const [CLUB, KEYED, PLAIN] = ["http://club.test", "http://keyed.test", "http://plain.test"];
+const [CLUB, KEYED, PLAIN] = ["http://club.localhost", "http://keyed.localhost", "http://plain.localhost"];
 const [app, relay, ca, member] = [await startApp("plain"), await nodeRelay(), await loopbackCertificate(), newKey()];
 after(() => app.close());
 

@@ -13,7 +13,7 @@ import { refresh } from "../support/sessions.js";
 import { startPostgres } from "../support/stores.js";
 import { open, openSocket } from "../support/streams.js";
 
-const [WIKI, BLOG] = ["http://wiki.test", "http://blog.test"];
+const [WIKI, BLOG] = ["http://wiki.localhost", "http://blog.localhost"];
 const PUBLIC = { path: "/public", public: true };
 // Well under every timeout that could end a stream by itself.
 const DEADLINE = { timeout: 15_000 };
@@ -285,12 +285,12 @@ const CAUSES = {
   },
   "giving an origin to another app ends its streams": {
     act: ({ gateway }) =>
-      reload(gateway, { apps: { wiki: { origins: ["http://elsewhere.test"] }, blog: { origins: [BLOG, WIKI] } } }),
+      reload(gateway, { apps: { wiki: { origins: ["http://elsewhere.localhost"] }, blog: { origins: [BLOG, WIKI] } } }),
     ends: WHOLE_APP,
     code: /FORBIDDEN/,
   },
   "removing an origin ends its streams": {
-    act: ({ gateway }) => reloadWiki(gateway, { origins: ["http://elsewhere.test"] }),
+    act: ({ gateway }) => reloadWiki(gateway, { origins: ["http://elsewhere.localhost"] }),
     ends: WHOLE_APP,
     code: /UNKNOWN_APP/,
   },
@@ -333,11 +333,11 @@ test("a new WEBSOCKET rule ends sockets, and leaves reads open", async (t) => {
 });
 
 test("isolating apps ends the sockets that a neighbour's page opened with the cookie", async (t) => {
-  const gateway = await gatewayFor(t, SETTINGS);
+  const gateway = await gatewayFor(t, { ...SETTINGS, server: { isolate_apps: false } });
   const { cookie } = await login(gateway, newKey(), { app: "wiki" });
   const from = (origin) => KINDS.WebSocket(gateway, { base: `${WIKI}/private`, headers: () => ({ cookie, origin }) });
   const [own, neighbours] = [await from(WIKI), await from(BLOG)];
-  await reload(gateway, { server: { isolate_apps: true } });
+  await reload(gateway, { server: { isolate_apps: undefined } });
   await neighbours.assertCut();
   await own.assertOpen();
 });
@@ -380,7 +380,7 @@ test("a refresh, a new signing key, an empty quota and an unrelated reload end n
   assertOk(await refresh(gateway, grant));
   await operate(gateway, "POST", "/admin/keys/rotate");
   await reload(gateway, { groups: { staff: [alice.npub] }, apps: { wiki: { per_pubkey: "1/h" } } });
-  const visit = () => gateway.get("/", { host: "wiki.test", cookie: grant.cookie });
+  const visit = () => gateway.get("/", { host: "wiki.localhost", cookie: grant.cookie });
   assertOk(await visit());
   assertRefused(await visit(), 429, "RATE_LIMITED");
   await settle(gateway);

@@ -70,7 +70,8 @@ test("the app's status, repeated headers and compressed body come back untouched
   wiki.routes["/moved"] = (_, outgoing) => outgoing.writeHead(302, headers).end(body);
   const response = await send("/moved", { headers: { "accept-encoding": "gzip" } });
   const { date: _date, connection: _connection, "x-request-id": _id, ...returned } = response.headers;
-  assert.deepEqual([response.status, returned, response.body], [302, headers, body]);
+  const caching = { "cache-control": "private, no-cache", vary: "Cookie, Authorization, X-Turnstr-Authorization" };
+  assert.deepEqual([response.status, returned, response.body], [302, { ...headers, ...caching }, body]);
 });
 
 test("answers that have no body end at once, and HEAD keeps its length", async () => {

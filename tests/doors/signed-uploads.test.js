@@ -13,7 +13,7 @@ import { waitFor } from "../support/process.js";
 import { startPostgres } from "../support/stores.js";
 import { open } from "../support/streams.js";
 
-const HOST = "wiki.test";
+const HOST = "wiki.localhost";
 const BODY = "x".repeat(10_000);
 const app = await startApp("wiki");
 after(() => app.close());

@@ -10,7 +10,7 @@ import { bearer, login, newKey, nip98, tryLogin } from "../support/nostr.js";
 import { startPostgres } from "../support/stores.js";
 import { open } from "../support/streams.js";
 
-const HOST = "wiki.test";
+const HOST = "wiki.localhost";
 const [editor, reader, outsider] = [newKey(), newKey(), newKey()];
 const SIGNS = { upgrade: "websocket", "sec-websocket-key": "MDEyMzQ1Njc4OWFiY2RlZg==", "sec-websocket-version": "13" };
 const HANDSHAKE = { connection: "Upgrade", ...SIGNS };

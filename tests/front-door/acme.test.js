@@ -32,6 +32,7 @@ describe("ACME", { concurrency: true }, () => {
     const certificates = [install(gateway, "filed", await issue(["filed.test"]))];
     const origins = [apps.wiki.origin, "https://wiki.test"];
     await gateway
+      .configure({ server: { allow_http: true } })
       .configure({ apps: { wiki: { origins } }, tls: { certificates, acme: { contact: "ops@example.com" } } })
       .start();
     await certified(pebble, url);

@@ -17,7 +17,7 @@ const door = await prepareDoor({ wiki: PUBLIC, vault: {} }, { settings: { server
 after(door.stop);
 const { gateway } = door;
 const { wiki, vault } = door.apps;
-const PLAIN = `http://plain.test:${gateway.port}`;
+const PLAIN = `http://plain.localhost:${gateway.port}`;
 await gateway.configure({ apps: { wiki: { origins: [wiki.origin, PLAIN] } } }).start();
 
 const closes = (socket) => waitFor(() => socket.destroyed, "the connection to close", { timeout: 15_000 });

@@ -11,16 +11,16 @@ const door = await prepareDoor({
   wiki: PUBLIC,
   vault: {},
   usual: { origins: ["https://usual.test"], ...PUBLIC },
-  plain: PUBLIC,
+  plain: { host: "plain.localhost", ...PUBLIC },
 });
 after(door.stop);
 const { gateway } = door;
 const { wiki, vault } = door.apps;
-const [BLOG, PLAIN] = [door.origin("blog.test"), `http://plain.test:${gateway.port}`];
+const [BLOG, PLAIN] = [door.origin("blog.test"), `http://plain.localhost:${gateway.port}`];
 gateway.configure({
   apps: {
     blog: { origins: [BLOG], upstream: wiki.url, allow: ["*"], ...PUBLIC },
-    plain: { origins: [PLAIN, `http://plain.test:${door.port}`] },
+    plain: { origins: [PLAIN, `http://plain.localhost:${door.port}`] },
   },
   tls: {
     hsts: "180d",
@@ -70,7 +70,7 @@ test("an http origin is served plainly and not over TLS, and a stranger's host i
   const response = await plainly(PLAIN);
   assert.deepEqual([assertOk(response).headers["x-forwarded-proto"], response.headers[HSTS]], ["http", undefined]);
   for (const version of VERSIONS) {
-    const { status } = await unseen(door, () => secureRequest(`${door.origin("plain.test")}/page`, { version }));
+    const { status } = await unseen(door, () => secureRequest(`${door.origin("plain.localhost")}/page`, { version }));
     assert.equal(status, 404);
   }
   assert.equal((await plainly("http://stranger.test/page")).headers.location, undefined);
@@ -112,7 +112,7 @@ for (const version of VERSIONS) {
 }
 
 test("a whole URL as the target reaches neither another certificate's host nor an http origin", async () => {
-  for (const target of [BLOG, `http://plain.test:${door.port}`]) {
+  for (const target of [BLOG, `http://plain.localhost:${door.port}`]) {
     const socket = await connect(wiki.origin);
     socket.write(`GET ${target}/page HTTP/1.1\r\nHost: wiki.test:${door.port}\r\nConnection: close\r\n\r\n`);
     assert.match(String(await unseen(door, () => readAll(socket))), /^HTTP\/1.1 4\d\d /, target);

@@ -49,7 +49,7 @@ const WHOLE = {
     bytes: `${ok("Connection: keep-alive", "Keep-Alive: timeout=60", "Proxy-Connection: keep-alive", "Upgrade: h2c", "TE: gzip", "Content-Length: 4")}text`,
   },
   "a length, to HEAD": { method: "HEAD", bytes: ok("Content-Length: 4"), text: "", length: "4", reused: false },
-  "a length of 0, to HEAD": { method: "HEAD", bytes: sized(""), text: "", length: "0", reused: true },
+  "a length of 0, to HEAD": { method: "HEAD", bytes: sized(""), text: "", length: "0", reused: false },
   "no length, to HEAD": { method: "HEAD", bytes: ok(), text: "", reused: false },
   "chunks announced, to HEAD": { method: "HEAD", bytes: ok(CHUNKED), text: "", reused: false },
   "204 alone": { bytes: lines("HTTP/1.1 204 No Content"), status: 204, text: "", reused: true },

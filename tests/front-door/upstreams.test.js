@@ -21,7 +21,7 @@ test("requests are spread over TCP and Unix sockets, on connections that are reu
   await measured(gateway, "turnstr_upstream_up", { app: "wiki" }, 3);
 });
 
-test("a stranger's body, or one that no app expects, is the last on its connection, and a user's POST is not", async (t) => {
+test("a body is the last thing on its connection, unless `reuse_after_body` is set", async (t) => {
   let used;
   // It answers once it has the body, and never hangs up.
   const server = await rawServerFor(t, (socket, text) => {
@@ -35,11 +35,12 @@ test("a stranger's body, or one that no app expects, is the last on its connecti
     assertOk(await send("/", { method, headers, body: "text" }));
     return { socket: used, saysClose: /^connection: close\r$/im.test(server.heads.at(-1)) };
   }
-  const unexpected = ["GET", "HEAD", "OPTIONS", "TRACE", "DELETE"].map((method) => [method, user]);
-  for (const [method, headers] of [["POST"], ["PUT"], ...unexpected]) {
+  const users = ["POST", "PUT", "GET", "HEAD", "OPTIONS", "TRACE", "DELETE"].map((method) => [method, user]);
+  for (const [method, headers] of [["POST"], ["PUT"], ...users]) {
     const [last, next] = [await upload(method, headers), await upload("POST", user)];
     assert.deepEqual([last.saysClose, next.socket === last.socket], [true, false], method);
   }
+  assert.ok(await gateway.reload({ apps: { wiki: { reuse_after_body: true } } }));
   const [first, second] = [await upload("POST", user), await upload("POST", user)];
   assert.deepEqual([first.saysClose, second.socket === first.socket], [false, true]);
 });

@@ -59,7 +59,7 @@ test("a stored key is in its group from the next request, and in no other, until
 
 test("a member by the settings or by a source cannot be removed, and stays when also stored and removed", async () => {
   for (const [group, key] of Object.entries({ staff: boss, friends: followed })) {
-    assert.match(assertRefused(await remove(group, key.npub), 404, "NOT_FOUND"), /groups why/);
+    assert.match(assertRefused(await remove(group, key.npub), 404, "NOT_FOUND"), /by its (settings|source)/);
     assertOk(await add(group, key.npub));
     assertOk(await remove(group, key.npub));
     assert.deepEqual(await entryOf(group, key.pubkey), { member: key.pubkey, stored: false });
@@ -147,7 +147,7 @@ test("a recovery keeps what an invitation gave, and says beforehand what only th
   assertOk(await gateway.post("/v1/recover", { email }));
   const token = tokenOf(await mailbox.link(email, 2));
   const preview = (given = token) => gateway.post("/v1/recover/preview", { token: given });
-  assert.deepEqual(assertOk(await preview()), { apps_lost: ["friends"] });
+  assert.deepEqual(assertOk(await preview()), { apps_lost: ["friends"], tokens: 0 });
   assert.equal((await preview("guessed")).status, 401);
 
   const key = newKey();

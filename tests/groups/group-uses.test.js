@@ -130,7 +130,9 @@ test("an unfollow, a mute or a removal ends that key's open socket, and no other
   const sockets = new Map();
   for (const key of [unfollowed, muted, removed, staying]) {
     const { access_token } = await login(gateway, key, { app: "wiki" });
-    const opened = await openSocket(`${gateway.url}/live`, { headers: { host: "wiki.test", ...bearer(access_token) } });
+    const opened = await openSocket(`${gateway.url}/live`, {
+      headers: { host: "wiki.localhost", ...bearer(access_token) },
+    });
     t.after(() => opened.socket.terminate());
     await opened.next();
     sockets.set(key, opened);
@@ -157,7 +159,7 @@ test("a key that was in a group through its account loses its open socket when i
   const grant = await login(gateway, key);
   await operate(gateway, "PUT", `/admin/groups/staff/account:${grant.account}`);
   const second = await linkKey(gateway, grant);
-  const headers = { host: "wiki.test", authorization: nip98(second, `${WIKI}live`) };
+  const headers = { host: "wiki.localhost", authorization: nip98(second, `${WIKI}live`) };
   const { socket, next } = await openSocket(`${gateway.url}/live`, { headers });
   t.after(() => socket.terminate());
   await next();

@@ -19,7 +19,7 @@ import {
 } from "../support/lists.js";
 import { bearer, forge, login, newKey, nip98, now, signedChallenge, tryLogin } from "../support/nostr.js";
 import { waitFor } from "../support/process.js";
-import { assertSignedIn, tamper } from "../support/sessions.js";
+import { assertSignedIn } from "../support/sessions.js";
 import { slowLink } from "../support/slow-link.js";
 import { asUser, linkKey } from "../support/token-holders.js";
 
@@ -117,11 +117,12 @@ test("a link that has expired, was withdrawn or is guessed does nothing; who has
   assertGone(await asOperator(gateway, "DELETE", `/admin/invites/${withdrawn.id}`));
   await waitFor(() => now() >= brief.expires_at);
   const good = await invite(gateway, "staff");
-  for (const dead of [brief, withdrawn, { token: tamper(good.token, 3) }, { token: good.id }, { token: "" }]) {
+  for (const dead of [brief, withdrawn, { token: good.token.replace(/.$/, (last) => (last === "0" ? "1" : "0")) }]) {
     for (const response of [await show(dead), await accept(grant, dead), await joinAs(gateway, late, dead)])
       assertGone(response);
     assert.equal(await usesOf(dead), undefined);
   }
+  assertRefused(await joinAs(gateway, late, { token: good.id }), 400, "MALFORMED");
   assert.deepEqual(await outcomes(gateway, "staff", early, late, grant.key), [IN, OUT, OUT]);
   await assertHasNoAccount(late);
 });
@@ -130,7 +131,7 @@ test("a removed member cannot come back by the link that they have used", async 
   const [invitation, grant] = [await invite(gateway, "staff"), await outsider()];
   assertOk(await accept(grant, invitation));
   await operate(gateway, "DELETE", `/admin/groups/staff/account:${grant.account}`);
-  assertGone(await accept(grant, invitation));
+  assertRefused(await accept(grant, invitation), 403, "FORBIDDEN");
   assert.deepEqual(await outcomes(gateway, "staff", grant.key), [OUT]);
 });
 
@@ -211,5 +212,5 @@ test("invitations are bounded, outlast a crash, and do nothing once their group 
 
 test("guessing at tokens counts against the address's quota", async (t) => {
   const own = await gatewayFor(t, { ...SETTINGS, limits: { per_ip: "3/h" } });
-  assert.deepEqual(tally(await race(6, () => show({ token: "guess" }, own))), { NOT_FOUND: 3, RATE_LIMITED: 3 });
+  assert.deepEqual(tally(await race(6, () => show({ token: "0".repeat(40) }, own))), { NOT_FOUND: 3, RATE_LIMITED: 3 });
 });

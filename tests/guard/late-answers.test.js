@@ -16,13 +16,13 @@ import { newHolder, revokeToken } from "../support/token-holders.js";
 
 const [postgres, app, relay] = await Promise.all([startPostgres(), startApp("wiki"), recordingRelay()]);
 after(() => Promise.all([postgres.stop(), app.close()]));
-const WIKI = "http://wiki.test";
+const WIKI = "http://wiki.localhost";
 const SETTINGS = {
-  server: { workers: 1 },
+  server: { workers: 1, allow_http: true },
   apps: {
     wiki: { origins: [WIKI], upstream: app.url, allow: ["*"], app_tokens: true },
     club: relayApp("club", relay, { allow: ["*"] }),
-    chat: clientApp("chat", {}, { origins: ["http://chat.test"] }),
+    chat: clientApp("chat", {}, { origins: ["http://chat.localhost"] }),
   },
 };
 
@@ -47,7 +47,7 @@ async function lock(sql, table) {
 }
 
 const socketBy = async (gateway, headers) =>
-  (await openSocket(`${gateway.url}/`, { headers: { host: "wiki.test", ...headers } })).socket;
+  (await openSocket(`${gateway.url}/`, { headers: { host: "wiki.localhost", ...headers } })).socket;
 const proofOf = (key) => ({ authorization: nip98(key, `${WIKI}/`) });
 const closed = (socket) => waitFor(() => socket.readyState === socket.CLOSED, "a socket to close");
 
@@ -123,7 +123,8 @@ test("under closed registration, a key whose account has gone unnoticed gets no 
 test("a client's token ends with its session, though the database has lost its grant", async (t) => {
   const { gateway, sql } = await replicaFor(t);
   const { access_token, user } = await clientsOf(gateway).chat.signIn();
-  const present = async () => outcome(await check(gateway, "http://chat.test/", { headers: bearer(access_token) }));
+  const present = async () =>
+    outcome(await check(gateway, "http://chat.localhost/", { headers: bearer(access_token) }));
   await sql("delete from turnstr.oidc_grants");
   assert.equal(await present(), "200");
   assertOk(await logout(gateway, user));

@@ -4,15 +4,8 @@ import { createHmac, randomBytes } from "node:crypto";
 import { after, describe, test } from "node:test";
 import { startApp } from "../support/app.js";
 import { FAMILIES, check, outcome } from "../support/check.js";
-import {
-  DIALECTS,
-  credentialOf,
-  keycastChallenge,
-  middlewareEvent,
-  middlewareText,
-  native,
-} from "../support/dialects.js";
-import { gatewayFor, prepareGateway, startGateway } from "../support/gateway.js";
+import { DIALECTS, credentialOf, keycastChallenge, middlewareText, native } from "../support/dialects.js";
+import { gatewayFor, prepareGateway } from "../support/gateway.js";
 import { assertOk, assertRefused } from "../support/http.js";
 import { confirmEmail, startMailbox, tokenOf } from "../support/mail.js";
 import { startConnect } from "../support/nip46.js";
@@ -24,13 +17,14 @@ import { assertStopped } from "../support/settings.js";
 import { scriptedSigner } from "../support/signers.js";
 import { openSocket } from "../support/streams.js";
 
-const [WIKI, SHOP, SPA, API] = ["wiki", "shop", "spa", "api"].map((name) => `http://${name}.test`);
+const [WIKI, SHOP, SPA, API] = ["wiki", "shop", "spa", "api"].map((name) => `http://${name}.localhost`);
 const MASTER_KEY = randomBytes(32);
 const [mailbox, upstream] = [await startMailbox(), await startApp("notes")];
 after(upstream.close);
 
-const notesAt = (gateway) => `http://notes.test:${gateway.port}`;
-const app = (origin, more) => ({ origins: [origin], allow: ["*"], ...more });
+const notesAt = (gateway) => `http://notes.localhost:${gateway.port}`;
+// Every dialect is tried on these apps, also those whose events name no site.
+const app = (origin, more) => ({ origins: [origin], allow: ["*"], compat_logins: true, ...more });
 const settings = (gateway) => ({
   ui: { title: "Acme" },
   mail: mailbox.settings,
@@ -43,9 +37,9 @@ const settings = (gateway) => ({
     notes: app(notesAt(gateway), { upstream: upstream.url }),
   },
 });
-const ISOLATION = { server: { isolate_apps: true }, apps: { api: { trusted_apps: ["spa"] } } };
-const trusting = await startGateway(settings);
-const isolated = await (await prepareGateway(settings)).configure(ISOLATION).start();
+const startWith = async (more) => (await prepareGateway(settings)).configure(more).start();
+const trusting = await startWith({ server: { isolate_apps: false } });
+const isolated = await startWith({ apps: { api: { trusted_apps: ["spa"] } } });
 
 const CHALLENGED = DIALECTS.filter(({ challenged }) => challenged);
 const SELF_SIGNED = DIALECTS.filter(({ challenged }) => !challenged);
@@ -57,9 +51,9 @@ const from = (origin, headers) => ({ headers: { origin, ...headers } });
 /** What the wiki's page sends: to the gateway's host, to its own, with its origin blanked, and with none. */
 const WIKI_PAGES = [
   from(WIKI),
-  from(WIKI, { host: "wiki.test" }),
-  from("null", { host: "wiki.test", "sec-fetch-site": "same-origin" }),
-  from(undefined, { host: "wiki.test", "sec-fetch-site": "same-origin" }),
+  from(WIKI, { host: "wiki.localhost" }),
+  from("null", { host: "wiki.localhost", "sec-fetch-site": "same-origin" }),
+  from(undefined, { host: "wiki.localhost", "sec-fetch-site": "same-origin" }),
 ];
 
 const challengeOf = ({ tags }) => tags.find(([name]) => name === "challenge")[1];
@@ -164,9 +158,9 @@ describe("a prompt shows what it is for", () => {
     assertOk(await send(sign(newKey(), { ...template, content: "" })));
   });
 
-  test("without isolation, a client may change the words", async () => {
+  test("a client may not change the words, even without isolation", async () => {
     const { template, send } = await native.begin(trusting);
-    assertOk(await send(sign(newKey(), { ...template, content: FOR_WIKI[1] })));
+    assertRefused(await send(sign(newKey(), { ...template, content: FOR_WIKI[1] })), 401, "BAD_CHALLENGE");
   });
 
   /** Each gives a template, and the call that hands in the signed event. */
@@ -184,7 +178,7 @@ describe("a prompt shows what it is for", () => {
     },
   };
   for (const [what, begin] of Object.entries(NATIVE_PROMPTS)) {
-    test(`under isolation, the words are the template's or none (${what})`, async () => {
+    test(`the words are the template's or none (${what})`, async () => {
       const { template, send } = await begin();
       for (const content of [FOR_WIKI[1], `${template.content} `, template.content.slice(0, 10), " "]) {
         assertRefused(await send(sign(newKey(), { ...template, content })), 401, "BAD_CHALLENGE");
@@ -196,15 +190,6 @@ describe("a prompt shows what it is for", () => {
     });
   }
 
-  test("under isolation, the middleware's challenge event is for apps only", async () => {
-    const ask = (page) => isolated.post("/auth/nostr/challenge", { pubkey: newKey().pubkey }, page);
-    for (const page of [{}, from(isolated.url), from("http://elsewhere.test")]) assertForbidden(await ask(page));
-    for (const page of [from(WIKI), { headers: { host: "wiki.test" } }]) {
-      assert.match(assertOk(await ask(page)).challengeId, /^wiki:/);
-    }
-    assert.equal(await audienceOf(isolated, await middlewareText.attempt(isolated, newKey())), null);
-  });
-
   test("a challenge from a version that named no audience still works", async () => {
     const hmac = (key, ...parts) => createHmac("sha256", key).update(Buffer.concat(parts)).digest();
     const u64 = (number) => Buffer.from(number.toString(16).padStart(16, "0"), "hex");
@@ -212,23 +197,44 @@ describe("a prompt shows what it is for", () => {
     const tag = hmac(hmac(MASTER_KEY, Buffer.from("stamp challenge")), u64(payload.length), payload, Buffer.alloc(17));
     const text = Buffer.concat([payload, tag.subarray(0, 24)]).toString("base64url");
 
-    const { template, send } = await native.begin(trusting);
+    const { template, send } = await native.begin(trusting, undefined, from(WIKI));
     const answer = (challenge) => send(sign(newKey(), withChallenge(template, challenge)));
     assertRefused(await answer(`shop:${text}`), 401, "BAD_CHALLENGE");
     assert.equal(await audienceOf(trusting, await answer(text)), "wiki");
   });
 });
 
-for (const [mode, gateway] of Object.entries({ "without isolation": trusting, "under isolation": isolated })) {
+for (const [mode, gateway] of Object.entries({ "without isolation": trusting, "by default": isolated })) {
   describe(`${mode}, an app's page`, () => {
-    // Under isolation, nobody gets a challenge event for the gateway.
-    for (const dialect of CHALLENGED.filter((dialect) => gateway === trusting || dialect !== middlewareEvent)) {
+    for (const dialect of CHALLENGED) {
       test(`gets no gateway session, and does not spend the proof (${dialect.name})`, async () => {
         const send = await signedIn(gateway, dialect);
         for (const page of WIKI_PAGES) assertForbidden(await send(page));
         assert.equal(await audienceOf(gateway, await send(from(gateway.url))), null);
       });
     }
+
+    for (const dialect of SELF_SIGNED) {
+      test(`gets the audience that the signed URL picks, and no header does (${dialect.name})`, async () => {
+        const forGateway = await signedIn(gateway, dialect);
+        for (const page of WIKI_PAGES) assertForbidden(await forGateway(page));
+        assert.equal(await audienceOf(gateway, await forGateway({ headers: { host: "wiki.localhost" } })), null);
+        for (const page of [{}, { headers: { host: "shop.localhost" } }]) {
+          const forWiki = await signedIn(gateway, dialect, { origin: WIKI });
+          assert.equal(await audienceOf(gateway, await forWiki(page)), "wiki");
+        }
+      });
+    }
+
+    test("cannot use the gateway's cookie", async () => {
+      const grant = await login(gateway);
+      for (const { headers } of WIKI_PAGES) {
+        const page = { ...headers, cookie: grant.cookie };
+        assertRefused(await gateway.get("/v1/me", page), 401, "UNAUTHENTICATED");
+        assertRefused(await gateway.post("/v1/logout", {}, { headers: page }), 401, "UNAUTHENTICATED");
+      }
+      await assertSignedIn(gateway, grant);
+    });
 
     test("cannot collect a remote login to the gateway, which stays to be collected", async (t) => {
       const { collect } = await remoteLogin(t, gateway);
@@ -261,30 +267,16 @@ for (const [mode, gateway] of Object.entries({ "without isolation": trusting, "u
 }
 
 describe("without isolation", () => {
-  for (const dialect of SELF_SIGNED) {
-    test(`an event for the gateway's URL signs an app's page in to that app (${dialect.name})`, async () => {
-      for (const page of WIKI_PAGES) {
-        const response = await (await signedIn(trusting, dialect))(page);
-        assert.equal(await audienceOf(trusting, response), "wiki");
-        assert.deepEqual(
-          response.cookies.map(({ name }) => name),
-          ["turnstr-wiki"],
-        );
-      }
-    });
-  }
-
   test("one app's page may use another's login and cookie, and read /v1/me", async () => {
     const { cookie } = await login(trusting, newKey(), { app: "shop", ...from(WIKI) });
     const headers = { cookie, origin: WIKI };
     assert.equal(outcome(await check(trusting, `${SHOP}/`, { method: "POST", headers })), "200");
     assert.equal(outcome(await check(trusting, `${SHOP}/`, { headers: { ...headers, ...SOCKET } })), "200");
     assert.equal(assertOk(await trusting.get("/v1/me", headers)).app, "shop");
-    assert.equal(assertOk(await trusting.get("/v1/me", { ...headers, cookie: await cookieOf(trusting) })).app, null);
   });
 });
 
-describe("under isolation", () => {
+describe("by default", () => {
   /** `[page, app]`. Trust is neither mutual nor shared. */
   const STRANGERS = [
     [WIKI, "shop"],
@@ -297,7 +289,7 @@ describe("under isolation", () => {
     [SPA, "api"],
     [isolated.url, "shop"],
   ];
-  const originOf = (name) => `http://${name}.test`;
+  const originOf = (name) => `http://${name}.localhost`;
 
   for (const target of ["/v1/challenge", "/v1/connect"]) {
     test(`a page asks ${target} only for an app that trusts it`, async () => {
@@ -314,7 +306,8 @@ describe("under isolation", () => {
       for (const [origin, name] of STRANGERS) assertForbidden(await (await loginTo(name))(from(origin)));
       for (const [origin, name] of FRIENDS) {
         const send = await loginTo(name);
-        for (const page of [...WIKI_PAGES, from(WIKI, { host: `${name}.test` })]) assertForbidden(await send(page));
+        for (const page of [...WIKI_PAGES, from(WIKI, { host: `${name}.localhost` })])
+          assertForbidden(await send(page));
         assert.equal(await audienceOf(isolated, await send(from(origin))), name);
       }
     });
@@ -325,18 +318,6 @@ describe("under isolation", () => {
     for (const page of WIKI_PAGES) assertForbidden(await collect(page));
     assert.equal(await audienceOf(isolated, await collect(from(SPA))), "api");
   });
-
-  for (const dialect of SELF_SIGNED) {
-    test(`the signed URL picks the audience, and no header does (${dialect.name})`, async () => {
-      const forGateway = await signedIn(isolated, dialect);
-      for (const page of WIKI_PAGES) assertForbidden(await forGateway(page));
-      assert.equal(await audienceOf(isolated, await forGateway({ headers: { host: "wiki.test" } })), null);
-      for (const page of [{}, { headers: { host: "shop.test" } }]) {
-        const forWiki = await signedIn(isolated, dialect, { origin: WIKI });
-        assert.equal(await audienceOf(isolated, await forWiki(page)), "wiki");
-      }
-    });
-  }
 
   for (const family of Object.keys(FAMILIES)) {
     test(`a cookie writes or opens a socket only for a page that its app trusts (${family} check)`, async () => {
@@ -386,14 +367,14 @@ describe("under isolation", () => {
       for (const cookie of others) assertRefused(await me(page, cookie), 401, "UNAUTHENTICATED");
       assert.equal(assertOk(await me(page, ...others, jar.wiki)).app, "wiki");
     }
-    assertRefused(await me(from(WIKI, { host: "shop.test" }), jar.shop), 401, "UNAUTHENTICATED");
+    assertRefused(await me(from(WIKI, { host: "shop.localhost" }), jar.shop), 401, "UNAUTHENTICATED");
     assert.equal(assertOk(await me(from(SPA), ...others)).app, "api");
     assert.equal(assertOk(await me(from(isolated.url), ...others)).app, null);
   });
 
   for (const target of ["/v1/logout", "/api/auth/logout", "/.turnstr/logout"]) {
     test(`${target} ends no session for a page that may not use its cookie`, async () => {
-      const logOut = (origin, { cookie }) => isolated.post(target, { all: true }, from(origin, { cookie }));
+      const logOut = (origin, { cookie }) => isolated.post(target, {}, from(origin, { cookie }));
       const [own, api] = [await login(isolated), await login(isolated, newKey(), { app: "api" })];
       for (const grant of [own, api]) {
         const response = await logOut(WIKI, grant);
@@ -407,7 +388,7 @@ describe("under isolation", () => {
   }
 });
 
-test("under isolation, a page cannot clear the visitor's cookies by ending a session of its own making", async () => {
+test("a page cannot clear the visitor's cookies by ending a session of its own making", async () => {
   const endings = [
     [undefined, "POST", "/v1/logout"],
     [undefined, "DELETE", "/v1/me"],
@@ -421,22 +402,6 @@ test("under isolation, a page cannot clear the visitor's cookies by ending a ses
 });
 
 describe("the settings", () => {
-  const warnings = (gateway, start) =>
-    gateway.logs().filter(({ level, message }) => level === "WARN" && message.startsWith(start));
-
-  /** What `check-config` warns of: the setting that each warning begins with. */
-  async function warnedOf(patch) {
-    const gateway = await prepareGateway(patch);
-    const [plain, json] = [await gateway.cli(["check-config"]), await gateway.cli(["check-config", "--json"])];
-    assert.deepEqual([plain.code, json.code], [0, 0], plain.output);
-    const { warnings: texts } = JSON.parse(json.stdout);
-    assert.deepEqual(
-      plain.stderr.split("\n").filter(Boolean),
-      texts.map((text) => `warning: ${text}`),
-    );
-    return texts.map((text) => text.split(":")[0]);
-  }
-
   test("a reload changes isolate_apps and trusted_apps", async (t) => {
     const gateway = await gatewayFor(t, settings);
     const headers = { origin: WIKI, cookie: await cookieOf(gateway, "shop") };
@@ -444,10 +409,11 @@ describe("the settings", () => {
       assert.equal(await gateway.reload(patch), true, gateway.output);
       return outcome(await check(gateway, `${SHOP}/`, { method: "POST", headers }));
     }
-    assert.equal(await writeAfter({ server: { isolate_apps: true } }), "403 FORBIDDEN");
+    assert.equal(await writeAfter({}), "403 FORBIDDEN");
     assert.equal(await writeAfter({ apps: { shop: { trusted_apps: ["wiki"] } } }), "200");
     assert.equal(await writeAfter({ apps: { shop: { trusted_apps: [] } } }), "403 FORBIDDEN");
     assert.equal(await writeAfter({ server: { isolate_apps: false } }), "200");
+    assert.equal(await writeAfter({ server: { isolate_apps: undefined } }), "403 FORBIDDEN");
     assert.deepEqual(
       gateway.logs().filter(({ sections }) => sections),
       [],
@@ -455,31 +421,39 @@ describe("the settings", () => {
     );
   });
 
+  test("a reload that isolates the apps cuts a socket that a neighbour's page has opened", async (t) => {
+    const gateway = (await gatewayFor(t, settings)).configure({ server: { isolate_apps: false } });
+    assert.equal(await gateway.reload(), true);
+    const [notes, cookie] = [notesAt(gateway), await cookieOf(gateway, "notes")];
+    const [own, foreign] = [
+      await openSocket(notes, from(notes, { cookie })),
+      await openSocket(notes, from(WIKI, { cookie })),
+    ];
+    assert.equal(await gateway.reload({ server: { isolate_apps: undefined } }), true);
+    await waitFor(() => foreign.socket.readyState === foreign.socket.CLOSED);
+    await own.next();
+    own.socket.send("still here");
+    assert.equal(String(await own.next()), "still here");
+  });
+
   test("trusted_apps must name apps", async () => {
     const gateway = await prepareGateway({ apps: { wiki: app(WIKI, { trusted_apps: ["shopp"] }), shop: app(SHOP) } });
     assertStopped(await gateway.cli(["check-config"]), /apps\.wiki\.trusted_apps/, /shopp/);
   });
 
-  test("check-config warns of two apps without isolation", async () => {
-    const apps = { wiki: app(WIKI), shop: app(SHOP) };
-    assert.deepEqual(await warnedOf({ apps }), ["server.isolate_apps"]);
-    assert.deepEqual(await warnedOf({ apps, server: { isolate_apps: true } }), []);
-    assert.deepEqual(await warnedOf({ apps: { wiki: apps.wiki } }), []);
+  test("two apps need no setting to pass check-config --strict", async () => {
+    const apps = { wiki: { origins: [WIKI], allow: ["*"] }, shop: { origins: [SHOP], allow: ["*"] } };
+    const { code, output } = await (await prepareGateway({ apps })).cli(["check-config", "--strict"]);
+    assert.equal(code, 0, output);
   });
 
-  test("check-config warns of an app on one of the gateway's hosts", async () => {
-    const server = { public_url: "https://auth.example", other_urls: ["http://auth.internal"], isolate_apps: true };
-    for (const origin of ["https://auth.example:8443", "http://AUTH.internal:3000"]) {
-      const apps = { wiki: { origins: [WIKI, origin], allow: ["*"] }, shop: app("https://shop.auth.example") };
-      assert.deepEqual(await warnedOf({ server, apps }), ["apps.wiki.origins"]);
+  test("an app behind another proxy may not be on one of the gateway's hosts, which would lend it the cookie", async () => {
+    const server = { public_url: "https://auth.example", other_urls: ["https://auth.internal"] };
+    const checkWith = async (wiki) => (await prepareGateway({ server, apps: { wiki } })).cli(["check-config"]);
+    for (const origin of ["https://auth.example:8443", "https://AUTH.internal:3000"]) {
+      assertStopped(await checkWith({ origins: [WIKI, origin], allow: ["*"] }), /apps\.wiki\.origins/, /cookie/);
+      assert.equal((await checkWith(app(origin, { upstream: upstream.url }))).code, 0);
     }
-  });
-
-  test("the warnings are logged at the start and at a reload", async (t) => {
-    const gateway = await gatewayFor(t, { apps: { wiki: app(WIKI), shop: app(SHOP) } });
-    await waitFor(() => warnings(gateway, "server.isolate_apps:").length === 1);
-    assert.equal(await gateway.reload({ apps: { shop: app("http://127.0.0.1:3000") } }), true);
-    await waitFor(() => warnings(gateway, "apps.shop.origins:").length === 1);
-    await waitFor(() => warnings(gateway, "server.isolate_apps:").length === 2);
+    assert.equal((await checkWith(app("https://wiki.auth.example"))).code, 0);
   });
 });

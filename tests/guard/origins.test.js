@@ -9,7 +9,7 @@ import { assertSignedIn, assertSignedOut } from "../support/sessions.js";
 
 const WIKI = "https://wiki.example";
 const gateway = await startGateway({
-  server: { other_urls: ["http://auth.internal"] },
+  server: { other_urls: ["http://auth.localhost"] },
   apps: { wiki: { origins: [WIKI], allow: ["*"] } },
 });
 const FOREIGN = [
@@ -39,7 +39,7 @@ const answersTo = (origin) =>
   ]);
 
 test("CORS answers a configured origin, on preflights, successes and refusals", async () => {
-  for (const origin of [WIKI, "http://auth.internal"]) {
+  for (const origin of [WIKI, "http://auth.localhost"]) {
     for (const { headers } of await answersTo(origin)) {
       assert.deepEqual(
         [headers["access-control-allow-origin"], headers["access-control-allow-credentials"]],

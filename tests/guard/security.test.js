@@ -12,7 +12,7 @@ import { openLink } from "../support/relay-link.js";
 import { builtinRelay } from "../support/relays.js";
 import { HttpClient, assertError, hosting, pair, relayClient } from "../support/signer-clients.js";
 
-const [WIKI, SHOP] = ["http://wiki.test", "http://shop.test"];
+const [WIKI, SHOP] = ["http://wiki.localhost", "http://shop.localhost"];
 const [admin, hosted, upstream] = [newKey(), newKey(), await startApp("shop")];
 after(upstream.close);
 const gateway = await startGateway({
@@ -30,7 +30,7 @@ const ANSWERED_FOR_WIKI = {
     const event = sign(key, {
       kind: 22242,
       tags: [
-        ["relay", "ws://wiki.test"],
+        ["relay", "ws://wiki.localhost"],
         ["challenge", challenge],
       ],
     });
@@ -97,12 +97,12 @@ test("a check that cannot read its URL never answers 200", async () => {
   for (const url of [
     "",
     "/",
-    "wiki.test/",
+    "wiki.localhost/",
     "http://",
     "http:///",
-    "ftp://wiki.test/",
-    "http://wiki.test:x/",
-    "http://a@wiki.test/",
+    "ftp://wiki.localhost/",
+    "http://wiki.localhost:x/",
+    "http://a@wiki.localhost/",
     `${WIKI}/%`,
     `${WIKI}/%zz`,
   ]) {
@@ -134,7 +134,7 @@ test("two Authorization headers are refused, in either order", async () => {
 
 test("a header that renames the path does not pass the built-in proxy", async () => {
   const renaming = { "x-original-url": "/admin", "x-rewrite-url": "/admin", x_rewrite_url: "/admin" };
-  const { headers } = assertOk(await gateway.get("/public", { host: "shop.test", ...renaming }));
+  const { headers } = assertOk(await gateway.get("/public", { host: "shop.localhost", ...renaming }));
   assert.deepEqual(
     Object.keys(headers).filter((name) => name in renaming),
     [],
@@ -192,7 +192,7 @@ test("a check that names a proxied app's host is refused, whoever sends it", asy
   for (const family of Object.keys(FAMILIES)) {
     for (const from of ["127.0.0.1", "127.0.0.2"]) {
       assertRefused(
-        await check(gateway, `${SHOP}/admin`, { family, from, headers: { host: "shop.test", cookie } }),
+        await check(gateway, `${SHOP}/admin`, { family, from, headers: { host: "shop.localhost", cookie } }),
         403,
         "FORBIDDEN",
       );

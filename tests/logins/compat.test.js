@@ -112,8 +112,7 @@ describe("nostr-auth-middleware", () => {
       assertRefused(await verify(body), 400, "MALFORMED");
   });
 
-  test("/profile is 404 for a stranger, and /health gives an ISO time", async () => {
-    assertRefused(await gateway.get(`/auth/nostr/profile/${newKey().pubkey}`), 404, "NOT_FOUND");
+  test("/health gives an ISO time", async () => {
     const { status, timestamp } = assertOk(await gateway.get("/health"));
     assert.equal(status, "ok");
     assert.match(timestamp, /^\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d(\.\d+)?Z$/);

@@ -11,7 +11,7 @@ const WIKI = "https://wiki.example";
 const onWiki = { origin: WIKI, headers: { origin: WIKI, host: "wiki.example" } };
 
 const gateway = await startGateway({
-  apps: { wiki: { origins: [WIKI], allow: [member.npub, denied.npub], deny: [denied.npub] } },
+  apps: { wiki: { origins: [WIKI], allow: [member.npub, denied.npub], deny: [denied.npub], compat_logins: true } },
 });
 const closed = await startGateway({ login: { registration: "closed" }, groups: { staff: [member.npub] } });
 const perKey = await startGateway({ limits: { per_pubkey: "2/h" } });

@@ -55,10 +55,13 @@ test("40 keys racing for one challenge give one login", async () => {
 test("issuing challenges stores nothing, so a flood displaces none", async (t) => {
   const small = await gatewayFor(t, { limits: { spent_proofs: 8 } });
   const honest = await signedChallenge(small, newKey());
-  const stored = await small.metric("turnstr_map_entries");
+  // The flood's connections take a moment to close.
+  const entries = async () =>
+    (await small.metrics()).filter(({ name, labels }) => name === "turnstr_map_entries" && labels.map !== "open_files");
+  const stored = await entries();
   for (let round = 0; round < 10; round++)
     assert.deepEqual(tally(await race(30, () => small.post("/v1/challenge"))), { 200: 30 });
-  assert.equal(await small.metric("turnstr_map_entries"), stored);
+  assert.deepEqual(await entries(), stored);
   assertOk(await small.post("/v1/login", { event: honest }));
 });
 

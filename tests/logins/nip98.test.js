@@ -10,7 +10,7 @@ import { forge, login, newKey, nip98, nip98Event, nostrHeader, now, sha256, sign
 const ME = "https://auth.example/v1/me";
 const API = "https://api.example/files/a";
 const gateway = await startGateway({
-  server: { public_url: "https://auth.example", other_urls: ["http://auth.internal"] },
+  server: { public_url: "https://auth.example", other_urls: ["http://auth.internal"], allow_http: true },
   apps: { api: { origins: ["https://api.example"], allow: ["*"] } },
 });
 const key = newKey();

@@ -126,16 +126,21 @@ test("an ended session cannot end the account's others", async () => {
   await assertSignedIn(gateway, live);
 });
 
-for (const protocol of ["relay", "blossom"]) {
-  test(`a ${protocol} app's session can end itself, but not all`, async (t) => {
+for (const protocol of ["http", "relay", "blossom"]) {
+  test(`an app's session can end itself, but not all (${protocol})`, async (t) => {
     const app = { origins: ["https://app.example"], allow: ["*"], protocol, upstream: (await nowhere()).url };
     const guarding = await gatewayFor(t, { apps: { app } });
     const other = await login(guarding);
     const grant = await login(guarding, other.key, { app: "app" });
-    const end = (body) => guarding.post("/v1/logout", body, { headers: bearer(grant.access_token) });
-    assertRefused(await end({ all: true }), 403, "FORBIDDEN");
+    for (const target of ["/v1/logout", "/.turnstr/logout", "/api/auth/logout"]) {
+      for (const headers of [bearer(grant.access_token), { cookie: grant.cookie }])
+        assert.match(
+          assertRefused(await guarding.post(target, { all: true }, { headers }), 403, "FORBIDDEN"),
+          /account page/,
+        );
+    }
     assertOk(await refresh(guarding, grant));
-    assertOk(await end({}));
+    assertOk(await guarding.post("/v1/logout", {}, { headers: bearer(grant.access_token) }));
     assertRefused(await refresh(guarding, grant), 401, "REVOKED");
     await assertSignedIn(guarding, other);
   });

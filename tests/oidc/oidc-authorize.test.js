@@ -29,11 +29,11 @@ const NATIVE_URIS = ["http://127.0.0.1/back", "http://localhost:3000/back", "htt
 const gateway = await startGateway({
   groups: { staff: [member.npub, denied.npub] },
   apps: {
-    wiki: clientApp("wiki", { redirect_uris: ["http://wiki.test:8080/", "https://wiki.test/back?site=a%20b"] }),
+    wiki: clientApp("wiki", { redirect_uris: ["http://wiki.localhost:8080/", "https://wiki.test/back?site=a%20b"] }),
     chat: clientApp("chat"),
     desk: clientApp("desk", {}, { title: "The desk", contact: "Ask.", allow: ["group:staff"], deny: [denied.npub] }),
     native: clientApp("native", { secret: undefined, redirect_uris: NATIVE_URIS }),
-    plain: { origins: ["http://plain.test"], allow: ["*"] },
+    plain: { origins: ["http://plain.localhost"], allow: ["*"] },
   },
 });
 const { wiki, chat, desk, native } = clientsOf(gateway);
@@ -56,7 +56,7 @@ test("a bad client gets a page that names the cause, and no redirect", async () 
 });
 
 test("so does every redirect_uri that is not a registered one byte for byte", async () => {
-  const near = ["http://wiki.test:8080", "http://WIKI.test:8080/", "https://wiki.test/back", chat.redirectUri];
+  const near = ["http://wiki.localhost:8080", "http://WIKI.test:8080/", "https://wiki.test/back", chat.redirectUri];
   const longer = ["x", "?", "?a=b", "#", "./", "%00", " "].map((end) => wiki.redirectUri + end);
   const others = [undefined, MARKUP, [wiki.redirectUri, "http://evil.test/"]];
   for (const redirect_uri of [...hostileReturnUrls("http://wiki.test:8080"), ...near, ...longer, ...others])
@@ -177,7 +177,7 @@ test("only a live cookie of the gateway's own signs in", async () => {
 
 test("no page of another origin may read an answer", async () => {
   const target = `/oauth/authorize?${encode(chat.asking({ response_mode: "form_post" }))}`;
-  const { status, headers } = await gateway.get(target, { cookie: user.cookie, origin: "http://plain.test" });
+  const { status, headers } = await gateway.get(target, { cookie: user.cookie, origin: "http://plain.localhost" });
   assert.deepEqual([status, headers["access-control-allow-origin"]], [200, undefined]);
 });
 

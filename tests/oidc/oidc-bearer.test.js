@@ -28,8 +28,8 @@ const gateway = await startGateway(({ port }) => ({
       },
     ),
     // Sharing an audience must not share tokens.
-    chat: clientApp("chat", {}, { origins: ["http://chat.test"], audience: "wiki" }),
-    plain: { origins: ["http://plain.test"], allow: ["*"] },
+    chat: clientApp("chat", {}, { origins: ["http://chat.localhost"], audience: "wiki" }),
+    plain: { origins: ["http://plain.localhost"], allow: ["*"] },
   },
 }));
 const { wiki, chat } = clientsOf(gateway);
@@ -46,7 +46,7 @@ test("an access token opens its app at each door, under the app's rules", async 
   const told = [assertOk(await request(`${WIKI}/`, { headers: bearer(access_token) })).headers];
   const headers = bearer((await chat.signIn(user)).access_token);
   for (const family of Object.keys(FAMILIES))
-    told.push((await check(gateway, "http://chat.test/", { family, headers })).headers);
+    told.push((await check(gateway, "http://chat.localhost/", { family, headers })).headers);
   for (const { pubkey, account, method } of told.map(identity))
     assert.deepEqual([pubkey, account, method], [user.pubkey, user.account, "bearer"]);
   assert.equal(await present(access_token, `${WIKI}/admin`), "403 FORBIDDEN");
@@ -54,9 +54,9 @@ test("an access token opens its app at each door, under the app's rules", async 
 
 test("it opens no other app", async () => {
   const [ofWiki, ofChat] = [await wiki.signIn(), await chat.signIn()];
-  assert.equal(await present(ofChat.access_token, "http://chat.test/"), "200");
+  assert.equal(await present(ofChat.access_token, "http://chat.localhost/"), "200");
   assert.equal(await present(ofChat.access_token), "401 BAD_TOKEN");
-  for (const url of ["http://chat.test/", "http://plain.test/"])
+  for (const url of ["http://chat.localhost/", "http://plain.localhost/"])
     assert.equal(await present(ofWiki.access_token, url), "401 BAD_TOKEN");
   for (const forged of [withClaims(ofChat.access_token, { client_id: "wiki" }), unsigned(ofWiki.access_token)])
     assert.equal(await present(forged), "401 BAD_TOKEN");
@@ -115,7 +115,7 @@ test("a revoked token stays so after a restart, and a live one stays live", asyn
 test("an app that is a client no longer takes its tokens no longer", async () => {
   const { access_token } = await chat.signIn();
   assert.ok(await gateway.reload({ apps: { chat: { oidc: undefined } } }));
-  assert.equal(await present(access_token, "http://chat.test/"), "401 BAD_TOKEN");
+  assert.equal(await present(access_token, "http://chat.localhost/"), "401 BAD_TOKEN");
 });
 
 test("a reload that takes an app's oidc away closes a socket that its token opened, and not a cookie's", async (t) => {

@@ -47,7 +47,7 @@ async function userWith(profile, key = newKey()) {
   relay.events.push(sign(key, { kind: 0, content: JSON.stringify(profile) }));
   const user = await login(gateway, key);
   const isKnown = ({ json }) => Object.keys(profile).every((field) => json[field]);
-  await waitFor(() => gateway.get(`/v1/profiles/${key.pubkey}`).then(isKnown), "the profile");
+  await waitFor(() => gateway.get(`/v1/profiles/${key.pubkey}`, { cookie: user.cookie }).then(isKnown), "the profile");
   return user;
 }
 

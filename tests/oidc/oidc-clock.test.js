@@ -1,11 +1,9 @@
 // What takes minutes or days, on gateways whose wall clock libfaketime moves.
 import assert from "node:assert/strict";
-import { renameSync } from "node:fs";
-import path from "node:path";
 import { describe, test } from "node:test";
 import { decodeProtectedHeader } from "jose";
 import { assertPage, check, outcome } from "../support/check.js";
-import { logout, operate } from "../support/cluster.js";
+import { fakeClock, logout, operate } from "../support/cluster.js";
 import { prepareGateway } from "../support/gateway.js";
 import { assertOk } from "../support/http.js";
 import { bearer, login } from "../support/nostr.js";
@@ -26,17 +24,12 @@ const [MINUTE, HOUR, DAY] = [60, 3600, 86_400];
 
 /** Gives `{gateway, wiki, pass(seconds)}`. */
 async function setUp(t, oidc) {
-  const gateway = await prepareGateway({ apps: { wiki: clientApp("wiki", oidc, { origins: ["http://wiki.test"] }) } });
-  const file = path.join(gateway.dir, "clock");
+  const gateway = await prepareGateway({
+    apps: { wiki: clientApp("wiki", oidc, { origins: ["http://wiki.localhost"] }) },
+  });
+  const setClock = fakeClock(gateway);
   let ahead = 0;
-  const pass = (seconds) => renameSync(gateway.writeFile("clock.new", `+${(ahead += seconds)}`), file);
-  pass(0);
-  gateway.env = {
-    LD_PRELOAD: "/usr/$LIB/faketime/libfaketimeMT.so.1",
-    FAKETIME_TIMESTAMP_FILE: file,
-    FAKETIME_NO_CACHE: "1",
-    FAKETIME_DONT_FAKE_MONOTONIC: "1",
-  };
+  const pass = (seconds) => setClock((ahead += seconds));
   t.after(() => gateway.kill());
   await gateway.start();
   assert.doesNotMatch(gateway.output, /LD_PRELOAD/, "tests/install brings libfaketime");
@@ -61,7 +54,7 @@ describe("as time passes", { concurrency: 2 }, () => {
     const { gateway, wiki, pass } = await setUp(t);
     const [tokens, robbed] = [await wiki.signIn(), await wiki.signIn()];
     const open = async () =>
-      outcome(await check(gateway, "http://wiki.test/", { headers: bearer(tokens.access_token) }));
+      outcome(await check(gateway, "http://wiki.localhost/", { headers: bearer(tokens.access_token) }));
     assert.equal(await open(), "200");
     const renewed = assertOk(await wiki.refresh(robbed));
     pass(11);

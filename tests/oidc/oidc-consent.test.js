@@ -27,7 +27,7 @@ const gateway = await startGateway({
     mall: clientApp("mall", { consent: true }),
     shut: clientApp("shut", { consent: true }, { allow: [newKey().npub] }),
     native: clientApp("native", { secret: undefined, redirect_uris: ["http://127.0.0.1/back"] }),
-    plain: { origins: ["http://plain.test"], allow: ["*"] },
+    plain: { origins: ["http://plain.localhost"], allow: ["*"] },
   },
 });
 const { wiki, shop, mall, shut, native } = clientsOf(gateway);

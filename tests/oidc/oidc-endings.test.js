@@ -98,10 +98,10 @@ describe("a client is told", { concurrency: 4 }, () => {
     await assertSignedIn(gateway, user);
   });
 
-  test("of a ban that is lifted later, and its tokens do not come back", async () => {
+  test("of a key's ban that is lifted later, and its tokens do not come back", async () => {
     const banned = await wiki.signIn();
     const ofOtherKey = await wiki.signIn(await login(gateway, await linkKey(gateway, banned.user)));
-    await operate(gateway, "PUT", `/admin/bans/${banned.user.pubkey}`, {});
+    await operate(gateway, "PUT", `/admin/bans/${banned.user.pubkey}`, { key_only: true });
     await operate(gateway, "DELETE", `/admin/bans/${banned.user.pubkey}`);
     await inbox.told(banned.claims);
     await wiki.assertEnded(banned);

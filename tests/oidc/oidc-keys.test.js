@@ -25,7 +25,7 @@ async function keys(...args) {
 }
 
 test("with no client the routes are 404 and no key is made; a reload brings both", async (t) => {
-  const own = await gatewayFor(t, { apps: { plain: { origins: ["http://plain.test"], allow: ["*"] } } });
+  const own = await gatewayFor(t, { apps: { plain: { origins: ["http://plain.localhost"], allow: ["*"] } } });
   await login(own);
   for (const route of [
     "GET /.well-known/openid-configuration",

@@ -10,7 +10,7 @@ import { liveWholeLife } from "../support/oidc-library.js";
 import { buttonOf, callbackOf, clientApp, elementsOf, locationOf, secretOf, visit } from "../support/oidc.js";
 import { derivedName } from "../support/token-holders.js";
 
-const SITE = "http://site.test";
+const SITE = "http://site.localhost";
 const SITE_SECRET = "a-secret-for_the.site";
 
 const inbox = await startInbox();

@@ -216,10 +216,10 @@ describe("Whose session ends", () => {
     }
   });
 
-  test("a session that prompt=login has replaced ends with the new one, whoever signed in", async () => {
+  test("a session that prompt=login has replaced ends with the new one, or at once if that is another's", async () => {
     const replace = async ({ user }, key) => {
       const returnTo = returnOf(gateway, await wiki.authorize(user, { prompt: "login" }));
-      const renewed = await login(gateway, key);
+      const renewed = await login(gateway, key, { headers: { cookie: user.cookie } });
       return { ...(await wiki.redeem(wiki.read(await visit(gateway, renewed, returnTo)).code)), user: renewed };
     };
     const [first, stranger] = [await chat.signIn(), await chat.signIn()];
@@ -229,7 +229,7 @@ describe("Whose session ends", () => {
     await chat.assertEnded(first);
     await inbox.told(first.claims);
 
-    assertSentBack(await logOut(await replace(stranger)));
+    await replace(stranger);
     await chat.assertEnded(stranger);
   });
 });

@@ -31,7 +31,7 @@ const { replicas, database, store } = await clusterFor({ after }, postgres, 3, {
   tokens: { refresh_grace: "1m" },
   groups: { staff: [] },
   apps: {
-    wiki: clientApp("wiki", inbox.settings("wiki"), { origins: ["http://wiki.test"] }),
+    wiki: clientApp("wiki", inbox.settings("wiki"), { origins: ["http://wiki.localhost"] }),
     shop: clientApp("shop", { consent: true }),
     desk: clientApp("desk", inbox.settings("desk"), { allow: ["group:staff"] }),
   },
@@ -45,7 +45,7 @@ const spread = (count, action) => race(count, (index) => action(wikis[index % wi
 const open =
   ({ access_token }) =>
   (replica) =>
-    check(replica, "http://wiki.test/", { headers: bearer(access_token) });
+    check(replica, "http://wiki.localhost/", { headers: bearer(access_token) });
 
 test("replicas that start together share one key, which the database holds sealed", async () => {
   const [keys, ...others] = await Promise.all(replicas.map(keysOf));
@@ -95,7 +95,7 @@ test("consent and a second sign-in carry over from replica to replica", async ()
   const [shopA, shopB, shopC] = replicas.map((replica) => clientsOf(replica).shop);
   const old = await login(a);
   const returnTo = returnOf(a, await shopA.authorize(old, { prompt: "login" }));
-  const user = await login(b, old.key);
+  const user = await login(b, old.key, { headers: { cookie: old.cookie } });
   const allow = buttonOf(await visit(c, user, returnTo), "allow");
   assertOk(await shopB.exchange(shopA.read(await visit(a, user, allow)).code));
   const ofOld = await shopC.signIn(old);
@@ -130,7 +130,7 @@ test("a key that one replica brings in is known to all before it signs", async (
 test("migrate brings along keys, grants, used codes, consent and waiting logouts", async (t) => {
   const late = await prepareInbox();
   const settings = {
-    server: { public_url: "http://auth.test" },
+    server: { public_url: "http://auth.localhost" },
     apps: { shop: clientApp("shop", { consent: true, ...late.settings("shop") }) },
   };
   const source = await gatewayFor(t, settings);

@@ -52,20 +52,22 @@ for (const [slip, oidc, pattern] of [
   });
 }
 
-test("a short secret, rules that judge nothing and a redirect in the clear get a warning", async () => {
-  const { code, output } = await checkApps(
-    {
-      short: clientApp("short", { secret: "hunter2" }),
-      ruled: clientApp("ruled", {}, { rules: [{ path: "/admin", allow: ["*"] }] }),
-      clear: clientApp("clear", { redirect_uris: ["http://clear.test/back"] }),
-      sound: clientApp("sound", { redirect_uris: ["https://a.test/", "http://127.0.0.1/back", "app.test:/back"] }),
-    },
-    { server: { public_url: "https://auth.test" } },
-  );
-  assert.equal(code, 0, output);
-  for (const key of ["short.oidc.secret", "ruled.rules", "clear.oidc.redirect_uris"])
-    assert.ok(output.includes(`apps.${key}`), `no ${key} in ${output}`);
-  assert.doesNotMatch(output, /apps\.sound|hunter2/);
+test("a short secret, rules that judge nothing and a redirect in the clear are faults", async () => {
+  const server = { public_url: "https://auth.test" };
+  const clear = clientApp("clear", { redirect_uris: ["http://clear.test/back"] });
+  for (const [app, pattern] of [
+    [clientApp("wiki", { secret: "hunter2hunter2h" }), /apps\.wiki\.oidc\.secret: .*16 bytes/],
+    [clientApp("wiki", {}, { rules: [{ path: "/admin", allow: ["*"] }] }), /apps\.wiki\.rules: .*guard nothing/],
+    [clear, /apps\.wiki\.oidc\.redirect_uris: .*allow_http/],
+  ])
+    assert.doesNotMatch(assertStopped(await checkApps({ wiki: app }, { server }), pattern), /hunter2/);
+
+  const redirect_uris = ["https://a.test/", "http://127.0.0.1/back", "http://a.localhost/back", "app.test:/back"];
+  for (const { code, output } of [
+    await checkApps({ wiki: clientApp("wiki", { secret: "hunter2hunter2hu", redirect_uris }) }, { server }),
+    await checkApps({ wiki: clear }, { server: { ...server, allow_http: true } }),
+  ])
+    assert.deepEqual([code, output.includes("apps.wiki")], [0, false], output);
 });
 
 test("SIGHUP adds, changes and removes clients, and a faulty one changes nothing", async (t) => {

@@ -153,7 +153,7 @@ test("a key can be banned before it has an account, and deleting an account lift
   const gateway = await gatewayFor(t);
   const [stranger, member] = [newKey(), (await login(gateway)).key];
   for (const { npub } of [stranger, member]) await command(gateway, "accounts", "ban", npub, "--reason", "abuse");
-  await command(gateway, "accounts", "delete", member.npub);
+  await command(gateway, "accounts", "delete", member.npub, "--yes");
   for (const key of [stranger, member]) assertRefused(await me(gateway, freshProof(gateway, key)), 403, "FORBIDDEN");
 });
 
@@ -171,7 +171,7 @@ test("an added account passes closed registration, and a deleted one no longer d
     assert.equal((await report(gateway, "accounts", "show", name)).account, account);
   assert.ok((await command(gateway, "accounts", "show", account)).includes(key.npub));
 
-  await command(gateway, "accounts", "delete", account);
+  await command(gateway, "accounts", "delete", account, "--yes");
   await assertSignedOut(gateway, grant);
   assertRefused(await tryLogin(gateway, key), 403, "FORBIDDEN");
   assertRefused(await me(gateway, freshProof(gateway, key)), 403, "FORBIDDEN");
@@ -195,7 +195,7 @@ test("a withdrawn key's tokens fail at once, cached or not, and their holders ca
   const gateway = await gatewayFor(t);
   const [used, unused] = [await login(gateway), await login(gateway)];
   await assertSignedIn(gateway, used);
-  await command(gateway, "keys", "withdraw", keyIdOf(used));
+  await command(gateway, "keys", "withdraw", keyIdOf(used), "--yes");
   const assertWithdrawn = async () => {
     for (const grant of [used, unused]) assertRefused(await me(gateway, bearer(grant.access_token)), 401, "BAD_TOKEN");
     assert.ok((await publishedKeys(gateway)).keys.every(({ kid }) => kid !== keyIdOf(used)));
@@ -209,7 +209,7 @@ test("a withdrawn key's tokens fail at once, cached or not, and their holders ca
 test("a command says what went wrong: an unknown id, a secret key, a wrong token, no gateway", async (t) => {
   const gateway = await gatewayFor(t);
   await assertFails(gateway, ["sessions", "revoke", "0198c0de-0000-7000-8000-000000000000"], /no .*session/i);
-  await assertFails(gateway, ["keys", "withdraw", "nonesuch"], /no .*key/i);
+  await assertFails(gateway, ["keys", "withdraw", "nonesuch", "--yes"], /no .*key/i);
   const { nsec } = newKey();
   for (const args of [
     ["accounts", "ban", nsec],

@@ -8,7 +8,7 @@ import { gatewayFor, startGateway } from "../support/gateway.js";
 import { bearer, login, newKey, nip98 } from "../support/nostr.js";
 import { freePort } from "../support/process.js";
 
-const WIKI = "http://wiki.test";
+const WIKI = "http://wiki.localhost";
 const [member, fired] = [newKey(), newKey()];
 const rules = [
   { path: "/public", public: true },
@@ -21,7 +21,7 @@ after(() => shared.kill());
 
 const DOORS = {
   "a check": (gateway, target, headers) => check(gateway, WIKI + target, { headers }),
-  "the built-in proxy": (gateway, target, headers) => gateway.get(target, { host: "wiki.test", ...headers }),
+  "the built-in proxy": (gateway, target, headers) => gateway.get(target, { host: "wiki.localhost", ...headers }),
 };
 const refusals = (gateway) => gateway.logs().filter(({ audit }) => audit === "refusal");
 
@@ -68,12 +68,12 @@ for (const [door, ask] of Object.entries(DOORS)) {
 }
 
 test("a ban, and a closed path of a Blossom server, are named as the rule", async (t) => {
-  const media = { protocol: "blossom", origins: ["http://media.test"], upstream, allow: ["*"] };
+  const media = { protocol: "blossom", origins: ["http://media.localhost"], upstream, allow: ["*"] };
   const gateway = await gatewayFor(t, { apps: { ...apps, media } });
   await ban(gateway, member);
   const banned = await check(gateway, `${WIKI}/`, { headers: { authorization: nip98(member, `${WIKI}/`) } });
   assert.equal((await lineOf(gateway, banned)).rule, "ban");
-  const closed = await gateway.get("/settings", { host: "media.test" });
+  const closed = await gateway.get("/settings", { host: "media.localhost" });
   assert.equal((await lineOf(gateway, closed)).rule, "apps.media.protocol");
 });
 

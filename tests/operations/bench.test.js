@@ -36,7 +36,7 @@ async function siteFor(t, { handler, app, ...settings } = {}) {
   };
 }
 
-for (const scenario of SCENARIOS.filter((name) => name !== "flood")) {
+for (const scenario of [...SCENARIOS.filter((name) => name !== "flood"), "oidc", "relay"]) {
   test(`${scenario} succeeds against a gateway of its own`, async () => {
     const report = await bench(undefined, { scenario });
     assertConsistent(report);

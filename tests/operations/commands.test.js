@@ -83,9 +83,9 @@ describe("reload", () => {
     const running = await gatewayFor(t);
     assert.doesNotMatch(assertRan(await running.cli(["reload"]), /Reloaded.*0 app/), /restart|warning/);
 
-    const rules = [{ path: "/", methods: ["PSOT"], allow: [] }];
+    const rules = [{ path: "/", methods: ["FROB"], allow: [] }];
     running.configure({ apps: { wiki: { ...wiki, rules } }, tokens: { access_ttl: "1m" } });
-    assertRan(await running.cli(["reload"]), /Reloaded.*1 app/, /restart: tokens/, /warning: .*PSOT/);
+    assertRan(await running.cli(["reload"]), /Reloaded.*1 app/, /restart: tokens/, /warning: .*FROB/);
     assertOk(await tryLogin(running, newKey(), { app: "wiki" }));
 
     const { apps, needs_restart, warnings } = JSON.parse(assertRan(await running.cli(["reload", "--json"])));
@@ -117,10 +117,10 @@ test("each command that changes something says what it did, and to whom", async 
   await says(["sessions", "revoke", "--of", key.pubkey], `Ended 2 session.*${key.npub}`);
   await says(["accounts", "ban", key.pubkey], `Banned ${key.npub}`);
   await says(["accounts", "unban", key.pubkey], `Lifted .*${key.npub}`);
-  await says(["accounts", "delete", key.pubkey], `Deleted .*${key.npub}`);
+  await says(["accounts", "delete", key.pubkey, "--yes"], `Deleted .*${key.npub}`);
   await says(["keys", "rotate"], /new key/);
   const { kid } = decodeProtectedHeader(access_token);
-  await says(["keys", "withdraw", kid], `Withdrew .*${kid}`);
+  await says(["keys", "withdraw", kid, "--yes"], `Withdrew .*${kid}`);
   const uri = formatUri("nostrconnect", { pubkey: client.pubkey, relays: [builtinRelay(gateway)], secret: "s" });
   await says(["signer", "pair", uri], /Paired/, client.npub);
   await says(["signer", "revoke", client.pubkey], `Ended .*${client.npub}`);

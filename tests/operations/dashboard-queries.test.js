@@ -28,8 +28,8 @@ async function variablesOf(dashboard, prometheus) {
 
 const fillIn = (expression, values) => expression.replace(/\$(\w+)/g, (_, name) => values[name]);
 
-/** The client that the bench's `oidc` scenario expects. */
-const CLIENT = { secret: "bench", redirect_uris: ["http://app.localhost/callback"] };
+/** The client of the bench's `oidc` scenario, with the redirect URI that it expects. */
+const CLIENT = { secret: "the secret of the bench", redirect_uris: ["http://app.localhost/callback"] };
 
 /** Settings under which the app "secure" gets no certificate, and no answer to its probes. */
 async function brokenDoor() {
@@ -61,8 +61,14 @@ test("Prometheus, after a run of every scenario", async (t) => {
   // A rate needs two samples of a series, so each scenario runs for several scrapes.
   for (const scenario of new Set([...SCENARIOS, "oidc", "relay"])) {
     const url = scenario === "relay" ? originOf(gateway, "relay") : appUrl;
-    await bench(gateway.url, { scenario, "app-url": url, rate: scenario === "nip46" ? 5 : 40 });
-    assertOk(await call(originOf(gateway, "media"), `GET /list/${newKey().pubkey}`, token(newKey(), "list")));
+    await bench(gateway.url, {
+      scenario,
+      "app-url": url,
+      "client-secret": CLIENT.secret,
+      rate: scenario === "nip46" ? 5 : 40,
+    });
+    const key = newKey();
+    assertOk(await call(originOf(gateway, "media"), `GET /list/${key.pubkey}`, token(key, "list")));
   }
   const hasData = (expression) =>
     waitFor(async () => (await prometheus.query(expression)).length, `data from ${expression}`, { interval: 250 });
@@ -105,8 +111,17 @@ test("real faults raise their alerts", async (t) => {
   const brokenApp = http.createServer((_, response) => response.writeHead(500).end());
   t.after(await listen(brokenApp, port));
   const { tls, secure } = await brokenDoor();
-  const half = { ...secure, origins: ["http://half.test"], upstream: [(await startApp("half")).url, secure.upstream] };
-  const erring = { origins: ["http://erring.test"], allow: ["*"], upstream: `http://127.0.0.1:${port}`, ...PUBLIC };
+  const half = {
+    ...secure,
+    origins: ["http://half.localhost"],
+    upstream: [(await startApp("half")).url, secure.upstream],
+  };
+  const erring = {
+    origins: ["http://erring.localhost"],
+    allow: ["*"],
+    upstream: `http://127.0.0.1:${port}`,
+    ...PUBLIC,
+  };
   const gateway = await gatewayFor(t, {
     tls,
     relays: { urls: [await deadRelay()] },
@@ -140,12 +155,12 @@ test("real faults raise their alerts", async (t) => {
   await expect(...standing);
 
   follow(0, now());
-  await bench(gateway.url, { scenario: "oidc", rate: 5 });
+  await bench(gateway.url, { scenario: "oidc", "client-secret": CLIENT.secret, rate: 5 });
   const headers = bearer(gateway.adminToken);
   for (const { id } of assertOk(await gateway.admin("/admin/sessions", { headers })).sessions)
     assertOk(await gateway.admin(`/admin/sessions/${id}`, { method: "DELETE", headers }));
   for (let sent = 0; sent < 15; sent++) {
-    await request("http://erring.test/", { port: gateway.port });
+    await request("http://erring.localhost/", { port: gateway.port });
     await gateway.get("/v1/check/error/502");
   }
   const lasting = ["TurnstrGroupDropped", "TurnstrLogoutsFailing", "TurnstrAppFailing", "TurnstrProxyFailing"];

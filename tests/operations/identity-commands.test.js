@@ -23,7 +23,7 @@ import {
 const relay = await nodeRelay();
 const gateway = await startGateway({
   relays: { allow_private: true },
-  apps: { git: GIT_APP, wiki: { origins: ["http://wiki.test"], allow: ["*"] } },
+  apps: { git: GIT_APP, wiki: { origins: ["http://wiki.localhost"], allow: ["*"] } },
 });
 const CREATE = ["create", "--app", "git", "--name", "laptop"];
 

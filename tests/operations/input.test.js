@@ -139,7 +139,7 @@ test("a mistyped or shortened pubkey is refused, with its place", async () => {
 
 test("origins may have a trailing slash, a default port, capitals or spaces", async (t) => {
   const server = await gatewayFor(t, {
-    server: { public_url: " HTTPS://Auth.Example:443/ ", other_urls: ["http://auth.internal:80/"] },
+    server: { public_url: " HTTPS://Auth.Example:443/ ", other_urls: ["http://auth.internal:80/"], allow_http: true },
     apps: {
       wiki: {
         origins: ["https://Wiki.Example:443/", " http://wiki.internal:8080/ ", "https://bücher.example"],

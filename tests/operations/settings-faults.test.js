@@ -3,6 +3,7 @@ import assert from "node:assert/strict";
 import { writeFileSync } from "node:fs";
 import path from "node:path";
 import { describe, test } from "node:test";
+import { check, outcome } from "../support/check.js";
 import { cli, gatewayFor, prepareGateway } from "../support/gateway.js";
 import { newKey } from "../support/nostr.js";
 import { tempDir } from "../support/process.js";
@@ -32,31 +33,18 @@ function assertQuiet({ code, stderr }) {
 }
 
 describe("warnings", () => {
-  for (const [name, rules] of Object.entries({
-    "a shorter path": [open("/"), guarded("/admin")],
-    "the same path": [open("/admin"), guarded("/admin")],
-    "public reads of a shorter path": [open("/", ["GET"]), guarded("/admin")],
-    "the same method": [open("/api", ["GET", "POST"]), guarded("/api/keys", ["POST"])],
-  })) {
-    test(`a guarding rule behind a public one for ${name} is warned of`, () =>
-      assertWarns((args) => withRules(rules, args), /apps\.wiki\.rules\[1\].*rules\[0\].*hides/));
-  }
-
-  test("rules in a sound order pass --strict", async () => {
-    for (const rules of [
-      [guarded("/admin"), open("/")],
-      [open("/admin-help"), guarded("/admin")],
-      [open("/", ["OPTIONS"]), guarded("/admin")],
-      [open("/posts", ["GET"]), guarded("/posts")],
-      [open("/", ["GET"]), guarded("/admin", ["POST"])],
-      [guarded("/dav", ["PROPFIND", "patch", "WEBSOCKET"])],
-    ]) {
-      assertQuiet(await withRules(rules, ["--strict"]));
-    }
-  });
-
   test("an unknown method is warned of", () =>
-    assertWarns((args) => withRules([guarded("/", ["GET", "PSOT"])], args), /apps\.wiki\.rules\[0\]\.methods.*PSOT/));
+    assertWarns((args) => withRules([guarded("/", ["GET", "FROB"])], args), /apps\.wiki\.rules\[0\]\.methods.*FROB/));
+
+  test("a rule for writes whose list replaces that of a rule below it is warned of, until that has its own", async () => {
+    const [editor, admin] = [newKey().npub, newKey().npub];
+    const rules = [
+      { path: "/", methods: ["POST"], allow: [editor] },
+      { path: "/admin", allow: [admin] },
+    ];
+    await assertWarns((args) => withRules(rules, args), /apps\.wiki\.rules\[1\]: .*rules\[0\]/);
+    assertQuiet(await withRules([{ ...rules[1], methods: ["POST"] }, ...rules], ["--strict"]));
+  });
 
   test("a settings file that lies there unread is warned of, until one is named", async () => {
     for (const name of ["turnstr.toml", "turnstr.yaml"]) {
@@ -81,12 +69,80 @@ describe("warnings", () => {
   });
 
   test("the gateway logs them as it starts", async (t) => {
-    const wiki = { origins: ["https://wiki.example"], allow: ["*"], rules: [open("/"), guarded("/admin", ["PSOT"])] };
+    const wiki = { origins: ["https://wiki.example"], allow: ["*"], rules: [guarded("/admin", ["FROB"])] };
     const gateway = await gatewayFor(t, { apps: { wiki } }, { TURNSTR_PUBLIC_URL: "https://auth.example" });
-    for (const word of ["hides", "PSOT", "TURNSTR_SERVER__PUBLIC_URL"]) {
+    for (const word of ["FROB", "TURNSTR_SERVER__PUBLIC_URL"]) {
       const isIt = ({ level, message }) => /warn/i.test(level) && message.includes(word);
       await gateway.child.until(() => gateway.logs().some(isIt), `warn of ${word}`);
     }
+  });
+});
+
+describe("rules that would guard nothing", { concurrency: 2 }, () => {
+  const admitting = (allow, path, methods) => ({ path, methods, allow });
+  const HIDDEN = /apps\.wiki\.rules\[1\]: rules\[0\].*hides.*before it/;
+
+  for (const [name, rules] of Object.entries({
+    "a public one for a shorter path": [open("/"), guarded("/admin")],
+    "a public one for the same path": [open("/admin"), guarded("/admin")],
+    "public reads of a shorter path": [open("/", ["GET"]), guarded("/admin")],
+    "a public one for the same method": [open("/api", ["GET", "POST"]), guarded("/api/keys", ["post", "PUT"])],
+    "one for every key": [admitting(["*"], "/"), guarded("/admin")],
+    "every key's writes": [admitting(["*"], "/", ["POST"]), guarded("/admin")],
+    "other keys' reads": [admitting([newKey().npub], "/", ["GET"]), guarded("/admin")],
+    "a stricter one": [guarded("/"), open("/docs")],
+    "a stricter one for its methods": [guarded("/", ["GET", "POST"]), open("/docs", ["POST"])],
+    "one for the same sockets": [open("/", ["WEBSOCKET"]), guarded("/admin", ["WEBSOCKET", "POST"])],
+  })) {
+    test(`a rule behind ${name} is refused`, async () => assertStopped(await withRules(rules), HIDDEN));
+  }
+
+  test("so is one whose methods several others share out", async () => {
+    const rules = [guarded("/", ["GET"]), guarded("/", ["POST"]), open("/docs", ["GET", "POST"])];
+    assertStopped(await withRules(rules), /apps\.wiki\.rules\[2\].*hides/);
+  });
+
+  test("rules in a sound order pass --strict", async () => {
+    for (const rules of [
+      [guarded("/admin"), open("/")],
+      [open("/admin-help"), guarded("/admin")],
+      [open("/", ["OPTIONS"]), guarded("/admin")],
+      [open("/posts", ["GET"]), guarded("/posts")],
+      [open("/", ["GET"]), guarded("/admin", ["POST"])],
+      [guarded("/", ["POST"]), open("/docs", ["GET", "POST"])],
+      [guarded("/", ["GET"]), admitting(["*"], "/docs")],
+      [guarded("/dav", ["PROPFIND", "patch", "WEBSOCKET", "MKCALENDAR", "VERSION-CONTROL", "PURGE"])],
+    ]) {
+      assertQuiet(await withRules(rules, ["--strict"]));
+    }
+  });
+
+  test("a method that is nearly a known one is refused, with the one that was meant", async () => {
+    const slips = { DELTE: "DELETE", psot: "POST", DEL: "DELETE", PROFIND: "PROPFIND", WEBSOCKETS: "WEBSOCKET" };
+    for (const [slip, meant] of Object.entries(slips)) {
+      const pattern = new RegExp(`apps\\.wiki\\.rules\\[0\\]\\.methods.*${slip}.*did you mean ${meant}\\?`);
+      assertStopped(await withRules([guarded("/", ["GET", slip])]), pattern);
+    }
+  });
+
+  test("so is a word for methods", async () => {
+    for (const word of ["ALL", "write", "WS"])
+      assertStopped(await withRules([guarded("/", [word])]), /rules\[0\]\.methods.*no HTTP method/);
+  });
+
+  test("so are rules for an OpenID Connect client that has no origins", async () => {
+    const oidc = { redirect_uris: ["https://wiki.example/callback"] };
+    const settings = JSON.stringify({ apps: { wiki: { allow: ["*"], oidc, rules: [guarded("/admin")] } } });
+    assertStopped(await checkConfig(settings, { name: "turnstr.json" }), /apps\.wiki\.rules: without `origins`/);
+  });
+
+  test("they stop a start, and a reload leaves the old settings", async (t) => {
+    const gateway = await gatewayFor(t, { apps: { wiki: { origins: ["https://wiki.example"], allow: ["*"] } } });
+    const rules = [open("/"), guarded("/admin"), guarded("/keys", ["DELTE"])];
+    assert.equal(await gateway.reload({ apps: { wiki: { rules } } }), false);
+    assert.equal(outcome(await check(gateway, "https://wiki.example/admin")), "401 UNAUTHENTICATED");
+    await gateway.stop();
+    assertStopped(await failedStart(gateway), HIDDEN, /DELTE/);
   });
 });
 

@@ -38,18 +38,27 @@ test("the unit may listen on ports 80 and 443, and has no other privilege", () =
   assert.deepEqual(["PrivateUsers", "PrivateNetwork", "SocketBindDeny"].flatMap(valuesOf), []);
 });
 
-test("the gateway accepts the settings that the image and the compose file give it", async () => {
-  const image = [...readFileSync(path.join(ROOT, "Dockerfile"), "utf8").matchAll(/(TURNSTR_\w+)=(\S+)/g)].map((match) =>
-    match.slice(1),
-  );
+/** Checks the settings of a container that is given these variables. */
+function checkImage(variables) {
+  const image = [...readFileSync(path.join(ROOT, "Dockerfile"), "utf8").matchAll(/(TURNSTR_\w+)=(\S+)/g)];
   assert.ok(image.length);
   const env = {
-    ...Object.fromEntries(image),
-    ...readYaml(DEPLOY, "compose.yml").services.turnstr.environment,
+    ...Object.fromEntries(image.map((match) => match.slice(1))),
+    ...variables,
     TURNSTR_SERVER__DATA_DIR: tempDir(),
   };
-  const { code, output } = await cli(["check-config"], { env });
+  return cli(["check-config"], { env });
+}
+
+test("the gateway accepts the settings that the image and the compose file give it", async () => {
+  const { code, output } = await checkImage(readYaml(DEPLOY, "compose.yml").services.turnstr.environment);
   assert.equal(code, 0, output);
+});
+
+test("the image alone asks for its public URL", async () => {
+  const { code, output } = await checkImage({});
+  assert.equal(code, 1, output);
+  assert.match(output, /server\.public_url/);
 });
 
 test("the compose file mounts folders that exist, the dashboards where Grafana looks, and publishes on loopback only", () => {

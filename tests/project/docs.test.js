@@ -3,6 +3,7 @@ import assert from "node:assert/strict";
 import { existsSync, readFileSync, readdirSync, symlinkSync, writeFileSync } from "node:fs";
 import path from "node:path";
 import { test } from "node:test";
+import { copyWith, openPage, press } from "../support/browser.js";
 import { BINARY, cli, gatewayFor } from "../support/gateway.js";
 import { assertOk } from "../support/http.js";
 import { TEST_FILES } from "../support/layout.js";
@@ -177,11 +178,26 @@ test("the groups page's settings start, and its commands work", async (t) => {
   assert.match(await follow(page), /Added[^]*stored[^]*community[^]*waiting[^]*Removed[^]*\/invite#/);
 });
 
-test("the settings on the page about Nostr's own servers pass", async () => {
-  const { code, output } = await checkConfig(
-    `groups.members = []\n${blocks(read("docs/nostr-servers.md"), "toml")[0]}`,
-  );
-  assert.equal(code, 0, output);
+test("the commands on the page about bans ban a key, list it and lift the ban", async (t) => {
+  const { follow } = await serveFile(t, "");
+  assert.match(await follow(read("docs/bans.md")), /Banned[^]*spam[^]*Lifted/);
+});
+
+test("the rules on the page about Nostr's own servers open a relay's front page, and nothing else to strangers", async () => {
+  const [cwd, admin, member] = [tempDir(), newKey().npub, newKey().npub];
+  const groups = `groups = { admins = ["${admin}"], members = ["${member}"] }\n`;
+  writeFileSync(path.join(cwd, "turnstr.toml"), groups + blocks(read("docs/nostr-servers.md"), "toml").join(""));
+  for (const [method, target, key, verdict] of [
+    ["GET", "/", "-", "allow"],
+    ["POST", "/", admin, "allow"],
+    ["POST", "/", member, "deny"],
+    ["GET", "/export", member, "deny"],
+    ["WEBSOCKET", "/", member, "allow"],
+  ]) {
+    const question = ["--explain", method, `https://relay.example.com${target}`, key];
+    const { stdout, output } = await cli(["check-config", "--config", "turnstr.toml", ...question], { cwd });
+    assert.equal(stdout.split("\n")[0], verdict, `${question.join(" ")}: ${output}`);
+  }
 });
 
 test("the policy page's settings pass, and its question gets the answer shown", async () => {
@@ -203,7 +219,7 @@ test("the hosted signer's page makes a key, and its client gets a signature", as
   assert.match(output, /"sig":"[0-9a-f]{128}"/);
 });
 
-test("the five-minute guide protects an app", async (t) => {
+test("the five-minute guide protects an app, for a browser and for a program", async (t) => {
   const [cwd, port, appPort] = [tempDir(), await freePort(), await freePort()];
   const section = /^## Protect an app[^]*/m.exec(read("docs/get-started.md"))[0];
   const steps = section.replace(/\b(8700|3000)\b/g, (shown) => (shown === "8700" ? port : appPort));
@@ -213,6 +229,18 @@ test("the five-minute guide protects an app", async (t) => {
   const servers = shell(`${startApp}${startGateway}wait`, cwd, listeners);
   t.after(() => servers.kill());
   await servers.until(async () => (await portIsOpen(port)) && portIsOpen(appPort));
+
+  const page = await openPage(t);
+  await page.goto(/<(http:.+?)>/.exec(steps)[1]);
+  await press(page, /Use a signer app/);
+  const link = await copyWith(page, "Copy link");
+  // The test has no terminal on which to be asked.
+  const answer = blocks(steps, "console")[0]
+    .replace(/^ *\$ /gm, "")
+    .replace("'nostrconnect://…'", '"$LINK" --yes');
+  await outputOf(shell(answer, cwd, { LINK: link }));
+  await page.getByText("Hello, Nostr").waitFor();
+
   assert.match(await outputOf(shell(call, cwd)), /UNAUTHENTICATED.*Hello, Nostr/);
 });
 
@@ -229,13 +257,14 @@ test("the go-live page leads to a guarded https app", async (t) => {
     .replace("npub1…", member.npub)
     .replaceAll("sudo ", "");
   const [, startApp, startGateway, call, operate] = blocks(page, "sh");
-  const curlrc = `connect-to ":80:127.0.0.1:${plain}"\nconnect-to ":443:127.0.0.1:${secure}"\ncacert ca.pem\n`;
+  // A visitor is no trusted proxy, as 127.0.0.1 is.
+  const curlrc = `interface 127.0.0.2\nconnect-to ":80:127.0.0.1:${plain}"\nconnect-to ":443:127.0.0.1:${secure}"\ncacert ca.pem\n`;
   const files = { "turnstr.toml": blocks(page, "toml")[0], ".curlrc": curlrc, "ca.pem": pebble.ca };
   for (const [file, text] of Object.entries(files)) writeFileSync(path.join(cwd, file), text);
   const follow = (script) => outputOf(shell(script, cwd, { CURL_HOME: cwd, TURNSTR_SECRET_KEY: member.hex }));
 
   // The test stands in for systemd.
-  await follow(/^turnstr check-config.*/m.exec(startGateway)[0]);
+  await follow(`${/^turnstr check-config.*/m.exec(startGateway)[0]} --strict`);
   pebble.gateways.push({ port: plain });
   const servers = shell(`${startApp}turnstr serve --config turnstr.toml`, cwd);
   t.after(() => servers.kill());
@@ -245,6 +274,7 @@ test("the go-live page leads to a guarded https app", async (t) => {
   assert.match(await follow(call), /HTTP\/1.1 308[^]*HTTP\/2 401[^]*UNAUTHENTICATED/);
   const signedCall = 'url=https://wiki.test/; curl -H "Authorization: $(turnstr nip98 $url)" $url';
   assert.equal(await follow(signedCall), "Hello, Nostr\n");
+  assert.match(await follow(`export TURNSTR_SECRET_KEY=${newKey().hex}; ${signedCall}`), /FORBIDDEN/);
   assert.match(await follow(operate), /https:\/\/auth\.test\/invite#[^]*Copied/);
 });
 

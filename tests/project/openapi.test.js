@@ -28,7 +28,7 @@ const start = (t) =>
   gatewayFor(t, {
     apps: { git: GIT_APP, wiki: clientApp("wiki", {}, { allow: ["*", "group:staff"] }) },
     groups: { staff: [owner.npub] },
-    login: { wait: "1s", max_pending_per_ip: 1000 },
+    login: { wait: "1s", max_pending_per_ip: 1000, fresh_for: "1h" },
     mail: mailbox.settings,
     nip98: { window: "10m" },
     ...hosting(hosted, { owners: [owner.npub] }),
@@ -252,6 +252,12 @@ test("the admin listener keeps to the document", async (t) => {
   await admin(`/admin/bans/${banned}`, { method: "PUT", json: { reason: "spam" } });
   const client = await pair(gateway, new HttpClient(gateway, hosted.pubkey));
   await makeToken(gateway, kept);
+  const [robbed, linked, spare] = [await login(gateway), newKey(), newKey()];
+  const asRobbed = async (target, json) =>
+    assertOk(await gateway.post(target, json, { headers: bearer(robbed.access_token) }));
+  for (const key of [linked, spare])
+    await asRobbed("/v1/me/keys", { event: sign(key, (await asRobbed("/v1/me/keys/challenge", {})).event) });
+  await makeToken(gateway, robbed);
   const member = (who) => ({ path_parameters: { name: "staff", member: who } });
   await admin(`/admin/groups/staff/${banned}`, { method: "PUT" });
   await invite(gateway);
@@ -272,8 +278,10 @@ test("the admin listener keeps to the document", async (t) => {
     "PATCH /admin/accounts/{account}": { path_parameters: { account: kept.account }, body: { username: "alice" } },
     "DELETE /admin/tokens/{id}": { path_parameters: { id: (await newHolder(gateway)).id } },
     "DELETE /admin/accounts/{account}": { path_parameters: { account: deleted.account } },
-    "PUT /admin/bans/{pubkey}": { path_parameters: { pubkey: newKey().pubkey }, body: {} },
-    "DELETE /admin/bans/{pubkey}": { path_parameters: { pubkey: banned } },
+    "DELETE /admin/account-keys/{pubkey}": { path_parameters: { pubkey: linked.pubkey } },
+    "DELETE /admin/account-emails/{account}": { path_parameters: { account: kept.account } },
+    "PUT /admin/bans/{who}": { path_parameters: { who: robbed.pubkey }, body: { key_only: true } },
+    "DELETE /admin/bans/{who}": { path_parameters: { who: banned } },
     "DELETE /admin/keys/{id}": { path_parameters: { id: (await admin("/admin/keys")).keys[0].id } },
     "POST /admin/pairings": { body: { uri: links(gateway, "nostrconnect")[0] } },
     "DELETE /admin/pairings/{client}": { path_parameters: { client: client.key.pubkey }, query: {} },

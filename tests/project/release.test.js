@@ -39,6 +39,7 @@ test("the archive is named for the version, and matches its checksum", async () 
 test("it unpacks into one folder, with the licences, examples, dashboards and manual", () => {
   assert.deepEqual(readdirSync(folder).sort(), ["dist", path.basename(unpacked)]);
   const expected = [
+    "CHANGELOG.md",
     "LICENSE-APACHE",
     "LICENSE-MIT",
     "config/nginx.conf",

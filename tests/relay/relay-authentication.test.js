@@ -16,7 +16,7 @@ const gateway = await startGateway(
   guardingRelay(relay, {
     club: { allow: [member] },
     other: { allow: [member] },
-    safe: { allow: [member], origins: ["https://safe.test"] },
+    safe: { allow: [member], origins: ["https://safe.localhost"] },
   }),
 );
 const join = (...keys) => dial(gateway, "club", { keys });
@@ -39,7 +39,7 @@ describe("NIP-42", { concurrency: true }, () => {
       ["REQ", "a", { kinds: [1] }],
       ["EVENT", event],
       ["CLOSE", "a"],
-      ["REQ", "b", {}],
+      ["REQ", "b", { kinds: [7] }],
     ];
     for (const message of early) client.send(message);
     assert.equal(await client.authenticate(member), "ok");
@@ -111,11 +111,22 @@ describe("NIP-42", { concurrency: true }, () => {
       const client = await dial(gateway, "safe", { headers: { "x-forwarded-proto": "https" } });
       return Object.assign(client, { relay: named }).authenticate(member);
     };
-    for (const named of ["wss://safe.test", "wss://safe.test/", "WSS://Safe.Test:443/", "wss://safe.test/inbox"]) {
+    for (const named of [
+      "wss://safe.localhost",
+      "wss://safe.localhost/",
+      "WSS://Safe.LocalHost:443/",
+      "wss://safe.localhost/inbox",
+    ]) {
       assert.equal(await verdict(named), "ok", named);
     }
-    for (const named of ["", "ws://safe.test", "wss://safe.test:444", "wss://club.test", "wss://safe.test@evil.test"]) {
-      assert.match(await verdict(named), /^invalid: .*wss:\/\/safe\.test/, named);
+    for (const named of [
+      "",
+      "ws://safe.localhost",
+      "wss://safe.localhost:444",
+      "wss://club.localhost",
+      "wss://safe.localhost@evil.test",
+    ]) {
+      assert.match(await verdict(named), /^invalid: .*wss:\/\/safe\.localhost/, named);
     }
   });
 
@@ -156,7 +167,7 @@ describe("credentials on the upgrade", { concurrency: true }, () => {
   });
 
   test("it may name the relay by its ws:// address", async () => {
-    assert.equal(await handshake(gateway, "club", signed(member, "ws://club.test/")), 101);
+    assert.equal(await handshake(gateway, "club", signed(member, "ws://club.localhost/")), 101);
   });
 
   test("a bad one, or a stranger's, opens no socket", async () => {

@@ -176,9 +176,11 @@ async function fill({ socket }, text) {
 
 describe("back-pressure", { concurrency: true }, () => {
   const event = JSON.stringify(["EVENT", "a", { ...note(member), content: "x".repeat(60 * KIB) }]);
+  // One that could match private events would wait for the answer to the one before it.
+  const request = JSON.stringify(["REQ", "b", { kinds: [1], search: "x".repeat(60 * KIB) }]);
   const WAYS = {
     "a client": { ends: (client, link) => [link, client], text: event, verb: "EVENT" },
-    "a relay": { ends: (client, link) => [client, link], text: requestOf(60 * KIB, "b"), verb: "REQ" },
+    "a relay": { ends: (client, link) => [client, link], text: request, verb: "REQ" },
   };
 
   /** A connection whose one end reads nothing, and whose other has sent all that it can. */

@@ -28,7 +28,7 @@ const ids = (events) => events.map(({ id }) => id).sort();
 async function guarded(name, title, relay, policy) {
   const link = await slowLink(gateway.port, { delay: 20 });
   after(link.close);
-  const origins = [link.url, `http://${name}.test`];
+  const origins = [link.url, `http://${name}.localhost`];
   gateway.configure({ apps: { [name]: relayApp(name, relay, { allow, origins, ...policy }) } });
   return { name, title, relay, url: link.url.replace("http", "ws") };
 }

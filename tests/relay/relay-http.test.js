@@ -17,6 +17,8 @@ const settings = guardingRelay(
   {
     club: { allow, title: "The club" },
     square: { allow, public_read: true, upstream_auth: true },
+    managed: { allow, public_read: true, rules: [{ path: "/", methods: ["POST"], allow: [admin.npub, member.npub] }] },
+    exporting: { allow, rules: [{ path: "/export", allow: [admin.npub] }] },
     commons: { allow: ["*"], public_read: true },
     ruled: {
       allow,
@@ -34,7 +36,7 @@ for (const [name, url] of Object.entries({ dead: await deadRelay(), silent: awai
 const gateway = await startGateway(settings);
 
 const at = (name, { headers, target = "/", ...options } = {}) =>
-  gateway.request(target, { headers: { host: `${name}.test`, ...headers }, ...options });
+  gateway.request(target, { headers: { host: `${name}.localhost`, ...headers }, ...options });
 const information = (name, options) => at(name, { headers: { accept: "application/nostr+json" }, ...options });
 const says = (body, status = 200) => (relay.page = (incoming, outgoing) => outgoing.writeHead(status).end(body));
 
@@ -95,7 +97,7 @@ test("asking for it opens no other page of the relay", async () => {
   says("{}");
   assertOk(await information("club", { target: "/export?all=1" }));
   assert.equal(relay.requests.at(-1).url, "/");
-  assertRefused(await information("club", { method: "POST", body: "{}" }), 401, "UNAUTHENTICATED");
+  assertRefused(await information("club", { method: "POST", body: "{}" }), 403, "FORBIDDEN");
 });
 
 test("the gateway answers a preflight", async () => {
@@ -119,10 +121,29 @@ function manage(name, key, { url = `${originOf(name)}/`, ...proof } = {}) {
   return at(name, { body, headers }).then((response) => ({ ...response, sent: { body, authorization } }));
 }
 
-test("a NIP-86 call reaches the relay with its proof, which the relay checks again", async () => {
+test("plain HTTP is closed, even to members and where reading is public, unless a rule opens it", async () => {
+  says("{}");
+  const exported = (name, key, target = "/export") =>
+    at(name, { target, headers: { authorization: key && nip98(key, originOf(name) + target) } });
+  const asked = relay.requests.length;
+  for (const name of ["club", "square", "commons"]) {
+    for (const key of [undefined, member]) {
+      assert.match(assertRefused(await exported(name, key), 403, "FORBIDDEN"), /no rule/);
+      assertRefused(await manage(name, key), 403, "FORBIDDEN");
+    }
+  }
+  assertRefused(await exported("exporting", member), 403, "FORBIDDEN");
+  assertRefused(await exported("managed", member), 403, "FORBIDDEN");
+  for (const target of ["/", "/exports", "/export/../dump", "/dump/../export", "/export/%2e%2e/dump"])
+    assertRefused(await exported("exporting", admin, target), 403, "FORBIDDEN");
+  assert.equal(relay.requests.length, asked);
+  assertOk(await exported("exporting", admin));
+});
+
+test("a NIP-86 call that a rule lets in reaches the relay with its proof, which the relay checks again", async () => {
   says('{"result":true}');
-  for (const url of ["http://club.test/", "http://club.test", "ws://club.test/"]) {
-    const response = await manage("club", member, { url });
+  for (const url of ["http://managed.localhost/", "http://managed.localhost", "ws://managed.localhost/"]) {
+    const response = await manage("managed", member, { url });
     assert.deepEqual(assertOk(response), { result: true });
     assertCors(response);
     const { body, headers } = relay.requests.at(-1);
@@ -133,14 +154,12 @@ test("a NIP-86 call reaches the relay with its proof, which the relay checks aga
 
 test("it is refused without a member's proof of that very body", async () => {
   const asked = relay.requests.length;
-  for (const name of ["club", "square"]) {
-    assertRefused(await manage(name), 401, "UNAUTHENTICATED");
-    const refused = await manage(name, stranger);
-    assertRefused(refused, 403, "FORBIDDEN");
-    assertCors(refused);
-    assertRefused(await manage(name, member, { body: "other" }), 401, "PAYLOAD_MISMATCH");
-    assert.equal((await manage(name, member, { body: undefined })).status, 401);
-  }
+  assertRefused(await manage("managed"), 401, "UNAUTHENTICATED");
+  const refused = await manage("managed", stranger);
+  assertRefused(refused, 403, "FORBIDDEN");
+  assertCors(refused);
+  assertRefused(await manage("managed", member, { body: "other" }), 401, "PAYLOAD_MISMATCH");
+  assert.equal((await manage("managed", member, { body: undefined })).status, 401);
   assert.equal(relay.requests.length, asked);
 });
 
@@ -149,7 +168,7 @@ test("rules keep NIP-86 for admins, and open the front page", async () => {
   assertOk(await manage("ruled", admin));
   assertRefused(await manage("ruled", member), 403, "FORBIDDEN");
   assertOk(await at("ruled"));
-  for (const name of ["club", "square"]) assertRefused(await at(name), 401, "UNAUTHENTICATED");
+  for (const name of ["club", "square"]) assertRefused(await at(name), 403, "FORBIDDEN");
 });
 
 test("a relay that is down, or is no relay, fails the handshake", async () => {
@@ -158,7 +177,7 @@ test("a relay that is down, or is no relay, fails the handshake", async () => {
 
 test("no check lets a front proxy go round the guard", async () => {
   for (const describe of [FAMILIES.nginx, FAMILIES.forwarded]) {
-    const { target, headers } = describe("GET", "http", "club.test", "/");
+    const { target, headers } = describe("GET", "http", "club.localhost", "/");
     const authorization = nip98(member, `${originOf("club")}/`, "GET", { content: target });
     const response = await gateway.get(target, { ...headers, authorization, upgrade: "websocket" });
     assert.deepEqual([response.status, response.headers["x-turnstr-error"]], [403, "FORBIDDEN"]);

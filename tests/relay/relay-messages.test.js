@@ -123,7 +123,7 @@ test("compression is agreed with neither side", async () => {
 test("a frame sent along with the handshake is judged too", async (t) => {
   const lines = [
     "GET / HTTP/1.1",
-    "Host: club.test",
+    "Host: club.localhost",
     "Connection: Upgrade",
     "Upgrade: websocket",
     "X-Test-Link: eager",
@@ -146,7 +146,7 @@ test("no half of a handshake gets a member a tunnel", async (t) => {
     const connection = await connect(
       t,
       gateway,
-      `GET / HTTP/1.1\r\nHost: club.test\r\nAuthorization: ${proof}\r\n${half}\r\n\r\n`,
+      `GET / HTTP/1.1\r\nHost: club.localhost\r\nAuthorization: ${proof}\r\n${half}\r\n\r\n`,
     );
     assert.equal(await answered(connection), "400", half);
   }

@@ -16,7 +16,7 @@ const gateway = await startGateway({
   apps: { wiki: { title: "The Wiki", origins: ["https://wiki.example"], allow: ["*"] } },
 });
 const KEY_FILE = ["--key-file", gateway.writeFile("me.key", `${key.nsec}\n`)];
-const approve = (uri) => cli(["approve", uri, ...KEY_FILE]);
+const approve = (uri) => cli(["approve", uri, "--yes", ...KEY_FILE]);
 
 function assertApproved({ code, output }) {
   assert.equal(code, 0, output);
@@ -48,8 +48,10 @@ async function askedToSign(t, template) {
 
 const tagsFor = (url) => Object.entries({ u: url, method: "POST", challenge: "wiki:abc" });
 
-test("without a terminal it shows what it signs, and signs the page in", async () => {
+test("without a terminal it needs --yes, and leaves the link unused until then", async () => {
   const { id, uri } = await startConnect(gateway, { app: "wiki" });
+  for (const input of ["", "n\n", "y\n"])
+    assertStopped(await cli(["approve", uri, ...KEY_FILE], { input }), /nothing was done/, /--yes/);
   assertDescribed(assertApproved(await approve(uri)));
   assertSignedIn(await outcome(gateway, id), key);
 });
@@ -88,7 +90,10 @@ test("it signs to link its key to an account", async () => {
   const { event } = assertOk(await gateway.post("/v1/me/keys/challenge", {}, { headers }));
   const { id, uri } = await startConnect(gateway, { event });
   const added = newKey();
-  assert.match(assertApproved(await cli(["approve", uri], { env: { TURNSTR_SECRET_KEY: added.hex } })), /Add this key/);
+  assert.match(
+    assertApproved(await cli(["approve", uri, "-y"], { env: { TURNSTR_SECRET_KEY: added.hex } })),
+    /Add this key/,
+  );
   assertOk(await gateway.post("/v1/me/keys", { event: (await outcome(gateway, id)).event }, { headers }));
 });
 

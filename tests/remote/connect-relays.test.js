@@ -128,8 +128,12 @@ describe("relays", { concurrency: 4 }, () => {
   test("a lost request is sent again in a new event under the same id", async (t) => {
     const { signer, gateway } = await setUp(t, { script: { get_public_key: silence } });
     const { id } = await startConnect(gateway, { bunker: signer.bunker });
-    const [first, second] = [await signer.asked("get_public_key"), await signer.asked("get_public_key", 2)];
-    assert.equal(second.id, first.id);
+    // If `connect` is slow, a probe comes first, under an id of its own.
+    const [first, second] = await waitFor(() => {
+      const asked = signer.requests.filter(({ method }) => method === "get_public_key");
+      const copies = asked.filter((request) => request.id === asked.at(-1).id);
+      return copies.length > 1 && copies;
+    }, "a request to come again under its id");
     assert.notEqual(second.event.id, first.event.id);
     signer.reply(second);
     assertSignedIn(await outcome(gateway, id), signer.user);

@@ -15,7 +15,6 @@ import { startPostgres } from "../support/stores.js";
 
 const [WIKI, SHOP] = ["https://wiki.example", "https://shop.example"];
 const SETTINGS = {
-  server: { isolate_apps: true },
   store: { timeout: "20s" },
   apps: { wiki: { origins: [WIKI], allow: ["*"] }, shop: { origins: [SHOP], allow: ["*"] } },
 };

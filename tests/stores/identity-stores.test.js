@@ -18,6 +18,7 @@ import { gatewayFor, prepareGateway } from "../support/gateway.js";
 import { assertOk, assertRefused, race, tally } from "../support/http.js";
 import { login } from "../support/nostr.js";
 import { ROOT, tempDir, waitFor } from "../support/process.js";
+import { keyOf } from "../support/released.js";
 import { startPostgres } from "../support/stores.js";
 import { openSocket } from "../support/streams.js";
 import {
@@ -44,7 +45,7 @@ const toldName = async (gateway, holder) => (await present(gateway, holder)).hea
 
 test("a token from one replica works on another at once, and its revocation reaches that one's socket", async (t) => {
   const holder = await newHolder(a);
-  const { socket } = await openSocket(`${b.url}/`, { headers: { host: "git.test", ...basic(holder.token) } });
+  const { socket } = await openSocket(`${b.url}/`, { headers: { host: "git.localhost", ...basic(holder.token) } });
   t.after(() => socket.terminate());
   await waitFor(async () => (await tokensOf(a, holder))[0].last_used_at);
   const dump = await postgres.dump(database);
@@ -160,6 +161,8 @@ for (const [kind, restore] of Object.entries(RELEASED)) {
       assert.equal(accounts.find((listed) => listed.account === account).username, derivedName(account));
     assert.equal(await usernameOf(gateway, live.alice), derivedName(live.alice.account));
     assertOk(await rename(gateway, live.alice.account, "alice"));
-    assert.equal(await toldName(gateway, await makeToken(gateway, live.alice)), "alice");
+    await serving([gateway]);
+    const renewed = await login(gateway, keyOf(live.alice.key));
+    assert.equal(await toldName(gateway, await makeToken(gateway, renewed)), "alice");
   });
 }

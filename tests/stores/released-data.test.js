@@ -1,56 +1,17 @@
-// What a released binary stored, and the credentials that it gave out, still hold. See fixtures/schema-1/README.md.
+// What a released binary stored, and the credentials that it gave out, still hold: the kinds that every schema has.
 import assert from "node:assert/strict";
-import { execFileSync } from "node:child_process";
-import { readFileSync } from "node:fs";
-import path from "node:path";
-import { after, before, describe, test } from "node:test";
+import { after, before, test } from "node:test";
 import { check, identity } from "../support/check.js";
 import { logout, me, operate, serving } from "../support/cluster.js";
-import { prepareGateway } from "../support/gateway.js";
 import { assertOk, assertRefused } from "../support/http.js";
 import { startMailbox } from "../support/mail.js";
 import { bearer, login, newKey, sign, tryLogin } from "../support/nostr.js";
-import { ROOT, tempDir } from "../support/process.js";
+import { describeCopies, released, startStoresForCopies } from "../support/released.js";
 import { refresh } from "../support/sessions.js";
 import { HttpClient, assertAsked, assertResult, assertSigned, decide } from "../support/signer-clients.js";
-import { startPostgres, startRedis } from "../support/stores.js";
 
-const file = (name) => path.join(ROOT, "tests/fixtures/schema-1", name);
-const fixture = JSON.parse(readFileSync(file("fixture.json"), "utf8"));
-const keyOf = (name) => newKey(Buffer.from(fixture.secretKeys[name], "hex"));
-
-const [postgres, redis, mailbox] = await Promise.all([startPostgres(), startRedis(), startMailbox()]);
-after(() => Promise.all([postgres.stop(), redis.stop(), mailbox.close()]));
-
-function unpackDataFolder(gateway) {
-  execFileSync("tar", ["-C", gateway.dir, "-xzf", file("sqlite.tar.gz")]);
-}
-
-/** Gives the gateway an empty database, and gives its name. Redis is shared, so one replica runs at a time. */
-async function useNewDatabase(gateway) {
-  const database = await postgres.newDatabase();
-  const store = { database_url: postgres.url(database), redis_url: redis.url, master_key: fixture.masterKey };
-  gateway.configure({ store, admin: { token: fixture.adminToken } });
-  return database;
-}
-
-async function restoreDump(gateway) {
-  await postgres.sql(readFileSync(file("postgres.sql"), "utf8"), await useNewDatabase(gateway));
-}
-
-async function migrateDataFolder(gateway) {
-  unpackDataFolder(gateway);
-  await useNewDatabase(gateway);
-  const { code, output } = await gateway.cli(["migrate"]);
-  assert.equal(code, 0, output);
-  gateway.configure({ server: { data_dir: tempDir() } });
-}
-
-const COPIES = [
-  ["a released data folder", unpackDataFolder, fixture.sqlite],
-  ["a released PostgreSQL database", restoreDump, fixture.postgres],
-  ["a released data folder, migrated to PostgreSQL", migrateDataFolder, fixture.sqlite],
-];
+const [stores, mailbox] = await Promise.all([startStoresForCopies(), startMailbox()]);
+after(mailbox.close);
 
 /** `value` without the fields that `model` lacks, since an answer may gain fields. A list keeps all its items. */
 function fieldsOf(model, value) {
@@ -59,9 +20,9 @@ function fieldsOf(model, value) {
   return Object.fromEntries(Object.keys(model).map((name) => [name, fieldsOf(model[name], value[name])]));
 }
 
-for (const [name, prepare, { live, ended, banned, links, madeKey, answers }] of COPIES) {
-  describe(name, () => {
-    let gateway;
+for (const release of [released(1), released(2)]) {
+  const { fixture, keyOf } = release;
+  describeCopies(release, stores, (gateway, { live, ended, banned, links, madeKey, answers }) => {
     const clientOf = (signer) => new HttpClient(gateway, signer, { key: keyOf("client") });
 
     /** Presents a session's token and its cookie where they belong: to the gateway, or on a visit to its app. */
@@ -96,12 +57,7 @@ for (const [name, prepare, { live, ended, banned, links, madeKey, answers }] of 
       }
     }
 
-    before(async () => {
-      gateway = (await prepareGateway(fixture.settings)).configure({ mail: mailbox.settings });
-      await prepare(gateway);
-      await gateway.start();
-    });
-    after(() => gateway?.kill());
+    before(() => gateway.configure({ mail: mailbox.settings }).start());
 
     // The tests run in order, and those that change the data come after this one.
     test("the API shows all that it showed then, at the first start and at the next", async () => {

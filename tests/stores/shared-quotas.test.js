@@ -13,6 +13,8 @@ const postgres = await startPostgres();
 after(() => postgres.stop());
 
 const [BURST, PERIOD_MS] = [120, 3_600_000];
+/** Between bursts, so that replicas on a busy machine hear of one before the next. */
+const PAUSE_MS = 150;
 const RATE = `${BURST}/h`;
 const settings = (shared) => ({
   store: { timeout: "20s" },
@@ -44,7 +46,7 @@ async function drain(replicas, ask) {
   }
   await Promise.all(
     replicas.map(async (replica) => {
-      while (!(await isGone(replica))) await sleep(50);
+      while (!(await isGone(replica))) await sleep(PAUSE_MS);
     }),
   );
   return passed;

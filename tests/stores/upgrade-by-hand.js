@@ -1,4 +1,5 @@
-// An upgrade beside a running replica of 231e810. It is not part of tests/run, as it needs a build of that commit:
+// An upgrade beside a running replica of a release, 231e810 or 76a3443. It is not part of tests/run, as it needs a
+// build of that commit:
 //
 //   TURNSTR_BIN=NEW_BINARY node tests/stores/upgrade-by-hand.js OLD_BINARY
 import assert from "node:assert/strict";
@@ -25,9 +26,11 @@ assert.ok(process.argv[2], "name the old binary");
 test("an old replica beside a new one", async (t) => {
   const postgres = await startPostgres();
   t.after(() => postgres.stop());
-  const { store, redis } = await newStores(t, postgres);
+  const { store, database, redis } = await newStores(t, postgres);
   const [old, fresh] = await prepareReplicas(t, 2, store);
   const both = [old, fresh];
+  // The releases refuse a setting that they do not know.
+  old.configure({ limits: { new_accounts: undefined } });
   const spawnOld = () => (old.child = spawnProcess(path.resolve(process.argv[2]), ["serve", "-c", old.configFile]));
   spawnOld();
   await serving([old]);
@@ -35,7 +38,10 @@ test("an old replica beside a new one", async (t) => {
   const proofAt = (created_at) => ({ authorization: nip98(staying.key, `${old.url}/v1/me`, "GET", { created_at }) });
   const used = [proofAt(now()), proofAt(now() + 50)];
   for (const proof of used) assertOk(await me(old, proof));
+  const schema = () => postgres.sql("select value from turnstr.meta where name = 'version'", database);
+  const oldSchema = await schema();
   await serving([await fresh.start()]);
+  const isOutdated = oldSchema !== (await schema());
 
   await t.test("sessions go on, and proofs from before stay spent", async () => {
     for (const replica of both) {
@@ -51,8 +57,9 @@ test("an old replica beside a new one", async (t) => {
     await t.test(`what ${name} one gives out holds on the other, and what it takes is spent there`, async () => {
       const event = await signedChallenge(first, staying.key);
       const grant = assertOk(await first.post("/v1/login", { event }));
-      // The old one cannot read a challenge that names its audience.
-      assertRefused(await second.post("/v1/login", { event }), 401, second === old ? "BAD_CHALLENGE" : "REPLAYED");
+      // 231e810 cannot read a challenge that names its audience.
+      const code = second === old && oldSchema === "1" ? "BAD_CHALLENGE" : "REPLAYED";
+      assertRefused(await second.post("/v1/login", { event }), 401, code);
       assertOk(await me(second, bearer(grant.access_token)));
       assertOk(await refresh(second, assertOk(await refresh(first, grant))));
       for (const proof of [freshProof(first), proofAt(now() + (first === old ? 20 : 35))]) {
@@ -69,11 +76,21 @@ test("an old replica beside a new one", async (t) => {
     await everywhere(both, "FORBIDDEN", (replica) => me(replica, { cookie: banned.cookie }));
   });
 
-  await t.test("the old one refuses a logout and a new account, and goes on checking", async () => {
-    assertRefused(await logout(old, staying), 503, "UNAVAILABLE");
-    assertRefused(await tryLogin(old, newKey()), 503, "UNAVAILABLE");
-    await everywhere(both, 200, (replica) => me(replica, { cookie: staying.cookie }));
-  });
+  if (isOutdated) {
+    await t.test("the old one refuses a logout and a new account, and goes on checking", async () => {
+      assertRefused(await logout(old, staying), 503, "UNAVAILABLE");
+      assertRefused(await tryLogin(old, newKey()), 503, "UNAVAILABLE");
+      await everywhere(both, 200, (replica) => me(replica, { cookie: staying.cookie }));
+    });
+  } else {
+    await t.test("the old one's new accounts and logouts reach the new one", async () => {
+      const newcomer = await login(old);
+      const ask = (replica) => me(replica, { cookie: newcomer.cookie });
+      await everywhere(both, 200, ask);
+      assertOk(await logout(old, newcomer));
+      await everywhere(both, "REVOKED", ask);
+    });
+  }
 
   await t.test("both recover from an emptied Redis, and take no proof again", async () => {
     const proof = freshProof(fresh);
@@ -83,9 +100,15 @@ test("an old replica beside a new one", async (t) => {
     for (const replica of both) assertRefused(await me(replica, proof), 401, "REPLAYED");
   });
 
-  await t.test("the old one cannot start again", async () => {
+  await t.test("the old one starts again only if the schema is unchanged", async () => {
     await old.stop();
-    assert.equal((await spawnOld().exited()).code, 1);
-    assert.match(old.child.output, /newer version of turnstr/);
+    spawnOld();
+    if (isOutdated) {
+      assert.equal((await old.child.exited()).code, 1);
+      assert.match(old.child.output, /newer version of turnstr/);
+    } else {
+      await serving([old]);
+      assertOk(await me(old, { cookie: staying.cookie }));
+    }
   });
 });

@@ -58,10 +58,10 @@ test("a logout that the old replica had begun holds on the new one", async () =>
   assertRefused(await me(gateway, { cookie: alice.cookie }), 401, "REVOKED");
 });
 
-test("the old replica loads everything at each poll, and finds the new one's logouts and bans there", async () => {
+test("the old replica loads everything at each poll, and finds the new one's logouts and bans of keys there", async () => {
   const user = await login(gateway);
   assertOk(await logout(gateway, user));
-  await operate(gateway, "PUT", `/admin/bans/${user.pubkey}`, {});
+  await operate(gateway, "PUT", `/admin/bans/${user.pubkey}`, { key_only: true });
   for (let poll = 0; poll < 3; poll++) assert.ok(await findsGap());
   assert.ok((await read("select session, expires_at from revocations")).includes(sessionOf(user)));
   assert.ok((await read("select pubkey from bans")).includes(user.pubkey));

@@ -176,7 +176,7 @@ test("after bans have raced unbans, every replica agrees with the database", asy
   assertOk(await change(one, "PUT", last));
   await everywhere(replicas, "FORBIDDEN", (replica) => me(replica, { cookie: last.cookie }));
   for (const grant of grants) {
-    const wanted = (await count(`bans where ${pubkeyIs(grant)}`)) ? 403 : 200;
+    const wanted = (await count(`account_bans where ${pubkeyIs(grant)}`)) ? 403 : 200;
     for (const replica of replicas) assert.equal((await me(replica, { cookie: grant.cookie })).status, wanted);
   }
 });

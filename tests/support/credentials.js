@@ -19,7 +19,7 @@ const APPS = ["wiki", "desk", "relay", "blobs"];
 export const twinOf = (app) => `${app}-twin`;
 
 const BLOB = "a blob";
-const hostOf = (app) => `${app}.test`;
+const hostOf = (app) => `${app}.localhost`;
 const originOf = (app) => `http://${hostOf(app)}`;
 const encoded = (event) => nostrHeader(event).slice("Nostr ".length);
 const decoded = (text) => JSON.parse(Buffer.from(text, "base64"));
@@ -31,7 +31,11 @@ export async function startWorld(listed) {
   const kinds = {
     wiki: { upstream: server.url },
     desk: {},
-    relay: { upstream: `http://127.0.0.1:${relay.port}`, protocol: "relay" },
+    relay: {
+      upstream: `http://127.0.0.1:${relay.port}`,
+      protocol: "relay",
+      rules: [{ path: "/", methods: ["GET"], allow: ["group:staff"] }],
+    },
     blobs: { upstream: server.url, protocol: "blossom" },
   };
   const apps = {};
@@ -333,7 +337,7 @@ export const DOORS = {
   ),
   join: byField("/v1/invites/login", async ({ gateway, key, target, text }) => {
     const response = await gateway.post(target, { token: text, event: await signedChallenge(gateway, key) });
-    return verdictOn(key, response, toldCaller, /^40[34]\b/);
+    return verdictOn(key, response, toldCaller, /^40[034]\b/);
   }),
   recover: byField("/v1/recover/challenge", async ({ gateway, target, text }) =>
     verdictOf(await gateway.post(target, { token: text })),

@@ -76,6 +76,16 @@ export const keycastChallenge = dialect(
   },
 );
 
+export const keycastSiteless = dialect(
+  "Keycast with a challenge and no URL",
+  "/api/auth/nip07/verify",
+  { challenged: true },
+  async ({ gateway, options }) => ({
+    template: { content: assertOk(await gateway.post("/api/auth/nip07/challenge", undefined, options)).challenge },
+    wrap: (event) => ({ json: { signed_event: event } }),
+  }),
+);
+
 export const keycastHeader = dialect("Keycast with a NIP-98 header", "/api/auth/login", {}, ({ url }) => ({
   template: { tags: httpTags(url) },
   wrap: (event) => ({ headers: { authorization: nostrHeader(event) } }),
@@ -86,6 +96,9 @@ export const btcMap = dialect("BTC Map admin", "/auth/nostr/login", { refused: 4
 }));
 
 export const DIALECTS = [native, middlewareEvent, middlewareText, keycastChallenge, keycastHeader, btcMap];
+
+/** Those whose events name no site. */
+export const SITELESS = [middlewareEvent, middlewareText, keycastSiteless];
 
 /** The request headers with which the client of a successful login goes on. */
 export function credentialOf(response) {

@@ -3,7 +3,7 @@ import assert from "node:assert/strict";
 import { assertPage, assertReadableBy, assertSignIn, identity, outcome } from "./check.js";
 import { MAPPED, PROFILE_NAME } from "./front-cases.js";
 import { assertOk, assertRefused } from "./http.js";
-import { login, newKey, sign } from "./nostr.js";
+import { bearer, login, newKey, sign } from "./nostr.js";
 import { waitFor } from "./process.js";
 import { nodeRelay } from "./relays.js";
 import { newHolder, usernameOf } from "./token-holders.js";
@@ -46,7 +46,8 @@ export async function populate({ gateway, apps }) {
     carol: await calendarUser(gateway, newKey()),
     zoe: await calendarUser(gateway, zoe),
   };
-  await waitFor(async () => (await gateway.get(`/v1/profiles/${zoe.pubkey}`)).json.name);
+  const { access_token } = await login(gateway, zoe);
+  await waitFor(async () => (await gateway.get(`/v1/profiles/${zoe.pubkey}`, bearer(access_token))).json.name);
   return world;
 }
 

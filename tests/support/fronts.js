@@ -1,7 +1,7 @@
 // A gateway and its apps behind one of the six fronts. The five real proxies run the files in config/.
 import assert from "node:assert/strict";
 import { createHash } from "node:crypto";
-import { chmodSync, existsSync, readFileSync, writeFileSync } from "node:fs";
+import { chmodSync, existsSync, mkdirSync, readFileSync, writeFileSync } from "node:fs";
 import path from "node:path";
 import { startApp } from "./app.js";
 import { prepareGateway } from "./gateway.js";
@@ -9,18 +9,21 @@ import { request } from "./http.js";
 import { ROOT, freePort, peerBin, portIsOpen, spawnProcess, tempDir } from "./process.js";
 import { open } from "./streams.js";
 
+export const NGINX = existsSync("/usr/sbin/nginx") ? "/usr/sbin/nginx" : "nginx";
 export const HAPROXY = existsSync("/usr/sbin/haproxy") ? "/usr/sbin/haproxy" : "haproxy";
+
+const PLUGIN = "plugins-local/src/turnstr";
 
 const PROXIES = {
   nginx: {
     files: ["nginx.conf"],
-    command: existsSync("/usr/sbin/nginx") ? "/usr/sbin/nginx" : "nginx",
+    command: NGINX,
     args: (dir) => ["-p", dir, "-c", "nginx.conf", "-g", "daemon off; pid nginx.pid;"],
   },
   caddy: { files: ["Caddyfile"], command: peerBin("caddy"), args: () => ["run", "--config", "Caddyfile"] },
   "Debian's caddy": { files: ["Caddyfile"], command: "/usr/bin/caddy", args: () => ["run", "--config", "Caddyfile"] },
   traefik: {
-    files: ["traefik.yml", "traefik-routes.yml"],
+    files: ["traefik.yml", "traefik-routes.yml", `${PLUGIN}/.traefik.yml`, `${PLUGIN}/turnstr.go`],
     command: peerBin("traefik"),
     args: () => ["--configFile", "traefik.yml"],
   },
@@ -66,6 +69,7 @@ async function startProxy(site, edit) {
   // Started by root, nginx serves as nobody.
   chmodSync(site.dir, 0o755);
   for (const file of files) {
+    mkdirSync(path.dirname(path.join(site.dir, file)), { recursive: true });
     writeFileSync(path.join(site.dir, file), fillIn(edit(readFileSync(path.join(ROOT, "config", file), "utf8")), site));
   }
   const proxy = spawnProcess(command, args(site.dir), {
@@ -95,7 +99,7 @@ export async function startSite(
   { scheme = "http", host = "auth.localhost", settings = {}, env, edit = (text) => text } = {},
 ) {
   const gateway = await prepareGateway({}, env);
-  const port = front === "builtin" ? gateway.port : await freePort();
+  const port = front === "builtin" && scheme === "http" ? gateway.port : await freePort();
   const site = { front, port, url: `${scheme}://${host}:${port}`, gateway, apps: {}, dir: tempDir() };
   site.stop = async () => {
     await Promise.all([site.proxy?.kill(), gateway.kill()]);
@@ -109,6 +113,7 @@ export async function startSite(
     gateway.configure({ apps: { [name]: { origins: [app.origin], allow: ["*"], upstream, ...policy } } });
     site.apps[name] = app;
   }
+  if (front === "builtin" && scheme === "https") gateway.configure({ tls: { listen: `127.0.0.1:${port}` } });
   await gateway
     .configure({ server: { public_url: site.url } })
     .configure(settings)

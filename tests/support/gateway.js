@@ -22,6 +22,8 @@ function merge(base, patch) {
 class Gateway {
   /** The running process, or the last one. */
   child = null;
+  /** Its limit on open files from the next start, if that is to be lower than ours. */
+  openFiles = null;
   #earlierOutput = "";
 
   constructor(port, adminPort, env) {
@@ -40,7 +42,7 @@ class Gateway {
         workers: 2,
         verifiers: 2,
       },
-      limits: { per_ip: "off", per_pubkey: "off" },
+      limits: { per_ip: "off", per_pubkey: "off", new_accounts: "off" },
     };
   }
 
@@ -73,7 +75,9 @@ class Gateway {
   /** Starts the process without waiting for it. */
   spawn() {
     this.#earlierOutput = this.output;
-    this.child = spawnProcess(BINARY, ["serve", "--config", this.configFile], { cwd: this.dir, env: this.env });
+    const limit = this.openFiles ? ["prlimit", `--nofile=${this.openFiles}`] : [];
+    const [command, ...args] = [...limit, BINARY, "serve", "--config", this.configFile];
+    this.child = spawnProcess(command, args, { cwd: this.dir, env: this.env });
     return this.child;
   }
 

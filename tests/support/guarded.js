@@ -16,9 +16,9 @@ export const note = (key, template = {}) => sign(key, { kind: 1, content: `note 
 export const addressed = (kind, author, ...recipients) =>
   note(author, { kind, tags: recipients.map(({ pubkey }) => ["p", pubkey]) });
 
-export const originOf = (name) => `http://${name}.test`;
+export const originOf = (name) => `http://${name}.localhost`;
 
-/** The settings of a relay app at `ws://NAME.test`, before anything that has a `url`. Lists may hold keys. */
+/** The settings of a relay app at `ws://NAME.localhost`, before anything that has a `url`. Lists may hold keys. */
 export function relayApp(name, upstream, policy = {}) {
   const spelt = (value) => (Array.isArray(value) ? value.map((entry) => entry.npub ?? entry) : value);
   return {
@@ -137,10 +137,10 @@ class Client extends End {
 export async function dial({ port }, name, { keys = [], scheme = "ws", path = "/", headers, ...options } = {}) {
   const tag = String(serial++);
   const socket = new WebSocket(`${scheme}://127.0.0.1:${port}${path}`, {
-    headers: { host: `${name}.test`, "x-test-link": tag, ...headers },
+    headers: { host: `${name}.localhost`, "x-test-link": tag, ...headers },
     ...options,
   });
-  const client = Object.assign(new Client(socket), { tag, relay: `ws://${name}.test` });
+  const client = Object.assign(new Client(socket), { tag, relay: `ws://${name}.localhost` });
   await new Promise((resolve, reject) => {
     socket.on("upgrade", (response) => (client.wire = response.socket.unref()));
     socket.on("open", resolve).on("error", reject);

@@ -101,7 +101,7 @@ export function polled(relay, author, count = 2) {
 }
 
 export const urls = (...relays) => relays.map(({ url }) => url);
-export const originOf = (app) => `http://${app}.test`;
+export const originOf = (app) => `http://${app}.localhost`;
 export const appFor = (name, settings) => ({ origins: [originOf(name)], ...settings });
 
 /** Settings with these groups, and for each an app of the same name that allows it. */

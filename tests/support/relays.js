@@ -48,6 +48,11 @@ export async function listen(server, port) {
 class MemoryEvents extends EventRepository {
   events = [];
 
+  constructor(cap) {
+    super();
+    this.cap = cap;
+  }
+
   isSearchSupported() {
     return false;
   }
@@ -58,7 +63,10 @@ class MemoryEvents extends EventRepository {
   }
 
   find(filter) {
-    return this.events.filter((event) => matchFilter(filter, event));
+    const found = this.events.filter((event) => matchFilter(filter, event));
+    if (!this.cap) return found;
+    found.sort((one, other) => other.created_at - one.created_at || one.id.localeCompare(other.id));
+    return found.slice(0, Math.min(filter.limit ?? this.cap, this.cap));
   }
 
   async destroy() {}
@@ -73,9 +81,10 @@ class NodeRelay {
   clients = new Map();
   /** Set to `(message, reply) => true` to keep a message from the relay, and perhaps answer it. */
   intercept = null;
-  #store = new MemoryEvents();
+  #store;
 
-  constructor(port, tls, hostname) {
+  constructor(port, { tls, hostname, cap }) {
+    this.#store = new MemoryEvents(cap);
     Object.assign(this, { port, tls, hostname, url: `${tls ? "wss" : "ws"}://127.0.0.1:${port}` });
   }
 
@@ -131,14 +140,15 @@ class NodeRelay {
  * @nostr-relay/core, over `wss://` if `tls` is a certificate. It has `url`, `stop()` and `start()`.
  * It ignores tag filters for live events, and silently drops an id that it has seen.
  * With `hostname` it challenges each connection, and takes answers that name that host.
+ * With `cap` it sends the newest events first, and no more for a filter than that or its `limit`.
  */
-export async function nodeRelay({ tls, port, hostname } = {}) {
-  return new NodeRelay(port ?? (await freePort()), tls, hostname).start();
+export async function nodeRelay({ port, ...options } = {}) {
+  return new NodeRelay(port ?? (await freePort()), options).start();
 }
 
 /**
  * rust-nostr's relay: `{url, stop(), start()}`. With `nip42` it serves only those who authenticate.
- * It refuses events over 64 KiB. With `imports` it has `import(event)`, which takes any size.
+ * It refuses events over 64 KiB. With `imports` it has `import(...events)`, which takes any size.
  */
 export async function rustRelay({ nip42 = false, imports = false } = {}) {
   const port = await freePort();
@@ -152,9 +162,9 @@ export async function rustRelay({ nip42 = false, imports = false } = {}) {
     stop: () => child.kill(),
   };
   if (imports) {
-    relay.import = (event) => {
-      child.process.stdin.write(`${JSON.stringify(event)}\n`);
-      return child.until(() => child.stdout.includes(event.id), "import an event", { interval: 5 });
+    relay.import = (...events) => {
+      for (const event of events) child.process.stdin.write(`${JSON.stringify(event)}\n`);
+      return child.until(() => child.stdout.includes(events.at(-1).id), "import an event", { interval: 5 });
     };
   }
   return relay.start();

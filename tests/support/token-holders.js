@@ -3,7 +3,7 @@ import { check } from "./check.js";
 import { assertOk } from "./http.js";
 import { bearer, login, newKey, sign } from "./nostr.js";
 
-export const GIT = "http://git.test";
+export const GIT = "http://git.localhost";
 /** An app that takes any key's tokens, and is told the username in `X-User`. */
 export const GIT_APP = { origins: [GIT], allow: ["*"], app_tokens: true, headers: { "X-User": "username" } };
 

@@ -59,9 +59,9 @@ export async function balancerFor(t, servers, app = {}, settings = {}) {
   const upstream = servers.map(({ url }) => url);
   const gateway = await gatewayFor(t, ({ port }) => ({
     ...settings,
-    apps: { wiki: { origins: [`http://wiki.test:${port}`], allow: ["*"], upstream, ...PUBLIC, ...app } },
+    apps: { wiki: { origins: [`http://wiki.localhost:${port}`], allow: ["*"], upstream, ...PUBLIC, ...app } },
   }));
-  const origin = `http://wiki.test:${gateway.port}`;
+  const origin = `http://wiki.localhost:${gateway.port}`;
   const send = (target = "/", options = {}) => request(origin + target, options);
   async function whoAnswers(count) {
     const counts = {};

@@ -8,11 +8,13 @@ use redis::aio::{MultiplexedConnection, PubSub};
 use redis::{AsyncConnectionConfig, Client, ConnectionAddr, InfoDict, RedisResult, cmd};
 use rustls::ClientConfig;
 use turnstr_protocol::text::quote;
-use turnstr_protocol::web::origin::query_value;
+use turnstr_protocol::web::origin::{Origin, query_value};
 
 use crate::net::{Io, Names, Reach, Trust, dial_trusting};
 
 const FORMS: &str = "store.redis_url: expected redis://HOST:PORT, rediss://HOST:PORT or redis+sentinel://HOST:PORT,HOST:PORT/MASTER";
+
+const IN_THE_CLEAR: &str = "store.redis_url: its password could cross the network in the clear; use rediss://, or accept that with ?tls=off";
 
 pub(crate) struct Target {
     way: Way,
@@ -88,6 +90,18 @@ async fn within<T>(
     tokio::time::timeout(timeout, work).await.map_err(|_| fault("timed out"))?
 }
 
+fn crosses_network_in_the_clear(url: &str) -> bool {
+    let (scheme, rest) = url.split_once("://").unwrap_or_default();
+    let is_safe =
+        |part: &str| ["rediss", "valkeys", "unix"].iter().any(|it| it.eq_ignore_ascii_case(part));
+    if rest.is_empty() || scheme.split('+').any(is_safe) {
+        return false;
+    }
+    let authority = rest.split(['/', '?']).next().unwrap_or_default();
+    let mut hosts = authority.rsplit('@').next().unwrap_or_default().split(',');
+    !hosts.all(|host| Origin::new("http", host).is_some_and(|host| host.is_loopback()))
+}
+
 impl Target {
     /// Errors never repeat the URL, which can hold a password.
     pub fn parse(url: &str) -> Result<Self, String> {
@@ -97,15 +111,21 @@ impl Target {
         let asks_for_tls = |name: &str| {
             ["ssl", "tls"].iter().any(|start| name.to_ascii_lowercase().starts_with(start))
         };
+        let (off, others): (Vec<_>, Vec<_>) =
+            options.partition(|(name, value)| name == "tls" && value == "off");
         if !url.starts_with("rediss")
-            && let Some((name, _)) = options.clone().find(|(name, _)| asks_for_tls(name))
+            && let Some((name, _)) = others.iter().find(|(name, _)| asks_for_tls(name))
         {
             return Err(format!(
                 "store.redis_url: the option `{}` is not supported; for TLS, write rediss://",
-                quote(&name)
+                quote(name)
             ));
         }
         let option = |name| options.clone().find(|(key, _)| key == name).map(|(_, value)| value);
+        let has_password = url.contains('@') || option("sentinel_password").is_some();
+        if has_password && off.is_empty() && crosses_network_in_the_clear(url) {
+            return Err(IN_THE_CLEAR.into());
+        }
         let tls = match option("ca_file") {
             Some(_) if !url.starts_with("rediss") => {
                 return Err("store.redis_url: `ca_file` needs rediss://".into());
@@ -231,4 +251,27 @@ async fn name_run(commands: &mut MultiplexedConnection) -> RedisResult<String> {
 
 pub(super) fn fault(why: &'static str) -> redis::RedisError {
     std::io::Error::other(why).into()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_password_goes_to_another_machine_in_the_clear_only_by_name() {
+        for (url, is_taken) in [
+            ("redis://:sesame@redis.example", false),
+            ("VALKEY://:sesame@redis.example", false),
+            ("redis+sentinel://:sesame@127.0.0.1:1,redis.example:2/main", false),
+            ("redis+sentinel://redis.example:1/main?sentinel_password=sesame", false),
+            ("redis://:sesame@redis.example?tls=off", true),
+            ("redis+sentinel://:sesame@redis.example:1/main?tls=off", true),
+            ("rediss://:sesame@redis.example", true),
+            ("redis://:sesame@[::1]:6379/2", true),
+            ("redis://redis.example", true),
+        ] {
+            let fault = Target::parse(url).err();
+            assert_eq!(fault.as_deref(), (!is_taken).then_some(IN_THE_CLEAR), "{url}");
+        }
+    }
 }

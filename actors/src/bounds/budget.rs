@@ -63,6 +63,14 @@ impl Budget {
         Arc::new(Self { what, total, share, used, held: Mutex::default() })
     }
 
+    pub fn total(&self) -> usize {
+        self.total
+    }
+
+    pub fn free(&self) -> usize {
+        self.total.saturating_sub(self.used.get() as usize)
+    }
+
     /// One unit.
     pub fn seat(self: &Arc<Self>, holder: Holder) -> Result<Claim, Refusal> {
         self.claim(&[holder], 1)

@@ -23,6 +23,7 @@ macro_rules! bounds {
 
 bounds! {
     ACCOUNTS "accounts" 100_000,
+    ACCOUNT_SESSIONS "account_sessions" 1000,
     APP_TOKENS "app_tokens" 200_000,
     ARRIVING_EVENTS "arriving_events" 2048,
     BANS "bans" 1_000_000,
@@ -34,8 +35,10 @@ bounds! {
     CREATED_KEYS "created_keys" 5000,
     ENROLLED_KEYS "enrolled_keys" 3_500_000,
     GUARDED_BYTES "guarded_bytes" 256 * MIB,
+    HEAD_BYTES "head_bytes" 64 * MIB,
     INVITES "invites" 100_000,
     KEY_POINTS "key_points" 50_000,
+    LINKED_KEYS "linked_keys" 1_000_000,
     LOOKUPS "lookups" 2048,
     MAILS "mails" 1024,
     NAME_CLAIMS "name_claims" 1024,
@@ -55,6 +58,7 @@ bounds! {
     SIGNING_KEYS "signing_keys" 1000,
     STORED_MEMBERS "stored_members" 200_000,
     STORE_JOBS "store_jobs" 4096,
+    TABLE_BYTES "table_bytes" 1024 * MIB,
     TOKENS "tokens" 1_200_000,
     UPLOAD_BYTES "upload_bytes" 256 * MIB,
     USERNAMES "usernames" 1_000_000,

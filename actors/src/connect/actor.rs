@@ -34,6 +34,7 @@ pub(super) struct Setup {
     /// Made for this login alone.
     pub party: Correspondent,
     pub relays: Vec<RelayUrl>,
+    pub user: Option<PublicKey>,
     pub goal: Goal,
     pub life: Duration,
     /// The address that started it.
@@ -201,6 +202,10 @@ impl Connect {
             }
             Step::Identified(user) => {
                 self.count("identified");
+                if self.setup.user.is_some_and(|wanted| wanted != user) {
+                    return Err(Code::Forbidden
+                        .because("the signer holds another key than the one that was chosen"));
+                }
                 self.handshake.ask_to_sign(self.template(user), &user);
                 self.next_request(context);
             }

@@ -10,7 +10,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use actix::Actor;
-use nostr::prelude::Keys;
+use nostr::prelude::{Keys, PublicKey};
 use serde::{Deserialize, Serialize};
 use tokio::sync::oneshot;
 use turnstr_protocol::keys::master::Stamp;
@@ -121,11 +121,13 @@ impl RemoteLogins {
         }
     }
 
-    /// Starts a login with the signer at `bunker`, or with whichever scans the link that this returns.
+    /// Starts a login with the signer at `bunker`, or with whichever scans the link that this returns. With
+    /// `user`, it must hold that key.
     pub async fn start(
         self: &Arc<Self>,
         caller: &Caller,
         bunker: Option<&str>,
+        user: Option<PublicKey>,
         goal: Goal,
     ) -> Result<Started, Refusal> {
         let site = self.config.public_url.as_str();
@@ -178,6 +180,7 @@ impl RemoteLogins {
             cancel: cancel_key(id.expose()),
             party: Correspondent::new(keys),
             relays,
+            user,
             goal,
             life,
             holder,

@@ -28,6 +28,8 @@ pub struct Poll<'a> {
     pub resume: Option<&'a str>,
     /// The stage or `auth_url` that its sender knows of.
     pub seen: Option<&'a str>,
+    /// Whether its cookies can be out of date after a wait. It then has to ask again before it collects.
+    pub is_browsers: bool,
 }
 
 /// How often a poll may be handed the outcome.
@@ -70,8 +72,14 @@ impl RemoteLogins {
         let (key, right) = (progress_key(poll.id), self.right_of(poll)?);
         let mut watcher = self.board.notices.watch(key);
         let (until, mut winner_due) = (Instant::now() + self.config.login.wait.0, None);
+        let mut has_waited = false;
         loop {
             let status = match self.board.get(key).await?.ok_or_else(unknown)? {
+                Progress::Signed { is_login: true, .. } | Progress::Collected { .. }
+                    if poll.is_browsers && has_waited =>
+                {
+                    return Ok(Status::Pending { stage: Stage::Signing });
+                }
                 Progress::Signed { is_login: true, .. } if let Some(due) = winner_due => {
                     if Instant::now() >= due {
                         return Err(unknown());
@@ -106,6 +114,7 @@ impl RemoteLogins {
             if status.is_news(poll.seen) || Instant::now() >= until {
                 return Ok(status);
             }
+            has_waited = true;
             tokio::select! {
                 biased;
                 () = &mut cut_short => return Ok(status),
@@ -175,6 +184,7 @@ impl RemoteLogins {
 }
 
 impl Status {
+    /// Any stage is news after a URL. The pages give one when they must not wait.
     fn is_news(&self, seen: Option<&str>) -> bool {
         match self {
             Self::Pending { stage } => seen.is_some_and(|seen| {

@@ -27,12 +27,13 @@ use crate::limiter::Rulebook;
 use crate::mail::Mailer;
 use crate::observe::{Audit, Metrics, Sink};
 use crate::oidc::Provider;
+use crate::orphans::Orphans;
 use crate::pipeline::{Parts, Pipeline, Reusable};
 use crate::profile::Profiles;
 use crate::recovery::Recovery;
 use crate::relay::Relays;
 use crate::session::Sessions;
-use crate::settings::Config;
+use crate::settings::{Config, Limits};
 use crate::sign_on::SignOn;
 use crate::signer::Signer;
 use crate::upstreams::Upstreams;
@@ -66,6 +67,7 @@ pub struct Gateway {
     pub certificates: Arc<Certificates>,
     pub acme: Option<Arc<Acme>>,
     parts: Parts,
+    orphans: Arc<Orphans>,
     memory: Option<Arc<Memory>>,
     _data_dir: Option<DataDir>,
 }
@@ -142,7 +144,14 @@ impl Gateway {
         let profiles = Arc::new(Profiles::start(&ground, &relays, &store, &background));
         let upstreams = Upstreams::new(&policy, metrics);
         background.spawn(upstreams.clone().probe(halt.vital("prober")));
-        let rulebook = Arc::new(Rulebook::new(policy, &ground));
+        let rulebook = Arc::new(Rulebook::new(policy, store.mirror.directory.clone(), &ground));
+        let orphans = Arc::new(Orphans {
+            ground: ground.clone(),
+            store: store.clone(),
+            rulebook: rulebook.clone(),
+        });
+        orphans.note_settings().await;
+        background.spawn(orphans.clone().watch());
         let certificates = Certificates::new(&ground, &rulebook);
         let acme =
             config.acme.is_enabled().then(|| Acme::new(&ground, &certificates, &store, &board));
@@ -150,6 +159,7 @@ impl Gateway {
         let accounts = Arc::new(Accounts {
             store: store.clone(),
             sessions: sessions.clone(),
+            rulebook: rulebook.clone(),
             profiles: profiles.clone(),
             mailer: Mailer::new(&ground).map_err(StartError::from_any)?.map(Arc::new),
             audit: audit.clone(),
@@ -174,7 +184,6 @@ impl Gateway {
             oidc: Provider::start(&ground, &store, &sessions, &rulebook, &background)?,
             invites: Invites {
                 store: store.clone(),
-                groups: groups.clone(),
                 rulebook: rulebook.clone(),
                 audit: audit.clone(),
             },
@@ -198,6 +207,7 @@ impl Gateway {
                 profiles,
                 groups,
             },
+            orphans,
             memory,
             _data_dir: data_dir,
         });
@@ -211,6 +221,13 @@ impl Gateway {
         }
         let _ = tokio::time::timeout(READY_WITHIN, gateway.parts.board.until_ready()).await;
         Ok(gateway)
+    }
+
+    /// Puts reloaded settings in force.
+    pub async fn adopt(&self, policy: Policy, limits: Limits) {
+        self.upstreams.adopt(&policy);
+        self.groups.adopt(policy, limits).await;
+        self.orphans.note_settings().await;
     }
 
     /// Starts an HTTP worker's end of the pipeline, on the current thread.

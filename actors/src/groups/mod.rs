@@ -20,7 +20,7 @@ use tokio::task::spawn_blocking;
 use turnstr_protocol::lists::Source;
 use turnstr_protocol::policy::{Lookup, Policy};
 
-pub use self::operator::{GroupReport, Reason, State};
+pub use self::operator::{GroupReport, Reason, Removal, State};
 use self::post::{Handle, Order, Post, Surroundings};
 use crate::bounds::{Budget, Holder, NAME_CLAIMS};
 use crate::ground::Ground;
@@ -41,7 +41,7 @@ pub struct Groups {
 }
 
 impl Groups {
-    /// Returns once the stored members and lists are in the rules.
+    /// Returns once the stored lists are in the rules.
     pub(crate) async fn start(
         ground: &Arc<Ground>,
         store: &Arc<Store>,
@@ -59,15 +59,15 @@ impl Groups {
             thread: Default::default(),
             claims: ground.metrics.budget("keys waiting for a domain", NAME_CLAIMS, 16),
         });
-        let mut members = store.mirror.members.subscribe();
-        groups.take_up_members().await;
+        let mut changes = store.mirror.directory_changes.subscribe();
         groups.open_sources(&rulebook.current().policy).await;
         groups.measure();
-        let (running, vital) = (groups.clone(), ground.halt.vital("groups"));
+        let (rulebook, vital) = (rulebook.clone(), ground.halt.vital("groups"));
         actix::spawn(async move {
             let _vital = vital;
-            while members.changed().await.is_ok() {
-                running.take_up_members().await;
+            while changes.changed().await.is_ok() {
+                let rulebook = rulebook.clone();
+                let _ = spawn_blocking(move || rulebook.reissue()).await;
             }
         });
         groups
@@ -88,16 +88,6 @@ impl Groups {
         let _ = adopting.await;
         self.around.ground.metrics.groups.forget();
         self.measure();
-    }
-
-    /// Returns once this replica's rules have the stored members.
-    pub(crate) async fn take_up_members(&self) {
-        let Surroundings { store, rulebook, .. } = &*self.around;
-        let (store, rulebook) = (store.clone(), rulebook.clone());
-        let _ = spawn_blocking(move || {
-            rulebook.change_members(|found| found.stored = store.mirror.members.borrow().clone())
-        })
-        .await;
     }
 
     /// Has each domain that lists no names asked about the one in this key's profile. The asking goes on
@@ -174,7 +164,7 @@ impl Groups {
 /// Groups that have one source share its task.
 fn lookups(policy: &Policy) -> HashMap<Source, Lookup> {
     let mut lookups = HashMap::<_, Lookup>::default();
-    for (group, _) in policy.groups() {
+    for group in policy.groups() {
         let Some(source) = &group.source else { continue };
         let shared = lookups.entry(source.clone()).or_insert_with(|| group.lookup.clone());
         shared.relays.extend(group.lookup.relays.iter().cloned());

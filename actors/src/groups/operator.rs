@@ -2,16 +2,17 @@
 
 use std::sync::Arc;
 
+use nostr::prelude::PublicKey;
 use schemars::JsonSchema;
 use serde::Serialize;
 use tokio::sync::oneshot;
 use turnstr_protocol::lists::Source;
-use turnstr_protocol::people::{Named, Person};
-use turnstr_protocol::policy::{Group, Policy};
+use turnstr_protocol::people::Named;
+use turnstr_protocol::policy::{Directory, Group, Policy};
 use turnstr_protocol::{Code, Refusal};
 
 use super::Groups;
-use super::post::Order;
+use super::post::{Handle, Order};
 use crate::clock;
 use crate::store::Whose;
 
@@ -50,10 +51,25 @@ pub struct Reason {
     through: String,
 }
 
+impl Reason {
+    fn new(group: &Group, by: &'static str, through: String) -> Self {
+        Self { group: group.name.clone(), by, through }
+    }
+}
+
+#[derive(Serialize, JsonSchema)]
+pub struct Removal {
+    /// The person's entries that were stored.
+    pub removed: Vec<Named>,
+    /// How they are still in the group.
+    remaining: Vec<Reason>,
+}
+
 impl Groups {
     pub fn reports(&self) -> Vec<GroupReport> {
         let policy = &self.around.rulebook.current().policy;
-        policy.groups().map(|(group, size)| self.report(policy, group, size)).collect()
+        let sized = policy.groups().iter().zip(policy.group_sizes());
+        sized.map(|(group, size)| self.report(policy, group, size)).collect()
     }
 
     fn report(&self, policy: &Policy, group: &Group, size: usize) -> GroupReport {
@@ -76,77 +92,92 @@ impl Groups {
     }
 
     pub fn is_stored(&self, group: &str, member: &Named) -> bool {
-        self.around
-            .store
-            .mirror
-            .members
-            .borrow()
-            .get(group)
-            .is_some_and(|stored| stored.contains(member))
+        self.around.store.mirror.directory.is_stored(group, member)
+    }
+
+    /// A warning for each group of `policy` that is not in force, and has stored members.
+    pub fn returning(&self, policy: &Policy) -> Vec<String> {
+        let (rules, directory) =
+            (self.around.rulebook.current(), &self.around.store.mirror.directory);
+        let new =
+            policy.groups().iter().filter(|group| rules.policy.group_named(&group.name).is_err());
+        let warning = |Group { name, .. }: &Group| match directory.size_of(name) {
+            0 => None,
+            size => Some(format!(
+                "groups.{name}: it has {size} stored member(s) from before; `turnstr groups show {name}` lists them"
+            )),
+        };
+        new.filter_map(warning).collect()
     }
 
     /// Says whether the member is new.
     pub async fn add(&self, group: &Group, member: Named) -> Result<bool, Refusal> {
-        let name = group.name.clone();
-        let is_new = self.around.store.write(move |tx| {
+        let (name, room) = (group.name.clone(), self.around.store.room_for_members());
+        let adding = self.around.store.write(move |tx| {
             if let Named::Account(id) = member {
                 tx.account(Whose::Account(id))?;
             }
-            tx.add_member(&name, member, clock::now())
+            tx.add_member(&name, member, room)
         });
-        let is_new = is_new.await?;
-        self.take_up_members().await;
-        Ok(is_new)
+        adding.await
     }
 
-    pub async fn remove(&self, group: &Group, member: Named) -> Result<(), Refusal> {
+    /// Takes out the person whom `member` names, however they are stored.
+    pub async fn remove(&self, group: &Group, member: Named) -> Result<Removal, Refusal> {
         let name = group.name.clone();
-        if !self.around.store.write(move |tx| tx.remove_member(&name, member)).await? {
-            return Err(Code::NotFound.because("that is no stored member of the group; `turnstr groups why` says how a key is in it"));
+        let removing = self.around.store.write(move |tx| {
+            let names = tx.names_of(member)?;
+            Ok((tx.remove_member(&name, &names, clock::now())?, names))
+        });
+        let ((removed, names), mut remaining) = (removing.await?, Vec::new());
+        for name in names {
+            remaining.extend(self.unstored_reasons(group, name).await);
         }
-        self.take_up_members().await;
-        Ok(())
+        let why = match remaining.first() {
+            _ if !removed.is_empty() => return Ok(Removal { removed, remaining }),
+            Some(Reason { by, through, .. }) => {
+                format!(
+                    "that is no stored member of the group, but is in it by its {by}, through {through}"
+                )
+            }
+            None => "that is no stored member of the group".into(),
+        };
+        Err(Code::NotFound.because(why))
     }
 
-    pub async fn explain(&self, pubkey: nostr::prelude::PublicKey) -> Result<Vec<Reason>, Refusal> {
-        let account =
-            self.around.store.read(move |tx| tx.key(&pubkey)).await?.map(|key| key.account);
-        let (person, policy) = (Person { pubkey, account }, &self.around.rulebook.current().policy);
+    pub async fn explain(&self, pubkey: PublicKey) -> Result<Vec<Reason>, Refusal> {
+        let names = self.around.store.read(move |tx| tx.names_of(Named::Key(pubkey))).await?;
+        // Another key of the account counts only where it is stored.
+        let is_own = |name: &&Named| !matches!(name, Named::Key(key) if *key != pubkey);
         let mut reasons = Vec::new();
-        for name in policy.member(person).groups.iter() {
-            let group = policy.group_named(name)?;
-            let mut add = |by, through| reasons.push(Reason { group: name.clone(), by, through });
-            for named in person.names() {
-                if group.listed.contains(&named) {
-                    add("settings", named.for_people());
-                }
-                if self.is_stored(name, &named) {
-                    add("stored", named.for_people());
-                }
+        for group in self.around.rulebook.current().policy.groups() {
+            for name in names.iter().filter(is_own) {
+                reasons.extend(self.unstored_reasons(group, *name).await);
             }
-            let Some(source) = group
-                .source
-                .as_ref()
-                .filter(|source| self.around.rulebook.is_sourced(source, &pubkey))
-            else {
-                continue;
-            };
-            let (reply, answer) = oneshot::channel();
-            let _ =
-                self.sources.lock().get(source).map(move |handle| {
-                    handle.orders.try_send(Order::Explain(pubkey, reply)).is_ok()
-                });
-            for through in answer.await.unwrap_or_default().into_iter().take(MAX_NAMED) {
-                add(
-                    "source",
-                    if let Source::Domain(domain) = source {
-                        format!("{through}@{domain}")
-                    } else {
-                        through
-                    },
-                );
-            }
+            let stored = names.iter().filter(|name| self.is_stored(&group.name, name));
+            reasons.extend(stored.map(|name| Reason::new(group, "stored", name.for_people())));
         }
         Ok(reasons)
+    }
+
+    async fn unstored_reasons(&self, group: &Group, name: Named) -> Vec<Reason> {
+        let listed =
+            group.listed.contains(&name).then(|| Reason::new(group, "settings", name.for_people()));
+        let mut reasons = Vec::from_iter(listed);
+        let (Named::Key(key), Some(source)) = (name, &group.source) else { return reasons };
+        if !self.around.rulebook.is_sourced(source, &key) {
+            return reasons;
+        }
+        let (reply, answer) = oneshot::channel();
+        let ask = move |handle: &Handle| handle.orders.try_send(Order::Explain(key, reply)).is_ok();
+        self.sources.lock().get(source).map(ask);
+        for through in answer.await.unwrap_or_default().into_iter().take(MAX_NAMED) {
+            let through = match source {
+                Source::Domain(domain) => format!("{through}@{domain}"),
+                Source::List { .. } => through,
+            };
+            reasons.push(Reason::new(group, "source", through));
+        }
+        reasons
     }
 }

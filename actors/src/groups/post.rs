@@ -235,8 +235,11 @@ impl Post {
         });
         let is_sharp = before >= after + SHARP_DROP && after * 2 < before;
         let policy = &rulebook.current().policy;
-        for (group, size) in
-            policy.groups().filter(|(group, _)| group.source.as_ref() == Some(&self.source))
+        for (group, size) in policy
+            .groups()
+            .iter()
+            .zip(policy.group_sizes())
+            .filter(|(group, _)| group.source.as_ref() == Some(&self.source))
         {
             ground.metrics.groups.set(&group.name, size, Some((self.status.age(), true)));
             if is_sharp {

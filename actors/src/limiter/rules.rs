@@ -18,23 +18,27 @@ use turnstr_protocol::units::rate::Rate;
 use crate::bounds::{QUOTA_KEYS, Quota};
 use crate::ground::Ground;
 use crate::settings::Limits;
+use crate::store::Directory;
 
 /// Holds the present rules.
 pub struct Rulebook {
     current: ArcSwap<Rules>,
     /// Whoever changes the rules holds this.
     found: Mutex<Found>,
+    directory: Arc<Directory>,
     changes: watch::Sender<()>,
     ground: Arc<Ground>,
 }
 
 impl Rulebook {
-    pub(crate) fn new(policy: Policy, ground: &Arc<Ground>) -> Self {
+    pub(crate) fn new(policy: Policy, directory: Arc<Directory>, ground: &Arc<Ground>) -> Self {
+        let policy = policy.consulting(directory.clone());
         let current =
             ArcSwap::from_pointee(Rules::new(policy, &ground.config.limits, None, ground));
         let rulebook = Self {
             current,
             found: Mutex::default(),
+            directory,
             changes: watch::Sender::default(),
             ground: ground.clone(),
         };
@@ -50,23 +54,34 @@ impl Rulebook {
         self.found.lock().sourced.get(source).is_some_and(|keys| keys.binary_search(key).is_ok())
     }
 
-    /// Changes who is in the groups. It takes time in proportion to all their members.
+    /// Changes whom the sources name. It takes time in proportion to all their members.
     pub(crate) fn change_members(&self, change: impl FnOnce(&mut Found)) {
         let mut found = self.found.lock();
         change(&mut found);
-        let Rules { policy, per_ip, per_pubkey, per_app } = &*self.current();
+        self.publish_policy(|policy| policy.with(&found));
+    }
+
+    /// Has all that is open judged again, as the directory has changed.
+    pub(crate) fn reissue(&self) {
+        let _turn = self.found.lock();
+        self.publish_policy(Policy::clone);
+    }
+
+    fn publish_policy(&self, next: impl FnOnce(&Policy) -> Policy) {
+        let Rules { policy, per_ip, per_pubkey, new_accounts, per_app } = &*self.current();
         self.publish(Rules {
-            policy: policy.with(&found),
+            policy: next(policy),
             per_ip: per_ip.clone(),
             per_pubkey: per_pubkey.clone(),
+            new_accounts: new_accounts.clone(),
             per_app: per_app.clone(),
         });
     }
 
     pub(crate) fn replace(&self, policy: &Policy, limits: &Limits) {
         let found = self.found.lock();
-        let rules = Rules::new(policy.with(&found), limits, Some(&self.current()), &self.ground);
-        self.publish(rules);
+        let policy = policy.with(&found).consulting(self.directory.clone());
+        self.publish(Rules::new(policy, limits, Some(&self.current()), &self.ground));
     }
 
     fn publish(&self, rules: Rules) {
@@ -84,6 +99,7 @@ impl Rulebook {
         for (map, entries) in [
             ("limiter_addresses", rules.per_ip.sweep()),
             ("limiter_keys", rules.per_pubkey.sweep()),
+            ("limiter_new_accounts", rules.new_accounts.sweep()),
             ("limiter_app_keys", fullest_app),
         ] {
             self.ground.metrics.map(map, QUOTA_KEYS.get()).set(entries as i64);
@@ -127,6 +143,7 @@ pub struct Rules {
     pub policy: Policy,
     pub(crate) per_ip: Arc<Quota>,
     pub(crate) per_pubkey: Arc<Quota>,
+    pub(crate) new_accounts: Arc<Quota>,
     per_app: HashMap<Arc<str>, Arc<Quota>>,
 }
 
@@ -170,6 +187,12 @@ impl Rules {
                 limits.per_pubkey,
                 "per_pubkey",
                 "too many proofs from this key; wait and try again",
+            ),
+            new_accounts: quota(
+                old.map(|old| &old.new_accounts),
+                limits.new_accounts,
+                "new_accounts",
+                "this address has made too many accounts (limits.new_accounts); wait and try again",
             ),
             per_app: per_app.collect(),
             policy,

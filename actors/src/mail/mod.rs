@@ -17,8 +17,8 @@ use uuid::Uuid;
 
 use self::letters::Wording;
 pub(crate) use self::letters::{Letter, Notice};
+pub use self::server::check;
 use self::server::{Server, Transport, ascii_address};
-pub use self::server::{check, warning};
 use crate::bounds::{Budget, Claim, Holder, MAILS, Quota};
 use crate::ground::Ground;
 use crate::observe::Caller;

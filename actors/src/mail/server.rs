@@ -14,6 +14,8 @@ use crate::settings::Mail;
 
 const FORMS: &str = "mail.smtp_url: expected smtps://USER:PASSWORD@HOST, or smtp://HOST:PORT with ?tls=required for STARTTLS";
 
+const IN_THE_CLEAR: &str = "mail.smtp_url: its password could cross the network in the clear; use smtps:// or ?tls=required, or accept that with ?tls=off";
+
 pub(super) type Transport = AsyncSmtpTransport<Tokio1Executor>;
 
 pub(super) struct Server {
@@ -63,6 +65,14 @@ fn read_url(text: &str) -> Result<Url, String> {
     }
     let host = ascii_domain(&percent_decode_str(url.host_str().ok_or(FORMS)?).decode_utf8_lossy());
     url.set_host(Some(&host)).map_err(|_| FORMS)?;
+    let tls = url.query_pairs().next().map(|(_, value)| value.into_owned());
+    let is_near = format!("http://{host}").parse().is_ok_and(|host| is_loopback(&host));
+    match tls.as_deref() {
+        Some("off") if url.scheme() == "smtp" => url.set_query(None),
+        Some("required") => {}
+        _ if url.scheme() == "smtps" || is_near || url.password().is_none() => {}
+        _ => return Err(IN_THE_CLEAR.into()),
+    }
     Ok(url)
 }
 
@@ -81,14 +91,4 @@ pub(super) fn ascii_address(address: &Address) -> Address {
 /// Finds what would stop a start.
 pub fn check(settings: &Mail) -> Result<(), String> {
     Server::parse(settings, None).map(drop)
-}
-
-pub fn warning(settings: &Mail) -> Option<String> {
-    let url = read_url(settings.smtp_url.as_ref()?.expose()).ok()?;
-    let is_encrypted =
-        url.scheme() == "smtps" || url.query_pairs().any(|(_, value)| value == "required");
-    let is_near =
-        format!("http://{}", url.host_str()?).parse().is_ok_and(|host| is_loopback(&host));
-    (!is_encrypted && !is_near && url.password().is_some())
-        .then(|| "mail.smtp_url: its password can cross the network in the clear; use smtps://, or add ?tls=required".into())
 }

@@ -32,8 +32,29 @@ const STAGGER: Duration = Duration::from_millis(250);
 /// The system's roots are read on first use: most gateways never dial anything.
 static TLS: LazyLock<Arc<ClientConfig>> = LazyLock::new(|| Arc::new(tls_config()));
 
-pub trait Io: AsyncRead + AsyncWrite + Send + Unpin {}
-impl<T: AsyncRead + AsyncWrite + Send + Unpin> Io for T {}
+pub trait Io: AsyncRead + AsyncWrite + Send + Unpin {
+    /// The socket beneath a connection that was dialled over TCP.
+    fn tcp(&self) -> Option<&TcpStream> {
+        None
+    }
+}
+
+impl Io for TcpStream {
+    fn tcp(&self) -> Option<&TcpStream> {
+        Some(self)
+    }
+}
+
+impl Io for tokio_rustls::client::TlsStream<TcpStream> {
+    fn tcp(&self) -> Option<&TcpStream> {
+        Some(self.get_ref().0)
+    }
+}
+
+impl Io for tokio_rustls::server::TlsStream<TcpStream> {}
+impl Io for UnixStream {}
+impl Io for tokio::io::Empty {}
+impl<R: AsyncRead + Send + Unpin, W: AsyncWrite + Send + Unpin> Io for tokio::io::Join<R, W> {}
 
 /// Whose word an address rests on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -23,8 +23,17 @@ use crate::bounds::{Bound, Budget};
 
 const ACTORS: [&str; 8] =
     ["challenge", "limiter", "verifier", "session", "relay", "connect", "profile", "signer"];
-const LIMITS: [&str; 8] =
-    ["client_secret", "guarded_relay", "per_ip", "per_pubkey", "app", "mail", "relay", "signer"];
+const LIMITS: [&str; 9] = [
+    "client_secret",
+    "guarded_relay",
+    "per_ip",
+    "per_pubkey",
+    "new_accounts",
+    "app",
+    "mail",
+    "relay",
+    "signer",
+];
 const STAGES: [&str; 5] = ["started", "paired", "identified", "signed", "collected"];
 
 pub struct Metrics {

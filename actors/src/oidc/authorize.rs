@@ -65,6 +65,8 @@ struct SignIn {
 struct Consent {
     session: Uuid,
     is_given: bool,
+    #[serde(default)]
+    asked_ms: u64,
 }
 
 impl Asking<'_> {
@@ -117,11 +119,7 @@ impl Provider {
                 LoginRequired.because("the user who signed in is not the one in `id_token_hint`")
             );
         }
-        if let Some(earlier) = renewal.and_then(|sent| sent.earlier) {
-            let successor = session.clone();
-            self.store.write(move |tx| tx.succeed(earlier, &successor)).await?;
-        }
-        if let Err(refusal) = policy.permit_login(Some(&reply_to.app.name), session.person()) {
+        if let Err(refusal) = self.permit(policy, reply_to.app, &session) {
             return asking.stop(refusal);
         }
         if let Some(question) = self.ask_consent(asking, step, &session).await? {
@@ -135,6 +133,7 @@ impl Provider {
             nonce: request.nonce.map(Into::into),
             challenge: request.challenge.map(Into::into),
             expires_at: now + CODE_TTL,
+            needs_secret: !reply_to.client.is_public(),
         };
         Ok(Next::TakeCode(self.vault.wrap(&code, CODE_LABEL)?))
     }
@@ -162,7 +161,13 @@ impl Provider {
             (asking.reply_to, &asking.request);
         let (account, name, scopes) = (session.account, app.name.clone(), *scopes);
         let is_remembered = client.asks_consent && !client.is_public();
-        let must_ask = match step.consent.filter(|consent| consent.session == session.id) {
+        let mut consent = step.consent.filter(|consent| consent.session == session.id);
+        if let (Some(Consent { asked_ms, .. }), name) = (consent, name.clone())
+            && self.store.read(move |tx| tx.has_left_since(account, &name, asked_ms)).await?
+        {
+            consent = None;
+        }
+        let must_ask = match consent {
             Some(Consent { is_given: false, .. }) => {
                 return Err(AccessDenied.because("the user declined"));
             }
@@ -184,10 +189,11 @@ impl Provider {
         if prompt.none {
             return Err(ConsentRequired.because("the user must consent"));
         }
+        let asked_ms = self.store.best_ms();
         let answer = |is_given| {
             self.with_step(
                 asking,
-                Step { consent: Some(Consent { session: session.id, is_given }), ..step },
+                Step { consent: Some(Consent { session: session.id, is_given, asked_ms }), ..step },
             )
         };
         Ok(Some(Next::Consent { if_allowed: answer(true)?, if_denied: answer(false)? }))

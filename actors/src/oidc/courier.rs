@@ -60,13 +60,15 @@ impl Provider {
 
     async fn round(&self, app: &str) -> Result<(), Refusal> {
         let rules = self.rulebook.current();
-        let uri = rules
-            .policy
-            .client_named(app)
-            .ok()
-            .and_then(|(_, client)| client.backchannel_logout_uri.as_ref());
         let (name, now) = (app.to_owned(), clock::now());
-        let Some(uri) = uri else {
+        let uri = match (rules.policy.client_named(app), name.clone()) {
+            (Ok((_, client)), _) => client.backchannel_logout_uri.clone(),
+            (Err(_), name) => {
+                let last = self.store.read(move |tx| tx.last_logout_uri(&name)).await?;
+                last.and_then(|uri| uri.parse().ok())
+            }
+        };
+        let Some(uri) = &uri else {
             return self.store.write(move |tx| tx.drop_logouts(&name, Unix::MAX)).await.map(drop);
         };
         let taken = self.store.write(move |tx| {

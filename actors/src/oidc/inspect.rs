@@ -116,7 +116,7 @@ impl Provider {
                 .ok_or_else(revoked)?;
         }
         self.sessions.expect_unended(caller, grant.id).await?;
-        self.sessions.expect_live(caller, &grant.session).await?;
-        by.policy.permit_login(Some(&by.app.name), grant.session.person()).map(drop)
+        self.sessions.expect_unended(caller, grant.session.id).await?;
+        self.permit(by.policy, by.app, &grant.session)
     }
 }

@@ -6,7 +6,7 @@ use turnstr_protocol::oidc::claims::Hint;
 use turnstr_protocol::oidc::{Params, with_query};
 use turnstr_protocol::policy::Policy;
 use turnstr_protocol::text::quote;
-use turnstr_protocol::token::session::Session;
+use turnstr_protocol::token::session::{Session, Strength};
 use turnstr_protocol::{Code, Refusal, Unix};
 use uuid::Uuid;
 
@@ -99,8 +99,9 @@ impl Provider {
         if let Some(session) = &session {
             self.sessions.log_out(caller, session, Scope::Session).await?;
         }
+        let signed = session.filter(|own| own.expect_signature().is_ok());
         match hinted.filter(|hinted| Some(hinted.id) != own).zip(hint) {
-            Some((hinted, _)) if session.is_some_and(|own| own.account == hinted.account) => {
+            Some((hinted, _)) if signed.is_some_and(|own| own.account == hinted.account) => {
                 self.sessions.log_out(caller, &hinted, Scope::Session).await?
             }
             // Anyone may have found an ID token, so alone it ends no more than its own client's part.
@@ -129,6 +130,7 @@ impl Provider {
             pubkey: found.pubkey,
             app: None,
             expires_at: found.expires_at,
+            strength: Strength::Signature,
         }))
     }
 
@@ -143,8 +145,8 @@ impl Provider {
         by: &Session,
         app: String,
     ) -> Result<(), Refusal> {
-        let (account, name) = (by.account, app.clone());
-        if !self.store.write(move |tx| tx.leave_client(account, &name)).await? {
+        let (account, name, now_ms) = (by.account, app.clone(), self.store.best_ms());
+        if !self.store.write(move |tx| tx.leave_client(account, &name, now_ms)).await? {
             return Err(Code::NotFound.because("this account is not signed in to that app"));
         }
         let details = || json!({"reason": "revoked_by_user", "account": account, "app": app});

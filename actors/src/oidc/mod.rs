@@ -15,6 +15,8 @@ use actix::ArbiterHandle;
 use turnstr_protocol::keys::master::Vault;
 use turnstr_protocol::oidc::claims::Hint;
 use turnstr_protocol::oidc::{RefreshTokens, TokenType};
+use turnstr_protocol::policy::{App, Place, Policy};
+use turnstr_protocol::token::session::Session;
 use turnstr_protocol::{Code, Refusal};
 
 pub use self::authorize::{Asking, Next};
@@ -73,6 +75,10 @@ impl Provider {
             );
         });
         Ok(provider)
+    }
+
+    fn permit(&self, policy: &Policy, client: &App, session: &Session) -> Result<(), Refusal> {
+        self.sessions.permit(policy, session.person(), session.strength, Place::Client(client))
     }
 
     fn issuer(&self) -> &str {

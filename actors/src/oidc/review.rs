@@ -5,6 +5,8 @@ use std::time::Duration;
 
 use serde_json::json;
 use turnstr_protocol::people::Person;
+use turnstr_protocol::policy::Place;
+use turnstr_protocol::token::session::Strength;
 use turnstr_protocol::{Code, Refusal};
 use uuid::Uuid;
 
@@ -40,13 +42,12 @@ impl Provider {
             after = last.id;
             let policy = &self.rulebook.current().policy;
             for grant in grants {
-                let member =
-                    policy.member(Person { pubkey: grant.pubkey, account: Some(grant.account) });
+                let person = Person { pubkey: grant.pubkey, account: Some(grant.account) };
                 // A group that has not loaded yet says nothing of who has left it.
                 let is_refused = policy.app_named(&grant.app).is_ok_and(|app| {
-                    !app.awaits_group(&member)
-                        && app
-                            .permit_anywhere(&member)
+                    !app.awaits_group(&policy.member(person))
+                        && policy
+                            .permit(person, Strength::Signature, Place::Client(app))
                             .is_err_and(|refusal| refusal.code == Code::Forbidden)
                 });
                 if is_refused && clock::now() < grant.created_at + SETTLING {

@@ -8,6 +8,7 @@ use turnstr_protocol::oidc::ErrorKind::{InvalidGrant, InvalidScope, UnsupportedG
 use turnstr_protocol::oidc::{
     ClientGrant, CodeContent, OauthError, Params, Scopes, TokenType, claims,
 };
+use turnstr_protocol::token::session::began_ms;
 
 use super::authorize::CODE_LABEL;
 use super::keys::Turn;
@@ -66,12 +67,16 @@ impl Provider {
             return Err(InvalidGrant.because("the code has expired"));
         }
         let (prepared, new) = (self.prepare(caller, by, grant.clone()).await?, grant.clone());
+        let (client, needs_secret) = (by.app.name.clone(), !by.client.is_public());
         let is_new = self.store.write(move |tx| {
             // Another replica may have ended the session a moment ago.
-            if tx.session(new.session.id)?.is_none() || tx.is_banned(new.session.pubkey)? {
+            if tx.session(new.session.id)?.is_none()
+                || tx.ban_on(new.session.pubkey)?.is_some()
+                || tx.has_left_since(new.session.account, &client, began_ms(&new.id))?
+            {
                 return Err(revoked().into());
             }
-            tx.add_grant(&new, clock::now())
+            tx.add_grant(&new, needs_secret, clock::now())
         });
         if !is_new.await? {
             self.revoke_grant(caller, &grant, "code_reuse").await?;
@@ -98,6 +103,14 @@ impl Provider {
                     "that is not a refresh token of this client, or its session has expired",
                 )
             })?;
+        let id = grant.id;
+        if by.client.is_public()
+            && self.sessions.look_up(caller, move |tx| tx.needs_secret(id)).await?
+        {
+            return Err(
+                InvalidGrant.because("this refresh token was issued while the client had a secret")
+            );
+        }
         let scopes = form
             .get("scope")?
             .map_or(grant.scopes, |asked| Scopes::parse(asked).and(Scopes::OPENID));
@@ -106,19 +119,17 @@ impl Provider {
         }
         let prepared = self.prepare(caller, by, ClientGrant { scopes, ..grant.clone() }).await?;
         let grace_ms = self.ground.config.tokens.refresh_grace.millis();
-        let generation = match self
-            .store
-            .trade(Trade { of: Rotating::Grant, id: grant.id, offered, grace_ms })
-            .await?
-        {
-            Traded::For(generation) => generation,
-            Traded::Ended => return Err(revoked().into()),
-            Traded::Reused => {
-                self.revoke_grant(caller, &grant, "refresh_reuse").await?;
-                return Err(InvalidGrant
-                    .because("this refresh token was used before, so its grant has been revoked"));
-            }
-        };
+        let generation =
+            match self.store.trade(Trade { of: Rotating::Grant, id, offered, grace_ms }).await? {
+                Traded::For(generation) => generation,
+                Traded::Ended => return Err(revoked().into()),
+                Traded::Reused => {
+                    self.revoke_grant(caller, &grant, "refresh_reuse").await?;
+                    return Err(InvalidGrant.because(
+                        "this refresh token was used before, so its grant has been revoked",
+                    ));
+                }
+            };
         Ok(self.issue(by, prepared, None, self.refresh_tokens.issue(&grant, generation)).await?)
     }
 
@@ -129,8 +140,8 @@ impl Provider {
         grant: ClientGrant,
     ) -> Result<Prepared, Refusal> {
         caller.pubkey.set(Some(grant.session.pubkey));
-        self.sessions.expect_live(caller, &grant.session).await?;
-        by.policy.permit_login(Some(&by.app.name), grant.session.person())?;
+        self.sessions.expect_unended(caller, grant.session.id).await?;
+        self.permit(by.policy, by.app, &grant.session)?;
         let turn = self.keys.turn(Holder::Key(grant.session.pubkey)).await?;
         Ok(Prepared { user: self.user_claims(by, &grant).await?, grant, turn })
     }
@@ -149,7 +160,7 @@ impl Provider {
         let user = claims::User {
             username: &self.sessions.username(&session.account),
             email: &self.sessions.email(&session.account),
-            groups: &by.policy.member(session.person()).groups,
+            groups: &by.policy.told_groups(Some(by.app), session.person()),
             profile: &key.map(|key| key.profile()).unwrap_or_default(),
         };
         Ok(claims::of_user(grant, by.client, &user))

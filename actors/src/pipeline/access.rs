@@ -4,7 +4,7 @@
 use nostr::prelude::PublicKey;
 use serde_json::json;
 use turnstr_protocol::people::Person;
-use turnstr_protocol::policy::{Access, App, registration_closed};
+use turnstr_protocol::policy::{Access, App, Place, registration_closed};
 use turnstr_protocol::proof::signature::Signatory;
 use turnstr_protocol::token::app_token::TokenHash;
 use turnstr_protocol::token::session::Session;
@@ -62,12 +62,6 @@ impl Pipeline {
         };
         caller.via.set(via);
         session.inspect(|session| caller.pubkey.set(Some(session.pubkey)))
-    }
-
-    /// A live session of a key that is not banned, for whichever audience.
-    pub async fn session(&self, caller: &Caller, ticket: Ticket<'_>) -> Result<Session, Refusal> {
-        let session = self.read_ticket(caller, ticket)?;
-        self.parts.sessions.expect_live(caller, &session).await.map(|()| session)
     }
 
     pub async fn identify_ticket(
@@ -152,24 +146,25 @@ impl Pipeline {
         access: Option<&Access<'_>>,
     ) -> Result<Permitted, Refusal> {
         let (sessions, policy) = (&self.parts.sessions, &rules.policy);
-        let Identity { pubkey, account, app, .. } = &mut candidate.identity;
+        let Identity { pubkey, account, app, strength, .. } = &mut candidate.identity;
         sessions.expect_welcome(pubkey)?;
         if account.is_none() {
             *account = sessions.person(*pubkey, policy).await?.account;
         }
         let person = Person { pubkey: *pubkey, account: *account };
-        match access {
+        let place = match access {
             Some(access) if app.as_ref() != Some(&access.app.name) => {
                 return Err(wrong_audience(access.app));
             }
-            Some(access) => access.permit(&policy.member(person))?,
-            None => policy.permit_login(app.as_deref(), person).map(drop)?,
-        }
+            Some(access) => Place::Request(access),
+            None => policy.place_of(app.as_deref())?,
+        };
+        policy.permit(person, *strength, place)?;
         if account.is_none() {
             *account = sessions.key(*pubkey).await?.map(|key| key.account);
         }
         if account.is_none() && !policy.may_register(pubkey) {
-            return Err(registration_closed());
+            return Err(registration_closed(pubkey));
         }
         Ok(Permitted(candidate))
     }
@@ -220,6 +215,7 @@ impl Pipeline {
     /// Gives a key that was let in an account, for an app that must be told one.
     pub async fn enrol(&self, caller: &Caller, identity: &mut Identity) -> Result<(), Refusal> {
         let pubkey = identity.pubkey;
+        self.charge_for_account(caller, pubkey).await?;
         let Enrolled { account, is_new } =
             self.parts.store.write(move |tx| tx.account_for(pubkey, clock::now())).await?;
         identity.account = Some(account);

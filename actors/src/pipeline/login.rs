@@ -45,8 +45,9 @@ impl Pipeline {
             policy.expect_may_log_in(login.page, proven.app.as_deref())?;
             let may_register = policy.may_register(&proven.pubkey);
             if !may_register && self.parts.sessions.key(proven.pubkey).await?.is_none() {
-                return Err(registration_closed());
+                return Err(registration_closed(&proven.pubkey));
             }
+            self.charge_for_account(login.caller, proven.pubkey).await?;
             self.spend_proof(&proven).await?;
             self.open(login, NewSession { may_register, ..self.new_session(login, proven) }).await
         };
@@ -98,9 +99,12 @@ impl Pipeline {
     /// Says whether the key needs no account.
     async fn permit_login(&self, proven: &Proven) -> Result<bool, Refusal> {
         let policy = &self.parts.rulebook.current().policy;
-        policy.permit_login(
-            proven.app.as_deref(),
-            self.parts.sessions.person(proven.pubkey, policy).await?,
+        let person = self.parts.sessions.person(proven.pubkey, policy).await?;
+        self.parts.sessions.permit(
+            policy,
+            person,
+            proven.strength,
+            policy.place_of(proven.app.as_deref())?,
         )?;
         Ok(policy.may_register(&proven.pubkey))
     }
@@ -117,6 +121,7 @@ impl Pipeline {
         NewSession {
             pubkey: proven.pubkey,
             app: proven.app,
+            strength: proven.strength,
             method: login.method.name(),
             user_agent: login.user_agent.map(|agent| plain_line(agent, 200)),
             began_ms,

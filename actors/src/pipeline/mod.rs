@@ -84,6 +84,23 @@ impl Pipeline {
         self.charge_address(caller).await
     }
 
+    /// Charges the address if this key is about to be stored, unless the operator has named it.
+    pub(crate) async fn charge_for_account(
+        &self,
+        caller: &Caller,
+        pubkey: PublicKey,
+    ) -> Result<(), Refusal> {
+        let rules = self.rules();
+        if rules.new_accounts.is_off()
+            || rules.policy.is_invited(&pubkey)
+            || self.parts.sessions.key(pubkey).await?.is_some()
+        {
+            return Ok(());
+        }
+        let charged = self.limiter.charge(rules.new_accounts.clone(), caller.holder()).await;
+        charged.map_err(|refusal| refusal.by_rule("limits.new_accounts"))
+    }
+
     async fn charge_key(&self, pubkey: PublicKey) -> Result<(), Refusal> {
         let quota = self.rules().per_pubkey.clone();
         self.limiter.charge(quota, Holder::Key(pubkey)).await

@@ -5,11 +5,13 @@ use std::sync::Arc;
 use nostr::prelude::{Event, PublicKey};
 use quick_cache::sync::Cache;
 use turnstr_protocol::Refusal;
+use turnstr_protocol::blossom::{DELETE_WINDOW, Hash};
 use turnstr_protocol::keys::master::sha256;
 use turnstr_protocol::proof::challenge::{Challenge, Purpose};
 use turnstr_protocol::proof::nip98::{self, Payload};
 use turnstr_protocol::proof::signature::{Signatory, Unchecked};
 use turnstr_protocol::proof::{login, nip42};
+use turnstr_protocol::token::session::Strength;
 
 use super::Pipeline;
 use crate::board::{Key, Proof};
@@ -25,6 +27,7 @@ pub struct Proven {
     pub(super) app: Option<Arc<str>>,
     pub(super) proof: Proof,
     pub(super) what: &'static str,
+    pub(super) strength: Strength,
     /// The body hash that it names.
     pub payload: Option<Payload>,
 }
@@ -62,6 +65,7 @@ impl Pipeline {
         &self,
         event: Event,
         challenge: Challenge,
+        strength: Strength,
     ) -> Result<Proven, Refusal> {
         let signatory = self.parts.verifier.verify(event).await?.signatory();
         let proof = Proof {
@@ -75,6 +79,7 @@ impl Pipeline {
             app: challenge.app,
             proof,
             what: "challenge",
+            strength,
             payload: None,
         })
     }
@@ -91,11 +96,9 @@ impl Pipeline {
             nip98::Request { method: "POST", origins: rules.policy.own_origins(), target };
         let text = login::native(&event, &request)?;
         let challenge = self.challenger.read(text, purpose, event.pubkey).await?;
-        if rules.policy.isolates_apps() {
-            let prompt = prompt(purpose, &challenge, &self.parts.ground.config, &rules.policy);
-            prompt.expect_unchanged(&event)?;
-        }
-        self.verify_answer(event, challenge).await
+        prompt(purpose, &challenge, &self.parts.ground.config, &rules.policy)
+            .expect_unchanged(&event)?;
+        self.verify_answer(event, challenge, Strength::Signature).await
     }
 
     /// Checks and verifies a NIP-98 event. Two honest requests can share an id, so what is spent
@@ -116,7 +119,24 @@ impl Pipeline {
             app: None,
             proof,
             what: "signed event",
+            strength: Strength::Signature,
             payload,
+        })
+    }
+
+    /// Verifies a Blossom token that is to delete `blob`, which it does once.
+    pub async fn verify_deletion(&self, event: Event, blob: Hash) -> Result<Proven, Refusal> {
+        let event = self.parts.verifier.verify(event).await?;
+        let key = Key::new("blossom", &[&event.sig.as_bytes()[..], &blob].concat());
+        let dated = event.created_at.as_secs();
+        Ok(Proven {
+            pubkey: event.pubkey,
+            signatory: event.signatory(),
+            app: None,
+            proof: Proof { key, dated, good_until: dated + DELETE_WINDOW },
+            what: "token for this blob",
+            strength: Strength::Signature,
+            payload: None,
         })
     }
 

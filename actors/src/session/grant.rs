@@ -7,7 +7,7 @@ use turnstr_protocol::keys::pubkey;
 use turnstr_protocol::people::profile::Profile;
 use turnstr_protocol::policy::{Policy, Pubkey};
 use turnstr_protocol::token::jwt::Claims;
-use turnstr_protocol::token::session::Session;
+use turnstr_protocol::token::session::{Session, Strength};
 use turnstr_protocol::{Code, Refusal};
 use uuid::Uuid;
 
@@ -60,13 +60,18 @@ impl Sessions {
         let app = session.app.as_deref().map(|name| policy.app_named(name)).transpose()?;
         let iat = now_ms / 1000;
         let exp = session.expires_at.min(iat + ttl.unwrap_or(self.settings.access_ttl.secs()));
+        // Any site can get a siteless token from its visitor.
+        let siteless = session.strength == Strength::Siteless;
+        let groups = (app.is_some() || !siteless)
+            .then(|| policy.told_groups(app.map(AsRef::as_ref), session.person()));
         let claims = Claims {
             iss: &self.issuer,
             sub: session.account,
             aud: app.map_or(&self.issuer, |app| &app.audience),
             azp: session.app.as_deref(),
             pubkey: &hex::encode(session.pubkey.as_bytes()),
-            groups: &policy.member(session.person()).groups,
+            groups: &groups.unwrap_or_default(),
+            siteless,
             sid: session.id,
             jti: Uuid::new_v4(),
             iat,
@@ -98,8 +103,7 @@ impl Sessions {
         policy: &Policy,
     ) -> Result<Grant, Refusal> {
         caller.pubkey.set(Some(session.pubkey));
-        self.expect_live(caller, &session).await?;
-        policy.permit_login(session.app.as_deref(), session.person())?;
+        self.permit_session(caller, policy, &session).await?;
         let key = self.key(session.pubkey).await?;
         self.grant(Opened { session, new_account: false, key }, 0, None, policy)
     }
@@ -115,8 +119,7 @@ impl Sessions {
         let (Session { id, pubkey, .. }, grace_ms) =
             (session.clone(), self.settings.refresh_grace.millis());
         caller.pubkey.set(Some(pubkey));
-        self.expect_live(caller, &session).await?;
-        policy.permit_login(session.app.as_deref(), session.person())?;
+        self.permit_session(caller, policy, &session).await?;
         // Nothing that can fail may come after the token is used up.
         let key = self.key(pubkey).await?;
         self.store.mirror.keyring.load().signer(self.store.best_ms())?;

@@ -2,6 +2,7 @@
 //! groups. Checking a cookie or a token reads only memory.
 
 mod app_tokens;
+mod browser;
 mod client_tokens;
 mod grant;
 mod keeper;
@@ -20,9 +21,10 @@ use quick_cache::sync::Cache;
 use serde_json::{Value, json};
 use turnstr_protocol::oidc::{TokenType, claims};
 use turnstr_protocol::people::Person;
-use turnstr_protocol::policy::Policy;
+use turnstr_protocol::policy::{Place, Policy};
 use turnstr_protocol::token::jwt;
-use turnstr_protocol::token::session::{Session, Tickets};
+use turnstr_protocol::token::session::{Session, Strength, Tickets, began_ms};
+use turnstr_protocol::units::span::Span;
 use turnstr_protocol::{Code, Refusal, Unix};
 use uuid::Uuid;
 
@@ -58,6 +60,9 @@ pub struct Sessions {
     schedule: Schedule,
     issuer: String,
     settings: settings::Tokens,
+    fresh_for: Span,
+    /// Sessions that began by then are from a release that did not record how they were proven.
+    unfresh_until_ms: u64,
     /// Database jobs that no rate covers, as cookies and tokens have none.
     lookups: Arc<Budget>,
     /// Uses of app tokens that are yet to be stored.
@@ -75,6 +80,8 @@ impl Sessions {
             notice_ms: if store.is_shared() { SPREAD_MS } else { 0 },
         };
         let sessions = Arc::new(Self {
+            fresh_for: config.login.fresh_for,
+            unfresh_until_ms: store.read(|tx| tx.unfresh_until_ms()).await?,
             store,
             tickets: Tickets::new(master),
             verified: Verified::new(),
@@ -166,13 +173,48 @@ impl Sessions {
         Ok(session)
     }
 
-    /// Refuses a session that has ended, or whose key is banned.
-    pub async fn expect_live(&self, caller: &Caller, session: &Session) -> Result<(), Refusal> {
-        self.expect_unended(caller, session.id).await?;
-        self.expect_welcome(&session.pubkey)
+    /// The one decision, with what the policy does not know: bans, and whether this replica can tell.
+    pub fn permit(
+        &self,
+        policy: &Policy,
+        person: Person,
+        proof: Strength,
+        place: Place,
+    ) -> Result<(), Refusal> {
+        self.expect_welcome(&person.pubkey)?;
+        policy.permit(person, proof, place)
     }
 
-    pub(crate) async fn expect_unended(&self, caller: &Caller, id: Uuid) -> Result<(), Refusal> {
+    /// The same for a session, which must not have ended, at the place of its own audience.
+    pub async fn permit_session(
+        &self,
+        caller: &Caller,
+        policy: &Policy,
+        session: &Session,
+    ) -> Result<(), Refusal> {
+        self.expect_unended(caller, session.id).await?;
+        self.permit(
+            policy,
+            session.person(),
+            session.strength,
+            policy.place_of(session.app.as_deref())?,
+        )
+    }
+
+    /// Refuses a session whose proof is too old for a change to the account. Each proof has its own session.
+    pub fn expect_fresh(&self, session: &Session) -> Result<(), Refusal> {
+        let proven_ms = began_ms(&session.id);
+        if proven_ms <= self.unfresh_until_ms
+            || self.store.best_ms() > proven_ms + self.fresh_for.millis()
+        {
+            return Err(Code::StepUp
+                .because("this change needs a recent signature; sign in again, and repeat it")
+                .by_rule("login.fresh_for"));
+        }
+        Ok(())
+    }
+
+    pub async fn expect_unended(&self, caller: &Caller, id: Uuid) -> Result<(), Refusal> {
         let is_live = match self.store.mirror.is_live(&id) {
             Some(is_live) => is_live,
             None => Box::pin(self.seated(caller, self.store.is_live(id))).await?,
@@ -181,10 +223,8 @@ impl Sessions {
     }
 
     pub fn expect_welcome(&self, pubkey: &PublicKey) -> Result<(), Refusal> {
-        if self.store.mirror.is_banned(pubkey) {
-            return Err(Code::Forbidden
-                .because("this key is banned; ask the operator")
-                .by_rule("ban"));
+        if let Some(ban) = self.store.mirror.directory.ban_on(pubkey) {
+            return Err(ban.refusal());
         }
         self.store.expect_current()
     }
@@ -245,19 +285,18 @@ impl Sessions {
         let Session { id, account, .. } = *session;
         let _seat = self.lookups.seat(caller.holder())?;
         let until = session.expires_at.max(self.expiry_from(self.store.best_ms()));
-        let ended = self
-            .store
-            .write(move |tx| {
-                // A database that was restored may have lost the session, whose cookie still passes.
-                if tx.session(id)?.is_none() {
-                    tx.revoke(&[(id, until)])?;
-                }
-                match scope {
-                    Scope::Session => tx.end_session(id),
-                    Scope::Account => tx.end_sessions(account, None),
-                }
-            })
-            .await?;
+        let surplus = if scope == Scope::Account { self.store.thin_out(account).await? } else { 0 };
+        let ending = self.store.write(move |tx| {
+            // A database that was restored may have lost the session, whose cookie still passes.
+            if tx.session(id)?.is_none() {
+                tx.revoke(&[(id, until)])?;
+            }
+            match scope {
+                Scope::Session => tx.end_browser(account, id),
+                Scope::Account => tx.end_sessions(account, None),
+            }
+        });
+        let ended = surplus + ending.await?;
         self.record_ending(
             caller,
             session,

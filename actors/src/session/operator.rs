@@ -1,5 +1,6 @@
 //! What the admin API does to sessions, accounts, app tokens, bans and signing keys.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use nostr::prelude::PublicKey;
@@ -10,7 +11,10 @@ use uuid::Uuid;
 use super::schedule::Schedule;
 use super::{Sessions, withdraw};
 use crate::clock;
-use crate::store::{Account, Ban, KeyRecord, KeyStatus, SessionRecord, TokenRecord, Whose};
+use crate::limiter::Rules;
+use crate::store::{
+    Account, Ban, KeyRecord, KeyStatus, Reach, SessionRecord, TokenRecord, Tx, Whose,
+};
 
 pub struct AccountReport {
     pub account: Account,
@@ -46,12 +50,9 @@ impl Sessions {
 
     /// Returns the account, and how many sessions ended.
     pub async fn revoke_all(&self, of: Whose) -> Result<(Uuid, usize), Refusal> {
-        self.store
-            .write(move |tx| {
-                let account = tx.account(of)?.id;
-                Ok((account, tx.end_sessions(account, None)?))
-            })
-            .await
+        let account = self.store.read(move |tx| tx.account(of)).await?.id;
+        let surplus = self.store.thin_out(account).await?;
+        Ok((account, surplus + self.store.write(move |tx| tx.end_sessions(account, None)).await?))
     }
 
     pub async fn add_account(&self, pubkey: PublicKey) -> Result<Uuid, Refusal> {
@@ -105,29 +106,69 @@ impl Sessions {
         self.store.write(move |tx| tx.end_token(id, None)).await
     }
 
-    pub async fn delete_account(&self, whose: Whose) -> Result<Uuid, Refusal> {
+    /// It also counts as a removal from each group that had stored them.
+    pub async fn delete_account(&self, whose: Whose, rules: Arc<Rules>) -> Result<Uuid, Refusal> {
+        let account = self.store.read(move |tx| tx.account(whose)).await?.id;
+        self.store.thin_out(account).await?;
+        let delete = move |tx: &mut Tx| {
+            let account = tx.account(whose)?.id;
+            let (keys, groups) = tx.delete_account(account, &rules.policy)?;
+            for group in groups {
+                tx.note_removal(&group, &keys, clock::now())?;
+            }
+            Ok(account)
+        };
+        self.store.write(delete).await
+    }
+
+    /// Returns the account that it has left.
+    pub async fn unlink(&self, key: PublicKey, rules: Arc<Rules>) -> Result<Uuid, Refusal> {
+        let account = self.store.read(move |tx| tx.account(Whose::Key(key))).await?.id;
+        self.store.thin_out(account).await?;
         self.store
-            .write(move |tx| {
-                let account = tx.account(whose)?.id;
-                tx.delete_account(account).map(|()| account)
-            })
+            .write(move |tx| tx.unlink_keys(account, &[key], &rules.policy))
             .await
+            .map(|()| account)
+    }
+
+    /// Removes the account's recovery address, and voids the links that are out.
+    pub async fn remove_email(&self, whose: Whose) -> Result<Uuid, Refusal> {
+        let remove = move |tx: &mut Tx| {
+            let old = tx.account(whose)?;
+            let account = Account { email: None, ..old.with_links_voided() };
+            tx.save_email(&account).map(|()| account.id)
+        };
+        self.store.write(remove).await
     }
 
     pub async fn bans(&self) -> Result<Vec<Ban>, Refusal> {
         self.store.read(|tx| tx.bans()).await
     }
 
-    pub fn is_banned(&self, pubkey: &PublicKey) -> bool {
-        self.store.mirror.is_banned(pubkey)
+    pub fn ban_on(&self, pubkey: &PublicKey) -> Option<Reach> {
+        self.store.mirror.directory.ban_on(pubkey)
     }
 
-    pub async fn ban(&self, pubkey: PublicKey, reason: Option<String>) -> Result<(), Refusal> {
-        self.store.write(move |tx| tx.ban(&Ban { pubkey, reason, banned_at: clock::now() })).await
+    /// Returns the account that is concerned, if there is one.
+    pub async fn ban(
+        &self,
+        whose: Whose,
+        reach: Reach,
+        reason: Option<String>,
+    ) -> Result<Option<Uuid>, Refusal> {
+        let ban = move |tx: &mut Tx| match (reach, whose) {
+            (Reach::Account, _) => tx.ban_account(whose, reason.as_deref(), clock::now()),
+            (Reach::Key, Whose::Key(key)) => tx.ban_key(key, reason.as_deref(), clock::now()),
+            (Reach::Key, Whose::Account(_)) => Err(Code::Malformed
+                .because("`key_only` needs a key, and this is an account")
+                .into()),
+        };
+        self.store.write(ban).await
     }
 
-    pub async fn unban(&self, pubkey: PublicKey) -> Result<(), Refusal> {
-        self.store.write(move |tx| tx.unban(pubkey)).await
+    /// Returns the keys that it has lifted a ban from.
+    pub async fn unban(&self, whose: Whose) -> Result<Vec<PublicKey>, Refusal> {
+        self.store.write(move |tx| tx.unban(whose)).await
     }
 
     pub fn signing_keys(&self) -> Vec<KeyStatus> {

@@ -5,11 +5,11 @@ use std::sync::Arc;
 use nostr::prelude::PublicKey;
 use turnstr_protocol::oidc::ClientGrant;
 use turnstr_protocol::people::Person;
-use turnstr_protocol::policy::{Policy, registration_closed};
+use turnstr_protocol::policy::{Access, Place, Policy, registration_closed};
 use turnstr_protocol::proof::nip98::Payload;
 use turnstr_protocol::proof::signature::Signatory;
 use turnstr_protocol::token::app_token::TokenHash;
-use turnstr_protocol::token::session::Session;
+use turnstr_protocol::token::session::{Session, Strength};
 use turnstr_protocol::{Code, Refusal, Unix};
 use uuid::Uuid;
 
@@ -27,6 +27,8 @@ pub struct Identity {
     /// The credential's audience; `None` is the gateway itself.
     #[serde(skip)]
     pub app: Option<Arc<str>>,
+    #[serde(skip)]
+    pub strength: Strength,
     #[serde(skip)]
     basis: Basis,
     /// Present if it has signed this very request.
@@ -57,14 +59,19 @@ impl Identity {
         Person { pubkey: self.pubkey, account: self.account }
     }
 
+    pub fn expect_permitted(&self, policy: &Policy, access: &Access) -> Result<(), Refusal> {
+        policy.permit(self.person(), self.strength, Place::Request(access))
+    }
+
     /// Whether it rests on what an OpenID Connect client was granted.
     pub fn is_granted(&self) -> bool {
         matches!(self.basis, Basis::Grant { .. })
     }
 
     pub(crate) fn of_session(session: Session, ends_at: Unix) -> Self {
-        let Session { id, pubkey, account, app, .. } = session;
+        let Session { id, pubkey, account, app, strength, .. } = session;
         Self {
+            strength,
             account: Some(account),
             basis: Basis::Session(id),
             ends_at: Some(ends_at),
@@ -99,6 +106,7 @@ impl Identity {
             account: None,
             payload,
             app,
+            strength: Strength::Signature,
             basis: Basis::Key,
             signatory: None,
             ends_at: None,
@@ -114,9 +122,11 @@ impl Identity {
             (None, Some(account)) if policy.names_accounts() => {
                 // It has got an account since, which a list may name.
                 let person = Person { pubkey: self.pubkey, account: Some(account) };
-                policy.permit_login(self.app.as_deref(), person).map(drop)
+                policy.permit(person, self.strength, policy.place_of(self.app.as_deref())?)
             }
-            (_, None) if !policy.may_register(&self.pubkey) => Err(registration_closed()),
+            (_, None) if !policy.may_register(&self.pubkey) => {
+                Err(registration_closed(&self.pubkey))
+            }
             _ => Ok(()),
         }
     }

@@ -7,7 +7,7 @@ use quick_cache::sync::Cache;
 use siphasher::sip128::{Hasher128, SipHasher24};
 use smol_str::SmolStr;
 use turnstr_protocol::Unix;
-use turnstr_protocol::token::session::Session;
+use turnstr_protocol::token::session::{Session, Strength};
 use uuid::Uuid;
 
 use crate::bounds::TOKENS;
@@ -27,7 +27,9 @@ struct Bare {
     id: Uuid,
     account: Uuid,
     pubkey: PublicKey,
-    expires_at: Unix,
+    /// 32 bits last until 2106, and there can be a million of these.
+    expires_at: u32,
+    strength: Strength,
 }
 
 impl Verified {
@@ -42,13 +44,15 @@ impl Verified {
     }
 
     pub fn get(&self, tag: Tag) -> Option<Session> {
-        let (Bare { id, account, pubkey, expires_at }, app) = self.sessions.get(&tag)?;
-        Some(Session { id, account, pubkey, expires_at, app: app.as_deref().map(Into::into) })
+        let (Bare { id, account, pubkey, expires_at, strength }, app) = self.sessions.get(&tag)?;
+        let (app, expires_at) = (app.as_deref().map(Into::into), expires_at.into());
+        Some(Session { id, account, pubkey, app, expires_at, strength })
     }
 
     pub fn insert(&self, tag: Tag, session: &Session, expires_at: Unix) {
-        let Session { id, account, pubkey, ref app, .. } = *session;
-        let bare = Bare { id, account, pubkey, expires_at };
+        let Session { id, account, pubkey, ref app, strength, .. } = *session;
+        let expires_at = expires_at.try_into().unwrap_or(u32::MAX);
+        let bare = Bare { id, account, pubkey, expires_at, strength };
         self.sessions.insert(tag, (bare, app.as_deref().map(Into::into)));
     }
 
@@ -57,6 +61,6 @@ impl Verified {
     }
 
     pub fn sweep(&self, now: Unix) {
-        self.sessions.retain(|_, (session, _)| now < session.expires_at);
+        self.sessions.retain(|_, (session, _)| now < session.expires_at.into());
     }
 }

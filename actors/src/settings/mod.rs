@@ -56,6 +56,7 @@ pub enum Registration {
 
 section!(Login {
     challenge_ttl: Span = Span::of(5 * MINUTE),
+    fresh_for: Span = Span::of(5 * MINUTE),
     registration: Registration = Registration::Open,
     approval_timeout: Span = Span::of(3 * MINUTE),
     wait: Span = Span::of(25),
@@ -74,12 +75,14 @@ section!(Tokens {
     access_ttl: Span = Span::of(15 * MINUTE),
     session_ttl: Span = Span::of(30 * DAY),
     refresh_grace: Span = Span::of(10),
+    orphan_grace: Span = Span::of(10 * MINUTE),
     rotate_every: Span = Span::of(30 * DAY),
 });
 
 section!(Limits {
     per_ip: Rate = Rate::per(100, 1),
     per_pubkey: Rate = Rate::per(50, 1),
+    new_accounts: Rate = Rate::per(1000, HOUR),
     spent_proofs: usize = 4_000_000,
     verify_queue: usize = 256,
     shared: bool = false,

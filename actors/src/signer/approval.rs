@@ -71,6 +71,10 @@ fn approval_key(id: &str) -> Key {
     Key::new("approval", id.as_bytes())
 }
 
+fn is_pairing(call: &Call) -> bool {
+    matches!(call.request.method.as_str(), "connect" | "create_account")
+}
+
 fn gone() -> Refusal {
     Code::NotFound.because("that request has expired, or was answered already")
 }
@@ -104,9 +108,14 @@ impl Signer {
         caller: &Caller,
         id: &str,
         decider: PublicKey,
+        freshness: Result<(), Refusal>,
         decision: Decision,
     ) -> Result<(), Refusal> {
         let (key, Approval { call, .. }) = self.bunker.approval(id, decider).await?;
+        // With a client of their own, whoever has copied a cookie could have a login signed.
+        if decision != Decision::Deny && is_pairing(&call) {
+            freshness?;
+        }
         self.bunker.board.take::<Approval>(approval_key(id)).await?.ok_or_else(gone)?;
         let outcome = match decision {
             Decision::Deny => Err(Code::Forbidden.because("the request was denied")),
@@ -193,13 +202,17 @@ impl Bunker {
         let approval: Approval = self.board.get(approval_key(id)).await?.ok_or_else(gone)?;
         let Call { signer, client, ref request, .. } = approval.call;
         let key = self.keys.load().with_pubkey(&signer).map_err(|_| gone())?;
-        let account = self.store.read(move |tx| tx.key(&person)).await?.map(|key| key.account);
-        let is_owner =
-            Person { pubkey: person, account }.names().any(|name| key.owners.contains(&name));
+        let is_owner = if key.is_created {
+            let name = key.name.clone();
+            self.store.read(move |tx| tx.owns_created_key(person, &name)).await?
+        } else {
+            let account = self.store.read(move |tx| tx.key(&person)).await?.map(|key| key.account);
+            Person { pubkey: person, account }.names().any(|name| key.owners.contains(&name))
+        };
         if request.method != "create_account" && !is_owner {
             return Err(Code::Forbidden.because("only an owner of the key may answer this request"));
         }
-        let needs_pairing = !matches!(request.method.as_str(), "connect" | "create_account");
+        let needs_pairing = !is_pairing(&approval.call);
         if needs_pairing && self.store.read(move |tx| tx.pairing(signer, client)).await?.is_none() {
             return Err(gone());
         }

@@ -21,6 +21,8 @@ pub(super) struct Hosted {
     pub keys: Keys,
     pub permissions: Vec<Permission>,
     pub owners: Vec<Named>,
+    /// If so, the database says whose it is by now.
+    pub is_created: bool,
     pub session_timeout: Option<Span>,
     pub connect_secret: Option<Secret>,
 }
@@ -32,6 +34,7 @@ impl Hosted {
             keys,
             permissions: settings.permissions.clone(),
             owners: settings.owners.clone(),
+            is_created: false,
             session_timeout: settings.session_timeout.0,
             connect_secret: settings.connect_secret.clone(),
         }
@@ -120,6 +123,7 @@ impl Vaulted {
             vaulted.insert(Hosted {
                 permissions: settings.account_permissions.clone(),
                 owners: vec![Named::Key(owner)],
+                is_created: true,
                 ..hosted
             });
         }

@@ -1,10 +1,9 @@
-//! Accounts, their keys and profiles, and bans.
+//! Accounts, with their keys and profiles.
 
 use std::sync::Arc;
 
 use foldhash::HashMap;
 use nostr::prelude::PublicKey;
-use turnstr_protocol::people::Named;
 use turnstr_protocol::people::profile::Profile;
 use turnstr_protocol::{Code, Unix};
 use uuid::Uuid;
@@ -13,7 +12,6 @@ use super::Tx;
 use super::feed::{Change, Learnt};
 use super::sets::ForSet;
 use super::sql::{Fault, Result, params, record};
-use crate::bounds::BANS;
 use crate::clock;
 
 const MAX_ACCOUNTS_MAILED: u64 = 5;
@@ -26,6 +24,8 @@ record! {
         /// Confirmed, unlike `pending_email`.
         pub email: Option<String>,
         pub pending_email: Option<String>,
+        /// When the link to that expires. Zero is unknown.
+        pub pending_until: Unix,
         pub(crate) mail_epoch: u64,
     }
 }
@@ -44,19 +44,17 @@ record! {
     }
 }
 
+impl Account {
+    /// No link that has been mailed works any more, so no address is pending either.
+    pub(crate) fn with_links_voided(self) -> Self {
+        Self { pending_email: None, mail_epoch: self.mail_epoch + 1, ..self }
+    }
+}
+
 impl KeyRecord {
     pub fn profile(&self) -> Profile {
         let Self { name, about, picture, nip05, .. } = self.clone();
         Profile { name, about, picture, nip05 }
-    }
-}
-
-record! {
-    #[derive(Debug)]
-    pub struct Ban {
-        pub pubkey: PublicKey,
-        pub reason: Option<String>,
-        pub banned_at: Unix,
     }
 }
 
@@ -65,6 +63,12 @@ record! {
 pub enum Whose {
     Account(Uuid),
     Key(PublicKey),
+}
+
+impl Whose {
+    pub fn key(self) -> Option<PublicKey> {
+        if let Self::Key(key) = self { Some(key) } else { None }
+    }
 }
 
 pub(crate) struct Enrolled {
@@ -108,7 +112,7 @@ impl Tx<'_> {
 
     /// Has [`Self::hold_keys`] pass over an account's keys. Logins that overlap would otherwise hold one for
     /// ever, as they overtake a deletion that waits.
-    fn stop_logins(&mut self, account: Uuid) -> Result<()> {
+    pub(super) fn stop_logins(&mut self, account: Uuid) -> Result<()> {
         self.lock_by(
             "SELECT pg_advisory_xact_lock(hashtextextended(?1::text, 0))",
             &params![account],
@@ -200,7 +204,7 @@ impl Tx<'_> {
         Ok(made)
     }
 
-    fn insert_keys(
+    pub(super) fn insert_keys(
         &mut self,
         mut new: Vec<(PublicKey, Uuid)>,
         now: Unix,
@@ -218,74 +222,6 @@ impl Tx<'_> {
             Enrolled { account, is_new: true } => Ok(account),
             _ => Err(Code::Conflict.because("this key has an account already").into()),
         }
-    }
-
-    /// Keys go before sessions, here and wherever both do. That waits for logins under way, and so ends theirs too.
-    pub fn delete_account(&mut self, id: Uuid) -> Result<()> {
-        self.lock_account(id)?;
-        self.stop_logins(id)?;
-        let keys = self
-            .rows("DELETE FROM account_keys WHERE account = ?1 RETURNING pubkey", &params![id])?;
-        self.changes.extend(keys.into_iter().map(Change::Key));
-        self.end_sessions(id, None)?;
-        self.end_tokens(id, None)?;
-        self.retire_username(id)?;
-        self.leave_groups(Named::Account(id))?;
-        self.execute("DELETE FROM oidc_consents WHERE account = ?1", &params![id])?;
-        self.execute("DELETE FROM accounts WHERE id = ?1", &params![id])
-    }
-
-    /// Refuses an account that has `most` keys already. Says whether the key is new to it.
-    pub fn link_key(
-        &mut self,
-        account: Uuid,
-        pubkey: PublicKey,
-        most: usize,
-        now: Unix,
-    ) -> Result<bool> {
-        self.account(Whose::Account(account))?;
-        let taken = "this key belongs to another account; sign in with it and delete that account, or use another key";
-        let conflict = match self.key(&pubkey)? {
-            Some(key) if key.account == account => return Ok(false),
-            Some(_) => taken,
-            None if self.keys_of(account)?.len() >= most => {
-                "this account has as many keys as it may; unlink one first"
-            }
-            None if self.insert_keys(vec![(pubkey, account)], now)?.is_empty() => taken,
-            None => return Ok(true),
-        };
-        Err(Code::Conflict.because(conflict).into())
-    }
-
-    /// Also ends the sessions and tokens that the key began.
-    pub fn unlink_key(&mut self, account: Uuid, pubkey: PublicKey) -> Result<()> {
-        self.lock_account(account)?;
-        let keys = self.keys_of(account)?;
-        if !keys.iter().any(|key| key.pubkey == pubkey) {
-            return Err(Code::NotFound.because("that key is not linked to this account").into());
-        }
-        if keys.len() == 1 {
-            return Err(Code::Conflict
-                .because(
-                    "this is the account's only key; link another first, or delete the account",
-                )
-                .into());
-        }
-        self.changes.push(Change::Key(pubkey));
-        self.stop_logins(account)?;
-        self.execute("DELETE FROM account_keys WHERE pubkey = ?1", &params![pubkey])?;
-        self.end_sessions(account, Some(pubkey))?;
-        self.end_tokens(account, Some(pubkey))
-    }
-
-    /// Unlinks all of an account's keys but `kept`. Their sessions and tokens are the caller's to end afterwards.
-    pub fn unlink_other_keys(&mut self, account: Uuid, kept: PublicKey) -> Result<Vec<PublicKey>> {
-        self.stop_logins(account)?;
-        let statement =
-            "DELETE FROM account_keys WHERE account = ?1 AND pubkey <> ?2 RETURNING pubkey";
-        let keys: Vec<_> = self.rows(statement, &params![account, kept])?;
-        self.changes.extend(keys.iter().copied().map(Change::Key));
-        Ok(keys)
     }
 
     /// Records a look-up, which found `profile` in an event of that date. An older one replaces nothing.
@@ -307,48 +243,9 @@ impl Tx<'_> {
     }
 
     pub fn save_email(&mut self, account: &Account) -> Result<()> {
-        let Account { id, email, pending_email, mail_epoch, .. } = account;
-        let statement =
-            "UPDATE accounts SET email = ?2, pending_email = ?3, mail_epoch = ?4 WHERE id = ?1";
-        self.execute(statement, &params![id, email, pending_email, mail_epoch])
-    }
-
-    pub fn ban(&mut self, ban: &Ban) -> Result<()> {
-        if self.count("SELECT count(*) FROM bans", &[])? >= BANS.get() as u64 {
-            return Err(Code::Conflict
-                .because(format!(
-                    "there are {} bans already; lift some, or close registration",
-                    BANS.get()
-                ))
-                .into());
-        }
-        self.lock("bans")?;
-        self.lock_by("SELECT FROM accounts WHERE id = (SELECT account FROM account_keys WHERE pubkey = ?1) FOR UPDATE", &params![ban.pubkey])?;
-        self.changes.push(Change::Banned(ban.pubkey, true));
-        let of_key =
-            "account IN (SELECT account FROM account_keys WHERE pubkey = ?1) AND pubkey = ?1";
-        self.end_grants(of_key, &params![ban.pubkey])?;
-        let statement = "INSERT INTO bans VALUES (?1, ?2, ?3) ON CONFLICT (pubkey) DO UPDATE SET reason = excluded.reason";
-        self.execute(statement, &params![ban.pubkey, ban.reason, ban.banned_at])
-    }
-
-    pub fn unban(&mut self, pubkey: PublicKey) -> Result<()> {
-        self.lock("bans")?;
-        let lifted: Option<PublicKey> =
-            self.row("DELETE FROM bans WHERE pubkey = ?1 RETURNING pubkey", &params![pubkey])?;
-        self.changes.push(Change::Banned(
-            lifted.ok_or_else(|| Code::NotFound.because("that key is not banned"))?,
-            false,
-        ));
-        Ok(())
-    }
-
-    pub fn is_banned(&mut self, pubkey: PublicKey) -> Result<bool> {
-        Ok(self.count("SELECT count(*) FROM bans WHERE pubkey = ?1", &params![pubkey])? > 0)
-    }
-
-    pub fn bans(&mut self) -> Result<Vec<Ban>> {
-        self.rows(&format!("SELECT {} FROM bans ORDER BY banned_at, pubkey", Ban::COLUMNS), &[])
+        let Account { id, email, pending_email, pending_until, mail_epoch, .. } = account;
+        let statement = "UPDATE accounts SET email = ?2, pending_email = ?3, pending_until = ?4, mail_epoch = ?5 WHERE id = ?1";
+        self.execute(statement, &params![id, email, pending_email, pending_until, mail_epoch])
     }
 }
 

@@ -121,23 +121,23 @@ impl Tx<'_> {
             self.row("SELECT account FROM app_tokens WHERE id = ?1", &params![id])?;
         let account = account.filter(|account| owner.is_none_or(|owner| owner == *account));
         let account = account.ok_or_else(|| Code::NotFound.because("there is no such token"))?;
-        self.delete_tokens("id = ?1", &params![id]).map(|()| account)
+        self.delete_tokens("id = ?1", &params![id]).map(|_| account)
     }
 
     /// Ends all of an account's tokens, or those that one key made.
-    pub fn end_tokens(&mut self, account: Uuid, key: Option<PublicKey>) -> Result<()> {
+    pub fn end_tokens(&mut self, account: Uuid, key: Option<PublicKey>) -> Result<usize> {
         match key {
             Some(key) => self.delete_tokens("account = ?1 AND pubkey = ?2", &params![account, key]),
             None => self.delete_tokens("account = ?1", &params![account]),
         }
     }
 
-    fn delete_tokens(&mut self, which: &str, parameters: &[Param]) -> Result<()> {
+    pub(super) fn delete_tokens(&mut self, which: &str, parameters: &[Param]) -> Result<usize> {
         let hashes: Vec<Vec<u8>> =
             self.rows(&format!("DELETE FROM app_tokens WHERE {which} RETURNING hash"), parameters)?;
-        let hashes = hashes.into_iter().flat_map(<[u8; 32]>::try_from);
-        self.changes.extend(hashes.map(|hash| Change::Token(TokenHash(hash))));
-        Ok(())
+        let ended = hashes.iter().flat_map(|hash| hash.as_slice().try_into());
+        self.changes.extend(ended.map(|hash| Change::Token(TokenHash(hash))));
+        Ok(hashes.len())
     }
 
     pub fn note_token_uses(&mut self, uses: &[(Uuid, Unix)]) -> Result<()> {

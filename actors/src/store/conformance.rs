@@ -5,6 +5,7 @@ use nostr::prelude::{Keys, PublicKey};
 use turnstr_protocol::Secret;
 use turnstr_protocol::keys::master::MasterKey;
 use turnstr_protocol::people::profile::Profile;
+use turnstr_protocol::policy::{Policy, Stance};
 
 use super::*;
 use crate::error::StartError;
@@ -28,6 +29,11 @@ async fn open(location: &Location, master: u8) -> std::result::Result<Store, Sta
         .await
 }
 
+fn no_policy() -> Policy {
+    let stance = Stance { is_registration_open: true, isolates_apps: true };
+    Policy::new(Vec::new(), &Default::default(), &Default::default(), stance).unwrap()
+}
+
 fn stranger() -> PublicKey {
     Keys::generate().public_key()
 }
@@ -41,6 +47,7 @@ fn login(pubkey: PublicKey) -> NewSession {
         method: "native",
         user_agent,
         expires_at: clock::now() + 600,
+        strength: Default::default(),
         may_register: true,
     }
 }
@@ -86,16 +93,20 @@ async fn keys_link_to_one_account(store: &Store) {
         Code::Conflict
     );
     assert_eq!(
-        store.write(move |tx| tx.unlink_key(account, first)).await.unwrap_err().code,
+        store
+            .write(move |tx| tx.unlink_keys(account, &[first], &no_policy()))
+            .await
+            .unwrap_err()
+            .code,
         Code::Conflict
     );
     store.write(move |tx| tx.link_key(account, second, 9, 1)).await.unwrap();
     let session = store.log_in(login(second)).await.unwrap().session;
     assert_eq!(session.account, account);
 
-    store.write(move |tx| tx.unlink_key(account, second)).await.unwrap();
+    store.write(move |tx| tx.unlink_keys(account, &[second], &no_policy())).await.unwrap();
     assert_eq!(store.mirror.is_live(&session.id), Some(false));
-    store.write(move |tx| tx.delete_account(account)).await.unwrap();
+    store.write(move |tx| tx.delete_account(account, &no_policy())).await.unwrap();
     assert_eq!(
         store.read(move |tx| tx.account(Whose::Key(first))).await.unwrap_err().code,
         Code::NotFound
@@ -150,12 +161,9 @@ async fn endings_outlast_a_full_mirror_and_a_restart(store: Store, location: &Lo
         assert_eq!(store.write(move |tx| tx.end_session(id)).await, Ok(1));
         ended.push(id);
     }
-    store
-        .write(move |tx| tx.ban(&Ban { pubkey: banned, reason: None, banned_at: 1 }))
-        .await
-        .unwrap();
+    store.write(move |tx| tx.ban_key(banned, None, 1)).await.unwrap();
     for store in [open(location, 1).await.unwrap(), store] {
-        assert!(store.mirror.is_banned(&banned));
+        assert_eq!(store.mirror.directory.ban_on(&banned), Some(Reach::Key));
         assert!(ended.iter().all(|id| store.mirror.is_live(id) != Some(true)));
         assert_eq!(store.mirror.is_live(&kept), None);
         assert_eq!(store.is_live(kept).await, Ok(true));

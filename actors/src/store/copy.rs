@@ -13,7 +13,7 @@ use crate::data_dir::{DATABASE, DataDir, MASTER_KEY, read_secret, write_private}
 use crate::error::StartError;
 use crate::settings;
 
-const TABLES: [&str; 22] = [
+const TABLES: [&str; 26] = [
     "secrets",
     "accounts",
     "account_keys",
@@ -36,9 +36,14 @@ const TABLES: [&str; 22] = [
     "invites",
     "sources",
     "source_events",
+    "account_bans",
+    "removals",
+    "names",
+    "disconnects",
 ];
 /// What a gateway writes by itself, even if nobody uses it.
-const REMADE: [&str; 5] = ["secrets", "signing_keys", "oidc_keys", "sources", "source_events"];
+const REMADE: [&str; 6] =
+    ["names", "secrets", "signing_keys", "oidc_keys", "sources", "source_events"];
 const PAGE: u64 = 2000;
 
 pub(super) fn existing(data_dir: &Path) -> std::result::Result<Location, StartError> {
@@ -117,6 +122,7 @@ fn copy_all(source: &mut Tx, target: &mut Tx) -> Result<Vec<(&'static str, u64)>
     }
     target.begin_epoch()?;
     target.set_meta("clock_corrections", &source.corrections()?.to_string())?;
+    target.set_meta("unfresh_until_ms", &source.unfresh_until_ms()?.to_string())?;
     let horizon = source.horizon()?.to_string();
     target.execute(
         "UPDATE meta SET value = ?1 WHERE name = 'horizon_ms'",

@@ -10,6 +10,7 @@ use turnstr_protocol::people::Named;
 use turnstr_protocol::token::app_token::TokenHash;
 use uuid::Uuid;
 
+use super::directory::Listing;
 use super::sql::{Fault, Result, params};
 use super::{KeyRecord, KeySet, LiveToken, SourceId, StoredKey, Tx};
 use crate::clocks::TOLERANCE;
@@ -25,8 +26,12 @@ const EPOCH: &str = "SELECT id FROM epoch WHERE xmin::text::bigint = xid % 42949
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(super) enum Change {
     Revoked(Uuid, Unix),
-    /// `false` lifts the ban.
+    /// Of this key alone. `false` lifts the ban.
     Banned(PublicKey, bool),
+    /// The same, as a part of its account.
+    AccountBanned(PublicKey, bool),
+    /// All the keys that an account now has.
+    Linked(Uuid, Vec<PublicKey>),
     /// The account or profile of this key.
     Key(PublicKey),
     /// `None` once the account is deleted.
@@ -50,11 +55,15 @@ pub(super) enum Change {
 impl Change {
     /// Whether it means the same however late it is applied, and however often.
     pub fn is_timeless(&self) -> bool {
-        !matches!(
+        !self.is_of_directory() && !matches!(self, Self::Username(..) | Self::SigningKeys)
+    }
+
+    pub fn is_of_directory(&self) -> bool {
+        matches!(
             self,
             Self::Banned(..)
-                | Self::Username(..)
-                | Self::SigningKeys
+                | Self::AccountBanned(..)
+                | Self::Linked(..)
                 | Self::Joined(..)
                 | Self::Left(..)
         )
@@ -92,9 +101,8 @@ pub(super) struct Snapshot {
     pub corrections: u64,
     /// The newest sessions first.
     pub revoked: Vec<(Uuid, Unix)>,
-    pub banned: Vec<PublicKey>,
     pub usernames: Vec<(Uuid, String)>,
-    pub members: Vec<(String, Named)>,
+    pub directory: Listing,
 }
 
 impl Tx<'_> {
@@ -174,9 +182,13 @@ impl Tx<'_> {
             horizon_ms: self.horizon()?,
             corrections: self.corrections()?,
             revoked: self.rows(query, &params![limit])?,
-            banned: self.rows("SELECT pubkey FROM bans", &[])?,
             usernames: self.usernames()?,
-            members: self.members()?,
+            directory: Listing {
+                members: self.members()?,
+                linked: self.linked_keys()?,
+                key_bans: self.rows("SELECT pubkey FROM bans", &[])?,
+                account_bans: self.rows("SELECT pubkey FROM account_bans", &[])?,
+            },
         };
         self.learnt.clear();
         Ok(News {

@@ -12,6 +12,8 @@ use crate::clock;
 
 /// For one client in one session. Past it, the oldest ends.
 const MAX_GRANTS: u64 = 50;
+/// Longer than any code or consent link lasts.
+const DISCONNECT_TTL: u64 = 3600;
 
 record! {
     pub(crate) struct GrantRecord {
@@ -28,14 +30,20 @@ record! {
 
 impl Tx<'_> {
     /// Says whether the grant is new.
-    pub fn add_grant(&mut self, grant: &ClientGrant, now: Unix) -> Result<bool> {
-        let Session { id: session, account, pubkey, app, expires_at } = &grant.session;
+    pub fn add_grant(
+        &mut self,
+        grant: &ClientGrant,
+        needs_secret: bool,
+        now: Unix,
+    ) -> Result<bool> {
+        let Session { id: session, account, pubkey, app, expires_at, .. } = &grant.session;
         let statement = format!(
-            "INSERT INTO oidc_grants ({}) SELECT ?1, ?2, ?3, ?4, ?5, ?6, ?7
+            "INSERT INTO oidc_grants ({}, needs_secret) SELECT ?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8
              WHERE NOT EXISTS (SELECT 1 FROM revocations WHERE session = ?1) ON CONFLICT DO NOTHING",
             GrantRecord::COLUMNS
         );
-        let grant = params![grant.id, session, account, pubkey, app, expires_at, now];
+        let needs_secret = u64::from(needs_secret);
+        let grant = params![grant.id, session, account, pubkey, app, expires_at, now, needs_secret];
         let is_new = self.adds_row(&statement, &grant)?;
         let query = "SELECT id, expires_at FROM oidc_grants WHERE session = ?1 AND app = ?2
             ORDER BY id DESC LIMIT ?3 OFFSET ?3";
@@ -51,6 +59,31 @@ impl Tx<'_> {
             "SELECT generation FROM oidc_grants WHERE id = ?1 AND is_revoked = 0",
             &params![id],
         )
+    }
+
+    pub fn needs_secret(&mut self, grant: Uuid) -> Result<bool> {
+        Ok(self.count("SELECT needs_secret FROM oidc_grants WHERE id = ?1", &params![grant])? > 0)
+    }
+
+    /// Has all of a client's grants need a secret from now on, as it has one.
+    pub fn note_secret(&mut self, client: &str) -> Result<()> {
+        let statement =
+            "UPDATE oidc_grants SET needs_secret = 1 WHERE app = ?1 AND needs_secret = 0";
+        self.execute(statement, &params![client])
+    }
+
+    /// Voids the codes and consent links that `account` has for a client. The nil account is everyone.
+    pub(super) fn note_disconnect(&mut self, account: Uuid, app: &str, now_ms: u64) -> Result<()> {
+        let statement = "INSERT INTO disconnects VALUES (?1, ?2, ?3, ?4)
+            ON CONFLICT (account, app) DO UPDATE SET left_ms = ?3, expires_at = ?4";
+        let expires_at = now_ms / 1000 + DISCONNECT_TTL;
+        self.execute(statement, &params![account, app, now_ms, expires_at])
+    }
+
+    pub fn has_left_since(&mut self, account: Uuid, app: &str, time_ms: u64) -> Result<bool> {
+        let query = "SELECT count(*) FROM disconnects WHERE account IN (?1, ?2) AND app = ?3 AND left_ms >= ?4";
+        let everyone = Uuid::nil();
+        Ok(self.count(query, &params![account, everyone, app, time_ms])? > 0)
     }
 
     /// Ends a grant's tokens. Its client is not told, as its own session may go on.
@@ -83,8 +116,11 @@ impl Tx<'_> {
     }
 
     /// Signs an account out of one client, and forgets its consent. Says whether there was either.
-    pub fn leave_client(&mut self, account: Uuid, app: &str) -> Result<bool> {
+    pub fn leave_client(&mut self, account: Uuid, app: &str, now_ms: u64) -> Result<bool> {
         self.lock_account(account)?;
+        if self.is_client_name(app)? {
+            self.note_disconnect(account, app, now_ms)?;
+        }
         let statement = "DELETE FROM oidc_consents WHERE account = ?1 AND app = ?2 RETURNING app";
         let consent: Option<String> = self.row(statement, &params![account, app])?;
         Ok(self.end_grants("account = ?1 AND app = ?2", &params![account, app])? > 0

@@ -1,84 +1,129 @@
-//! The stored members of groups, and the invitations that add them.
+//! The stored members of groups. A membership is a person's, by whichever of their names it is stored.
 
 use nostr::prelude::PublicKey;
 use turnstr_protocol::people::Named;
-use turnstr_protocol::{Code, Refusal, Unix};
+use turnstr_protocol::policy::Policy;
+use turnstr_protocol::{Code, Unix};
 use uuid::Uuid;
 
-use super::accounts::taken_meanwhile;
 use super::feed::Change;
-use super::sql::{params, record};
-use super::{Enrolled, Result, Tx};
-use crate::bounds::{INVITES, STORED_MEMBERS};
+use super::sql::params;
+use super::{Result, Store, Tx};
+use crate::bounds::STORED_MEMBERS;
 use crate::clock;
 
-record! {
-    #[derive(Clone, Debug)]
-    pub struct Invite {
-        pub id: Uuid,
-        /// The group's.
-        pub name: String,
-        pub uses: u64,
-        pub used: u64,
-        pub created_at: Unix,
-        pub expires_at: Unix,
-    }
+/// More members than can be on their way to the mirror at once.
+const MARGIN: usize = 5000;
+
+/// How much room there is for members. To count them all takes long.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Room {
+    Ample,
+    Tight,
 }
 
-impl Invite {
-    pub(crate) fn expect_unused(&self) -> std::result::Result<(), Refusal> {
-        if self.used < self.uses {
-            Ok(())
-        } else {
-            Err(Code::NotFound.because("this invitation has been used up; ask for a new one"))
-        }
+impl Store {
+    pub fn room_for_members(&self) -> Room {
+        let is_ample = self.mirror.directory.memberships() + MARGIN < STORED_MEMBERS.get();
+        if is_ample { Room::Ample } else { Room::Tight }
     }
 }
 
 impl Tx<'_> {
     /// Says whether the member is new.
-    pub fn add_member(&mut self, group: &str, member: Named, now: Unix) -> Result<bool> {
+    pub fn add_member(&mut self, group: &str, member: Named, room: Room) -> Result<bool> {
         self.lock("members")?;
-        if self.has_member(group, member)? {
+        if self.groups_of(member)?.iter().any(|name| name == group) {
             return Ok(false);
         }
-        if self.count("SELECT count(*) FROM group_members", &[])? >= STORED_MEMBERS.get() as u64 {
+        let most = STORED_MEMBERS.get() as u64;
+        if room == Room::Tight && self.count("SELECT count(*) FROM group_members", &[])? >= most {
             return Err(Code::Conflict
-                .because(format!("groups have {} stored members already", STORED_MEMBERS.get()))
+                .because(format!("groups have {most} stored members already"))
                 .into());
         }
         self.changes.push(Change::Joined(group.into(), member));
-        let member = member.to_string();
+        let (member, now) = (member.to_string(), clock::now());
         self.execute("INSERT INTO group_members VALUES (?1, ?2, ?3)", &params![group, member, now])
             .map(|()| true)
     }
 
-    fn has_member(&mut self, group: &str, member: Named) -> Result<bool> {
+    pub(super) fn groups_of(&mut self, member: Named) -> Result<Vec<String>> {
         let member = member.to_string();
-        Ok(self.count(
-            "SELECT count(*) FROM group_members WHERE name = ?1 AND member = ?2",
-            &params![group, member],
-        )? > 0)
+        self.rows("SELECT name FROM group_members WHERE member = ?1", &params![member])
     }
 
-    /// Says whether it was a member.
-    pub fn remove_member(&mut self, group: &str, member: Named) -> Result<bool> {
+    /// The account and all the keys of whoever `member` names. A writer has that account to itself from here on.
+    pub fn names_of(&mut self, member: Named) -> Result<Vec<Named>> {
+        let account = match member {
+            Named::Account(id) => self.lock_account(id).map(|()| Some(id))?,
+            Named::Key(key) => self.hold_account_of(key)?,
+        };
+        let Some(account) = account else { return Ok(vec![member]) };
+        let keys = self.pubkeys_of(account)?.into_iter().map(Named::Key);
+        Ok([Named::Account(account)].into_iter().chain(keys).collect())
+    }
+
+    /// Takes out the person with these `names`. Returns those under which they were stored.
+    pub fn remove_member(&mut self, group: &str, names: &[Named], now: Unix) -> Result<Vec<Named>> {
+        let mut removed = Vec::new();
+        for &name in names {
+            removed.extend(self.delete_member(group, name)?.then_some(name));
+        }
+        if !removed.is_empty() {
+            self.note_removal(group, names, now)?;
+        }
+        Ok(removed)
+    }
+
+    fn delete_member(&mut self, group: &str, member: Named) -> Result<bool> {
         self.lock("members")?;
-        let (statement, text) = (
-            "DELETE FROM group_members WHERE name = ?1 AND member = ?2 RETURNING name",
-            member.to_string(),
-        );
+        let statement = "DELETE FROM group_members WHERE name = ?1 AND member = ?2 RETURNING name";
+        let text = member.to_string();
         let removed: Option<String> = self.row(statement, &params![group, text])?;
         self.changes.extend(removed.clone().map(|group| Change::Left(group, member)));
         Ok(removed.is_some())
     }
 
-    pub(super) fn leave_groups(&mut self, member: Named) -> Result<()> {
-        let text = member.to_string();
-        let groups: Vec<String> = self
-            .rows("DELETE FROM group_members WHERE member = ?1 RETURNING name", &params![text])?;
-        self.changes.extend(groups.into_iter().map(|group| Change::Left(group, member)));
+    /// For a key that leaves `account`. What only keeps it out goes with it.
+    pub(super) fn pass_memberships_on(
+        &mut self,
+        key: PublicKey,
+        account: Uuid,
+        policy: &Policy,
+    ) -> Result<()> {
+        for group in self.groups_of(Named::Key(key))? {
+            if !policy.only_denies(&group) {
+                self.add_member(&group, Named::Account(account), Room::Ample)?;
+                self.delete_member(&group, Named::Key(key))?;
+            }
+        }
         Ok(())
+    }
+
+    /// For an account that is deleted. What only keeps it out stays with its keys. Returns the other groups.
+    pub(super) fn leave_groups(
+        &mut self,
+        account: Uuid,
+        keys: &[PublicKey],
+        policy: &Policy,
+    ) -> Result<Vec<String>> {
+        let (mut left, keys) = (Vec::new(), keys.iter().copied().map(Named::Key));
+        self.lock("members")?;
+        for name in keys.clone().chain([Named::Account(account)]) {
+            for group in self.groups_of(name)? {
+                if !policy.only_denies(&group) {
+                    self.delete_member(&group, name)?;
+                    left.push(group);
+                } else if let Named::Account(_) = name {
+                    for key in keys.clone() {
+                        self.add_member(&group, key, Room::Ample)?;
+                    }
+                    self.delete_member(&group, name)?;
+                }
+            }
+        }
+        Ok(left)
     }
 
     pub(super) fn members(&mut self) -> Result<Vec<(String, Named)>> {
@@ -88,70 +133,5 @@ impl Tx<'_> {
             .into_iter()
             .filter_map(|(group, member)| Some((group, Named::parse(&member).ok()?)))
             .collect())
-    }
-
-    pub fn add_invite(&mut self, invite: &Invite, hash: &[u8]) -> Result<()> {
-        let Invite { id, name, uses, used, created_at, expires_at } = invite;
-        if self.count("SELECT count(*) FROM invites", &[])? >= INVITES.get() as u64 {
-            return Err(Code::Conflict
-                .because(format!("there are {} invitations already; revoke some", INVITES.get()))
-                .into());
-        }
-        let statement = "INSERT INTO invites VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7)";
-        self.execute(statement, &params![id, hash, name, uses, used, created_at, expires_at])
-    }
-
-    /// It may be used up.
-    pub fn invite(&mut self, hash: &[u8], now: Unix) -> Result<Invite> {
-        let query =
-            format!("SELECT {} FROM invites WHERE hash = ?1 AND expires_at > ?2", Invite::COLUMNS);
-        let gone = || {
-            Code::NotFound
-                .because("this invitation has expired or was withdrawn; ask for a new one")
-        };
-        Ok(self.row(&query, &params![hash, now])?.ok_or_else(gone)?)
-    }
-
-    /// Puts the key's account, which is made if need be, into the invitation's group. Whoever is a stored
-    /// member already uses nothing up. Returns the account if it has joined.
-    pub fn accept_invite(
-        &mut self,
-        hash: &[u8],
-        pubkey: PublicKey,
-        now: Unix,
-    ) -> Result<Option<Enrolled>> {
-        self.lock("members")?;
-        let invite = self.invite(hash, now)?;
-        if let Some(key) = self.key(&pubkey)?
-            && self.has_member(&invite.name, Named::Account(key.account))?
-        {
-            return Ok(None);
-        }
-        invite.expect_unused()?;
-        let known = self.key(&pubkey)?.map(|key| key.account);
-        let account = known.unwrap_or_else(clock::new_id);
-        self.add_member(&invite.name, Named::Account(account), now)?;
-        if known.is_none() && self.create_accounts(vec![(pubkey, account)], now)?.is_empty() {
-            return Err(taken_meanwhile());
-        }
-        self.execute("UPDATE invites SET used = used + 1 WHERE id = ?1", &params![invite.id])
-            .map(|()| Some(Enrolled { account, is_new: known.is_none() }))
-    }
-
-    /// Newest first, starting after the invitation `after`.
-    pub fn invites(&mut self, after: Option<Uuid>, limit: u64, now: Unix) -> Result<Vec<Invite>> {
-        let query = format!(
-            "SELECT {} FROM invites WHERE id < ?1 AND expires_at > ?2 ORDER BY id DESC LIMIT ?3",
-            Invite::COLUMNS
-        );
-        let after = after.unwrap_or(Uuid::max());
-        self.rows(&query, &params![after, now, limit])
-    }
-
-    /// Returns its group.
-    pub fn delete_invite(&mut self, id: Uuid) -> Result<String> {
-        self.lock("members")?;
-        let group = self.row("DELETE FROM invites WHERE id = ?1 RETURNING name", &params![id])?;
-        Ok(group.ok_or_else(|| Code::NotFound.because("there is no such invitation"))?)
     }
 }

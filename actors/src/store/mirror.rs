@@ -7,7 +7,7 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 use arc_swap::ArcSwap;
-use dashmap::{DashMap, DashSet};
+use dashmap::DashMap;
 use foldhash::HashSet;
 use foldhash::fast::RandomState;
 use nostr::prelude::PublicKey;
@@ -17,7 +17,7 @@ use quick_cache::sync::Cache;
 use tokio::sync::{broadcast, watch};
 use turnstr_protocol::Unix;
 use turnstr_protocol::oidc::RsaKey;
-use turnstr_protocol::people::{Named, username};
+use turnstr_protocol::people::username;
 use turnstr_protocol::token::app_token::TokenHash;
 use turnstr_protocol::token::jwt::SigningKey;
 use turnstr_protocol::token::session::began_ms;
@@ -27,15 +27,14 @@ use super::edits::{Edits, Mark};
 use super::enrolled::EnrolledKeys;
 use super::feed::{Change, Learnt, News, Snapshot};
 use super::keyring::{KeyLoader, Keyring};
-use super::{KeyRecord, LiveToken, SourceId};
+use super::{Directory, KeyRecord, LiveToken, Reach, SourceId};
 use crate::bounds::{
-    ACCOUNTS, APP_TOKENS, BANS, ENROLLED_KEYS, OLD_SESSIONS, REVOCATIONS, STORED_MEMBERS, USERNAMES,
+    ACCOUNTS, APP_TOKENS, BANS, ENROLLED_KEYS, LINKED_KEYS, OLD_SESSIONS, REVOCATIONS,
+    STORED_MEMBERS, USERNAMES,
 };
 use crate::clock;
 use crate::clocks::Clocks;
 use crate::observe::{CacheStats, Metrics};
-
-type Members = foldhash::HashMap<Arc<str>, Arc<foldhash::HashSet<Named>>>;
 
 pub(crate) struct Mirror {
     /// Every ended session that began after the horizon.
@@ -46,7 +45,7 @@ pub(crate) struct Mirror {
     horizon_ms: AtomicU64,
     /// With their expiry, which fits 32 bits until 2106.
     old_and_live: Cache<Uuid, u32>,
-    banned: DashSet<PublicKey, RandomState>,
+    pub directory: Arc<Directory>,
     keys: Cache<PublicKey, Option<Arc<KeyRecord>>>,
     pub(super) enrolled: EnrolledKeys,
     usernames: DashMap<Uuid, String, RandomState>,
@@ -54,8 +53,7 @@ pub(crate) struct Mirror {
     pub keyring: ArcSwap<Keyring<SigningKey>>,
     pub oidc_keys: ArcSwap<Keyring<RsaKey>>,
     pub new_logouts: watch::Sender<()>,
-    /// The stored members of each group.
-    pub members: watch::Sender<Members>,
+    pub directory_changes: watch::Sender<()>,
     /// Whose stored events have changed. `None` says that anybody's may have.
     pub said: broadcast::Sender<Option<(SourceId, PublicKey)>>,
     pub signer_changes: watch::Sender<()>,
@@ -80,6 +78,7 @@ struct Gauges {
     enrolled: IntGauge,
     usernames: IntGauge,
     members: IntGauge,
+    linked_keys: IntGauge,
 }
 
 impl Mirror {
@@ -97,7 +96,7 @@ impl Mirror {
             max_revoked,
             horizon_ms: 0.into(),
             old_and_live: Cache::new(OLD_SESSIONS.get()),
-            banned: DashSet::default(),
+            directory: Arc::default(),
             keys: Cache::new(ACCOUNTS.get()),
             enrolled: EnrolledKeys::default(),
             usernames: DashMap::default(),
@@ -105,7 +104,7 @@ impl Mirror {
             keyring: ArcSwap::default(),
             oidc_keys: ArcSwap::default(),
             new_logouts: watch::Sender::default(),
-            members: watch::Sender::default(),
+            directory_changes: watch::Sender::default(),
             said: broadcast::Sender::new(1024),
             signer_changes: watch::Sender::default(),
             synced_at: 0.into(),
@@ -120,6 +119,7 @@ impl Mirror {
                 banned: metrics.bounded(BANS),
                 usernames: metrics.bounded(USERNAMES),
                 members: metrics.bounded(STORED_MEMBERS),
+                linked_keys: metrics.bounded(LINKED_KEYS),
             },
         }
     }
@@ -133,10 +133,6 @@ impl Mirror {
         (began_ms(session) > self.horizon_ms.load(SeqCst)
             || self.old_and_live.get(session).is_some())
         .then_some(true)
-    }
-
-    pub fn is_banned(&self, pubkey: &PublicKey) -> bool {
-        self.banned.contains(pubkey)
     }
 
     /// `Some(None)` if the key is known to have no account.
@@ -208,7 +204,8 @@ impl Mirror {
                 }
             }
         }
-        let mut revocations = 0;
+        let (mut revocations, directory) = (0, &self.directory);
+        let changes_directory = news.changes.iter().any(Change::is_of_directory);
         for change in news.changes {
             edits.note(&change);
             match change {
@@ -217,8 +214,9 @@ impl Mirror {
                     self.old_and_live.remove(&session);
                     revocations += 1;
                 }
-                Change::Banned(pubkey, true) => _ = self.banned.insert(pubkey),
-                Change::Banned(pubkey, false) => _ = self.banned.remove(&pubkey),
+                Change::Banned(key, is_on) => directory.set_ban(key, Reach::Key, is_on),
+                Change::AccountBanned(key, is_on) => directory.set_ban(key, Reach::Account, is_on),
+                Change::Linked(account, keys) => directory.set_keys(account, &keys),
                 Change::Key(pubkey) => {
                     self.enrolled.note(&pubkey);
                     self.keys.remove(&pubkey);
@@ -227,17 +225,16 @@ impl Mirror {
                 Change::Username(account, None) => _ = self.usernames.remove(&account),
                 Change::Token(hash) => _ = self.app_tokens.remove(&hash),
                 Change::Signer => self.signer_changes.send_replace(()),
-                Change::Joined(group, member) => self.members.send_modify(|members| {
-                    Arc::make_mut(members.entry(group.into()).or_default()).insert(member);
-                }),
-                Change::Left(group, member) => self.members.send_modify(|members| {
-                    Arc::make_mut(members.entry(group.into()).or_default()).remove(&member);
-                }),
+                Change::Joined(group, member) => directory.set_member(&group, member, true),
+                Change::Left(group, member) => directory.set_member(&group, member, false),
                 Change::Said(source, author) => _ = self.said.send(Some((source, author))),
                 Change::Logouts => self.new_logouts.send_replace(()),
                 Change::Corrections(count) => _ = self.clocks.corrections.fetch_max(count, SeqCst),
                 Change::SigningKeys => {}
             }
+        }
+        if changes_directory {
+            self.directory_changes.send_replace(());
         }
         if revocations > 0 && self.revoked.len() > self.max_revoked {
             self.drop_older_half();
@@ -266,22 +263,14 @@ impl Mirror {
         for (session, expires_at) in snapshot.revoked {
             self.revoked.insert(session, expires_at);
         }
-        let banned: HashSet<_> = snapshot.banned.into_iter().collect();
-        self.banned.retain(|pubkey| banned.contains(pubkey));
-        for pubkey in banned {
-            self.banned.insert(pubkey);
-        }
+        self.directory.restore(snapshot.directory);
+        self.directory_changes.send_replace(());
         self.clocks.corrections.store(snapshot.corrections, SeqCst);
         let renamed: HashSet<_> = snapshot.usernames.iter().map(|(account, _)| *account).collect();
         self.usernames.retain(|account, _| renamed.contains(account));
         for (account, name) in snapshot.usernames {
             self.usernames.insert(account, name);
         }
-        let mut members = Members::default();
-        for (group, member) in snapshot.members {
-            Arc::make_mut(members.entry(group.into()).or_default()).insert(member);
-        }
-        self.members.send_replace(members);
         let _ = self.said.send(None);
         self.app_tokens.clear();
         self.old_and_live.clear();
@@ -308,10 +297,9 @@ impl Mirror {
         self.gauges.old_and_live.set(self.old_and_live.len() as i64);
         self.token_stats.entries.set(self.app_tokens.len() as i64);
         self.gauges.usernames.set(self.usernames.len() as i64);
-        self.gauges
-            .members
-            .set(self.members.borrow().values().map(|group| group.len() as i64).sum());
+        self.gauges.members.set(self.directory.memberships() as i64);
+        self.gauges.linked_keys.set(self.directory.linked_keys() as i64);
         self.gauges.enrolled.set(self.enrolled.len() as i64);
-        self.gauges.banned.set(self.banned.len() as i64);
+        self.gauges.banned.set(self.directory.bans() as i64);
     }
 }

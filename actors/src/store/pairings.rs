@@ -58,6 +58,13 @@ impl Tx<'_> {
         Ok(made.map(drop).ok_or_else(|| Code::Conflict.because("that name is taken"))?)
     }
 
+    /// Whether the created key `name` belongs to the account that has `key`.
+    pub fn owns_created_key(&mut self, key: PublicKey, name: &str) -> Result<bool> {
+        let query = "SELECT count(*) FROM hosted_keys JOIN account_keys ON pubkey = owner
+            WHERE hosted_keys.name = ?1 AND account = (SELECT account FROM account_keys WHERE pubkey = ?2)";
+        Ok(self.count(query, &params![name, key])? > 0)
+    }
+
     pub fn add_pairing_secret(
         &mut self,
         signer: PublicKey,

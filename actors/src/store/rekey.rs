@@ -119,6 +119,11 @@ impl Tx<'_> {
         // Their cookies and refresh tokens rest on the old key.
         self.end_grants("true", &[])?;
         self.execute("DELETE FROM sessions", &[])?;
+        // So do mailed links.
+        self.execute(
+            "UPDATE accounts SET pending_email = NULL WHERE pending_email IS NOT NULL",
+            &[],
+        )?;
         self.raise_horizon(clock::now_ms())?;
         if self.sql.is_concurrent() {
             self.begin_epoch()?;

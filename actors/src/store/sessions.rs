@@ -6,18 +6,21 @@ use foldhash::{HashMap, HashSet};
 use nostr::prelude::PublicKey;
 use turnstr_protocol::Unix;
 use turnstr_protocol::policy::registration_closed;
-use turnstr_protocol::token::session::Session;
+use turnstr_protocol::token::session::{Session, Strength, began_ms};
 use uuid::Uuid;
 
 use super::feed::{Change, Learnt};
 use super::job::Outcome;
 use super::sets::ForSet;
 use super::sql::{Param, Result, params, record};
-use super::{KeyRecord, Tx};
+use super::{Answer, KeyRecord, Store, Tx};
+use crate::bounds::ACCOUNT_SESSIONS;
 use crate::clock;
 
 /// The sessions that one statement ends or reads, so that none takes long.
 const PAGE: u64 = 10_000;
+/// The same for one transaction, which holds up logins.
+const SURPLUS_PAGE: u64 = 2000;
 
 record! {
     #[derive(Debug, serde::Serialize, schemars::JsonSchema)]
@@ -38,6 +41,7 @@ record! {
 pub(crate) struct NewSession {
     pub pubkey: PublicKey,
     pub app: Option<Arc<str>>,
+    pub strength: Strength,
     pub method: &'static str,
     pub user_agent: Option<String>,
     pub began_ms: u64,
@@ -53,7 +57,28 @@ pub(crate) struct Opened {
     pub key: Option<Arc<KeyRecord>>,
 }
 
+impl Store {
+    /// Brings an account within its bound of sessions, so that one transaction can end the rest. Returns
+    /// how many ended.
+    pub async fn thin_out(&self, account: Uuid) -> Answer<usize> {
+        let mut count = 0;
+        loop {
+            match self.write(move |tx| tx.end_surplus([account])).await? {
+                0 => return Ok(count),
+                ended => count += ended,
+            }
+        }
+    }
+}
+
 impl Tx<'_> {
+    /// The newest session from before proofs had to be fresh, as the time when it began.
+    pub fn unfresh_until_ms(&mut self) -> Result<u64> {
+        let newest = self.row("SELECT id FROM sessions ORDER BY id DESC LIMIT 1", &[])?;
+        let first = newest.map_or(0, |id| began_ms(&id).min(clock::now_ms()));
+        Ok(self.meta("unfresh_until_ms", &first.to_string())?.parse().unwrap_or(u64::MAX))
+    }
+
     pub(super) fn open_sessions(&mut self, logins: &[NewSession]) -> Result<Vec<Outcome<Opened>>> {
         let pubkeys: Vec<_> = logins.iter().map(|login| login.pubkey).collect();
         let now = logins.iter().map(|login| login.began_ms / 1000).max().unwrap_or_default();
@@ -69,13 +94,13 @@ impl Tx<'_> {
                 (Some(Some(key)), _) => (key.account, Some(key.clone())),
                 (None, Some(account)) => (*account, None),
                 (None, None) if !login.may_register => {
-                    return Outcome::Refused(registration_closed());
+                    return Outcome::Refused(registration_closed(&login.pubkey));
                 }
                 _ => return Outcome::Busy,
             };
-            let (pubkey, app, expires_at) = (login.pubkey, login.app.clone(), login.expires_at);
-            let session =
-                Session { id: clock::id_at(login.began_ms), account, pubkey, app, expires_at };
+            let NewSession { pubkey, expires_at, strength, began_ms, .. } = *login;
+            let (id, app) = (clock::id_at(began_ms), login.app.clone());
+            let session = Session { id, account, pubkey, app, expires_at, strength };
             Outcome::Done(Opened {
                 session,
                 new_account: key.is_none() && told.insert(account),
@@ -85,10 +110,11 @@ impl Tx<'_> {
         let outcomes: Vec<_> = logins.iter().map(open).collect();
         let rows = logins.iter().zip(&outcomes).filter_map(|(login, outcome)| {
             let Outcome::Done(Opened { session, .. }) = outcome else { return None };
-            let Session { id, account, pubkey, app, expires_at } = session;
+            let Session { id, account, pubkey, app, expires_at, .. } = session;
             Some(params![id, account, pubkey, app, login.method, login.user_agent, now, expires_at])
         });
         self.insert(&format!("sessions ({})", SessionRecord::COLUMNS), "", rows)?;
+        self.end_surplus(keys.values().flatten().map(|key| key.account))?;
         Ok(outcomes)
     }
 
@@ -156,27 +182,49 @@ impl Tx<'_> {
         }
     }
 
-    /// Has the session `earlier`, and any that it took the place of, end with `successor`, which has
-    /// replaced its cookie.
-    pub fn succeed(&mut self, earlier: Uuid, successor: &Session) -> Result<()> {
-        let Some(earlier) = self.session(earlier)? else {
-            return Ok(());
-        };
-        self.execute(
-            "UPDATE successions SET successor = ?2 WHERE successor = ?1",
-            &params![earlier.id, successor.id],
-        )?;
-        let statement = "INSERT INTO successions VALUES (?1, ?2, ?3) ON CONFLICT (session) DO UPDATE SET successor = ?2";
-        self.execute(statement, &params![earlier.id, successor.id, earlier.expires_at])
+    /// Also ends those that it has joined. Returns how many ended, as does [`Self::end_sessions`].
+    pub fn end_session(&mut self, id: Uuid) -> Result<usize> {
+        match self.session(id)? {
+            Some(session) => self.end_browser(session.account, id),
+            None => self.end_grants("session = ?1", &params![id]).map(|_| 0),
+        }
     }
 
-    /// Returns how many ended, as does [`Self::end_sessions`].
-    pub fn end_session(&mut self, id: Uuid) -> Result<usize> {
-        const IDS: &str =
-            "(SELECT ?1 UNION ALL SELECT session FROM successions WHERE successor = ?1)";
-        self.lock_account_of(id)?;
-        self.end_grants(&format!("session IN {IDS}"), &params![id])?;
-        self.delete_sessions(&format!("id IN {IDS}"), &params![id])
+    /// Ends the oldest sessions of those `accounts` that have too many, a page of each. Returns how many.
+    fn end_surplus(&mut self, accounts: impl IntoIterator<Item = Uuid>) -> Result<usize> {
+        let accounts: HashSet<_> = accounts.into_iter().collect();
+        let oldest = |account| {
+            let most = ACCOUNT_SESSIONS.get();
+            format!(
+                "SELECT id FROM sessions WHERE account = {account} ORDER BY id DESC LIMIT {SURPLUS_PAGE} OFFSET {most}"
+            )
+        };
+        let all = &format!(
+            "SELECT old.id FROM unnest(?1) AS owner (id), LATERAL ({}) AS old",
+            oldest("owner.id")
+        );
+        let ids: Vec<Uuid> = self
+            .rows_for(ForSet { all, each: &oldest("?1") }, accounts.iter().map(|id| params![id]))?;
+        if ids.is_empty() {
+            return Ok(0);
+        }
+        let delete = ForSet {
+            all: "DELETE FROM sessions WHERE id IN (SELECT id FROM sessions WHERE id = ANY(?1) FOR UPDATE SKIP LOCKED)
+                RETURNING id, expires_at",
+            each: "DELETE FROM sessions WHERE id = ?1 RETURNING id, expires_at",
+        };
+        let ended: Vec<(Uuid, Unix)> = self.rows_for(delete, ids.iter().map(|id| params![id]))?;
+        let ids = || ended.iter().map(|(id, _)| params![id]);
+        let both = |start| {
+            [format!("{start} WHERE session = ANY(?1)"), format!("{start} WHERE session = ?1")]
+        };
+        let [all, each] = &both("DELETE FROM successions");
+        self.execute_for(ForSet { all, each }, ids())?;
+        let [all, each] = &both("SELECT id FROM oidc_grants");
+        for grant in self.rows_for(ForSet { all, each }, ids())? {
+            self.end_grant(grant)?;
+        }
+        self.revoke(&ended)
     }
 
     /// Ends all of an account's sessions, or those that one key began.
@@ -190,7 +238,7 @@ impl Tx<'_> {
         self.delete_sessions(which, parameters)
     }
 
-    fn delete_sessions(&mut self, which: &str, parameters: &[Param]) -> Result<usize> {
+    pub(super) fn delete_sessions(&mut self, which: &str, parameters: &[Param]) -> Result<usize> {
         // Locked as they are picked, so that a page is full even if a sweep takes some meanwhile.
         let lock = if self.sql.is_concurrent() { "FOR UPDATE" } else { "" };
         let statement = format!(

@@ -8,12 +8,14 @@ use super::sql::{Result, params};
 /// Rows that one transaction deletes from a table, so that nothing waits long for it.
 const LIMIT: u64 = 5000;
 /// Each with its key, and what else must hold of a row.
-const TABLES: [(&str, &str, &str); 8] = [
+const TABLES: [(&str, &str, &str); 10] = [
     ("sessions", "id", "true"),
     ("revocations", "session", "true"),
     ("pairing_secrets", "hash", "true"),
     ("successions", "session", "true"),
     ("invites", "id", "true"),
+    ("removals", "member, name", "true"),
+    ("disconnects", "account, app", "true"),
     ("early_proofs", "hash", "true"),
     ("unanswered", "id", "true"),
     ("app_tokens", "id", "expires_at > 0"),
@@ -44,7 +46,7 @@ impl Tx<'_> {
                 "SELECT {key} FROM {table} WHERE {holds} AND expires_at < ?1 LIMIT ?2 {unless_locked}"
             );
             let statement =
-                format!("DELETE FROM {table} WHERE {key} IN ({expired}) RETURNING expires_at");
+                format!("DELETE FROM {table} WHERE ({key}) IN ({expired}) RETURNING expires_at");
             most = most.max(self.rows::<Unix>(&statement, &params![until, LIMIT])?.len());
         }
         let expired = format!(

@@ -7,7 +7,8 @@ use super::sql::{Fault, FromRow, Intent, Param, Result, Sql, decode, params};
 use crate::clock;
 
 /// Script N brings the schema from version N - 1 to N. A released script never changes.
-const MIGRATIONS: [&str; 2] = [include_str!("schema_1.sql"), include_str!("schema_2.sql")];
+const MIGRATIONS: [&str; 3] =
+    [include_str!("schema_1.sql"), include_str!("schema_2.sql"), include_str!("schema_3.sql")];
 
 pub(crate) struct Tx<'a> {
     pub(super) sql: &'a mut dyn Sql,
@@ -97,6 +98,7 @@ impl Tx<'_> {
         }
         self.expect_sealed_open(master)?;
         self.begin_sweeps(clock::now())?;
+        self.unfresh_until_ms()?;
         self.horizon().map(drop)
     }
 

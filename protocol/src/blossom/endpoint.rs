@@ -7,7 +7,8 @@ use crate::{Code, Refusal};
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Endpoint {
     Get(Hash),
-    List,
+    /// The blobs of the key with these bytes.
+    List([u8; 32]),
     Upload,
     Media,
     Mirror,
@@ -31,10 +32,10 @@ impl Endpoint {
             ("PUT" | "HEAD", "upload") => Some(Self::Upload),
             ("PUT" | "HEAD", "media") => Some(Self::Media),
             ("PUT", "mirror") => Some(Self::Mirror),
-            ("GET" | "HEAD", _) if path.strip_prefix("list/").and_then(hash).is_some() => {
-                Some(Self::List)
-            }
-            ("GET" | "HEAD", _) => blob().map(Self::Get),
+            ("GET" | "HEAD", _) => match path.strip_prefix("list/") {
+                Some(owner) => hash(owner).map(Self::List),
+                None => blob().map(Self::Get),
+            },
             ("DELETE", _) => blob().map(Self::Delete),
             _ => None,
         }
@@ -59,14 +60,14 @@ impl Endpoint {
     }
 
     pub fn only_reads(self) -> bool {
-        matches!(self, Self::Get(_) | Self::List)
+        matches!(self, Self::Get(_) | Self::List(_))
     }
 
     /// What a token's `t` tag must say.
     pub(super) fn verb(self) -> &'static str {
         match self {
             Self::Get(_) => "get",
-            Self::List => "list",
+            Self::List(_) => "list",
             Self::Upload | Self::Mirror => "upload",
             Self::Media => "media",
             Self::Delete(_) => "delete",

@@ -7,7 +7,7 @@ mod token;
 mod upload;
 
 pub use self::endpoint::Endpoint;
-pub use self::token::{KIND, Token};
+pub use self::token::{DELETE_WINDOW, KIND, Token};
 pub use self::upload::Upload;
 
 /// A blob's SHA-256.

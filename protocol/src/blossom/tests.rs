@@ -29,7 +29,7 @@ fn only_plain_spellings_are_endpoints_and_their_likenesses_are_refused() {
     for (method, target, endpoint) in [
         ("GET", format!("/{name}.tar.gz?x"), Get(BLOB)),
         ("DELETE", format!("/{name}"), Delete(BLOB)),
-        ("GET", format!("/list/{name}?limit=1"), List),
+        ("GET", format!("/list/{name}?limit=1"), List(BLOB)),
         ("HEAD", "/upload".into(), Upload),
         ("PUT", "/media".into(), Media),
         ("PUT", "/mirror".into(), Mirror),
@@ -57,8 +57,8 @@ fn only_plain_spellings_are_endpoints_and_their_likenesses_are_refused() {
 
 #[test]
 fn a_token_lives_between_its_dates() {
-    let at =
-        |created_at, expires_at| refusal(&dated(created_at, expires_at, &[["t", "list"]]), List);
+    let tags = [["t", "list"], ["server", "cdn.example"]];
+    let at = |created_at, expires_at| refusal(&dated(created_at, expires_at, &tags), List(BLOB));
     assert_eq!(
         (at(NOW + 60, NOW + 70), at(NOW - 70, NOW - 59), at(NOW, NOW + 604_800)),
         (None, None, None)
@@ -69,12 +69,23 @@ fn a_token_lives_between_its_dates() {
 }
 
 #[test]
+fn a_token_deletes_only_while_its_uses_are_remembered() {
+    let tags = [["t", "delete"], ["x", &hex::encode(BLOB)]];
+    let aged = |age| refusal(&dated(NOW - age, NOW + 60, &tags), Delete(BLOB));
+    assert_eq!([3600, 3601].map(aged), [None, Some(Code::StaleEvent)]);
+}
+
+#[test]
 fn a_token_opens_its_verb_blob_and_server() {
     let (name, other) = (hex::encode(BLOB), hex::encode([1; 32]));
     let (x, other_x, here) =
         (["x", name.as_str()], ["x", other.as_str()], ["server", "cdn.example"]);
     for (tags, endpoint, code) in [
-        (vec![["t", "get"]], Get(BLOB), None),
+        (vec![["t", "get"]], Get(BLOB), Some(Code::UrlMismatch)),
+        (vec![["t", "get"], x], Get(BLOB), None),
+        (vec![["t", "get"], here], Get(BLOB), None),
+        (vec![["t", "list"], x], List(BLOB), Some(Code::UrlMismatch)),
+        (vec![["t", "list"]], List(*crate::testing::keys(1).public_key().as_bytes()), None),
         (vec![["t", "get"], other_x], Get(BLOB), Some(Code::PayloadMismatch)),
         (vec![["t", "get"], other_x, here], Get(BLOB), None),
         (vec![["t", "get"], x], Delete(BLOB), Some(Code::MethodMismatch)),
@@ -85,12 +96,12 @@ fn a_token_opens_its_verb_blob_and_server() {
         (vec![["t", "upload"], x], Media, Some(Code::MethodMismatch)),
         (
             vec![["t", "list"], ["server", "a.example"], ["server", "https://CDN.example/"]],
-            List,
+            List(BLOB),
             None,
         ),
-        (vec![["t", "list"], ["server", "cdn.example:443"]], List, None),
-        (vec![["t", "list"], ["server", "cdn.example:444"]], List, Some(Code::UrlMismatch)),
-        (vec![["t", "list"], ["server", "cdn.example.evil"]], List, Some(Code::UrlMismatch)),
+        (vec![["t", "list"], ["server", "cdn.example:443"]], List(BLOB), None),
+        (vec![["t", "list"], ["server", "cdn.example:444"]], List(BLOB), Some(Code::UrlMismatch)),
+        (vec![["t", "list"], ["server", "cdn.example.evil"]], List(BLOB), Some(Code::UrlMismatch)),
     ] {
         assert_eq!(refusal(&token(&tags), endpoint), code, "{tags:?}");
     }

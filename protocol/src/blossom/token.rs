@@ -1,4 +1,5 @@
-//! A Blossom token names a verb, and perhaps blobs and servers. It may be used until it expires.
+//! A Blossom token names a verb, and perhaps blobs and servers. It may be used until it expires, but
+//! deletes each blob only once.
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
@@ -15,6 +16,8 @@ pub const KIND: u16 = 24242;
 /// How far the signer's clock may be off.
 const SKEW: u64 = 60;
 const MAX_LIFETIME: u64 = 7 * 24 * 3600;
+/// For how long after its date a token deletes. Its uses are remembered for as long.
+pub const DELETE_WINDOW: u64 = 3600;
 
 /// Its signature is yet to be checked.
 #[derive(Debug)]
@@ -48,9 +51,20 @@ impl Token {
         }
         let names_server = self.check_server(server)?;
         match endpoint {
-            Endpoint::List => Ok(()),
             // Some clients use one token for all of a server's blobs, with the first one's hash.
-            Endpoint::Get(_) if names_server || tags(&self.0, "x").next().is_none() => Ok(()),
+            Endpoint::Get(_) | Endpoint::List(_) if names_server => Ok(()),
+            // Any server that has been shown a token which names none could bring it here.
+            Endpoint::List(owner) if owner == *self.0.pubkey.as_bytes() => Ok(()),
+            Endpoint::List(_) => Err(Code::UrlMismatch
+                .because("a token with no `server` tag lists only its own key's blobs")),
+            Endpoint::Get(_) if tags(&self.0, "x").next().is_none() => Err(Code::UrlMismatch
+                .because(
+                    "the token needs a `server` tag for this server, or an `x` tag for the blob",
+                )),
+            Endpoint::Delete(_) if now > self.0.created_at.as_secs() + DELETE_WINDOW => {
+                Err(Code::StaleEvent
+                    .because("a token deletes only within an hour of its date; sign a new one"))
+            }
             Endpoint::Get(blob) | Endpoint::Delete(blob) => self.expect_named(&blob),
             Endpoint::Upload | Endpoint::Media | Endpoint::Mirror => {
                 self.upload(declared).map(drop)

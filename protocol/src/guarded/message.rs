@@ -6,7 +6,7 @@ use serde_json::value::RawValue;
 use serde_json::{Map, Value, json};
 
 use super::publication::Fields;
-use super::{Interest, Publication, Text};
+use super::{Backfill, Interest, Publication, Text};
 use crate::proof::event::SignedEvent;
 use crate::relay::MAX_SUBSCRIPTION_ID;
 use crate::text::quote;
@@ -182,7 +182,8 @@ impl Message {
         let id: String = read("the subscription id", id)?;
         // A relay that is written in C could end an id at a NUL, and take two for one.
         let is_fit = (1..=MAX_SUBSCRIPTION_ID).contains(&id.chars().count())
-            && !id.contains(char::is_control);
+            && !id.contains(char::is_control)
+            && !Backfill::is_page_id(&id);
         self.id = if id.len() <= 1024 { id } else { String::new() };
         if !is_fit {
             return Err(

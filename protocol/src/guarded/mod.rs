@@ -1,5 +1,6 @@
 //! The messages of a relay that the gateway stands before, in both directions.
 
+mod backfill;
 mod information;
 mod message;
 mod privacy;
@@ -12,6 +13,7 @@ use std::borrow::Cow;
 
 use serde::{Deserialize, Serialize};
 
+pub use self::backfill::Backfill;
 pub use self::information::{Limits, amend_information};
 pub use self::message::{Message, Subscription, Verb, Wish};
 pub use self::privacy::{Interest, Outline};

@@ -6,6 +6,7 @@ use serde_json::value::RawValue;
 use serde_json::{Map, Value};
 
 use super::Text;
+use crate::Unix;
 use crate::proof::event::CLIENT_AUTH;
 
 pub(super) const GIFT_WRAPS: [u16; 2] = [1059, 21059];
@@ -30,9 +31,22 @@ pub struct Outline<'a> {
     pubkey: Text<'a>,
     #[serde(borrow)]
     tags: &'a RawValue,
+    #[serde(borrow)]
+    id: Option<&'a RawValue>,
+    #[serde(borrow)]
+    created_at: Option<&'a RawValue>,
 }
 
 impl Outline<'_> {
+    /// The end of its id, as proof of work makes the starts alike.
+    pub(super) fn short_id(&self) -> Option<u64> {
+        u64::from_str_radix(self.id?.get().get(49..65)?, 16).ok()
+    }
+
+    pub(super) fn created_at(&self) -> Unix {
+        self.created_at.and_then(|date| date.get().parse().ok()).unwrap_or(Unix::MAX)
+    }
+
     /// `is_proven` says whether a key has authenticated on the connection.
     pub fn is_for(&self, is_proven: impl Fn(&PublicKey) -> bool) -> bool {
         if !is_private(self.kind) {

@@ -15,7 +15,7 @@ use crate::keys::master::sha256;
 use crate::keys::pubkey;
 use crate::people::profile::Profile;
 use crate::policy::Client;
-use crate::token::session::Session;
+use crate::token::session::{Session, Strength};
 
 /// Some clients refuse a token that was issued a moment ahead of their clock.
 const BACKDATE: u64 = 10;
@@ -89,9 +89,14 @@ impl Access {
 
     /// Its session has the token's own expiry.
     pub fn to_grant(&self) -> ClientGrant {
-        let (app, expires_at) = (Some(self.client_id.clone()), self.exp);
-        let session =
-            Session { id: self.sid, account: self.sub, pubkey: self.pubkey, app, expires_at };
+        let session = Session {
+            id: self.sid,
+            account: self.sub,
+            pubkey: self.pubkey,
+            app: Some(self.client_id.clone()),
+            expires_at: self.exp,
+            strength: Strength::Signature,
+        };
         ClientGrant { id: self.grant, session, scopes: self.scope }
     }
 

@@ -36,6 +36,9 @@ pub struct CodeContent {
     pub nonce: Option<String>,
     pub challenge: Option<String>,
     pub expires_at: Unix,
+    /// Whether its client had a secret.
+    #[serde(default)]
+    pub needs_secret: bool,
 }
 
 impl CodeContent {
@@ -49,6 +52,9 @@ impl CodeContent {
         let is_verifier = |text: &str| (43..=128).contains(&text.len());
         let why = match (self.challenge.as_deref(), form.get("code_verifier")?) {
             _ if !self.grant.is_for(client_id) => "this code was issued to another client",
+            _ if self.needs_secret && client.is_public() => {
+                "this code was issued while the client had a secret"
+            }
             _ if form.get("redirect_uri")? != Some(&self.redirect_uri) => {
                 "`redirect_uri` must be that of the authorization request"
             }

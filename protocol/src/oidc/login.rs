@@ -70,8 +70,10 @@ mod tests {
     use super::*;
 
     fn client(uri: &str) -> Client {
-        let spec = serde_json::from_value(json!({"secret": "a-b+c d%41", "redirect_uris": [uri]}))
-            .unwrap();
+        let spec = serde_json::from_value(
+            json!({"secret": "0123456789a-b+c d%41", "redirect_uris": [uri]}),
+        )
+        .unwrap();
         Client::new(&spec, |key, why| panic!("{key}: {why}"))
     }
 
@@ -104,7 +106,13 @@ mod tests {
                 .proves(&client("https://app.example/"))
         };
         assert_eq!(
-            ["app:a-b+c d%41", "app:a%2Db%2Bc+d%2541", "app:a-b c dA", "app:"].map(is_proven),
+            [
+                "app:0123456789a-b+c d%41",
+                "app:0123456789a%2Db%2Bc+d%2541",
+                "app:0123456789a-b c dA",
+                "app:"
+            ]
+            .map(is_proven),
             [true, true, false, false]
         );
     }

@@ -16,7 +16,7 @@ const ASKING: &str = "response_type=code&scope=openid";
 /// The client `site` has a secret, and `phone` has none.
 fn policy() -> Policy {
     let apps = json!({
-        "site": {"allow": ["*"], "oidc": {"secret": "sesame", "redirect_uris": [BACK]}},
+        "site": {"allow": ["*"], "oidc": {"secret": "open-sesame-open", "redirect_uris": [BACK]}},
         "phone": {"allow": ["*"], "oidc": {"redirect_uris": [BACK]}},
     });
     let stance = Stance { is_registration_open: true, isolates_apps: true };
@@ -35,7 +35,14 @@ fn params(query: &str) -> Params {
 fn grant(client: &str, scopes: &str) -> ClientGrant {
     let [id, session, account] = [1, 2, 3].map(Uuid::from_u128);
     let (pubkey, app) = (keys(1).public_key(), Some(client.into()));
-    let session = Session { id: session, account, pubkey, app, expires_at: NOW + 100 };
+    let session = Session {
+        id: session,
+        account,
+        pubkey,
+        app,
+        expires_at: NOW + 100,
+        strength: Default::default(),
+    };
     ClientGrant { id, session, scopes: Scopes::parse(scopes) }
 }
 
@@ -120,6 +127,7 @@ fn a_code_is_for_whoever_asked() {
             redirect_uri: BACK.into(),
             nonce: None,
             challenge: asked_with.map(challenge_of),
+            needs_secret: false,
             expires_at: NOW,
         };
         with_client(offered_by, |client| {
@@ -142,14 +150,14 @@ fn a_code_is_for_whoever_asked() {
 
 #[test]
 fn a_client_proves_itself_one_way_or_two_that_agree() {
-    let basic = format!("Basic {}", BASE64_STANDARD.encode("site:sesame"));
+    let basic = format!("Basic {}", BASE64_STANDARD.encode("site:open-sesame-open"));
     for (header, form, verdict) in [
-        (None, "client_id=site&client_secret=sesame", Ok(true)),
+        (None, "client_id=site&client_secret=open-sesame-open", Ok(true)),
         (None, "client_id=site&client_secret=other", Ok(false)),
         (None, "client_id=site", Ok(false)),
         (None, "client_id=phone", Ok(true)),
-        (None, "client_id=phone&client_secret=sesame", Ok(false)),
-        (Some(&*basic), "client_id=site&client_secret=sesame", Ok(true)),
+        (None, "client_id=phone&client_secret=open-sesame-open", Ok(false)),
+        (Some(&*basic), "client_id=site&client_secret=open-sesame-open", Ok(true)),
         (Some(&basic), "client_id=phone", Err(InvalidRequest)),
         (Some(&basic), "client_secret=other", Err(InvalidRequest)),
         (Some(&basic.replace("Basic", "Bearer")), "", Err(InvalidClient)),

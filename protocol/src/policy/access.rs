@@ -1,9 +1,11 @@
 //! What one request must satisfy, and why.
 
 use super::list::List;
+use super::rule::Rule;
 use super::{App, Member, Protocol};
 use crate::blossom::Endpoint;
 use crate::people::Named;
+use crate::web::action::{Action, Modifiers};
 use crate::web::path::{self, Case};
 use crate::{Code, Refusal};
 
@@ -33,6 +35,8 @@ pub struct Access<'a> {
     /// `None` where rules alone decide.
     need: Option<Need>,
     exchange: Exchange,
+    /// Whether it acts on a whole folder, as all do that have a `Destination`.
+    is_recursive: bool,
 }
 
 /// A decision, with its reasons in words.
@@ -46,16 +50,48 @@ pub struct Verdict {
 }
 
 impl App {
+    /// For a request with no header that changes what it does.
     pub fn access(
         &self,
         method: &str,
         target: &str,
         exchange: Exchange,
     ) -> Result<Access<'_>, Refusal> {
-        let access = self.by_rules(method, target, exchange)?;
+        self.access_with(method, target, exchange, &Modifiers::default())
+    }
+
+    pub fn access_with<'r>(
+        &self,
+        method: &'r str,
+        target: &'r str,
+        exchange: Exchange,
+        modifiers: &Modifiers<'r>,
+    ) -> Result<Access<'_>, Refusal> {
+        let mut access =
+            Access { app: self, rules: Vec::new(), need: None, exchange, is_recursive: false };
+        if self.rules.is_empty() {
+            access.require(None);
+        } else {
+            for actions in modifiers.actions(method, target)?.chunk_by(|a, b| a.target == b.target)
+            {
+                access.require_for(
+                    actions.first().map_or(target, |action| &action.target),
+                    actions,
+                )?;
+            }
+        }
+        let closed = |why| Err(Code::Forbidden.because(why).by_rule(self.key("protocol")));
         match (self.protocol, exchange) {
-            (Protocol::Http, _) | (Protocol::Relay, Exchange::Plain) => Ok(access),
+            (Protocol::Http, _) => Ok(access),
             (Protocol::Relay, Exchange::Socket) => Ok(access.needing(Need::Either)),
+            // Nothing sifts a relay's exports, or judges its management calls.
+            (Protocol::Relay, Exchange::Plain) if access.need.is_some() => {
+                closed("this relay is reached by WebSocket, and no rule of the app opens this path")
+            }
+            (Protocol::Relay, Exchange::Plain) => Ok(access),
+            (Protocol::Blossom, _) if modifiers.changes(method, target) => {
+                closed("a Blossom server takes nothing that overrides the method")
+            }
             (Protocol::Blossom, Exchange::Plain) if method == "OPTIONS" => {
                 Ok(Access { rules: Vec::new(), need: None, ..access })
             }
@@ -66,55 +102,9 @@ impl App {
                     Ok(access.needing(if endpoint.only_reads() { Need::Read } else { Need::Write }))
                 }
                 None if access.need.is_none() => Endpoint::expect_unlike(target).map(|()| access),
-                None => Err(Code::Forbidden
-                    .because("this is no Blossom endpoint, and no rule of the app opens it")
-                    .by_rule(self.key("protocol"))),
+                None => closed("this is no Blossom endpoint, and no rule of the app opens it"),
             },
         }
-    }
-
-    fn by_rules(
-        &self,
-        method: &str,
-        target: &str,
-        exchange: Exchange,
-    ) -> Result<Access<'_>, Refusal> {
-        let mut access = Access { app: self, rules: Vec::new(), need: None, exchange };
-        if self.rules.is_empty() {
-            access.require(None);
-            return Ok(access);
-        }
-        for reading in path::readings(target)? {
-            for (path, case) in
-                [(&reading, Case::Exact), (&path::fold_case(&reading), Case::Folded)]
-            {
-                let covering = || {
-                    self.rules.iter().enumerate().filter(|(_, rule)| rule.path.covers(path, case))
-                };
-                let first = |method| covering().find(|(_, rule)| rule.takes(method));
-                let matched = first(method);
-                access.require(matched.map(|(index, _)| index));
-                // Apps answer HEAD with their GET handler, so it is a GET too unless a rule names it.
-                if method.eq_ignore_ascii_case("HEAD")
-                    && matched.is_none_or(|(_, rule)| rule.methods.is_none())
-                {
-                    access.require(first("GET").map(|(index, _)| index));
-                }
-                // Some apps take a handshake by any method.
-                if exchange == Exchange::Socket {
-                    access.require(first("GET").map(|(index, _)| index));
-                }
-                // An app may answer a handshake as a plain read, so a rule for sockets only narrows.
-                if exchange == Exchange::Socket
-                    && let Some((index, rule)) =
-                        covering().find(|(_, rule)| rule.names_sockets || rule.methods.is_none())
-                    && rule.names_sockets
-                {
-                    access.require(Some(index));
-                }
-            }
-        }
-        Ok(access)
     }
 }
 
@@ -123,6 +113,51 @@ impl Access<'_> {
     /// Blossom server's front page covers every path, and must not open the rest.
     pub fn needing(self, need: Need) -> Self {
         Self { need: Some(need), ..self }
+    }
+
+    /// The `actions` have one target, whose readings take long to find.
+    fn require_for(&mut self, target: &str, actions: &[Action]) -> Result<(), Refusal> {
+        self.is_recursive |= actions.iter().any(|action| action.is_recursive);
+        for reading in path::readings(target)? {
+            for (path, case) in
+                [(&reading, Case::Exact), (&path::fold_case(&reading), Case::Folded)]
+            {
+                for Action { method, is_recursive, .. } in actions {
+                    self.require_at(method, path, case);
+                    let is_reached = |rule: &&Rule| *is_recursive && rule.path.is_below(path, case);
+                    for rule in self.app.rules.iter().filter(is_reached) {
+                        self.require_at(method, rule.path.spelling(case), case);
+                    }
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn require_at(&mut self, method: &str, path: &[u8], case: Case) {
+        let rules = &self.app.rules;
+        let covering = || rules.iter().enumerate().filter(|(_, rule)| rule.path.covers(path, case));
+        let first = |method| covering().find(|(_, rule)| rule.takes(method));
+        let matched = first(method);
+        self.require(matched.map(|(index, _)| index));
+        // Apps answer HEAD with their GET handler, so it is a GET too unless a rule names it.
+        if method.eq_ignore_ascii_case("HEAD")
+            && matched.is_none_or(|(_, rule)| rule.methods.is_none())
+        {
+            self.require(first("GET").map(|(index, _)| index));
+        }
+        // Some apps take a handshake by any method.
+        if self.exchange == Exchange::Socket {
+            self.require(first("GET").map(|(index, _)| index));
+        }
+        // An app may answer a handshake as a plain read, so a rule for sockets only narrows.
+        if self.exchange == Exchange::Socket
+            && let Some((index, rule)) =
+                covering().find(|(_, rule)| rule.names_sockets || rule.methods.is_none())
+            && rule.names_sockets
+        {
+            self.require(Some(index));
+        }
     }
 
     fn require(&mut self, rule: Option<usize>) {
@@ -146,14 +181,18 @@ impl Access<'_> {
         self.deciders().all(|(_, list)| list.is_none())
     }
 
-    pub fn permit(&self, member: &Member) -> Result<(), Refusal> {
-        let rule = match self.app.deny.has(member) {
+    pub(super) fn permit(&self, member: &Member) -> Result<(), Refusal> {
+        let rule = match self.app.deny.reaches(member) {
             true => Some(self.app.key("deny")),
             false => self.first_unmet(|list| list.has(member)),
         };
         let Some(rule) = rule else { return self.app.expect_deny_known(member) };
+        let part = match self.is_recursive && self.deciders().count() > 1 {
+            true => "to do that to all that this request reaches in",
+            false => "into this part of",
+        };
         let why = format!(
-            "this key is not allowed into this part of {}; ask its operator for access",
+            "this key is not allowed {part} {}; ask its operator for access",
             self.app.title
         );
         Err(Code::Forbidden.because(why).by_rule(rule))
@@ -194,7 +233,7 @@ impl Access<'_> {
             .filter(|list| !list.has(member))
             .map(doubt)
             .collect();
-        if self.app.deny.has(member) || unmet.contains(&None) {
+        if self.app.deny.reaches(member) || unmet.contains(&None) {
             return Vec::new();
         }
         unmet.into_iter().chain([doubt(&self.app.deny)]).flatten().collect()
@@ -208,13 +247,14 @@ impl Access<'_> {
             .filter(|list| !list.has(member))
             .peekable();
         let could_deny = unmet.peek().is_none().then_some(&self.app.deny);
-        !self.app.deny.has(member) && unmet.chain(could_deny).all(|list| !list.groups.is_empty())
+        !self.app.deny.reaches(member)
+            && unmet.chain(could_deny).all(|list| !list.groups.is_empty())
     }
 
     /// The decision for `member`, or for a request with no credential.
     pub fn explain(&self, member: Option<&Member>) -> Verdict {
         let app = format!("apps.{}", self.app.name);
-        if let Some(member) = member.filter(|&member| self.app.deny.has(member)) {
+        if let Some(member) = member.filter(|&member| self.app.deny.reaches(member)) {
             return Verdict {
                 allowed: false,
                 doubts: Vec::new(),
@@ -235,7 +275,7 @@ impl Access<'_> {
         if self.deciders().count() > 1 && self.app.protocol == Protocol::Http {
             reasons.push(String::from(match self.exchange {
                 Exchange::Plain => {
-                    "an app could read this request in several ways, and each must pass"
+                    "an app could read this request in several ways, or apply it to several paths, and each must pass"
                 }
                 Exchange::Socket => {
                     "a socket must pass as a GET too, however an app reads its path"

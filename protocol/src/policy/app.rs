@@ -6,11 +6,12 @@ use foldhash::HashSet;
 use serde_json::{Map, Value};
 
 use super::list::List;
-use super::{Client, Member, Need, Protocol, Replay};
+use super::rule::Rule;
+use super::{Client, Member, Need, Protocol, Replay, method};
+use crate::token::session::Strength;
 use crate::units::rate::Rate;
 use crate::web::headers::reads_as;
 use crate::web::origin::Origin;
-use crate::web::path::Prefix;
 use crate::web::upstream::Upstream;
 use crate::web::user_headers::Field;
 use crate::{Code, Refusal};
@@ -41,8 +42,13 @@ pub struct App {
     /// The names, in lower case, of the headers in which it is told its user.
     pub headers: Vec<(String, Field)>,
     pub app_tokens: bool,
+    pub reuse_after_body: bool,
+    pub keep_cache_headers: bool,
+    pub serve_pages: bool,
     pub oidc: Option<Client>,
-    /// Under isolation, the other apps whose pages may use this one's cookie and logins.
+    pub(super) compat_logins: bool,
+    pub(super) share_groups: Option<HashSet<String>>,
+    /// The other apps whose pages may use this one's cookie and logins.
     pub(super) trusted_apps: HashSet<String>,
     pub(super) allow: List,
     /// `None` where `allow` says who reads too.
@@ -55,24 +61,6 @@ pub struct App {
 pub(super) enum Readers {
     Public,
     Listed { readers: List, with_writers: List },
-}
-
-#[derive(Debug)]
-pub(super) struct Rule {
-    pub path: Prefix,
-    /// `None` is all of them. [`WEBSOCKET`] is never among them.
-    pub methods: Option<Vec<String>>,
-    pub names_sockets: bool,
-    /// `None` makes the path public.
-    pub allow: Option<List>,
-}
-
-impl Rule {
-    pub(super) fn takes(&self, method: &str) -> bool {
-        self.methods
-            .as_ref()
-            .is_none_or(|methods| methods.iter().any(|listed| listed.eq_ignore_ascii_case(method)))
-    }
 }
 
 impl App {
@@ -127,7 +115,7 @@ impl App {
 
     /// For a key that asks for nothing itself, but has a part in what another asks.
     pub fn expect_undenied(&self, member: &Member) -> Result<(), Refusal> {
-        if self.deny.has(member) {
+        if self.deny.reaches(member) {
             let why = format!("this key is not allowed into {}", self.title);
             return Err(Code::Forbidden.because(why).by_rule(self.key("deny")));
         }
@@ -146,7 +134,7 @@ impl App {
 
     /// Whether a group that has not loaded yet could let `member` in.
     pub fn awaits_group(&self, member: &Member) -> bool {
-        !self.deny.has(member)
+        !self.deny.reaches(member)
             && self.allow_lists().any(|list| list.unknown_group(member).is_some())
     }
 
@@ -168,15 +156,59 @@ impl App {
             .by_rule(self.key("deny")))
     }
 
+    pub(super) fn expect_strong_enough(&self, proof: Strength) -> Result<(), Refusal> {
+        if proof >= Strength::Signature || self.compat_logins {
+            return Ok(());
+        }
+        let setting = self.key("compat_logins");
+        let why = format!(
+            "this login's signed event names no site, so it opens this app only with {setting}; sign one that names it"
+        );
+        Err(Code::StepUp.because(why).by_rule(setting))
+    }
+
+    /// What works, but may not be meant. Each starts with the key of its setting.
+    pub fn warnings(&self) -> Vec<String> {
+        let mut warnings = Vec::new();
+        for (index, rule) in self.rules.iter().enumerate() {
+            let earlier = self.rules.get(..index).unwrap_or_default();
+            if let Some(other) = rule.undercut_by(earlier) {
+                let key = self.key(&format!("rules[{index}]"));
+                warnings.push(format!(
+                    "{key}: for the methods of rules[{other}], that rule's `allow` counts here and this one's does not; put a rule for this path and those methods first"
+                ));
+            }
+            for unknown in rule.methods.iter().flatten().filter(|name| !method::is_known(name)) {
+                let key = self.key(&format!("rules[{index}].methods"));
+                warnings.push(format!(
+                    "{key}: `{unknown}` is no known method, so it may match no request"
+                ));
+            }
+        }
+        warnings
+    }
+
     /// A key may sign in if any part of the app is open to it.
-    pub fn permit_anywhere(&self, member: &Member) -> Result<(), Refusal> {
+    pub(super) fn permit_anywhere(&self, member: &Member) -> Result<(), Refusal> {
         // A rule for sockets alone only narrows.
         let opening = self
             .rules
             .iter()
             .filter(|rule| rule.methods.as_ref().is_none_or(|methods| !methods.is_empty()));
-        let mut lists = opening.filter_map(|rule| rule.allow.as_ref()).chain([self.entrants()]);
-        if !self.deny.has(member) && lists.any(|list| list.has(member)) {
+        let lists = opening.filter_map(|rule| rule.allow.as_ref()).chain([self.entrants()]);
+        self.permit_by(lists, member)
+    }
+
+    pub(super) fn permit_whole(&self, member: &Member) -> Result<(), Refusal> {
+        self.permit_by([&self.allow].into_iter(), member)
+    }
+
+    fn permit_by<'a>(
+        &self,
+        mut lists: impl Iterator<Item = &'a List>,
+        member: &Member,
+    ) -> Result<(), Refusal> {
+        if !self.deny.reaches(member) && lists.any(|list| list.has(member)) {
             return self.expect_deny_known(member);
         }
         Err(Code::Forbidden
@@ -184,6 +216,6 @@ impl App {
                 "this key is not allowed into {}; ask its operator for access",
                 self.title
             ))
-            .by_rule(self.key(if self.deny.has(member) { "deny" } else { "allow" })))
+            .by_rule(self.key(if self.deny.reaches(member) { "deny" } else { "allow" })))
     }
 }

@@ -5,13 +5,17 @@ use std::sync::Arc;
 
 use foldhash::{HashMap, HashSet};
 
-use super::app::{Readers, Rule, WEBSOCKET};
+use super::app::{Readers, WEBSOCKET};
 use super::list::List;
+use super::rule::Rule;
 use super::spec::{Protocol, RuleSpec, Who};
-use super::{App, AppSpec, Client, Found, Group, GroupSpec, Invited, Policy, Roster, Stance};
+use super::{
+    App, AppSpec, Client, Found, Group, GroupSpec, Invited, Policy, Roster, Stance, method,
+};
 use crate::lists::Source;
 use crate::people::Named;
 use crate::token::jwt::RESERVED_CLAIMS;
+use crate::web::action::is_method;
 use crate::web::origin::{Origin, ascii_url};
 use crate::web::user_headers::{self, Field};
 
@@ -57,7 +61,10 @@ impl Policy {
         }
         let has_clients = by_name.values().any(|app| app.oidc.is_some());
         let has_upstreams = by_name.values().any(|app| app.is_proxied());
-        let invited = (!stance.is_registration_open).then(|| Arc::new(invited(&by_name, &groups)));
+        let invited = invited(&by_name, &groups);
+        let unshared =
+            groups.iter().filter(|it| is_mute_list(it) || !invited.groups.contains(&it.name));
+        let unshared_groups = Arc::new(unshared.map(|group| group.name.clone()).collect());
         let mut lists = by_name.values().flat_map(|app| app.allow_lists().chain([&app.deny]));
         let lists_accounts =
             lists.any(|list| list.named.iter().any(|named| matches!(named, Named::Account(_))));
@@ -68,8 +75,11 @@ impl Policy {
             by_origin,
             roster: Arc::new(Roster::new(&groups, &Found::default())),
             groups,
+            directory: None,
             lists_accounts,
-            invited,
+            invited: Arc::new(invited),
+            is_registration_open: stance.is_registration_open,
+            unshared_groups,
             has_clients,
             has_upstreams,
             isolates_apps: stance.isolates_apps,
@@ -85,14 +95,17 @@ fn invited(apps: &HashMap<Arc<str>, Arc<App>>, groups: &[Group]) -> Invited {
     let denying: HashSet<&str> =
         apps.values().flat_map(|app| &app.deny.groups).map(AsRef::as_ref).collect();
     let invites = |group: &&Group| {
-        let is_for_denial =
-            denying.contains(&*group.name) || group.source.as_ref().is_some_and(Source::is_mutes);
+        let is_for_denial = denying.contains(&*group.name) || is_mute_list(group);
         allowing.contains(&*group.name) || !is_for_denial
     };
     Invited {
         listed: allow_lists().flat_map(|list| &list.named).copied().collect(),
         groups: groups.iter().filter(invites).map(|group| group.name.clone()).collect(),
     }
+}
+
+fn is_mute_list(group: &Group) -> bool {
+    group.source.as_ref().is_some_and(Source::is_mutes)
 }
 
 struct Builder<'a> {
@@ -186,16 +199,21 @@ impl Builder<'_> {
             claims: spec.claims.clone(),
             headers: self.headers(&key("headers"), &spec.headers),
             app_tokens: spec.app_tokens,
+            compat_logins: spec.compat_logins,
+            reuse_after_body: spec.reuse_after_body,
+            keep_cache_headers: spec.keep_cache_headers,
+            serve_pages: spec.serve_pages,
+            share_groups: spec
+                .share_groups
+                .as_ref()
+                .map(|names| self.group_names(&key("share_groups"), names)),
             oidc: spec.oidc.as_ref().map(|client| {
                 Client::new(client, |field, why| self.blame(&key(&format!("oidc.{field}")), why))
             }),
             trusted_apps: spec.trusted_apps.iter().cloned().collect(),
             allow: self.list(&key("allow"), &spec.allow),
             deny: self.list(&key("deny"), &spec.deny),
-            rules: (0..)
-                .zip(&spec.rules)
-                .map(|(index, rule)| self.rule(&key(&format!("rules[{index}]")), rule))
-                .collect(),
+            rules: self.rules(&key("rules"), spec),
         }
     }
 
@@ -209,6 +227,11 @@ impl Builder<'_> {
             [
                 (is_http && spec.readers.is_some(), "readers", only_nostr),
                 (is_http && spec.public_read, "public_read", only_nostr),
+                (
+                    spec.serve_pages && spec.protocol != Protocol::Blossom,
+                    "serve_pages",
+                    r#"it is for `protocol = "blossom"`"#,
+                ),
                 (
                     !is_relay && spec.upstream_auth,
                     "upstream_auth",
@@ -275,6 +298,34 @@ impl Builder<'_> {
         Some(Readers::Listed { readers, with_writers })
     }
 
+    /// Each is written as in `[groups]`, or as in `allow`.
+    fn group_names(&mut self, key: &str, names: &[String]) -> HashSet<String> {
+        let names = names.iter().map(|name| name.trim().trim_start_matches("group:").trim());
+        names.inspect(|name| self.expect_group(key, name)).map(Into::into).collect()
+    }
+
+    fn expect_group(&mut self, key: &str, name: &str) {
+        if !self.groups.contains_key(name) {
+            self.blame(key, format!("there is no group `{name}` in [groups]"));
+        }
+    }
+
+    fn rules(&mut self, key: &str, spec: &AppSpec) -> Vec<Rule> {
+        if spec.origins.is_empty() && spec.oidc.is_some() && !spec.rules.is_empty() {
+            self.blame(key, "without `origins` no path is judged, so they guard nothing");
+        }
+        let mut rules = Vec::new();
+        for (index, rule) in spec.rules.iter().enumerate() {
+            let key = format!("{key}[{index}]");
+            let rule = self.rule(&key, rule);
+            if let Some(earlier) = rule.hidden_by(&rules) {
+                self.blame(&key, format!("rules[{earlier}] comes first and takes its requests, for all methods or for some, so it hides this rule; put this one before it"));
+            }
+            rules.push(rule);
+        }
+        rules
+    }
+
     fn rule(&mut self, key: &str, spec: &RuleSpec) -> Rule {
         if spec.public == spec.allow.is_some() {
             self.blame(key, "a rule has either `public = true` or its own `allow`");
@@ -282,18 +333,16 @@ impl Builder<'_> {
         let trimmed =
             |methods: &Vec<String>| methods.iter().map(|method| method.trim().to_owned()).collect();
         let mut methods: Option<Vec<_>> = spec.methods.as_ref().map(trimmed);
-        let is_method = |method: &String| {
-            !method.is_empty()
-                && method.bytes().all(|byte| byte.is_ascii_alphabetic() || byte == b'-')
-        };
-        if methods
-            .as_ref()
-            .is_some_and(|methods| methods.is_empty() || !methods.iter().all(is_method))
-        {
-            self.blame(
-                &format!("{key}.methods"),
-                r#"list methods such as ["GET", "HEAD"], or leave it out for all"#,
-            );
+        let fault = methods.as_ref().and_then(|methods| {
+            if methods.is_empty() || !methods.iter().all(|name| is_method(name)) {
+                return Some(
+                    r#"list methods such as ["GET", "HEAD"], or leave it out for all"#.into(),
+                );
+            }
+            methods.iter().find_map(|name| method::check(name).err())
+        });
+        if let Some(why) = fault {
+            self.blame(&format!("{key}.methods"), why);
         }
         let is_socket = |method: &mut String| method.eq_ignore_ascii_case(WEBSOCKET);
         let names_sockets =
@@ -305,12 +354,10 @@ impl Builder<'_> {
     fn list(&mut self, key: &str, entries: &[Who]) -> List {
         let mut list = List::default();
         for entry in entries {
-            match entry {
-                Who::Group(name) if !self.groups.contains_key(name) => {
-                    self.blame(key, format!("there is no group `{name}` in [groups]"))
-                }
-                entry => list.add(entry),
+            if let Who::Group(name) = entry {
+                self.expect_group(key, name);
             }
+            list.add(entry);
         }
         list
     }

@@ -2,12 +2,13 @@
 
 use schemars::JsonSchema;
 use serde::Deserialize;
-use url::Url;
+use url::{Position, Url};
 
 use crate::Secret;
-use crate::web::outbound::is_loopback;
+use crate::web::origin::Origin;
 
 const MAX_URI: usize = 1024;
+const MIN_SECRET: usize = 16;
 /// A browser would run or show these itself.
 const INNER_SCHEMES: [&str; 6] = ["javascript", "vbscript", "data", "blob", "file", "about"];
 
@@ -23,6 +24,17 @@ pub struct ClientSpec {
     email_verified: bool,
     #[serde(default)]
     consent: bool,
+}
+
+impl ClientSpec {
+    /// The sites that its codes go to.
+    pub fn origins(&self) -> Vec<Origin> {
+        let urls = self.redirect_uris.iter().flat_map(|uri| Url::parse(uri));
+        urls.filter_map(|url| {
+            Origin::new(url.scheme(), &url[Position::BeforeHost..Position::AfterPort])
+        })
+        .collect()
+    }
 }
 
 #[derive(Debug)]
@@ -41,6 +53,9 @@ impl Client {
     pub(crate) fn new(spec: &ClientSpec, mut blame: impl FnMut(&str, &str)) -> Self {
         if spec.redirect_uris.is_empty() {
             blame("redirect_uris", "list at least one");
+        }
+        if spec.secret.as_ref().is_some_and(|secret| secret.expose().len() < MIN_SECRET) {
+            blame("secret", "it needs at least 16 bytes, as from `openssl rand -hex 32`");
         }
         let lists = [
             ("redirect_uris", &spec.redirect_uris),
@@ -79,18 +94,6 @@ impl Client {
 
     pub fn is_public(&self) -> bool {
         self.secret.is_none()
-    }
-
-    pub fn has_short_secret(&self) -> bool {
-        self.secret.as_ref().is_some_and(|secret| secret.expose().len() < 16)
-    }
-
-    /// Whether a code would cross a network unencrypted.
-    pub fn redirects_in_the_clear(&self) -> bool {
-        self.redirect_uris
-            .iter()
-            .flat_map(|uri| Url::parse(uri))
-            .any(|url| url.scheme() == "http" && !is_loopback(&url))
     }
 
     /// The site that its answers go to, unless it is a program on the user's own machine.

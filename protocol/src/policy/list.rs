@@ -22,6 +22,15 @@ impl List {
             Who::Group(name) => _ = self.groups.insert(name.as_str().into()),
         }
     }
+
+    /// Whether it has every entry of `other`.
+    pub fn includes(&self, other: &Self) -> bool {
+        self.anyone
+            || (!other.anyone
+                && self.named.is_superset(&other.named)
+                && self.groups.is_superset(&other.groups))
+    }
+
     /// The entry that covers `member`, if any does.
     fn entry_for<'a>(&self, member: &'a Member) -> Option<Entry<'a>> {
         match () {
@@ -49,6 +58,20 @@ impl List {
 
     pub fn has(&self, member: &Member) -> bool {
         self.entry_for(member).is_some()
+    }
+
+    /// As a `deny`, it covers all of a person if it covers any part.
+    pub fn reaches(&self, member: &Member) -> bool {
+        self.anyone || self.names_kin_of(member)
+    }
+
+    pub fn names_kin_of(&self, member: &Member) -> bool {
+        let has_name = |name: Named| self.named.contains(&name);
+        let has_any = |groups: &[Arc<str>]| groups.iter().any(|group| self.groups.contains(group));
+        match &member.kin {
+            Some(kin) => kin.names.iter().copied().any(has_name) || has_any(&kin.groups),
+            None => member.person.names().any(has_name) || has_any(&member.groups),
+        }
     }
 
     pub fn explain(&self, member: &Member) -> String {

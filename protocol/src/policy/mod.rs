@@ -4,11 +4,15 @@ mod access;
 mod app;
 mod build;
 mod client;
+mod decision;
 mod group;
-mod lint;
 mod list;
+mod member;
+mod method;
 mod page;
 mod roster;
+mod rule;
+mod sharing;
 mod spec;
 #[cfg(test)]
 mod tests;
@@ -22,12 +26,15 @@ use nostr::prelude::PublicKey;
 pub use self::access::{Access, Exchange, Need, Verdict};
 pub use self::app::{App, WEBSOCKET};
 pub use self::client::Client;
+pub use self::decision::Place;
 pub use self::group::{Group, Lookup};
+pub use self::member::{Directory, Member};
 pub use self::page::Page;
+pub use self::roster::Found;
 use self::roster::Roster;
-pub use self::roster::{Found, Member};
 pub use self::spec::{AppSpec, GroupSpec, Protocol, Pubkey, Replay, Who};
-use crate::people::{Named, Person};
+use crate::keys::pubkey;
+use crate::people::Named;
 use crate::text::quote;
 use crate::web::origin::Origin;
 use crate::{Code, Refusal};
@@ -41,8 +48,12 @@ pub struct Policy {
     /// In the order of their names.
     groups: Arc<[Group]>,
     roster: Arc<Roster>,
-    /// `None` while registration is open.
-    invited: Option<Arc<Invited>>,
+    /// Only a running gateway has one.
+    directory: Option<Arc<dyn Directory>>,
+    invited: Arc<Invited>,
+    is_registration_open: bool,
+    /// Mute lists, and groups that are only denied.
+    unshared_groups: Arc<HashSet<Arc<str>>>,
     /// Whether any app's list has an `account:` entry.
     lists_accounts: bool,
     has_clients: bool,
@@ -57,7 +68,7 @@ pub struct Stance {
     pub isolates_apps: bool,
 }
 
-/// Who may register while registration is closed.
+/// Whom the operator has named, and who so may register while registration is closed.
 #[derive(Debug)]
 struct Invited {
     listed: HashSet<Named>,
@@ -70,9 +81,33 @@ impl Policy {
         Self { roster: Arc::new(Roster::new(&self.groups, found)), ..self.clone() }
     }
 
-    /// Each group, with the number of its members.
-    pub fn groups(&self) -> impl Iterator<Item = (&Group, usize)> {
-        self.groups.iter().zip(self.roster.sizes().iter().copied())
+    /// The same policy, with the stored members and linked keys of `directory`.
+    pub fn consulting(self, directory: Arc<dyn Directory>) -> Self {
+        Self { directory: Some(directory), ..self }
+    }
+
+    pub fn groups(&self) -> &[Group] {
+        &self.groups
+    }
+
+    /// How many members each group has, in their order. It takes time in proportion to those not stored.
+    pub fn group_sizes(&self) -> Vec<usize> {
+        let mut sizes = self.roster.sizes().to_vec();
+        let Some(directory) = &self.directory else { return sizes };
+        let stored: Vec<_> =
+            self.groups.iter().map(|group| directory.size_of(&group.name)).collect();
+        if stored.iter().all(|&size| size == 0) {
+            return sizes;
+        }
+        for (member, listed) in self.roster.members() {
+            let groups = directory.groups_of(&member).unwrap_or_default();
+            for twice in groups.iter().filter(|group| listed.contains(group)) {
+                if let Some(size) = self.group_index(twice).and_then(|index| sizes.get_mut(index)) {
+                    *size = size.saturating_sub(1);
+                }
+            }
+        }
+        sizes.iter().zip(stored).map(|(listed, stored)| listed + stored).collect()
     }
 
     pub fn is_loaded(&self, group: &Group) -> bool {
@@ -82,20 +117,36 @@ impl Policy {
     pub fn group_named(&self, name: &str) -> Result<&Group, Refusal> {
         let unknown =
             || format!("no group is called `{}`; add it to [groups] and reload", quote(name));
-        self.groups
-            .iter()
-            .find(|group| *group.name == *name)
-            .ok_or_else(|| Code::NotFound.because(unknown()))
+        let group = self.group_index(name).and_then(|index| self.groups.get(index));
+        group.ok_or_else(|| Code::NotFound.because(unknown()))
     }
 
-    /// In no order.
-    pub fn members_of(&self, group: &str) -> impl Iterator<Item = Named> {
-        self.roster.members_of(group)
+    fn group_index(&self, name: &str) -> Option<usize> {
+        self.groups.binary_search_by(|group| (*group.name).cmp(name)).ok()
     }
 
-    /// Whether a key's account can change a decision.
+    /// Whether being in this group can only keep someone out.
+    pub fn only_denies(&self, group: &str) -> bool {
+        self.group_index(group).is_some() && !self.invited.groups.contains(group)
+    }
+
+    /// In their order.
+    pub fn members_of(&self, group: &str) -> Vec<Named> {
+        let mut members =
+            self.directory.as_ref().map(|it| it.members_of(group)).unwrap_or_default();
+        let listed =
+            self.roster.members().filter(|(_, groups)| groups.iter().any(|it| **it == *group));
+        members.extend(listed.map(|(member, _)| member));
+        members.sort_unstable();
+        members.dedup();
+        members
+    }
+
+    /// Whether a key's account can change a decision, though it has no other key.
     pub fn names_accounts(&self) -> bool {
-        self.lists_accounts || self.roster.has_accounts()
+        self.lists_accounts
+            || self.roster.has_accounts()
+            || self.directory.as_ref().is_some_and(|directory| directory.has_accounts())
     }
 
     pub fn own_origins(&self) -> &[Origin] {
@@ -162,36 +213,22 @@ impl Policy {
         self.own.contains(origin) || self.by_origin.contains_key(origin)
     }
 
-    pub fn member(&self, person: Person) -> Member<'_> {
-        self.roster.member(person)
-    }
-
     /// Whether a key with no account may come in.
     pub fn may_register(&self, pubkey: &PublicKey) -> bool {
-        self.invited.as_ref().is_none_or(|invited| {
-            invited.listed.contains(&Named::Key(*pubkey))
-                || self
-                    .member((*pubkey).into())
-                    .groups
-                    .iter()
-                    .any(|group| invited.groups.contains(group))
-        })
+        self.is_registration_open || self.is_invited(pubkey)
     }
 
-    /// Decides whether `person` may hold a session for the app called `name`, and returns that app.
-    pub fn permit_login(
-        &self,
-        name: Option<&str>,
-        person: Person,
-    ) -> Result<Option<&Arc<App>>, Refusal> {
-        let Some(name) = name else { return Ok(None) };
-        let app = self.app_named(name)?;
-        app.permit_anywhere(&self.member(person)).map(|()| Some(app))
+    /// Whether an `allow` list or a group names this key.
+    pub fn is_invited(&self, pubkey: &PublicKey) -> bool {
+        let Invited { listed, groups } = &*self.invited;
+        listed.contains(&Named::Key(*pubkey))
+            || self.member((*pubkey).into()).groups.iter().any(|group| groups.contains(group))
     }
 }
 
-pub fn registration_closed() -> Refusal {
-    Code::Forbidden
-        .because("registration is closed and this key has no account; ask the operator to add it")
-        .by_rule("login.registration")
+pub const REGISTRATION: &str = "login.registration";
+
+pub fn registration_closed(key: &PublicKey) -> Refusal {
+    let why = "registration is closed and this key has no account; ask the operator to add";
+    Code::Forbidden.because(format!("{why} {}", pubkey::npub(key))).by_rule(REGISTRATION)
 }

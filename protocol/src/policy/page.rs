@@ -44,10 +44,6 @@ impl Page<'_> {
 }
 
 impl Policy {
-    pub fn isolates_apps(&self) -> bool {
-        self.isolates_apps
-    }
-
     pub fn page_at(&self, origin: &Origin) -> Page<'_> {
         match self.owner(origin) {
             Some(app) => Page::App(app),
@@ -56,16 +52,16 @@ impl Policy {
         }
     }
 
-    /// Under isolation, refuses an app's page that `audience` does not trust. The gateway, which is
-    /// `None`, trusts no app.
+    /// Refuses an app's page that `audience` does not trust. The gateway, which is `None`, trusts no app.
     pub fn expect_trusted(&self, page: Page, audience: Option<&str>) -> Result<(), Refusal> {
-        let asker = match page {
-            // Whoever may upload can put a page on a Blossom server.
-            Page::App(app) if self.isolates_apps || app.protocol == Protocol::Blossom => &app.name,
-            _ => return Ok(()),
-        };
+        let Page::App(App { name: asker, protocol, .. }) = page else { return Ok(()) };
         let Some(owner) = audience else { return page.expect_gateway() };
-        if **asker == *owner || self.app_named(owner)?.trusted_apps.contains(&**asker) {
+        // Whoever may upload can put a page on a Blossom server, so that is trusted only by name.
+        let is_trusted_by_all = !self.isolates_apps && *protocol != Protocol::Blossom;
+        if is_trusted_by_all
+            || **asker == *owner
+            || self.app_named(owner)?.trusted_apps.contains(&**asker)
+        {
             return Ok(());
         }
         Err(Code::Forbidden.because(format!(
@@ -75,7 +71,7 @@ impl Policy {
     }
 
     /// Whether `page` may be given a session for `audience`. The gateway's opens the account and
-    /// every app, so no app's page gets that, with or without isolation.
+    /// every app, so no app's page gets that.
     pub fn expect_may_log_in(&self, page: Page, audience: Option<&str>) -> Result<(), Refusal> {
         match (page, audience) {
             (Page::App(_), None) => Err(Code::Forbidden.because(

@@ -1,7 +1,5 @@
-//! Who is in which group, at one moment.
+//! Whom the settings and the sources put in which group, at one moment.
 
-use std::borrow::Cow;
-use std::hash::Hash;
 use std::sync::Arc;
 
 use foldhash::{HashMap, HashSet};
@@ -10,27 +8,15 @@ use uuid::Uuid;
 
 use super::Group;
 use crate::lists::Source;
-use crate::people::{Named, Person};
+use crate::people::Named;
 
-/// The members that are in no settings file.
+/// The members that sources have named.
 #[derive(Clone, Debug, Default)]
 pub struct Found {
-    /// By the group's name.
-    pub stored: HashMap<Arc<str>, Arc<HashSet<Named>>>,
     /// A source that has never loaded is absent.
     pub sourced: HashMap<Source, Arc<[PublicKey]>>,
     /// Those among them that have yet to hear of their second hop.
     pub partial: HashSet<Source>,
-}
-
-/// A person, with the groups that they are in.
-#[derive(Clone, Debug)]
-pub struct Member<'a> {
-    pub person: Person,
-    /// In the order of their names.
-    pub groups: Cow<'a, [Arc<str>]>,
-    /// The groups that they may be in too, whose source has never loaded whole.
-    pub unknown: &'a [Arc<str>],
 }
 
 #[derive(Debug, Default)]
@@ -48,7 +34,6 @@ impl Roster {
     pub fn new(groups: &[Group], found: &Found) -> Self {
         let mut roster = Self { combinations: vec![Vec::new()], ..Self::default() };
         for group in groups {
-            let stored = found.stored.get(&group.name).into_iter().flat_map(|stored| stored.iter());
             let sourced = group.source.as_ref().map(|source| found.sourced.get(source));
             if matches!(sourced, Some(None)) {
                 roster.unloaded.push(group.name.clone());
@@ -60,7 +45,7 @@ impl Roster {
             }
             let sourced =
                 sourced.flatten().into_iter().flat_map(|keys| keys.iter().copied().map(Named::Key));
-            roster.add(&group.name, group.listed.iter().chain(stored).copied().chain(sourced));
+            roster.add(&group.name, group.listed.iter().copied().chain(sourced));
         }
         roster
     }
@@ -99,37 +84,25 @@ impl Roster {
         &self.sizes
     }
 
-    pub fn member(&self, person: Person) -> Member<'_> {
-        let of_account = person.account.map_or(&[][..], |id| self.groups_in(&self.accounts, &id));
-        let groups = match (self.groups_in(&self.keys, &person.pubkey), of_account) {
-            (groups, []) | ([], groups) => Cow::Borrowed(groups),
-            (of_key, of_account) => {
-                let mut groups = [of_key, of_account].concat();
-                groups.sort();
-                groups.dedup();
-                Cow::Owned(groups)
-            }
+    pub fn unknown(&self) -> &[Arc<str>] {
+        &self.unknown
+    }
+
+    /// In the order of their names.
+    pub fn groups_of(&self, member: &Named) -> &[Arc<str>] {
+        let index = match member {
+            Named::Key(key) => self.keys.get(key),
+            Named::Account(id) => self.accounts.get(id),
         };
-        Member { person, groups, unknown: &self.unknown }
+        index.and_then(|index| self.combinations.get(*index as usize)).map_or(&[], Vec::as_slice)
     }
 
     /// In no order.
-    pub fn members_of<'a>(&'a self, group: &str) -> impl Iterator<Item = Named> + 'a {
-        let has_group: Vec<_> = self
-            .combinations
-            .iter()
-            .map(|names| names.iter().any(|name| **name == *group))
-            .collect();
+    pub fn members(&self) -> impl Iterator<Item = (Named, &[Arc<str>])> {
         let keys = self.keys.iter().map(|(key, index)| (Named::Key(*key), index));
         let accounts = self.accounts.iter().map(|(id, index)| (Named::Account(*id), index));
-        keys.chain(accounts)
-            .filter(move |(_, index)| has_group.get(**index as usize) == Some(&true))
-            .map(|(member, _)| member)
-    }
-
-    fn groups_in<K: Hash + Eq>(&self, map: &HashMap<K, u32>, key: &K) -> &[Arc<str>] {
-        map.get(key)
-            .and_then(|index| self.combinations.get(*index as usize))
-            .map_or(&[], Vec::as_slice)
+        keys.chain(accounts).filter_map(|(member, index)| {
+            Some((member, &**self.combinations.get(*index as usize)?))
+        })
     }
 }

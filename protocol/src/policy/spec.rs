@@ -58,6 +58,15 @@ pub struct AppSpec {
     pub headers: BTreeMap<String, Field>,
     #[serde(default)]
     pub app_tokens: bool,
+    #[serde(default)]
+    pub compat_logins: bool,
+    #[serde(default)]
+    pub reuse_after_body: bool,
+    #[serde(default)]
+    pub keep_cache_headers: bool,
+    #[serde(default)]
+    pub serve_pages: bool,
+    pub share_groups: Option<Vec<String>>,
     pub oidc: Option<ClientSpec>,
 }
 

@@ -9,6 +9,7 @@ use crate::proof::challenge::Challenge;
 use crate::proof::event::{CLIENT_AUTH, HTTP_AUTH, Template, expect_kind, single_tag, tags};
 use crate::proof::nip98::Request;
 use crate::text::quote;
+use crate::token::session::Strength;
 use crate::web::origin::{Origin, RequestUrl};
 use crate::{Code, Refusal, Unix};
 
@@ -85,11 +86,13 @@ pub fn keycast(event: &Event) -> Result<&str, Refusal> {
     tag_or_content(event)
 }
 
-pub fn check_keycast_request(event: &Event, request: &Request) -> Result<(), Refusal> {
-    if let Some(url) = single_tag(event, "u")? {
-        request.check_url(url)?;
-    }
-    single_tag(event, "method")?.map_or(Ok(()), |method| request.check_method(method))
+pub fn check_keycast_request(event: &Event, request: &Request) -> Result<Strength, Refusal> {
+    let strength = match single_tag(event, "u")? {
+        Some(url) => request.check_url(url).map(|()| Strength::Signature)?,
+        None => Strength::Siteless,
+    };
+    single_tag(event, "method")?.map_or(Ok(()), |method| request.check_method(method))?;
+    Ok(strength)
 }
 
 /// The challenge that a nostr-auth-middleware event answers. It names the app for [`check_relays`].
@@ -99,10 +102,12 @@ pub fn middleware(event: &Event) -> Result<&str, Refusal> {
 }
 
 /// Clients sign kind 22242 for any relay that asks, and a relay could ask with our challenge.
-pub fn check_relays(event: &Event, ours: &[Origin]) -> Result<(), Refusal> {
+pub fn check_relays(event: &Event, ours: &[Origin]) -> Result<Strength, Refusal> {
+    let names_site = tags(event, "relay").next().is_some();
+    let strength = if names_site { Strength::Signature } else { Strength::Siteless };
     let is_ours =
         |relay: &&str| RequestUrl::parse(relay).is_some_and(|url| ours.contains(&url.origin));
-    tags(event, "relay").find(|relay| !is_ours(relay)).map_or(Ok(()), |relay| {
+    tags(event, "relay").find(|relay| !is_ours(relay)).map_or(Ok(strength), |relay| {
         let relay = quote(relay);
         Err(Code::UrlMismatch
             .because(format!("the event was signed for the relay `{relay}`, not for this gateway")))

@@ -39,7 +39,7 @@ fn an_event_is_for_one_request_in_every_dialect() {
             posted(|request| request.check(&event, 60, NOW).map(drop)),
             posted(|request| login::native(&event, request).map(drop)),
             posted(|request| {
-                login::keycast(&event).and(login::check_keycast_request(&event, request))
+                login::keycast(&event).and(login::check_keycast_request(&event, request)).map(drop)
             }),
         ];
         assert_eq!(verdicts.map(Result::err), [code; 3], "{tags:?}");
@@ -92,11 +92,15 @@ fn a_prompts_words_are_its_own_or_none() {
 
 #[test]
 fn an_auth_for_another_relay_is_no_login() {
-    let is_taken = |tags: &[[&str; 2]]| {
-        login::check_relays(&signed(CLIENT_AUTH, tags, ""), &origins()).is_ok()
-    };
+    use crate::token::session::Strength::{Signature, Siteless};
+
+    let strength =
+        |tags: &[[&str; 2]]| login::check_relays(&signed(CLIENT_AUTH, tags, ""), &origins()).ok();
     let (ours, theirs) = (["relay", "wss://a.example"], ["relay", "wss://b.example"]);
-    assert!(is_taken(&[]) && is_taken(&[ours]) && !is_taken(&[ours, theirs]));
+    assert_eq!(
+        [&[][..], &[ours], &[ours, theirs]].map(strength),
+        [Some(Siteless), Some(Signature), None]
+    );
 }
 
 #[test]

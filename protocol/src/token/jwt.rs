@@ -18,12 +18,12 @@ use uuid::Uuid;
 use zeroize::Zeroizing;
 
 use crate::keys::master::crypto_failed;
-use crate::token::session::Session;
+use crate::token::session::{Session, Strength};
 use crate::{Code, Refusal, Secret, Unix};
 
 /// Claims that an app's `claims` setting may not replace.
-pub(crate) const RESERVED_CLAIMS: [&str; 11] =
-    ["iss", "sub", "aud", "azp", "pubkey", "groups", "sid", "jti", "iat", "exp", "nbf"];
+pub(crate) const RESERVED_CLAIMS: [&str; 12] =
+    ["iss", "sub", "aud", "azp", "pubkey", "groups", "siteless", "sid", "jti", "iat", "exp", "nbf"];
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, schemars::JsonSchema)]
 pub enum Algorithm {
@@ -65,6 +65,9 @@ pub struct Claims<'a> {
     pub azp: Option<&'a str>,
     pub pubkey: &'a str,
     pub groups: &'a [Arc<str>],
+    /// Whether the login's event named no site.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub siteless: bool,
     pub sid: Uuid,
     pub jti: Uuid,
     pub iat: Unix,
@@ -80,6 +83,8 @@ struct ReadClaims {
     aud: String,
     azp: Option<Arc<str>>,
     pubkey: PublicKey,
+    #[serde(default)]
+    siteless: bool,
     sid: Uuid,
     exp: Unix,
 }
@@ -192,6 +197,7 @@ impl SigningKey {
             pubkey: claims.pubkey,
             app: claims.azp,
             expires_at: claims.exp,
+            strength: if claims.siteless { Strength::Siteless } else { Strength::Signature },
         })
     }
 
@@ -250,6 +256,7 @@ mod tests {
             azp,
             pubkey,
             groups: &[],
+            siteless: false,
             sid: id,
             jti: id,
             iat: NOW,

@@ -13,6 +13,19 @@ use crate::keys::master::{MasterKey, Stamp};
 use crate::people::Person;
 use crate::{Code, Refusal, Unix};
 
+/// Ends a credential's fields if its proof named no site. No app's name holds this byte.
+const SITELESS: &[u8] = b"\0";
+
+/// How well a login was proven, from the weakest.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub enum Strength {
+    /// By an event that names no site. Any site could have asked for it, so it only says who the user is.
+    Siteless,
+    /// By a signature for this gateway, or for one of its apps.
+    #[default]
+    Signature,
+}
+
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Session {
     /// A version 7 UUID, so it also tells when the session began.
@@ -23,6 +36,8 @@ pub struct Session {
     /// The app that this credential is good for; `None` is the gateway itself.
     pub app: Option<Arc<str>>,
     pub expires_at: Unix,
+    #[serde(default)]
+    pub strength: Strength,
 }
 
 /// When a session began, in milliseconds: a version 7 UUID starts with 48 bits of them.
@@ -39,25 +54,43 @@ impl Session {
         began_ms(&self.id) / 1000
     }
 
+    /// Refuses a session that only says who its user is.
+    pub fn expect_signature(&self) -> Result<(), Refusal> {
+        if self.strength < Strength::Signature {
+            return Err(Code::StepUp.because(
+                "this session's login named no site, so it only says who you are; sign in on the gateway's own page",
+            ));
+        }
+        Ok(())
+    }
+
     pub(crate) fn write(&self, bytes: &mut Vec<u8>) {
         bytes.extend(self.id.as_bytes());
         bytes.extend(self.account.as_bytes());
         bytes.extend(self.pubkey.as_bytes());
         bytes.extend(self.expires_at.to_be_bytes());
         bytes.extend(self.app.as_deref().unwrap_or_default().bytes());
+        if self.strength == Strength::Siteless {
+            bytes.extend(SITELESS);
+        }
     }
 
     pub(crate) fn read(bytes: &[u8]) -> Option<Self> {
         let (id, rest) = bytes.split_first_chunk()?;
         let (account, rest) = rest.split_first_chunk()?;
         let (pubkey, rest) = rest.split_first_chunk()?;
-        let (expires_at, app) = rest.split_first_chunk()?;
+        let (expires_at, rest) = rest.split_first_chunk()?;
+        let (app, strength) = match rest.strip_suffix(SITELESS) {
+            Some(app) => (app, Strength::Siteless),
+            None => (rest, Strength::Signature),
+        };
         Some(Self {
             id: Uuid::from_bytes(*id),
             account: Uuid::from_bytes(*account),
             pubkey: PublicKey::from_byte_array(*pubkey),
             app: app_from_bytes(app)?,
             expires_at: Unix::from_be_bytes(*expires_at),
+            strength,
         })
     }
 
@@ -164,6 +197,23 @@ mod tests {
     use super::*;
     use crate::testing::{NOW, keys, master};
 
+    fn session(app: Option<&str>, strength: Strength) -> Session {
+        let (id, account, pubkey) = (Uuid::from_u128(1), Uuid::from_u128(2), keys(1).public_key());
+        Session { id, account, pubkey, app: app.map(Into::into), expires_at: NOW + 1, strength }
+    }
+
+    #[test]
+    fn a_cookie_keeps_its_strength() {
+        let tickets = Tickets::new(&master());
+        for app in [None, Some("wiki")] {
+            for strength in [Strength::Siteless, Strength::Signature] {
+                let session = session(app, strength);
+                assert_eq!(session.expect_signature().is_ok(), strength == Strength::Signature);
+                assert_eq!(tickets.read_cookie(&tickets.cookie(&session), NOW), Ok(session));
+            }
+        }
+    }
+
     #[test]
     fn each_token_has_its_own_grace_time() {
         let mut rotation = Rotation::default();
@@ -187,17 +237,14 @@ mod tests {
     fn a_sessions_id_tells_when_it_began() {
         let id =
             uuid::Builder::from_unix_timestamp_millis(NOW * 1000 + 999, &[0xff; 10]).into_uuid();
-        let session =
-            Session { id, account: id, pubkey: keys(1).public_key(), app: None, expires_at: 0 };
+        let session = Session { id, ..session(None, Strength::Signature) };
         assert_eq!((began_ms(&id), session.began_at()), (NOW * 1000 + 999, NOW));
     }
 
     #[test]
     fn cookies_and_refresh_tokens_expire_and_are_not_interchangeable() {
         let tickets = Tickets::new(&master());
-        let (id, account, pubkey) = (Uuid::from_u128(1), Uuid::from_u128(2), keys(1).public_key());
-        let session =
-            Session { id, account, pubkey, app: Some("wiki".into()), expires_at: NOW + 1 };
+        let session = session(Some("wiki"), Strength::Signature);
         let (cookie, token) = (tickets.cookie(&session), tickets.refresh_token(&session, 7));
         assert_eq!(tickets.read_cookie(&cookie, NOW), Ok(session.clone()));
         assert_eq!(tickets.read_refresh_token(&token, NOW), Ok((session, 7)));

@@ -1,5 +1,7 @@
 //! HTTP as the gateway must read it: origins, paths, headers and addresses.
 
+pub mod action;
+pub mod caching;
 pub mod credential;
 pub mod forwarded;
 pub mod framing;

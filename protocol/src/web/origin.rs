@@ -75,6 +75,11 @@ impl Origin {
         if self.is_https() { Scheme::Https } else { Scheme::Http }
     }
 
+    /// Whether it is this machine, as `localhost` and every name below it are.
+    pub fn is_loopback(&self) -> bool {
+        url::Url::parse(&self.0).is_ok_and(|url| super::outbound::is_loopback(&url))
+    }
+
     /// Without the port.
     pub fn host(&self) -> &str {
         let authority = self.authority();

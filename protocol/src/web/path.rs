@@ -172,12 +172,21 @@ impl Prefix {
         self.covers(&other.exact, Case::Exact)
     }
 
-    pub(crate) fn covers(&self, path: &[u8], case: Case) -> bool {
-        let rest = path.strip_prefix(match case {
-            Case::Exact => self.exact.as_slice(),
+    pub(crate) fn spelling(&self, case: Case) -> &[u8] {
+        match case {
+            Case::Exact => &self.exact,
             Case::Folded => &self.folded,
-        });
+        }
+    }
+
+    pub(crate) fn covers(&self, path: &[u8], case: Case) -> bool {
+        let rest = path.strip_prefix(self.spelling(case));
         self.exact.is_empty() || matches!(rest, Some([] | [b'/', ..]))
+    }
+
+    pub(crate) fn is_below(&self, folder: &[u8], case: Case) -> bool {
+        let rest = self.spelling(case).strip_prefix(folder.strip_suffix(b"/").unwrap_or(folder));
+        matches!(rest, Some([b'/', ..]))
     }
 }
 

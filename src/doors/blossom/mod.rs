@@ -3,6 +3,7 @@
 use std::rc::Rc;
 
 use actix_web::HttpResponse;
+use actix_web::http::header::{CONTENT_SECURITY_POLICY, CONTENT_TYPE, HeaderValue};
 use turnstr_protocol::Code;
 use turnstr_protocol::blossom::{Endpoint, Token};
 
@@ -24,7 +25,20 @@ pub(super) async fn enter(proxy: &Proxy, request: &Request<'_>, visit: Visit<'_>
     if passage.visit.endpoint().is_some() || passage.visit.method == "OPTIONS" {
         let_anyone_read(&mut response);
     }
+    if passage.visit.needs_sandbox() {
+        let policy = HeaderValue::from_static(sandbox_for(&response));
+        response.headers_mut().append(CONTENT_SECURITY_POLICY, policy);
+    }
     response
+}
+
+/// A browser's player asks for its file again, and sends the cookie only if it has kept its origin.
+fn sandbox_for(response: &HttpResponse) -> &'static str {
+    let kind = response.headers().get(CONTENT_TYPE).map_or(&[][..], HeaderValue::as_bytes);
+    // A 304 names no type, and its policy replaces the stored one.
+    let is_played =
+        kind.starts_with(b"video/") || kind.starts_with(b"audio/") || response.status() == 304;
+    if is_played { "sandbox allow-same-origin" } else { "sandbox" }
 }
 
 fn changes(proxy: &Proxy, request: &Request, visit: &Visit) -> Answer<Changes> {

@@ -13,11 +13,12 @@ use turnstr_actors::observe::Via;
 use turnstr_protocol::Code;
 use turnstr_protocol::policy::Protocol;
 use turnstr_protocol::text::quote;
+use turnstr_protocol::web::framing::push_header;
 use turnstr_protocol::web::headers::is_identity_alias;
 use turnstr_protocol::web::origin::Origin;
 
 use super::refusal::{let_scripts_read, refuse, turn_away};
-use crate::guard::{self, Blanks, Body, Pass, Visit, exchange_of, tell};
+use crate::guard::{self, Blanks, Body, Pass, Visit, exchange_of, modifiers_of, tell};
 use crate::http::{Answer, Auth, HeaderLines, Request, Route};
 
 const X_FORWARDED_METHOD: HeaderName = HeaderName::from_static("x-forwarded-method");
@@ -51,7 +52,7 @@ pub fn routes() -> Vec<Route> {
     );
     routes
         .into_iter()
-        .map(|route| route.needs(Auth::Any))
+        .map(|route| route.needs(Auth::Check))
         .chain([failure])
         .map(Route::closed)
         .collect()
@@ -100,6 +101,7 @@ impl<'a> Original<'a> {
             )));
         }
         Ok(Visit {
+            modifiers: modifiers_of(&request.http)?,
             app,
             origin: &self.origin,
             method: self.method,
@@ -196,6 +198,14 @@ fn allow(request: &Request, visit: &Visit, pass: &Pass) -> HttpResponse {
     let (mut response, mut lines) =
         (HttpResponse::new(StatusCode::OK), BytesMut::with_capacity(512));
     tell(request, visit.app, pass, Blanks::Sent, &mut lines);
+    // What the proxy is to do with the app's connection, and with its answer.
+    push_header(&mut lines, b"x-turnstr-cache", visit.caching(request, pass).name().as_bytes());
+    if visit.app.reuse_after_body {
+        push_header(&mut lines, b"x-turnstr-reuse", b"1");
+    }
+    if visit.needs_sandbox() {
+        push_header(&mut lines, b"x-turnstr-sandbox", b"1");
+    }
     response.extensions_mut().insert(HeaderLines(lines));
     let headers = response.headers_mut();
     let is_envoy = request.route.get() == "/v1/check/envoy";

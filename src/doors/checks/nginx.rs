@@ -9,6 +9,7 @@ use serde_json::json;
 use turnstr_actors::clock;
 use turnstr_actors::observe::Via;
 use turnstr_actors::session::Identity;
+use turnstr_protocol::blossom::Endpoint;
 use turnstr_protocol::policy::Exchange;
 use turnstr_protocol::units::rate::Rate;
 use turnstr_protocol::{Refusal, Unix};
@@ -68,7 +69,8 @@ impl Subject {
     /// Only a credential that is spent, or charged to a quota, needs a receipt.
     fn of(credential: &Credential, visit: &Visit) -> Option<Self> {
         let (via, text) = credential.parts();
-        (via == Via::Nip98 || visit.app.per_pubkey != Rate::Off).then(|| {
+        let is_spent = via == Via::Nip98 || matches!(visit.endpoint(), Some(Endpoint::Delete(_)));
+        (is_spent || visit.app.per_pubkey != Rate::Off).then(|| {
             let exchange = if visit.exchange == Exchange::Socket { "socket" } else { "" };
             let parts = [
                 via.name().as_bytes(),

@@ -79,7 +79,7 @@ impl MessageBody for Download {
         let Self { source: Some((lease, _)), framing, size, patience } = &mut *self else {
             return Poll::Ready(None);
         };
-        let piece = ready!(lease.with(|Connection { wire, alarm }| {
+        let piece = ready!(lease.with(|Connection { wire, alarm, .. }| {
             match poll_piece(framing, wire, context) {
                 Poll::Pending if *size != BodySize::Stream && lease.is_sent.get() => {
                     alarm.poll_stalled(context, *patience).map(Err)

@@ -133,7 +133,9 @@ async fn attempt(
 ) -> Result<Reply, Miss> {
     let settings = &request.settings().proxy;
     if !is_connected {
-        Box::pin(lease.connect(settings.connect_timeout.0)).await.map_err(Miss::Unconnected)?;
+        let file = request.worker.site.files.claim().map_err(Miss::Refused)?;
+        let connecting = Box::pin(lease.connect(file, settings.connect_timeout.0));
+        connecting.await.map_err(Miss::Unconnected)?;
     }
     let head = headers::outgoing(request, passage, &lease.server().address);
     let mut sending = Sending {

@@ -14,10 +14,13 @@ use crate::guard::{Blanks, Body, tell};
 use crate::http::Request;
 
 /// What a client may not say in any spelling: the gateway says it, or some apps take it for the path.
-const REPLACED: [&str; 10] = [
+const REPLACED: [&str; 13] = [
     "content-length",
     "transfer-encoding",
     "x-turnstr-authorization",
+    "x-turnstr-cache",
+    "x-turnstr-reuse",
+    "x-turnstr-sandbox",
     "x-original-uri",
     "x-request-id",
     "forwarded",

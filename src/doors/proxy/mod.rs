@@ -1,6 +1,8 @@
 //! The built-in proxy, for apps that have an `upstream`.
 
 mod body_check;
+mod caching;
+mod closing;
 mod download;
 mod exchange;
 mod headers;
@@ -15,7 +17,7 @@ use std::sync::Arc;
 use actix_web::HttpResponse;
 use actix_web::body::MessageBody;
 use bytes::Bytes;
-use turnstr_actors::Gateway;
+use turnstr_actors::bounds::Claim;
 use turnstr_protocol::Code;
 use turnstr_protocol::policy::App;
 use turnstr_protocol::web::origin::Origin;
@@ -28,8 +30,8 @@ use self::pool::Pools;
 use self::reply::Reply;
 use super::refusal::turn_away;
 use super::{bad_gateway, gateway_timeout};
-use crate::guard::{Body, Pass, Stream, Streams, Visit, exchange_of};
-use crate::http::{Answer, Request, Wire};
+use crate::guard::{Body, Pass, Stream, Streams, Visit, exchange_of, modifiers_of};
+use crate::http::{Answer, Request, Site, Wire};
 
 /// One worker's proxy.
 pub struct Proxy {
@@ -48,12 +50,12 @@ pub(super) struct Passage<'a> {
 }
 
 impl Passage<'_> {
-    /// An app that leaves a body unread would take it for the next request, with any identity in it.
-    /// So a stranger's body, or one that no app expects, is the last thing on its connection.
+    /// Whether it is the last request on its connection. An app that leaves a body unread would take it
+    /// for the next request, with any identity in it. One that answers HEAD with a body would give that
+    /// to the next client.
     fn is_last(&self) -> bool {
-        let is_odd =
-            || matches!(self.visit.method, "GET" | "HEAD" | "OPTIONS" | "TRACE" | "DELETE");
-        self.visit.body == Body::Present && (self.pass.identity.is_none() || is_odd())
+        let Visit { app, method, body, .. } = self.visit;
+        (body == Body::Present && !app.reuse_after_body) || method == "HEAD"
     }
 }
 
@@ -79,9 +81,9 @@ pub fn target<'a>(request: &'a Request) -> Option<(&'a Arc<App>, Origin)> {
 }
 
 impl Proxy {
-    pub fn start(gateway: &Arc<Gateway>) -> Self {
+    pub fn start(Site { gateway, files, .. }: &Site) -> Self {
         Self {
-            pools: Pools::start(gateway.upstreams.clone()),
+            pools: Pools::start(gateway.upstreams.clone(), files.clone()),
             streams: Streams::start(gateway.clone()),
             uploads: Uploads::default(),
         }
@@ -123,7 +125,7 @@ impl Proxy {
         &self,
         request: &Request<'_>,
         passage: &Passage<'_>,
-    ) -> Answer<Wire> {
+    ) -> Answer<(Wire, Claim)> {
         let (Reply { response, .. }, lease) = exchange(request, passage, &self.pools).await?;
         if response.status() != 101 || response.headers().contains_key("sec-websocket-extensions") {
             return Err(Code::BadGateway
@@ -137,8 +139,12 @@ impl Proxy {
         if passage.visit.app.upstream_host {
             reply.relocate(&passage.visit);
         }
-        let (Reply { response, size, framing, .. }, watched) = (reply, passage.watched.clone());
+        let (Reply { mut response, size, framing, .. }, watched) = (reply, passage.watched.clone());
         if response.status() != 101 {
+            caching::restrict(
+                response.headers_mut(),
+                passage.visit.caching(request, &passage.pass),
+            );
             let patience = request.settings().proxy.response_timeout.0;
             return Ok(
                 response.set_body(Download::new(size, framing, lease, watched, patience).boxed())
@@ -157,6 +163,7 @@ pub fn visit<'a>(request: &'a Request, app: &'a Arc<App>, origin: &'a Origin) ->
         method: request.http.method().as_str(),
         target: request.target(),
         exchange: exchange_of(request),
+        modifiers: modifiers_of(&request.http)?,
         body: if request.has_body() { Body::Present } else { Body::Absent },
     };
     expect_forwardable(request, &visit).map(|()| visit)

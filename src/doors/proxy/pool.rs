@@ -12,11 +12,13 @@ use foldhash::HashMap;
 use futures_util::FutureExt;
 use tokio::task::coop::unconstrained;
 use tokio::time::{Instant, sleep, timeout};
+use turnstr_actors::bounds::Claim;
 use turnstr_actors::net::dial_upstream;
 use turnstr_actors::upstreams::{Fleet, Server, Upstreams};
 use turnstr_protocol::policy::App;
 
-use crate::http::{Alarm, Wire};
+use super::closing::close_second;
+use crate::http::{Alarm, OpenFiles, Wire};
 
 const MAX_IDLE: usize = 256;
 const IDLE_TIMEOUT: Duration = Duration::from_secs(60);
@@ -24,6 +26,7 @@ const SWEEP_EVERY: Duration = Duration::from_secs(1);
 
 pub(super) struct Pools {
     upstreams: Arc<Upstreams>,
+    files: Arc<OpenFiles>,
     by_app: RefCell<HashMap<Arc<str>, Rc<Choice>>>,
 }
 
@@ -37,6 +40,7 @@ pub(super) struct Choice {
 /// The connections to one server.
 pub(super) struct Pool {
     pub server: Arc<Server>,
+    files: Arc<OpenFiles>,
     /// Oldest first, each with the start of its last request.
     idle: RefCell<VecDeque<(Connection, Instant)>>,
     busy: Cell<usize>,
@@ -45,6 +49,7 @@ pub(super) struct Pool {
 pub(super) struct Connection {
     pub wire: Wire,
     pub alarm: Alarm,
+    file: Claim,
 }
 
 /// One request's use of a connection. It closes when dropped, unless both bodies have passed whole.
@@ -59,8 +64,8 @@ pub(super) struct Lease {
 }
 
 impl Pools {
-    pub fn start(upstreams: Arc<Upstreams>) -> Rc<Self> {
-        let pools = Rc::new(Self { upstreams, by_app: RefCell::default() });
+    pub fn start(upstreams: Arc<Upstreams>, files: Arc<OpenFiles>) -> Rc<Self> {
+        let pools = Rc::new(Self { upstreams, files, by_app: RefCell::default() });
         let weak = Rc::downgrade(&pools);
         actix::spawn(async move {
             while weak.upgrade().map(|pools| pools.sweep()).is_some() {
@@ -82,9 +87,12 @@ impl Pools {
             .find(|pool| Arc::ptr_eq(&pool.server, server))
         {
             Some(pool) => pool.clone(),
-            None => {
-                Rc::new(Pool { server: server.clone(), idle: RefCell::default(), busy: 0.into() })
-            }
+            None => Rc::new(Pool {
+                server: server.clone(),
+                files: self.files.clone(),
+                idle: RefCell::default(),
+                busy: 0.into(),
+            }),
         };
         let pools = fleet.servers.iter().map(pool).collect();
         let choice = Rc::new(Choice { fleet, pools, turn: Cell::new(rand::random::<u8>().into()) });
@@ -97,7 +105,7 @@ impl Pools {
             for pool in &choice.pools {
                 let mut idle = pool.idle.borrow_mut();
                 idle.retain_mut(|(connection, used)| {
-                    used.elapsed() < IDLE_TIMEOUT && connection.is_quiet()
+                    used.elapsed() < IDLE_TIMEOUT && self.files.has_spare() && connection.is_quiet()
                 });
             }
             self.upstreams.has(name)
@@ -158,10 +166,13 @@ impl Lease {
         false
     }
 
-    pub async fn connect(&self, patience: Duration) -> io::Result<()> {
+    pub async fn connect(&self, file: Claim, patience: Duration) -> io::Result<()> {
         let stream = timeout(patience, dial_upstream(&self.pool.server.address)).await??;
-        self.connection
-            .replace(Some(Connection { wire: Wire::new(stream), alarm: Alarm::default() }));
+        self.connection.replace(Some(Connection {
+            wire: Wire::new(stream),
+            alarm: Alarm::default(),
+            file,
+        }));
         self.progress.set(Instant::now());
         Ok(())
     }
@@ -171,25 +182,31 @@ impl Lease {
     }
 
     /// For a connection that is no longer HTTP.
-    pub fn take_wire(&self) -> Option<Wire> {
+    pub fn take_wire(&self) -> Option<(Wire, Claim)> {
         self.server().answered();
-        self.connection.take().map(|connection| connection.wire)
+        self.connection.take().map(|connection| (connection.wire, connection.file))
     }
 }
 
 impl Drop for Lease {
     fn drop(&mut self) {
         self.pool.busy.set(self.pool.busy.get() - 1);
-        let is_clean = self.is_sent.get() && self.is_answered.get() && self.keeps_alive.get();
-        if let Some(mut connection) =
-            self.connection.take().filter(|it| is_clean && it.wire.early.is_empty())
-        {
-            connection.wire.early = bytes::BytesMut::new();
-            let mut idle = self.pool.idle.borrow_mut();
-            if idle.len() >= MAX_IDLE {
-                idle.pop_front();
-            }
-            idle.push_back((connection, self.progress.get()));
+        let Some(mut connection) = self.connection.take() else { return };
+        if !(self.is_sent.get() && self.is_answered.get() && self.pool.files.has_spare()) {
+            return connection.wire.reset();
         }
+        if !self.keeps_alive.get() || !connection.wire.early.is_empty() {
+            let Connection { wire, file, .. } = connection;
+            tokio::spawn(close_second(wire).map(|()| drop(file)));
+            return;
+        }
+        connection.wire.early = bytes::BytesMut::new();
+        let mut idle = self.pool.idle.borrow_mut();
+        if idle.len() >= MAX_IDLE
+            && let Some((oldest, _)) = idle.pop_front()
+        {
+            oldest.wire.reset();
+        }
+        idle.push_back((connection, self.progress.get()));
     }
 }

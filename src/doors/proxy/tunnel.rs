@@ -8,7 +8,9 @@ use std::time::Duration;
 use actix_web::HttpResponse;
 use actix_web::http::header::{HeaderValue, UPGRADE};
 use tokio::io::AsyncWriteExt;
+use turnstr_actors::bounds::Claim;
 
+use super::closing::close_second;
 use crate::guard::Stream;
 use crate::http::{Alarm, Answer, PIECE, Request, Wire};
 
@@ -18,13 +20,13 @@ const FAREWELL: Duration = Duration::from_secs(1);
 pub(super) fn open(
     request: &Request<'_>,
     mut answer: HttpResponse<()>,
-    mut app: Wire,
+    (mut app, file): (Wire, Claim),
     watched: Option<Rc<Stream>>,
 ) -> Answer {
     let site = request.worker.site.clone();
     answer.headers_mut().insert(UPGRADE, HeaderValue::from_static("websocket"));
     request.hand_over(answer.map_into_boxed_body(), async move |mut client| {
-        let (_watched, patience) = (watched, site.settings.server.idle_timeout.0);
+        let (_held, patience) = ((watched, file), site.settings.server.idle_timeout.0);
         let (mut upward, mut downward) = (Alarm::default(), Alarm::default());
         let copying = poll_fn(|context| {
             match poll_copy(context, &mut client, &mut app, &mut upward, patience) {
@@ -36,8 +38,8 @@ pub(super) fn open(
             () = copying => {}
             () = site.closing() => {}
         }
-        let closing = async { tokio::join!(client.stream.shutdown(), app.stream.shutdown()) };
-        let _ = Box::pin(tokio::time::timeout(FAREWELL, closing)).await;
+        let farewell = tokio::time::timeout(FAREWELL, client.stream.shutdown());
+        let _ = Box::pin(async { tokio::join!(farewell, close_second(app)) }).await;
     })
 }
 

@@ -1,10 +1,12 @@
 //! From the relay to the client.
 
+use std::borrow::Cow;
 use std::convert::Infallible;
 use std::future::poll_fn;
 use std::task::Poll;
 
-use turnstr_protocol::guarded::{Reply, Subscription};
+use serde_json::json;
+use turnstr_protocol::guarded::{Backfill, Outline, Reply, Subscription};
 
 use super::talk::{Ending, Talk};
 use crate::http::Heard;
@@ -24,30 +26,20 @@ impl Talk {
 
     fn sift(&self, text: &str) {
         let Some(reply) = Reply::parse(text) else { return self.stats.withheld.inc() };
-        let send = |text: &str| self.client.borrow_mut().send(text);
-        let is_open =
-            |kind, id: &str| self.guest.is_reading() && self.open(kind).borrow().contains(id);
         let reworded =
             reply.without_call_to_authenticate().filter(|_| !self.can_answer_relay.get());
+        let (text, send) =
+            (reworded.as_deref().unwrap_or(text), |text: &str| self.client.borrow_mut().send(text));
         match reply {
-            Reply::Event(id, _) if !is_open(Subscription::Events, &id.0) => {}
-            Reply::Event(_, event) if !event.is_for(|key| self.guest.has_key(key)) => {
-                self.stats.withheld.inc()
-            }
-            Reply::Event(..) => {
-                self.stats.delivered.inc();
-                send(text);
-            }
-            Reply::Step(kind, id) if !is_open(kind, &id.0) => {}
+            Reply::Event(id, event) => self.pass_event(&id.0, &event, text),
+            Reply::Step(Subscription::Events, id) => self.pass_end_of_stored(&id.0, text),
+            Reply::Step(kind, id) if !self.is_open(kind, &id.0) => {}
             Reply::Step(..) | Reply::Remark => send(text),
-            Reply::End { subscription, id, .. } => {
-                self.close(subscription, &id.0);
-                send(reworded.as_deref().unwrap_or(text));
-            }
+            Reply::End { subscription, id, .. } => self.pass_end(subscription, &id.0, text),
             Reply::Ok { id, is_taken, why } => {
                 match self.awaited.borrow_mut().take_if(|(awaited, _)| *awaited == id.0) {
                     Some((_, waiter)) => _ = waiter.send((!is_taken).then_some(why)),
-                    None => send(reworded.as_deref().unwrap_or(text)),
+                    None => send(text),
                 }
             }
             Reply::Challenge(theirs) => {
@@ -58,4 +50,79 @@ impl Talk {
             }
         }
     }
+
+    fn is_open(&self, kind: Subscription, id: &str) -> bool {
+        self.guest.is_reading() && self.subscriptions.borrow().has(kind, id)
+    }
+
+    /// What the client calls the subscription `id`. `None` for a backfill's page that is over.
+    fn clients_id<'a>(&self, id: &'a str) -> Option<Cow<'a, str>> {
+        if !Backfill::is_page_id(id) {
+            return Some(id.into());
+        }
+        self.subscriptions.borrow().owner_of(id).map(|own| String::from(own).into())
+    }
+
+    fn pass_event(&self, id: &str, event: &Outline, text: &str) {
+        let own = self.clients_id(id).filter(|own| self.is_open(Subscription::Events, own));
+        let Some(own) = own else { return };
+        let is_visible = event.is_for(|key| self.guest.has_key(key));
+        let is_delivered = match self.subscriptions.borrow_mut().backfills.get_mut(&*own) {
+            Some(backfill) => backfill.take(id, event, is_visible),
+            None => is_visible,
+        };
+        if !is_visible {
+            self.stats.withheld.inc();
+        } else if is_delivered {
+            self.stats.delivered.inc();
+            self.client.borrow_mut().send(&readdressed(text, id, &own));
+        }
+    }
+
+    fn pass_end_of_stored(&self, id: &str, text: &str) {
+        let own = self.clients_id(id).filter(|own| self.is_open(Subscription::Events, own));
+        let Some(own) = own else { return };
+        let ending = {
+            let backfills = &mut self.subscriptions.borrow_mut().backfills;
+            let Some(backfill) = backfills.get_mut(&*own) else {
+                return self.client.borrow_mut().send(text);
+            };
+            self.send_to_relay(backfill.turn_page(id));
+            if !backfill.is_done() {
+                return;
+            }
+            backfills.remove(&*own).and_then(|backfill| backfill.ending)
+        };
+        self.on_backfilled.notify_waiters();
+        // What a relay adds to its `EOSE` is about the page.
+        self.client.borrow_mut().send(&json!(["EOSE", own]).to_string());
+        if let Some(ending) = ending {
+            self.pass_end(Subscription::Events, &own, &ending);
+        }
+    }
+
+    fn pass_end(&self, kind: Subscription, id: &str, text: &str) {
+        let Some(own) = self.clients_id(id) else { return };
+        let mut subscriptions = self.subscriptions.borrow_mut();
+        let is_further_page = match subscriptions.backfill(kind, &own) {
+            Some(backfill) if id == own && backfill.is_live() => {
+                return backfill.ending = Some(text.into());
+            }
+            backfill => backfill.is_some_and(|backfill| backfill.is_further_page(id)),
+        };
+        drop(subscriptions);
+        if is_further_page {
+            return self.pass_end_of_stored(id, text);
+        }
+        self.close(kind, &own);
+        self.client.borrow_mut().send(&readdressed(text, id, &own));
+    }
+}
+
+/// A message for the subscription `id`, as one for `own`. A page's id has nothing that a relay would escape.
+fn readdressed<'a>(text: &'a str, id: &str, own: &str) -> Cow<'a, str> {
+    if id == own {
+        return text.into();
+    }
+    text.replacen(&json!(id).to_string(), &json!(own).to_string(), 1).into()
 }

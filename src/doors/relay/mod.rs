@@ -3,6 +3,7 @@
 mod challenge;
 mod downward;
 mod information;
+mod subscriptions;
 mod talk;
 mod upward;
 
@@ -41,11 +42,11 @@ async fn open(proxy: &Proxy, request: &Request<'_>, visit: Visit<'_>) -> Answer 
     let seat = site.guarded.connections.seat(request.caller.holder())?;
     let pass = Guest::greet(request, &visit).await?;
     let passage = Passage { visit, pass, watched: None, changes: Changes::PlainSocket };
-    let relay = proxy.open_socket(request, &passage).await?;
+    let (relay, file) = proxy.open_socket(request, &passage).await?;
     let guest = Guest::watch(&proxy.streams, request, &passage.visit, &passage.pass);
     let app = passage.visit.app.clone();
     request.hand_over(accepting, async move |client| {
-        let _seat = seat;
+        let _held = (seat, file);
         Talk::new(site, &app, guest, client, relay).run().await;
     })
 }

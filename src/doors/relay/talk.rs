@@ -9,7 +9,6 @@ use std::sync::Arc;
 use std::task::{Context, Poll};
 
 use actix_http::ws::CloseCode;
-use foldhash::HashSet;
 use tokio::sync::{Notify, oneshot};
 use tokio::time::{Instant, interval_at};
 use turnstr_actors::bounds::Claim;
@@ -20,6 +19,7 @@ use turnstr_protocol::guarded::Subscription;
 use turnstr_protocol::policy::App;
 
 use super::challenge::Challenge;
+use super::subscriptions::Subscriptions;
 use crate::guard::Guest;
 use crate::http::{PING_EVERY, Side, Site, Socket, Wire};
 
@@ -42,8 +42,10 @@ pub(super) struct Talk {
     pub can_answer_relay: Cell<bool>,
     /// Of the messages that wait for a key.
     pub held_bytes: Cell<usize>,
-    subscriptions: RefCell<HashSet<Box<str>>>,
-    syncs: RefCell<HashSet<Box<str>>>,
+    pub subscriptions: RefCell<Subscriptions>,
+    /// Until when the client's messages wait for the latest backfill.
+    pub backfill_due: Cell<Instant>,
+    pub on_backfilled: Notify,
 }
 
 pub(super) enum Ending {
@@ -67,7 +69,8 @@ impl Talk {
             can_answer_relay: app.upstream_auth.into(),
             held_bytes: 0.into(),
             subscriptions: RefCell::default(),
-            syncs: RefCell::default(),
+            backfill_due: Instant::now().into(),
+            on_backfilled: Notify::new(),
             site,
         }
     }
@@ -121,8 +124,9 @@ impl Talk {
         if backed_up != (client.is_backed_up(), relay.is_backed_up()) {
             context.waker().wake_by_ref();
         }
+        let held = self.held_bytes.get() + self.subscriptions.borrow().weight();
         let (weight, holder) =
-            (client.weight() + relay.weight() + self.held_bytes.get(), self.guest.caller.holder());
+            (client.weight() + relay.weight() + held, self.guest.caller.holder());
         let claimed = match claim.take() {
             _ if weight <= SMALL => return Poll::Pending,
             Some(mut claim) => claim.grow_to(weight).map(|()| claim),
@@ -132,30 +136,23 @@ impl Talk {
         Poll::Pending
     }
 
-    pub fn open(&self, kind: Subscription) -> &RefCell<HashSet<Box<str>>> {
-        match kind {
-            Subscription::Events => &self.subscriptions,
-            Subscription::Sync => &self.syncs,
+    pub fn send_to_relay(&self, messages: impl IntoIterator<Item = String>) {
+        for message in messages {
+            self.relay.borrow_mut().send(&message);
         }
-    }
-
-    pub fn open_count(&self) -> usize {
-        self.subscriptions.borrow().len() + self.syncs.borrow().len()
     }
 
     /// Ends a subscription at the relay too, so that none goes on there uncounted.
     pub fn close(&self, kind: Subscription, id: &str) {
-        if self.open(kind).borrow_mut().remove(id) {
-            self.relay.borrow_mut().send(&kind.closing(id));
-        }
+        self.send_to_relay(self.subscriptions.borrow_mut().close(kind, id));
+        self.on_backfilled.notify_waiters();
     }
 
     pub fn end_subscriptions(&self, refusal: &Refusal) {
-        for kind in [Subscription::Events, Subscription::Sync] {
-            for id in self.open(kind).take() {
-                self.relay.borrow_mut().send(&kind.closing(&id));
-                self.client.borrow_mut().send(&kind.refusal(&id, refusal));
-            }
+        let open = self.subscriptions.borrow().ids();
+        for (kind, id) in open {
+            self.close(kind, &id);
+            self.client.borrow_mut().send(&kind.refusal(&id, refusal));
         }
     }
 }

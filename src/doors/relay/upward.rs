@@ -10,12 +10,12 @@ use actix_http::ws::CloseCode;
 use nostr::prelude::Event;
 use serde_json::json;
 use tokio::sync::oneshot;
-use tokio::time::{Instant, sleep, sleep_until, timeout};
+use tokio::time::{Instant, sleep, sleep_until, timeout, timeout_at};
 use turnstr_actors::clock;
 use turnstr_actors::observe::Via;
 use turnstr_actors::pipeline::Challenged;
 use turnstr_protocol::Code;
-use turnstr_protocol::guarded::{Message, Subscription, Verb, Wish};
+use turnstr_protocol::guarded::{Backfill, Message, Subscription, Verb, Wish};
 use turnstr_protocol::proof::nip42;
 use turnstr_protocol::text::plain_line;
 
@@ -31,7 +31,7 @@ const BYTES_PER_CHARGE: usize = 32 * 1024;
 const MAX_FRAMES_OVER: u32 = 100;
 /// A client that ignores the rate is read this slowly.
 const PAUSE: Duration = Duration::from_millis(10);
-/// Some relays never answer an AUTH.
+/// Some relays never answer an AUTH, and some send no EOSE.
 const RELAYS_WORD_WITHIN: Duration = Duration::from_secs(1);
 
 impl Talk {
@@ -117,6 +117,9 @@ impl Talk {
     /// Passes on or refuses the messages that have come, up to one that can wait for a key.
     async fn release(&self, held: &mut VecDeque<Message>, patience: Patience) {
         while let Some(message) = held.front() {
+            if !matches!(message.wish, Ok(Wish::Close)) {
+                Box::pin(self.await_backfills()).await;
+            }
             let verdict = match Box::pin(self.judge(message, patience)).await {
                 Err(Ruling::WantsKey(_)) if patience == Patience::Waiting => return,
                 Err(Ruling::WantsKey(refusal) | Ruling::Refused(refusal)) => Err(refusal),
@@ -129,12 +132,20 @@ impl Talk {
         held.shrink_to(1);
     }
 
+    /// An answer that overtook a backfill would show that it needed a further page.
+    async fn await_backfills(&self) {
+        while !self.subscriptions.borrow().backfills.is_empty()
+            && timeout_at(self.backfill_due.get(), self.on_backfilled.notified()).await.is_ok()
+        {
+        }
+    }
+
     async fn judge(&self, message: &Message, patience: Patience) -> Result<(), Ruling> {
         let kind = message.subscription().unwrap_or(Subscription::Events);
-        let is_open = || self.open(kind).borrow().contains(&*message.id);
+        let is_open = || self.subscriptions.borrow().has(kind, &message.id);
         let most = self.site.settings.proxy.relay_max_subscriptions;
         if matches!(message.verb, Verb::Req | Verb::NegOpen)
-            && self.open_count() >= most
+            && self.subscriptions.borrow().count() >= most
             && !is_open()
         {
             return Err(Code::Forbidden
@@ -168,12 +179,21 @@ impl Talk {
             }
             (Ok(()), _, Verb::Auth) => {}
             (Ok(()), Some(kind), Verb::Close | Verb::NegClose) => self.close(kind, &message.id),
-            (Ok(()), kind, verb) => {
-                if let (Some(kind), Verb::Req | Verb::NegOpen) = (kind, verb) {
-                    self.open(kind).borrow_mut().insert(message.id.as_str().into());
-                }
-                self.relay.borrow_mut().send(&message.text);
+            (Ok(()), Some(kind), Verb::Req | Verb::NegOpen) => self.subscribe(kind, message),
+            (Ok(()), ..) => self.relay.borrow_mut().send(&message.text),
+        }
+    }
+
+    fn subscribe(&self, kind: Subscription, message: &Message) {
+        let mut subscriptions = self.subscriptions.borrow_mut();
+        self.send_to_relay(subscriptions.open(kind, &message.id));
+        match Backfill::begin(message, |key| self.guest.has_key(key)) {
+            Some((backfill, requests)) => {
+                subscriptions.backfills.insert(message.id.as_str().into(), backfill);
+                self.backfill_due.set(Instant::now() + RELAYS_WORD_WITHIN);
+                self.send_to_relay(requests);
             }
+            None => self.relay.borrow_mut().send(&message.text),
         }
     }
 

@@ -48,6 +48,6 @@ async fn log_in(request: &Request<'_>) -> Answer<Json<BtcMapLogin>> {
     let grant = grant.map_err(|refusal| {
         if refusal.status == 401 { Refusal { status: 400, ..refusal } } else { refusal }
     })?;
-    request.set_session_cookie(&grant.session);
+    request.sign_in(&grant.session).await?;
     Ok(Json(BtcMapLogin { success: true, nostr_pubkey: grant.pubkey, has_token: true }))
 }

@@ -14,7 +14,7 @@ use turnstr_protocol::{Code, Unix};
 use super::{audience, origins, signed_audience};
 use crate::guard::{Credential, authorization, signed_event, verify_header};
 use crate::http::{Answer, Auth, Json, Request, Route};
-use crate::routes::login::log_out;
+use crate::routes::logout;
 
 const CHALLENGE_TTL: u64 = 60;
 
@@ -24,8 +24,8 @@ pub fn routes() -> Vec<Route> {
         Route::new("POST /api/auth/nip07/verify", "Keycast: sign in with a challenge.", verify)
             .body::<Verify>(),
         Route::new("POST /api/auth/login", "Keycast: sign in with a NIP-98 header.", header_login)
-            .needs(Auth::Nip98),
-        Route::new("POST /api/auth/logout", "Keycast: sign out.", log_out).needs(Auth::Session),
+            .needs(Auth::Login),
+        logout::route("POST /api/auth/logout", "Keycast: sign out."),
     ]
 }
 
@@ -67,11 +67,11 @@ async fn verify(request: &Request<'_>) -> Answer<Json<KeycastLogin>> {
             .challenger
             .read(login::keycast(&event)?, Purpose::Keycast, event.pubkey)
             .await?;
-        login::check_keycast_request(
+        let strength = login::check_keycast_request(
             &event,
             &request.as_signed(&origins(request, challenge.app.as_deref())),
         )?;
-        request.pipeline().verify_answer(event, challenge).await
+        request.pipeline().verify_answer(event, challenge, strength).await
     })
     .await
 }
@@ -96,6 +96,6 @@ async fn log_in(
 ) -> Answer<Json<KeycastLogin>> {
     request.page().expect_known()?;
     let grant = request.pipeline().log_in(request.login(LoginMethod::Keycast), proof).await?;
-    request.set_session_cookie(&grant.session);
+    request.sign_in(&grant.session).await?;
     Ok(Json(KeycastLogin { success: true, pubkey: grant.pubkey }))
 }

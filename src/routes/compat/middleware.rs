@@ -18,6 +18,7 @@ use turnstr_protocol::proof::login;
 
 use super::{audience, origins};
 use crate::http::{Answer, Json, Request, Route};
+use crate::routes::me::own_profile;
 
 const API_KEY: HeaderName = HeaderName::from_static("x-api-key");
 const CHALLENGE_TTL: u64 = 300;
@@ -124,12 +125,6 @@ async fn issue(
 }
 
 async fn challenge_event(request: &Request<'_>) -> Answer<Json<ChallengeEvent>> {
-    // The signer sees only a hash here, so an app could have this signed as its own login.
-    if request.rules.policy.isolates_apps() && audience(request).is_none() {
-        return Err(Code::Forbidden.because(
-            "under server.isolate_apps this dialect signs in to apps only; ask from an app's origin, or for a challenge as text",
-        ));
-    }
     let Issued { text, challenge, .. } = issue(request, Purpose::MiddlewareEvent, async {
         Ok(request.json::<Wanted>().await?.pubkey.0)
     })
@@ -184,14 +179,20 @@ async fn verify_answer(request: &Request<'_>) -> Answer<Proven> {
             challenge
         }
     };
-    login::check_relays(&event, &origins(request, challenge.app.as_deref()))?;
-    pipeline.verify_answer(event, challenge).await
+    let named = login::check_relays(&event, &origins(request, challenge.app.as_deref()))?;
+    pipeline.verify_answer(event, challenge, named).await
 }
 
 async fn profile(request: &Request<'_>) -> Answer<Json<ProfileOf>> {
     request.charge_address().await?;
     expect_allowed(request)?;
-    crate::routes::me::look_up(request).await
+    if request.settings().compat.api_keys.is_empty() {
+        return own_profile(request).await;
+    }
+    // Whoever has an API key is the operator's own backend.
+    let key = pubkey::parse(&request.param())?;
+    let profile = request.gateway().accounts.profile(&request.caller, key).await?;
+    profile.map(Json).ok_or_else(|| Code::NotFound.because("that key has no account here"))
 }
 
 async fn health(_: &Request<'_>) -> Answer<Json<MiddlewareHealth>> {

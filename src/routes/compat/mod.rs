@@ -18,13 +18,9 @@ fn audience(request: &Request) -> Option<Arc<str>> {
 }
 
 /// The audience of a login by NIP-98, which has no challenge to name one. Nobody signs `Origin`, so
-/// under isolation the signed URL decides.
+/// the signed URL decides.
 fn signed_audience(request: &Request, event: &Event) -> Option<Arc<str>> {
-    let policy = &request.rules.policy;
-    if !policy.isolates_apps() {
-        return audience(request);
-    }
-    policy.owner(&nip98::signed_origin(event)?).map(|app| app.name.clone())
+    request.rules.policy.owner(&nip98::signed_origin(event)?).map(|app| app.name.clone())
 }
 
 /// The origins that an event may name when it logs in to `audience`. No other app's are among them,

@@ -6,6 +6,7 @@ use actix_web::HttpResponse;
 use actix_web::http::StatusCode;
 use actix_web::http::header::{self, HeaderValue};
 use turnstr_actors::oidc::{Asking, Farewell, LOGOUT_PARAMS, Leaving, Next, STEP};
+use turnstr_protocol::Refusal;
 use turnstr_protocol::keys::pubkey::npub;
 use turnstr_protocol::oidc::{
     AUTHORIZE_PARAMS, AUTHORIZE_PATH, AuthRequest, LOGOUT_PATH, Params, ReplyTo, ResponseMode,
@@ -13,11 +14,10 @@ use turnstr_protocol::oidc::{
 };
 use turnstr_protocol::policy::{App, Policy};
 use turnstr_protocol::web::origin::{RequestUrl, query_value};
-use turnstr_protocol::{Code, Refusal};
 
 use super::{count, provider};
-use crate::guard::browser_session;
-use crate::http::{Answer, Reader, Request, Route, page_headers, redirect};
+use crate::guard::{browser_session, sign_on_session};
+use crate::http::{Answer, Reader, Request, Route, redirect, show};
 use crate::web::Page;
 
 /// The form goes to the client, which may redirect anywhere, and may be in a frame of the client's.
@@ -96,7 +96,7 @@ async fn authorize(request: &Request<'_>) -> Answer {
             step,
         };
         let next = provider
-            .authorize(&asking, browser_session(request).await, &request.rules.policy)
+            .authorize(&asking, sign_on_session(request).await, &request.rules.policy)
             .await;
         next.map(|next| (next, asking.request.scopes))
     };
@@ -222,12 +222,4 @@ fn consent_page(
 
 fn signed_in(request: &Request) -> String {
     request.caller.pubkey.get().as_ref().map(npub).unwrap_or_default()
-}
-
-fn show(page: Page, values: &[(&str, &str)]) -> Answer {
-    let html = page.fill(values).ok_or_else(|| Code::NotFound.because("there is no such page"))?;
-    Ok(page_headers(&mut HttpResponse::Ok())
-        .insert_header((header::CACHE_CONTROL, "no-store"))
-        .content_type("text/html; charset=utf-8")
-        .body(html))
 }

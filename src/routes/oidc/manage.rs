@@ -7,7 +7,6 @@ use turnstr_actors::oidc::Notice;
 use turnstr_protocol::Unix;
 
 use super::provider;
-use crate::guard::account_session;
 use crate::http::{Answer, Auth, Done, Json, Request, Route, done};
 use crate::routes::admin::{SigningKeys, audit, id};
 
@@ -24,7 +23,7 @@ pub fn routes() -> Vec<Route> {
             leave,
         ),
     ];
-    routes.map(|route| route.needs(Auth::Session)).into()
+    routes.map(|route| route.needs(Auth::Account)).into()
 }
 
 pub fn admin_routes() -> Vec<Route> {
@@ -68,8 +67,7 @@ struct Rotation {
 }
 
 async fn grants(request: &Request<'_>) -> Answer<Json<ClientGrants>> {
-    let clients =
-        request.gateway().oidc.clients_of(account_session(request).await?.account).await?;
+    let clients = request.gateway().oidc.clients_of(request.session()?.account).await?;
     let grants = clients.into_iter().filter_map(|(app, signed_in_at)| {
         let found = request.rules.policy.app_named(&app).ok()?;
         Some(ClientGrant { app, title: found.title.clone(), url: found.url(), signed_in_at })
@@ -78,11 +76,11 @@ async fn grants(request: &Request<'_>) -> Answer<Json<ClientGrants>> {
 }
 
 async fn leave(request: &Request<'_>) -> Answer<Json<Done>> {
-    let own = account_session(request).await?;
+    let own = request.session()?;
     request
         .gateway()
         .oidc
-        .leave_client(&request.caller, &own, request.param())
+        .leave_client(&request.caller, own, request.param())
         .await
         .and_then(|()| done())
 }

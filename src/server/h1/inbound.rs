@@ -14,7 +14,8 @@ use tokio_util::codec::Decoder;
 use turnstr_actors::net::Io;
 use turnstr_protocol::web::framing::escape_request_line;
 
-use crate::http::{Alarm, PIECE, Stir, Wire};
+use crate::http::{Alarm, PIECE, Peer, Stir, Wire, status_of};
+use crate::server::connections::{Head, SMALL_HEAD};
 use crate::server::service::Service;
 
 /// How much is read ahead while a request is answered, so as to notice that its client has gone.
@@ -44,6 +45,7 @@ enum Body {
 pub(super) struct Inbound {
     pub wire: Wire,
     codec: Codec,
+    head: Head,
     body: Body,
     /// What is unsent of an interim answer that the client waits for.
     invitation: Option<&'static [u8]>,
@@ -52,10 +54,10 @@ pub(super) struct Inbound {
 }
 
 impl Inbound {
-    pub fn new(stream: Box<dyn Io>, service: &Service) -> Shared {
+    pub fn new(stream: Box<dyn Io>, service: &Service, peer: &Peer) -> Shared {
         let (wire, codec) = (Wire::new(stream), Codec::new(service.config.clone()));
-        let crammed = (Alarm::default(), service.idle_timeout);
-        Rc::new(Self { wire, codec, body: Body::Over, invitation: None, crammed }.into())
+        let (head, crammed) = (service.head(peer), (Alarm::default(), service.idle_timeout));
+        Rc::new(Self { wire, codec, head, body: Body::Over, invitation: None, crammed }.into())
     }
 
     pub fn take_wire(&mut self) -> Wire {
@@ -69,7 +71,22 @@ impl Inbound {
 
     pub fn poll_head(&mut self, context: &mut Context<'_>, shared: &Shared) -> Poll<Arrival> {
         loop {
+            let arrived = self.wire.early.len();
             let decoded = if self.is_empty() { Ok(None) } else { self.decode_head() };
+            let claimed = match &decoded {
+                Ok(Some(Message::Item(request))) => {
+                    // What follows a large head would hold on to the room of that head.
+                    if arrived > SMALL_HEAD + self.wire.early.len() {
+                        self.wire.early = BytesMut::from(&self.wire.early[..]);
+                    }
+                    self.head.finish(request, arrived.saturating_sub(self.wire.early.len()))
+                }
+                _ => self.head.grow_to(arrived),
+            };
+            if let Err(refusal) = claimed {
+                (self.wire.early, self.head) = (BytesMut::new(), Head::default());
+                return Poll::Ready(Arrival::Refused(status_of(&refusal)));
+            }
             return Poll::Ready(match decoded {
                 Ok(Some(Message::Item(request))) => {
                     Arrival::Request(self.with_body(request, shared))

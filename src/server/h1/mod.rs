@@ -39,7 +39,7 @@ struct Connection<'a> {
 }
 
 pub(super) async fn serve(service: &Service, stream: Box<dyn Io>, peer: Peer) {
-    let (link, inbound) = (Link::new(peer).await, Inbound::new(stream, service));
+    let (inbound, link) = (Inbound::new(stream, service, &peer), Link::new(peer).await);
     let mut connection = Connection { service, link, inbound, alarm: Alarm::default() };
     let ending = connection.run().await;
     let Connection { link, inbound, alarm, .. } = connection;

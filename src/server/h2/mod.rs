@@ -1,9 +1,11 @@
 //! An HTTP/2 connection, and the bounds on what its client can make it hold. One task runs all its streams.
 
+mod frames;
 mod outlet;
 mod request;
 mod stream;
 
+use std::cell::Cell;
 use std::future::poll_fn;
 use std::pin::pin;
 use std::task::{Context, Poll, ready};
@@ -13,9 +15,12 @@ use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 use h2::Reason;
 use h2::server::{Builder, Connection};
+use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::time::{Instant, timeout};
+use tokio_util::io::InspectReader;
 use turnstr_actors::net::Io;
 
+use self::frames::Frames;
 use self::outlet::{Outlet, Piece};
 use self::stream::Fate;
 use super::service::{LINGER, Service, linger};
@@ -28,6 +33,10 @@ const STREAM_WINDOW: u32 = 256 * 1024;
 const CONNECTION_WINDOW: u32 = 2 << 20;
 /// How much of one answer waits for the socket.
 const SEND_BUFFER: usize = 32 * 1024;
+/// About the most that a header table holds on to: a buffer for each entry.
+const MAX_TABLE: usize = 2 << 20;
+/// Tables are counted in such steps. A connection that is told to leave for its table may send two more.
+const TABLE_STEP: usize = 64 * 1024;
 /// A browser that leaves a page abandons all its streams at once. Beyond that, it may go at this pace.
 const RESET_BURST: u32 = 4 * MAX_STREAMS as u32;
 const RESET_EVERY: Duration = Duration::from_millis(20);
@@ -41,6 +50,8 @@ pub(super) async fn serve(service: &Service, mut stream: Box<dyn Io>, peer: Peer
 
 /// Says whether the connection has ended in good order.
 async fn run(service: &Service, stream: &mut Box<dyn Io>, peer: Peer) -> bool {
+    let (frames, mut head) = (Cell::new(Frames::new()), service.head(&peer));
+    let stream = InspectReader::new(stream, |bytes| frames.update(|frames| frames.after(bytes)));
     let handshake = Builder::new()
         .max_concurrent_streams(MAX_STREAMS as u32)
         .max_header_list_size(MAX_HEAD)
@@ -53,6 +64,8 @@ async fn run(service: &Service, stream: &mut Box<dyn Io>, peer: Peer) -> bool {
         return false;
     };
     let outlet = Outlet::default();
+    let mut table = service.caps.as_ref().map(|caps| caps.table(&peer)).unwrap_or_default();
+    let (mut counted, mut drop_at) = (0, None);
     let mut keeper = Keeper::new(service, connection, &outlet);
     let (mut streams, mut stopping) = (FuturesUnordered::new(), pin!(service.stopping.cancelled()));
     let is_orderly = poll_fn(|context| {
@@ -70,8 +83,9 @@ async fn run(service: &Service, stream: &mut Box<dyn Io>, peer: Peer) -> bool {
                     return Poll::Ready(is_over);
                 };
                 // Handlers that must finish outlast their streams.
-                let seat = (streams.len() < 2 * MAX_STREAMS)
-                    .then(|| service.caps.stream(&peer, streams.len() + outlet.unsent()).ok());
+                let caps = service.caps.as_ref().filter(|_| streams.len() < 2 * MAX_STREAMS);
+                let seat =
+                    caps.map(|caps| caps.stream(&peer, streams.len() + outlet.unsent()).ok());
                 if let Some(Some(seat)) = seat {
                     streams.push(stream::serve(
                         service,
@@ -86,6 +100,24 @@ async fn run(service: &Service, stream: &mut Box<dyn Io>, peer: Peer) -> bool {
                     keeper.note(Fate::Abandoned);
                 }
             }
+            // A few bytes can name many fields, so an unfinished head counts as the largest.
+            let unfinished = if frames.get().is_within_head() { MAX_HEAD as usize } else { 0 };
+            if head.grow_to(unfinished).is_err() {
+                return Poll::Ready(false);
+            }
+            // Past the bound its client is sent to a new connection, which has an empty table.
+            let seen = frames.get().around_heads;
+            if drop_at.is_some_and(|most| seen > most) {
+                return Poll::Ready(false);
+            }
+            if drop_at.is_none() && seen.min(MAX_TABLE) >= counted + TABLE_STEP {
+                counted = seen.min(MAX_TABLE);
+                if table.grow_to(counted).is_err() {
+                    drop_at = Some(seen + 2 * TABLE_STEP);
+                    keeper.leave();
+                    continue;
+                }
+            }
             if streams.len() == before && ready!(keeper.poll_patience(context, before)) {
                 return Poll::Ready(false);
             }
@@ -98,9 +130,9 @@ async fn run(service: &Service, stream: &mut Box<dyn Io>, peer: Peer) -> bool {
 }
 
 /// Decides when a connection ends.
-struct Keeper<'a> {
+struct Keeper<'a, T> {
     service: &'a Service,
-    connection: Connection<&'a mut Box<dyn Io>, Piece>,
+    connection: Connection<T, Piece>,
     outlet: &'a Outlet,
     alarm: Alarm,
     /// How long it may have no stream. The first is due sooner.
@@ -111,12 +143,8 @@ struct Keeper<'a> {
     is_leaving: bool,
 }
 
-impl<'a> Keeper<'a> {
-    fn new(
-        service: &'a Service,
-        connection: Connection<&'a mut Box<dyn Io>, Piece>,
-        outlet: &'a Outlet,
-    ) -> Self {
+impl<'a, T: AsyncRead + AsyncWrite + Unpin> Keeper<'a, T> {
+    fn new(service: &'a Service, connection: Connection<T, Piece>, outlet: &'a Outlet) -> Self {
         let now = Instant::now();
         Self {
             service,

@@ -39,6 +39,13 @@ pub(super) fn convert(request: hyper::Request<RecvStream>) -> Option<Request> {
     Some(request)
 }
 
+/// As HTTP/2 counts it, with 32 bytes more for each header.
+pub(super) fn head_size(request: &Request) -> usize {
+    let head = request.head();
+    let headers = head.headers.iter().map(|(name, value)| name.as_str().len() + value.len() + 32);
+    headers.sum::<usize>() + head.uri.path_and_query().map_or(0, |target| target.as_str().len())
+}
+
 /// `:authority` becomes `Host`. If both were sent, they must agree.
 fn name_host(headers: &mut HeaderMap, authority: Option<&str>) -> Option<()> {
     if let Some(authority) = authority

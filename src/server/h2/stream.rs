@@ -17,8 +17,8 @@ use tokio::time::timeout;
 use turnstr_actors::bounds::Claim;
 
 use super::outlet::{Outlet, Piece};
-use super::request::convert;
-use crate::http::{HeaderLines, Link, Peer, Stir};
+use super::request::{convert, head_size};
+use crate::http::{HeaderLines, Link, Peer, Stir, status_of};
 use crate::server::service::Service;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -45,7 +45,10 @@ pub(super) async fn serve(
     }
     let client = |context: &mut Context<'_>| respond.poll_reset(context).map(|_| Stir::Left);
     let answer = match convert(request) {
-        Some(request) => link.handle(service.answer(request, &link), client).await,
+        Some(request) => match service.head(&link.peer).finish(&request, head_size(&request)) {
+            Ok(()) => link.handle(service.answer(request, &link), client).await,
+            Err(refusal) => Some(HttpResponse::new(status_of(&refusal))),
+        },
         None => Some(HttpResponse::BadRequest().finish()),
     };
     let Some((head, body)) = answer.and_then(|answer| split(service, answer, is_head)) else {

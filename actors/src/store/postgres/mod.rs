@@ -33,7 +33,8 @@ const PROFILES_VIEW: &str = "CREATE OR REPLACE VIEW profiles AS
     FROM accounts a JOIN account_keys k ON k.account = a.id ORDER BY a.id, k.linked_at, k.pubkey";
 
 /// What the schema of each version has for replicas alone.
-const SHARED: [&str; 2] = ["", include_str!("../schema_2_shared.sql")];
+const SHARED: [&str; 3] =
+    ["", include_str!("../schema_2_shared.sql"), include_str!("../schema_3_shared.sql")];
 /// The head start that each host has on the next.
 const STAGGER: Duration = Duration::from_millis(300);
 

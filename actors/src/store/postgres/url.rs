@@ -1,6 +1,7 @@
 //! A connection URL, as libpq reads it. Errors never repeat it, since it can hold a password.
 
 use std::collections::BTreeMap;
+use std::net::IpAddr;
 
 use percent_encoding::percent_decode_str;
 use rand::seq::SliceRandom;
@@ -10,6 +11,7 @@ use turnstr_protocol::text::quote;
 use crate::net::{Names, Trust};
 
 const FORM: &str = "expected postgres://USER:PASSWORD@HOST:PORT/DATABASE?sslmode=…";
+const NO_MODE: &str = "a server on another machine needs `sslmode`, or its password and data could be read on the way; add sslmode=verify-full, or accept that with sslmode=disable";
 /// Options that the driver takes as they are.
 const PASSED_ON: [&str; 12] = [
     "user",
@@ -41,6 +43,7 @@ impl Url {
         options.retain(|name, value| {
             !value.is_empty() || matches!(name.as_str(), "ssl" | "sslmode" | "channel_binding")
         });
+        let has_mode = options.contains_key("sslmode");
         let (mode, trust) = security(&mut options)?;
         let mut take = |name| options.remove(name).unwrap_or_default();
         let (hosts, addresses, ports, order) =
@@ -67,6 +70,9 @@ impl Url {
                 .or(address.clone())
                 .ok_or("name a host, or a socket's folder as ?host=/FOLDER")?;
             let mode = if host.starts_with('/') && address.is_none() { "disable" } else { mode };
+            if mode == "prefer" && !has_mode && !is_loopback(address.as_ref().unwrap_or(&host)) {
+                return Err(NO_MODE.to_owned());
+            }
             let own = [("host", Some(host)), ("hostaddr", address), ("port", at(&ports))];
             let own = own.iter().filter_map(|(name, value)| Some(pair(name, value.as_ref()?)));
             let text = format!(
@@ -83,6 +89,10 @@ impl Url {
         }
         Ok(Self { hosts, trust })
     }
+}
+
+fn is_loopback(host: &str) -> bool {
+    host.eq_ignore_ascii_case("localhost") || host.parse().is_ok_and(|it: IpAddr| it.is_loopback())
 }
 
 /// Every part of it as an option. One in the query replaces the part of the same meaning.
@@ -197,10 +207,11 @@ mod tests {
 
     #[test]
     fn hosts_ports_and_sockets_are_read_as_libpq_does() {
-        let hosts =
-            Url::parse("postgresql://me:p%40ss'%5C@a,[::1]:6432/db?target_session_attrs=primary")
-                .unwrap()
-                .hosts;
+        let hosts = Url::parse(
+            "postgresql://me:p%40ss'%5C@localhost,[::1]:6432/db?target_session_attrs=primary",
+        )
+        .unwrap()
+        .hosts;
         assert_eq!(hosts[0].get_password(), Some(&b"p@ss'\\"[..]));
         assert_eq!(
             (hosts[1].get_hosts(), hosts[1].get_ports()),
@@ -221,6 +232,21 @@ mod tests {
     }
 
     #[test]
+    fn a_remote_server_needs_a_word_on_tls() {
+        for (rest, is_taken) in [
+            ("db/db", false),
+            ("localhost,db/db", false),
+            ("localhost/db?hostaddr=192.0.2.1", false),
+            ("db/db?hostaddr=127.0.0.1", true),
+            ("db/db?sslmode=disable", true),
+            ("db/db?sslmode=prefer", true),
+            ("db/db?ssl=true", true),
+        ] {
+            assert_eq!(Url::parse(&format!("postgres://me@{rest}")).is_ok(), is_taken, "{rest}");
+        }
+    }
+
+    #[test]
     fn a_refusal_names_its_option_and_no_value() {
         for (query, named) in [
             ("sslcrl=secret", "sslcrl"),
@@ -229,7 +255,8 @@ mod tests {
             ("sslrootcert=system&sslmode=prefer", "sslrootcert"),
             ("target_session_attrs=standby", "target_session_attrs"),
         ] {
-            let why = Url::parse(&format!("postgres://me:secret@db/db?{query}")).err().unwrap();
+            let why =
+                Url::parse(&format!("postgres://me:secret@localhost/db?{query}")).err().unwrap();
             assert!(why.contains(named) && !why.contains("secret"), "{why}");
         }
         assert_eq!(

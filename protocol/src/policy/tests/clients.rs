@@ -54,26 +54,16 @@ fn signing_in_and_out_have_a_list_each() {
 }
 
 #[test]
-fn a_clients_weak_spots_and_its_site_are_told() {
-    let client = |secret: Option<&str>, uri: &str| {
-        Client::new(
-            &from_value(json!({"secret": secret, "redirect_uris": [uri]})).unwrap(),
-            |_, _| (),
-        )
-    };
-    let is_short =
-        |bytes| client(Some(&"a".repeat(bytes)), "https://a.example/").has_short_secret();
-    assert_eq!([15, 16, 17].map(is_short), [true, false, false]);
-    for (secret, uri, is_in_the_clear, site) in [
-        (None, "https://a.example/back", false, Some("https://a.example/")),
-        (Some("s"), "http://a.example/back", true, Some("http://a.example/")),
-        (None, "http://127.0.0.1/back", false, None),
-        (Some("s"), "app.example:/back", false, None),
+fn a_clients_origins_and_its_site_are_told() {
+    for (secret, uri, origin, site) in [
+        (None, "HTTPS://A.example:443/back", "https://a.example", Some("https://a.example/")),
+        (Some("s"), "http://u@a.example:81/", "http://a.example:81", Some("http://a.example:81/")),
+        (None, "http://127.0.0.1/back", "http://127.0.0.1", None),
+        (Some("s"), "app.example:/back", "", None),
     ] {
-        let client = client(secret, uri);
-        assert_eq!(
-            (client.redirects_in_the_clear(), client.site().as_deref()),
-            (is_in_the_clear, site)
-        );
+        let spec: crate::policy::client::ClientSpec =
+            from_value(json!({"secret": secret, "redirect_uris": [uri]})).unwrap();
+        let origins: String = spec.origins().iter().map(ToString::to_string).collect();
+        assert_eq!((&*origins, Client::new(&spec, |_, _| ()).site().as_deref()), (origin, site));
     }
 }

@@ -3,7 +3,7 @@
 use super::*;
 
 /// The keys that are blamed.
-fn blamed(name: &str, mut app: Value) -> Vec<String> {
+pub(super) fn blamed(name: &str, mut app: Value) -> Vec<String> {
     let fields = app.as_object_mut().unwrap();
     fields.entry("origins").or_insert(json!(["https://wiki.example"]));
     fields.entry("allow").or_insert(json!(["*"]));
@@ -41,6 +41,12 @@ fn a_slip_in_an_app_is_blamed_on_its_key() {
         (json!({"deny": ["group:misspelt"]}), "deny"),
         (json!({"contact": "a".repeat(501)}), "contact"),
         (json!({"public_read": true}), "public_read"),
+        (json!({"serve_pages": true}), "serve_pages"),
+        (json!({"share_groups": ["misspelt"]}), "share_groups"),
+        (
+            json!({"oidc": {"redirect_uris": ["https://a.example/"], "secret": "a".repeat(15)}}),
+            "oidc.secret",
+        ),
         (json!({"upstream": [server, server]}), "upstream"),
         (json!({"headers": {"X-Who": "npub", "x-who": "name"}}), "headers.x-who"),
         (with_headers(17), "headers"),
@@ -59,6 +65,7 @@ fn a_slip_in_an_app_is_blamed_on_its_key() {
 fn what_is_just_within_bounds_is_taken() {
     for app in [
         json!({"contact": "a".repeat(500)}),
+        json!({"oidc": {"redirect_uris": ["https://a.example/"], "secret": "a".repeat(16)}}),
         with_headers(16),
         with_probe("/healthz"),
         with_methods(json!(["VERSION-CONTROL"])),

@@ -4,6 +4,7 @@ use uuid::Uuid;
 
 use super::*;
 use crate::lists::Source;
+use crate::token::session::Strength;
 
 const CLOSED: Stance = Stance { is_registration_open: false, ..OPEN };
 
@@ -20,10 +21,12 @@ fn loaded(source: &Source, members: &[u8]) -> Found {
 #[test]
 fn deny_wins_and_strangers_stay_out() {
     let policy = wiki(json!({}));
-    let log_in = |member: &Member| policy.permit_login(Some("wiki"), member.person).map(drop);
+    let log_in = |member: &Member| {
+        policy.permit(member.person, Strength::Signature, policy.place_of(Some("wiki"))?)
+    };
     assert_eq!(admitted(&policy, log_in), [1]);
     assert_eq!(admitted(&policy, |member| app(&policy).expect_undenied(member)), [1, 4, 5]);
-    assert!(policy.permit_login(Some("other"), key(1).into()).is_err());
+    assert!(policy.place_of(Some("other")).is_err());
 }
 
 #[test]
@@ -60,16 +63,13 @@ fn any_rule_but_one_for_sockets_lets_its_keys_sign_in() {
 
 #[test]
 fn an_account_is_listed_with_whichever_key() {
-    let [listed, stored, other] = [1, 2, 3].map(Uuid::from_u128);
-    let staff = [Named::Account(stored)].into_iter().collect();
-    let found = Found {
-        stored: [("staff".into(), Arc::new(staff))].into_iter().collect(),
-        ..Found::default()
-    };
+    let [listed, staff, other] = [1, 2, 3].map(Uuid::from_u128);
+    let mut groups = staff_and_blocked();
+    groups["staff"]["keys"] = json!([format!("account:{staff}")]);
     let by_list = wiki(json!({"allow": [format!("account:{listed}")]}));
-    let by_group = wiki(json!({})).with(&found);
+    let by_group = policy(groups, json!({"wiki": {}}), OPEN);
     assert!(!wiki(json!({"allow": [key(1)]})).names_accounts());
-    for (policy, account) in [(by_list, listed), (by_group, stored)] {
+    for (policy, account) in [(by_list, listed), (by_group, staff)] {
         let verdict = |seed, account| {
             refusing_rule(&policy, "/", Person { pubkey: key(seed), account: Some(account) })
         };
@@ -87,8 +87,8 @@ fn a_key_is_in_each_of_its_groups_once() {
     let policy = policy(groups, json!({}), OPEN);
     let groups_of = |seed| policy.member(key(seed).into()).groups.join(" ");
     assert_eq!([1, 2, 3].map(groups_of), ["staff", "blocked staff", ""]);
-    assert_eq!(policy.groups().map(|(_, size)| size).collect::<Vec<_>>(), [1, 2]);
-    assert_eq!(policy.members_of("blocked").collect::<Vec<_>>(), [Named::Key(key(2))]);
+    assert_eq!(policy.group_sizes(), [1, 2]);
+    assert_eq!(policy.members_of("blocked"), [Named::Key(key(2))]);
     assert_eq!(&*policy.group_named("staff").unwrap().name, "staff");
 }
 

@@ -1,15 +1,18 @@
+mod actions;
 mod clients;
 mod faults;
 mod lists;
 mod pages;
 mod paths;
 mod reasons;
+mod rules;
 mod servers;
-mod warnings;
+mod sharing;
 
 use serde_json::{Value, from_value, json};
 
 use super::*;
+use crate::people::Person;
 use crate::testing::keys;
 
 const OPEN: Stance = Stance { is_registration_open: true, isolates_apps: false };

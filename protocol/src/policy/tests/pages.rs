@@ -29,13 +29,12 @@ fn only_a_configured_origin_is_known_and_only_its_own_is_the_gateway() {
 #[test]
 fn under_isolation_a_page_acts_for_its_own_app_and_those_that_trust_it() {
     let policies = [neighbours(true), neighbours(false)];
-    assert_eq!(policies.each_ref().map(Policy::isolates_apps), [true, false]);
     for (asker, audience, verdicts) in [
         ("wiki", Some("wiki"), [true, true]),
         ("blog", Some("wiki"), [true, true]),
         ("auth", Some("wiki"), [true, true]),
         ("wiki", Some("blog"), [false, true]),
-        ("wiki", None, [false, true]),
+        ("wiki", None, [false, false]),
         ("cdn", Some("wiki"), [false, false]),
     ] {
         let is_trusted =

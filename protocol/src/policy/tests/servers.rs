@@ -23,6 +23,14 @@ fn a_public_rule_opens_a_relays_front_page_and_not_its_socket() {
 }
 
 #[test]
+fn a_relays_plain_http_is_closed_unless_a_rule_opens_it() {
+    let policy =
+        server("relay", json!({"rules": [{"path": "/", "methods": ["POST"], "allow": []}]}));
+    let is_judged = |method| app(&policy).access(method, "/", Exchange::Plain).is_ok();
+    assert_eq!(["POST", "GET"].map(is_judged), [true, false]);
+}
+
+#[test]
 fn public_reading_opens_no_writing() {
     let policy = server("relay", json!({"public_read": true}));
     let socket = || app(&policy).access("GET", "/", Exchange::Socket).unwrap();
