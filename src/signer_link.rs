@@ -88,8 +88,12 @@ impl SignerLink {
         id: Value,
         outcome: Outcome,
     ) -> Result<(), Fault> {
-        let event =
-            Message::Response(id, outcome).seal(&self.keys, client, Cipher::Nip44, clock::now());
+        let event = Message::Response(id, outcome).seal(
+            &self.keys,
+            client,
+            Cipher::Nip44,
+            clock::now().unix(),
+        );
         self.send(json!(["EVENT", event.map_err(|_| Fault::Unreadable)?])).await
     }
 

@@ -25,7 +25,7 @@ impl File {
     }
 }
 
-/// A page in the frame that all share. `NAME.html` is its content, and `NAME.js` its script.
+/// A page in the frame that all share. `NAME/index.html` is its content, and `NAME/main.js` its script.
 #[derive(Clone, Copy)]
 pub struct Page<'a> {
     name: &'static str,
@@ -62,7 +62,7 @@ impl<'a> Page<'a> {
     /// `{{/NAME}}` is left out unless that value has text.
     pub fn fill(self, values: &[(&str, &str)]) -> Option<String> {
         let (frame, content) =
-            (File::named("frame.html")?, File::named(&format!("{}.html", self.name))?);
+            (File::named("shared/frame.html")?, File::named(&format!("{}/index.html", self.name))?);
         let template = str::from_utf8(&frame.bytes)
             .ok()?
             .replace("{{content}}", str::from_utf8(&content.bytes).ok()?.trim_end());

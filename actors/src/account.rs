@@ -111,7 +111,7 @@ impl Accounts {
         wish: TokenWish,
     ) -> Result<IssuedToken, Refusal> {
         let app = policy.app_named(wish.app.trim())?;
-        if !app.app_tokens {
+        if !app.settings.app_tokens {
             return Err(takes_no_tokens(app));
         }
         self.sessions.permit(policy, by.person(), by.strength, Place::App(app))?;
@@ -126,7 +126,7 @@ impl Accounts {
                 "`expires_in` is 1 second to 10 years, in seconds; leave it out for never",
             ));
         }
-        let ((token, hash), now) = (app_token::generate(), clock::now());
+        let ((token, hash), now) = (app_token::generate(), clock::now().unix());
         let expires_at = wish.expires_in.map(|seconds| now + seconds);
         let new = NewToken {
             hash,
@@ -185,7 +185,7 @@ impl Accounts {
         pipeline.spend_proof(&proven).await?;
         let (account, key) = (by.account, proven.pubkey);
         let link = move |tx: &mut Tx| {
-            let is_new = tx.link_key(account, key, MAX_KEYS, clock::now())?;
+            let is_new = tx.link_key(account, key, MAX_KEYS, clock::now().unix())?;
             is_new.then(|| tx.account(Whose::Account(account))).transpose()
         };
         if let Some(changed) = self.change(by, link).await? {

@@ -12,26 +12,26 @@ use turnstr_protocol::proof::event::Template;
 use turnstr_protocol::proof::login::Prompt;
 
 use crate::clock;
-use crate::clocks::Clocks;
 use crate::ground::Ground;
 use crate::observe::{Mailbox, Waiting};
 use crate::settings::Config;
+use crate::store::{Mirror, Store};
 use crate::vital::{Vital, stopping};
 
 /// Challenges from before a wrong clock was put right would come into date again, used or not. So
 /// each correction begins a new generation.
 pub(crate) struct Mint {
     challenges: Challenges,
-    clocks: Arc<Clocks>,
+    mirror: Arc<Mirror>,
 }
 
 impl Mint {
-    pub fn new(ground: &Ground) -> Self {
-        Self { challenges: Challenges::new(&ground.master), clocks: ground.clocks.clone() }
+    pub fn new(ground: &Ground, store: &Store) -> Self {
+        Self { challenges: Challenges::new(&ground.master), mirror: store.mirror.clone() }
     }
 
     fn current(&self) -> Challenges {
-        self.challenges.of_generation(self.clocks.corrections.load(Relaxed))
+        self.challenges.of_generation(self.mirror.clock_corrections.load(Relaxed))
     }
 }
 
@@ -54,7 +54,7 @@ pub struct Issued {
 impl Issued {
     pub(crate) fn new(wanted: Wanted, mint: &Mint) -> Self {
         let Wanted { purpose, pubkey, app, ttl } = wanted;
-        let challenge = Challenge::new(pubkey, app, ttl, clock::now());
+        let challenge = Challenge::new(pubkey, app, ttl, clock::now().unix());
         Self { text: mint.current().write(&challenge, purpose), challenge, purpose }
     }
 
@@ -76,9 +76,9 @@ pub(crate) fn prompt<'a>(
     policy: &'a Policy,
 ) -> Prompt<'a> {
     match (purpose, challenge.app.as_deref()) {
-        (Purpose::Link(_), _) => Prompt::Link(&config.title),
-        (Purpose::Recover(_), _) => Prompt::Recover(&config.title),
-        (_, None) => Prompt::GatewayLogin(&config.title),
+        (Purpose::Link(_), _) => Prompt::Link(&config.ui.title),
+        (Purpose::Recover(_), _) => Prompt::Recover(&config.ui.title),
+        (_, None) => Prompt::GatewayLogin(&config.ui.title),
         (_, Some(name)) => Prompt::AppLogin(policy.app_named(name).map_or(name, |app| &app.title)),
     }
 }
@@ -110,10 +110,10 @@ struct Read {
 
 impl Challenger {
     /// Starts the actor on the current thread.
-    pub(crate) fn start(ground: &Ground) -> Self {
+    pub(crate) fn start(ground: &Ground, store: &Store) -> Self {
         let mailbox = ground.metrics.mailbox("challenge");
         let actor = ChallengeActor {
-            mint: Mint::new(ground),
+            mint: Mint::new(ground, store),
             mailbox: mailbox.clone(),
             _vital: ground.halt.vital("challenge"),
         };
@@ -159,6 +159,6 @@ impl Handler<Read> for ChallengeActor {
 
     fn handle(&mut self, read: Read, _: &mut Context<Self>) -> Self::Result {
         self.mailbox.leave(read.waiting);
-        self.mint.current().read(&read.text, read.purpose, &read.signer, self.mint.clocks.now()?)
+        self.mint.current().read(&read.text, read.purpose, &read.signer, clock::now().unix())
     }
 }

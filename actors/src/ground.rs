@@ -5,7 +5,6 @@ use std::sync::Arc;
 use turnstr_protocol::keys::master::MasterKey;
 
 use crate::bounds::Tallies;
-use crate::clocks::Clocks;
 use crate::observe::{Audit, Metrics};
 use crate::settings::Config;
 use crate::vital::Halt;
@@ -16,7 +15,6 @@ pub(crate) struct Ground {
     pub metrics: Arc<Metrics>,
     pub audit: Arc<Audit>,
     pub halt: Halt,
-    pub clocks: Arc<Clocks>,
     /// Present under `limits.shared`.
     pub tallies: Option<Arc<Tallies>>,
 }

@@ -37,7 +37,8 @@ impl Invites {
         uses: Option<u64>,
         expires_in: Option<u64>,
     ) -> Result<(Invite, Secret), Refusal> {
-        let (uses, life, now) = (uses.unwrap_or(1), expires_in.unwrap_or(LIFE), clock::now());
+        let (uses, life, now) =
+            (uses.unwrap_or(1), expires_in.unwrap_or(LIFE), clock::now().unix());
         if !(1..=MAX_USES).contains(&uses) {
             return Err(Code::Malformed.because(format!("`uses` is 1 to {MAX_USES}")));
         }
@@ -66,7 +67,7 @@ impl Invites {
     }
 
     pub async fn list(&self, after: Option<Uuid>, limit: u64) -> Result<Vec<Invite>, Refusal> {
-        self.store.read(move |tx| tx.invites(after, limit, clock::now())).await
+        self.store.read(move |tx| tx.invites(after, limit, clock::now().unix())).await
     }
 
     /// Returns its group. Those who have joined stay.
@@ -109,7 +110,7 @@ impl Invites {
             return Err(Code::Malformed.because(why));
         }
         let hash = hash_of(token);
-        let invite = self.store.read(move |tx| tx.invite(&hash, clock::now())).await?;
+        let invite = self.store.read(move |tx| tx.invite(&hash, clock::now().unix())).await?;
         let gone = |_| Code::NotFound.because("the group of this invitation no longer exists");
         self.rulebook.current().policy.group_named(&invite.name).map_err(gone)?;
         Ok(invite)
@@ -124,8 +125,10 @@ impl Invites {
     ) -> Result<Arrival, Refusal> {
         let hash = hash_of(token);
         let room = self.store.room_for_members();
-        let joined =
-            self.store.write(move |tx| tx.accept_invite(&hash, key, room, clock::now())).await?;
+        let joined = self
+            .store
+            .write(move |tx| tx.accept_invite(&hash, key, room, clock::now().unix()))
+            .await?;
         if let Some(Enrolled { account, .. }) = joined {
             let details = || json!({"action": "accept_invite", "account": account, "group": invite.name, "invite": invite.id});
             self.audit.record(Topic::Account, caller, details);

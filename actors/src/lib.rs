@@ -35,7 +35,6 @@ pub mod store;
 // The ground.
 pub mod bounds;
 pub mod clock;
-pub mod clocks;
 pub mod data_dir;
 mod error;
 mod ground;

@@ -10,6 +10,7 @@ use foldhash::HashMap;
 use serde_json::json;
 use turnstr_protocol::Refusal;
 
+use crate::clock;
 use crate::ground::Ground;
 use crate::limiter::Rulebook;
 use crate::observe::{Caller, Topic};
@@ -62,8 +63,8 @@ impl Orphans {
 
     async fn end(&self, name: &Name) -> Result<(), Refusal> {
         loop {
-            let (orphaned, now_ms) = (name.clone(), self.store.best_ms());
-            let ended = self.store.write(move |tx| tx.end_orphans(&orphaned, now_ms)).await?;
+            let (orphaned, now) = (name.clone(), clock::now());
+            let ended = self.store.write(move |tx| tx.end_orphans(&orphaned, now)).await?;
             if ended == 0 {
                 return Ok(());
             }

@@ -91,7 +91,7 @@ impl Profiles {
     /// Has the profile of an account's key looked up, unless `stored` is recent.
     pub fn refresh(&self, pubkey: PublicKey, stored: Option<&KeyRecord>, asker: Holder) {
         let Some(actor) = &self.actor else { return };
-        if stored.is_some_and(|key| clock::now() < key.profile_checked_at + self.ttl) {
+        if stored.is_some_and(|key| clock::now().unix() < key.profile_checked_at + self.ttl) {
             return;
         }
         match self.budget.seat(asker) {
@@ -146,7 +146,8 @@ impl Source {
     async fn look_up(&self, keys: &[PublicKey]) {
         let Some(mut events) = self.relays.profiles(keys).await else { return };
         events.retain(|event| {
-            event.kind == Kind::Metadata && event.created_at.as_secs() <= clock::now() + MAX_AHEAD
+            event.kind == Kind::Metadata
+                && event.created_at.as_secs() <= clock::now().unix() + MAX_AHEAD
         });
         events.sort_by_key(|event| std::cmp::Reverse(event.created_at));
         let events = &events;
@@ -154,7 +155,7 @@ impl Source {
             let found = self.newest(key, events).await;
             let _ = self
                 .store
-                .write(move |tx| tx.save_profile(key, found.as_ref(), clock::now()))
+                .write(move |tx| tx.save_profile(key, found.as_ref(), clock::now().unix()))
                 .await;
         };
         // All at once, so that slow NIP-05 domains hold a batch up for one time-out at most.

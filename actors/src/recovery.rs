@@ -81,7 +81,7 @@ impl Recovery {
         let link = Link {
             account: account.id,
             epoch: account.mail_epoch,
-            expires_at: clock::now() + self.link_ttl,
+            expires_at: clock::now().unix() + self.link_ttl,
         };
         self.links.wrap(&link, letter.page().as_bytes())
     }
@@ -91,7 +91,7 @@ impl Recovery {
         let link = self.links.unwrap::<Link>(token.trim(), letter.page().as_bytes());
         let why = "this link is incomplete, or from before the gateway changed its keys; copy all of it, or ask for a new one";
         let link = link.ok_or_else(|| Code::BadToken.because(why))?;
-        Some(link).filter(|link| clock::now() <= link.expires_at).ok_or_else(dead_link)
+        Some(link).filter(|link| clock::now().unix() <= link.expires_at).ok_or_else(dead_link)
     }
 
     /// Mails a link that confirms `email`. Without one, removes the account's address.
@@ -105,7 +105,7 @@ impl Recovery {
             email.map(|email| self.mailer()?.charge(caller, email, Letter::Confirm)).transpose()?;
         let notify = address.is_none().then(|| self.accounts.notifier(caller)).transpose()?;
         let (id, pending) = (by.account, address.as_ref().map(ToString::to_string));
-        let pending_until = clock::now() + self.link_ttl;
+        let pending_until = clock::now().unix() + self.link_ttl;
         let (old, account) = self
             .accounts
             .change(by, move |tx| {
@@ -260,7 +260,7 @@ impl Recovery {
             };
             tx.expect_account_unbanned(old.id)?;
             tx.expect_free_to_part(old.id, &unlinked, &rules.policy)?;
-            tx.link_key(old.id, key, most, clock::now())?;
+            tx.link_key(old.id, key, most, clock::now().unix())?;
             tx.unlink_keys(old.id, &unlinked, &rules.policy)?;
             tx.end_sessions(old.id, None)?;
             tx.end_tokens(old.id, None)?;

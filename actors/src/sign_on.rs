@@ -53,7 +53,7 @@ impl SignOn {
             session,
             browser: browser.into(),
             return_to: return_to.to_string(),
-            issued_at: clock::now(),
+            issued_at: clock::now().unix(),
         };
         self.links.wrap(&handover, &label(&return_to.origin))
     }
@@ -93,7 +93,7 @@ impl SignOn {
                         Code::BadToken.because("that sign-in code was made for another browser")
                     );
                 }
-                _ if self.sessions.now()? > proof.good_until => {
+                _ if clock::now().unix() > proof.good_until => {
                     return Err(Code::TokenExpired.because("the sign-in code has expired"));
                 }
                 _ => caller.pubkey.set(Some(session.pubkey)),

@@ -7,8 +7,8 @@ use actix_web::{App, HttpRequest, HttpResponse, HttpServer, web};
 use base64::Engine;
 use nostr::prelude::Event;
 use serde_json::json;
-use turnstr_protocol::oidc::{RsaKey, TokenType};
-use turnstr_protocol::token::jwt::{Algorithm, Claims, SigningKey};
+use turnstr_protocol::token::jws::{Algorithm, SigningKey, TokenType};
+use turnstr_protocol::token::jwt::Claims;
 use uuid::Uuid;
 
 /// As long as the gateway's, so that both read requests of one size.
@@ -27,7 +27,8 @@ struct Login {
 pub fn serve(port: u16) -> anyhow::Result<()> {
     let key =
         web::Data::new(SigningKey::from_pkcs8(Uuid::new_v4(), &Algorithm::EdDSA.generate()?)?);
-    let rsa_key = web::Data::new(RsaKey::from_pkcs8(Uuid::new_v4(), &RsaKey::generate()?)?);
+    let rsa_key =
+        web::Data::new(SigningKey::from_pkcs8(Uuid::new_v4(), &Algorithm::RS256.generate()?)?);
     let app = move || {
         App::new()
             .app_data(key.clone())
@@ -80,7 +81,7 @@ async fn log_in(
         exp: iat,
         extra: None,
     };
-    let token = key.sign(&claims).map_err(ErrorBadRequest)?;
+    let token = key.sign(TokenType::Jwt, &claims).map_err(ErrorBadRequest)?;
     Ok(HttpResponse::Ok()
         .insert_header(("set-cookie", COOKIE))
         .json(json!({"access_token": token, "expires_in": 900, "refresh_token": ""})))
@@ -90,8 +91,8 @@ async fn authorize() -> HttpResponse {
     HttpResponse::Found().insert_header(("location", "/callback?code=0")).finish()
 }
 
-async fn exchange(key: web::Data<RsaKey>, _: web::Bytes) -> actix_web::Result<HttpResponse> {
+async fn exchange(key: web::Data<SigningKey>, _: web::Bytes) -> actix_web::Result<HttpResponse> {
     let sign = |kind| key.sign(kind, &json!({"sub": Uuid::new_v4()})).map_err(ErrorBadRequest);
-    let (id, access) = (sign(TokenType::Id)?, sign(TokenType::Access)?);
+    let (id, access) = (sign(TokenType::Jwt)?, sign(TokenType::Access)?);
     Ok(HttpResponse::Ok().json(json!({"id_token": id, "access_token": access})))
 }

@@ -66,7 +66,7 @@ impl<'a> Load<'a> {
     fn finish(mut self) -> Result<Run> {
         while self.generator.0.try_wait()?.is_none() {
             self.samples.push((
-                clock::now_ms(),
+                clock::now().millis(),
                 self.server.cpu_seconds()?,
                 self.server.megabytes("VmRSS")?,
             ));
@@ -137,11 +137,11 @@ pub fn compare_loads(
 
 /// Each server's CPU for an operation, in microseconds. A generator is stopped while it is not its turn.
 fn by_turns(servers: [&Server; 2], flags: [&str; 2]) -> Result<[f64; 2]> {
-    let start = clock::now() + if flags[0].contains("login") { 2 } else { PREPARATION };
+    let start = clock::now().unix() + if flags[0].contains("login") { 2 } else { PREPARATION };
     let timing = format!("--start-at {start} --duration {}ms", (TURN * TURNS).as_millis());
     let load = |server, flags| Load::start(server, &format!("{flags} {timing}"));
     let loads = [load(servers[0], flags[0])?, load(servers[1], flags[1])?];
-    thread::sleep(Duration::from_millis((start * 1000).saturating_sub(clock::now_ms())));
+    thread::sleep(Duration::from_millis((start * 1000).saturating_sub(clock::now().millis())));
     let before = [servers[0].cpu_seconds()?, servers[1].cpu_seconds()?];
     let [one, other] = &loads;
     for (busy, resting) in [(one, other), (other, one)].into_iter().cycle().take(TURNS as usize) {

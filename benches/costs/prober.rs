@@ -35,7 +35,7 @@ impl Prober {
             "POST",
             &format!("{APP}/api/auth/login"),
             None,
-            clock::now(),
+            clock::now().unix(),
         )?;
         let login = server.send(&format!(
             "POST /api/auth/login HTTP/1.1\r\nHost: app.localhost\r\nAuthorization: {proof}\r\n\r\n"
@@ -57,7 +57,7 @@ impl Prober {
         while !is_over.load(Ordering::Relaxed) {
             self.connection.get_mut().write_all(self.check.as_bytes())?;
             head(&mut self.connection)?;
-            checks.push((clock::now_ms(), due.elapsed()));
+            checks.push((clock::now().millis(), due.elapsed()));
             due += PACE;
             thread::sleep(due.saturating_duration_since(Instant::now()));
         }

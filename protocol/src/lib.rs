@@ -24,6 +24,4 @@ mod testing;
 
 pub use keys::secret::Secret;
 pub use refusal::{Code, Refusal};
-
-/// A time, in seconds since 1970.
-pub type Unix = u64;
+pub use units::timestamp::{Timestamp, Unix};

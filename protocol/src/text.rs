@@ -1,5 +1,6 @@
 //! Handling text that came from outside.
 
+use encoding_rs::UTF_8;
 use serde::de::DeserializeOwned;
 
 use crate::{Code, Refusal};
@@ -39,26 +40,20 @@ pub fn is_web_url(text: &str) -> bool {
 
 /// Reads JSON, naming `what` was wrong if it cannot.
 pub fn json<T: DeserializeOwned>(what: &str, bytes: &[u8]) -> Result<T, Refusal> {
-    serde_json::from_slice(bytes.strip_prefix(b"\xEF\xBB\xBF").unwrap_or(bytes)).map_err(|error| {
-        Code::Malformed.because(format!("{what} is not valid: {}", quote(&error.to_string())))
-    })
+    let invalid = |why: &str| Code::Malformed.because(format!("{what} is not valid: {why}"));
+    let (text, false) = UTF_8.decode_with_bom_removal(bytes) else {
+        return Err(invalid("it is not UTF-8"));
+    };
+    serde_json::from_str(&text).map_err(|error| invalid(&quote(&error.to_string())))
 }
 
-/// The text of a file as editors save it: UTF-8 or UTF-16, with or without a byte-order mark.
+/// The text of a file in UTF-8, or in UTF-16 with a byte-order mark.
 pub fn decode_file(bytes: &[u8]) -> Result<String, &'static str> {
-    let utf16 = |bytes: &[u8], unit: fn([u8; 2]) -> u16| match bytes.as_chunks::<2>() {
-        (pairs, []) => {
-            String::from_utf16(&pairs.iter().copied().map(unit).collect::<Vec<_>>()).ok()
-        }
-        _ => None,
-    };
-    let text = match bytes {
-        [0xFF, 0xFE, ..] | [1..=255, 0, ..] => utf16(bytes, u16::from_le_bytes),
-        [0xFE, 0xFF, ..] | [0, 1..=255, ..] => utf16(bytes, u16::from_be_bytes),
-        _ => String::from_utf8(bytes.to_vec()).ok(),
-    };
-    let text = text.ok_or("it is neither UTF-8 nor UTF-16 text; save it as UTF-8")?;
-    Ok(text.trim_start_matches('\u{FEFF}').replace("\r\n", "\n").replace('\r', "\n"))
+    let (text, _, is_malformed) = UTF_8.decode(bytes);
+    if is_malformed || text.contains('\0') {
+        return Err("it is neither UTF-8 nor UTF-16 with a byte-order mark; save it as UTF-8");
+    }
+    Ok(text.replace("\r\n", "\n").replace('\r', "\n"))
 }
 
 #[cfg(test)]
@@ -75,11 +70,12 @@ mod tests {
         let wide = |text: &str, unit: fn(u16) -> [u8; 2]| {
             text.encode_utf16().flat_map(unit).collect::<Vec<_>>()
         };
-        for text in ["a = \"é\"\r\n", "\u{FEFF}a = \"é\"\n"] {
+        for text in ["\u{FEFF}a = \"é\"\r\n", "\u{FEFF}a = \"é\"\n"] {
             for bytes in [text.into(), wide(text, u16::to_le_bytes), wide(text, u16::to_be_bytes)] {
                 assert_eq!(decode_file(&bytes).unwrap(), "a = \"é\"\n");
             }
         }
         assert!(decode_file(b"caf\xE9").is_err());
+        assert!(decode_file(&wide("no mark", u16::to_le_bytes)).is_err());
     }
 }

@@ -1,17 +1,22 @@
-//! Just enough HTTP/1.1 to send prepared bytes and read the answer. A general client costs more for
-//! each request than the gateway's check does.
+//! One connection to the gateway, and what its answers mean for a run.
 
 use std::borrow::Cow;
-use std::ops::Range;
+use std::time::Duration;
 
-use httparse::Status;
+use bytes::Bytes;
+use http_body_util::{BodyExt, Full, Limited};
+use hyper::client::conn::http1::{SendRequest, handshake};
+use hyper::header::HeaderValue;
+use hyper::http::response::Parts;
+use hyper_util::rt::TokioIo;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use turnstr_actors::net::{Io, Reach, dial};
+use turnstr_actors::net::{Reach, dial};
+use turnstr_protocol::text::plain_line;
 use turnstr_protocol::web::origin::Origin;
 
 const MAX_ANSWER: usize = 64 << 20;
+pub const TIMEOUT: Duration = Duration::from_secs(30);
 
 /// Why an operation was no success: one of the gateway's error codes, or of ours.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -21,178 +26,106 @@ pub struct Failure(pub Cow<'static, str>);
 pub const BROKEN: Failure = Failure(Cow::Borrowed("CONNECTION_FAILED"));
 /// It lifts only after minutes, so it is told from other rate limits, by the name of its setting.
 pub const NEW_ACCOUNTS: Failure = Failure(Cow::Borrowed("limits.new_accounts"));
+pub const TIMED_OUT: Failure = Failure(Cow::Borrowed("NO_ANSWER"));
 pub const UNREADABLE: Failure = Failure(Cow::Borrowed("UNREADABLE_ANSWER"));
 
-pub struct Request(String);
+/// A request, ready to be sent again and again. Up to a million are kept, so it holds no map of headers.
+#[derive(Clone, Default)]
+pub struct Request {
+    method: &'static str,
+    target: Cow<'static, str>,
+    headers: Vec<(&'static str, Bytes)>,
+    body: Bytes,
+}
 
 impl Request {
-    pub fn new(method: &str, target: &str, host: &Origin) -> Self {
-        Self(format!("{method} {target} HTTP/1.1\r\n")).header("host", host.authority())
+    pub fn new(method: &'static str, target: impl Into<Cow<'static, str>>, host: &Origin) -> Self {
+        Self { method, target: target.into(), ..Self::default() }.header("host", host.authority())
     }
 
-    pub fn header(mut self, name: &str, value: &str) -> Self {
-        self.0.extend([name, ": ", value, "\r\n"]);
+    pub fn header(mut self, name: &'static str, value: &str) -> Self {
+        self.headers.push((name, Bytes::copy_from_slice(value.as_bytes())));
         self
     }
 
-    pub fn end(self) -> Box<[u8]> {
-        (self.0 + "\r\n").into_bytes().into()
+    pub fn json(self, body: &impl Serialize) -> Self {
+        self.body("application/json", serde_json::to_string(body).unwrap_or_default())
     }
 
-    pub fn json(self, body: &impl Serialize) -> Box<[u8]> {
-        self.body("application/json", &serde_json::to_string(body).unwrap_or_default())
+    pub fn body(self, media_type: &str, body: String) -> Self {
+        Self { body: body.into(), ..self }.header("content-type", media_type)
     }
 
-    pub fn body(self, media_type: &str, body: &str) -> Box<[u8]> {
-        let head = self
-            .header("content-type", media_type)
-            .header("content-length", &body.len().to_string());
-        [&head.0, "\r\n", body].concat().into_bytes().into()
+    fn build(&self) -> hyper::http::Result<hyper::Request<Full<Bytes>>> {
+        let mut request = hyper::Request::builder().method(self.method).uri(&*self.target);
+        for (name, value) in &self.headers {
+            request = request.header(*name, HeaderValue::from_maybe_shared(value.clone())?);
+        }
+        request.body(self.body.clone().into())
     }
 }
 
 /// One connection, made again after any fault.
 pub struct Client<'a> {
     url: &'a Origin,
-    io: Option<Box<dyn Io>>,
-    buffer: Vec<u8>,
+    sender: Option<SendRequest<Full<Bytes>>>,
     /// The `name=value` of the last answer's cookie.
     pub cookie: String,
     /// Where the last redirect led.
     pub location: String,
 }
 
-struct Head {
-    length: usize,
-    failure: Option<Failure>,
-    /// `None` if it comes in chunks.
-    body_length: Option<usize>,
-    closes: bool,
-}
-
 impl<'a> Client<'a> {
     pub fn new(url: &'a Origin) -> Self {
-        Self {
-            url,
-            io: None,
-            buffer: Vec::with_capacity(4096),
-            cookie: String::new(),
-            location: String::new(),
-        }
+        Self { url, sender: None, cookie: String::new(), location: String::new() }
     }
 
-    async fn connect(&mut self) -> Result<(), Failure> {
-        if self.io.is_none() {
-            let url = self.url.as_str().parse().map_err(|_| BROKEN)?;
-            self.io = Some(Box::pin(dial(&url, Reach::Anywhere)).await.map_err(|_| BROKEN)?);
-        }
-        Ok(())
-    }
-
-    pub async fn call<T: DeserializeOwned>(&mut self, request: &[u8]) -> Result<T, Failure> {
-        serde_json::from_slice(self.send(request).await?).map_err(|_| UNREADABLE)
+    pub async fn call<T: DeserializeOwned>(&mut self, request: &Request) -> Result<T, Failure> {
+        serde_json::from_slice(&self.send(request).await?).map_err(|_| UNREADABLE)
     }
 
     /// Gives the body of a 2xx answer.
-    pub async fn send(&mut self, request: &[u8]) -> Result<&[u8], Failure> {
-        self.connect().await?;
-        // While it is out of its place, a fault or a time-out drops it.
-        let mut io = self.io.take().ok_or(BROKEN)?;
-        io.write_all(request).await.map_err(|_| BROKEN)?;
-        io.flush().await.map_err(|_| BROKEN)?;
-        self.buffer.clear();
-        let head = loop {
-            self.fill(&mut io, self.buffer.len() + 1).await?;
-            if let Some(head) = self.parse_head()? {
-                break head;
-            }
-        };
-        let body = match head.body_length {
-            Some(length) => self
-                .fill(&mut io, head.length.saturating_add(length))
-                .await
-                .map(|()| head.length..head.length + length)?,
-            None => self.join_chunks(&mut io, head.length).await?,
-        };
-        self.io = (!head.closes).then_some(io);
-        let body = self.buffer.get(body).ok_or(UNREADABLE)?;
-        match head.failure {
-            None => Ok(body),
-            Some(_) if String::from_utf8_lossy(body).contains(&*NEW_ACCOUNTS.0) => {
-                Err(NEW_ACCOUNTS)
-            }
-            Some(failure) => Err(failure),
-        }
-    }
-
-    async fn fill(&mut self, io: &mut Box<dyn Io>, length: usize) -> Result<(), Failure> {
-        while self.buffer.len() < length {
-            self.buffer.reserve(2048);
-            if length > MAX_ANSWER || io.read_buf(&mut self.buffer).await.unwrap_or(0) == 0 {
-                return Err(BROKEN);
-            }
-        }
-        Ok(())
-    }
-
-    /// Takes the framing out of the buffer, so that the body stands in one piece from `start`.
-    async fn join_chunks(
-        &mut self,
-        io: &mut Box<dyn Io>,
-        start: usize,
-    ) -> Result<Range<usize>, Failure> {
-        let mut end = start;
-        loop {
-            let Status::Complete((line, size)) =
-                httparse::parse_chunk_size(self.buffer.get(end..).unwrap_or_default())
-                    .map_err(|_| UNREADABLE)?
-            else {
-                self.fill(io, self.buffer.len() + 1).await?;
-                continue;
-            };
-            self.buffer.drain(end..end + line);
-            end += size.min(MAX_ANSWER as u64) as usize;
-            self.fill(io, end + 2).await?;
-            self.buffer.drain(end..end + 2);
-            if size == 0 {
-                return Ok(start..end);
-            }
-        }
-    }
-
-    fn parse_head(&mut self) -> Result<Option<Head>, Failure> {
-        let mut headers = [httparse::EMPTY_HEADER; 64];
-        let mut response = httparse::Response::new(&mut headers);
-        let Status::Complete(length) = response.parse(&self.buffer).map_err(|_| UNREADABLE)? else {
-            return Ok(None);
-        };
-        let header = |name: &str| {
-            response
-                .headers
-                .iter()
-                .find(|header| header.name.eq_ignore_ascii_case(name))
-                .and_then(|header| str::from_utf8(header.value).ok())
-        };
+    pub async fn send(&mut self, request: &Request) -> Result<Bytes, Failure> {
+        let (head, body) = self.exchange(request).await.map_err(|_| BROKEN)?;
+        let header = |name| head.headers.get(name).and_then(|value| value.to_str().ok());
         if let Some(cookie) = header("set-cookie").and_then(|cookie| cookie.split(';').next()) {
             cookie.clone_into(&mut self.cookie);
         }
         if let Some(location) = header("location") {
             location.clone_into(&mut self.location);
         }
-        let status = response.code.unwrap_or_default();
-        let code = || {
-            header("x-turnstr-error").map_or_else(
-                || format!("HTTP_{status}"),
-                |code| turnstr_protocol::text::plain_line(code, 40),
-            )
+        if head.status.is_success() {
+            return Ok(body);
+        }
+        if String::from_utf8_lossy(&body).contains(&*NEW_ACCOUNTS.0) {
+            return Err(NEW_ACCOUNTS);
+        }
+        let code = header("x-turnstr-error").map(|code| plain_line(code, 40));
+        Err(Failure(code.unwrap_or_else(|| format!("HTTP_{}", head.status.as_u16())).into()))
+    }
+
+    async fn exchange(&mut self, request: &Request) -> Result<(Parts, Bytes), BoxError> {
+        // While it is out of its place, a fault or a time-out drops it.
+        let mut sender = match self.sender.take() {
+            Some(mut sender) => sender.ready().await.is_ok().then_some(sender),
+            None => None,
         };
-        Ok(Some(Head {
-            length,
-            failure: (status / 100 != 2).then(|| Failure(code().into())),
-            body_length: header("transfer-encoding").is_none().then(|| {
-                header("content-length").and_then(|length| length.parse().ok()).unwrap_or(0)
-            }),
-            closes: header("connection").is_some_and(|value| value.eq_ignore_ascii_case("close")),
-        }))
+        let connection = match &mut sender {
+            Some(connection) => connection,
+            None => sender.insert(Box::pin(self.connect()).await?),
+        };
+        let (head, body) = connection.send_request(request.build()?).await?.into_parts();
+        let body = Limited::new(body, MAX_ANSWER).collect().await?.to_bytes();
+        self.sender = sender;
+        Ok((head, body))
+    }
+
+    async fn connect(&self) -> Result<SendRequest<Full<Bytes>>, BoxError> {
+        let stream = dial(&self.url.as_str().parse()?, Reach::Anywhere).await?;
+        let (sender, connection) = handshake(TokioIo::new(stream)).await?;
+        actix::spawn(connection);
+        Ok(sender)
     }
 }
+
+type BoxError = Box<dyn std::error::Error + Send + Sync>;

@@ -10,14 +10,12 @@ use futures_util::stream::{FuturesUnordered, StreamExt};
 use indicatif::{ProgressBar, ProgressStyle};
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 
-use super::client::{BROKEN, Failure};
+use super::client::{BROKEN, Failure, TIMED_OUT, TIMEOUT};
 use super::proofs::Stock;
 use super::report::{Report, Tally};
 use super::user::Crowd;
 use super::{Options, Scenario, Target};
 
-pub const PATIENCE: Duration = Duration::from_secs(30);
-pub const TIMED_OUT: Failure = Failure(std::borrow::Cow::Borrowed("NO_ANSWER"));
 /// Timers tick in milliseconds. A connection that was idle and woke this little late has not waited
 /// for the gateway, so that much is not counted against it.
 const TIMER_SLACK: Duration = Duration::from_millis(2);
@@ -35,7 +33,7 @@ struct Run<'a> {
 pub(super) fn drive(options: &Options, target: &Target) -> Result<Report> {
     let threads = options
         .threads
-        .map_or_else(|| crate::settings::threads(0) / 2, usize::from)
+        .map_or_else(|| turnstr_actors::settings::threads(0) / 2, usize::from)
         .clamp(1, options.connections.get());
     let progress = ProgressBar::new(options.keys.max(options.connections).get() as u64)
         .with_style(ProgressStyle::with_template("{msg:14} {bar:40} {percent:>3}%")?);
@@ -69,7 +67,7 @@ impl Run<'_> {
         self.ready.wait();
         // tokio counts busy time only when it rests, and the preparation is not to count.
         let early = self.options.start_at.map_or(0, |at| {
-            at.saturating_mul(1000).saturating_sub(turnstr_actors::clock::now_ms())
+            at.saturating_mul(1000).saturating_sub(turnstr_actors::clock::now().millis())
         });
         sleep(TIMER_SLACK.max(Duration::from_millis(early))).await;
         let (crowds, stock) = prepared?;
@@ -91,7 +89,7 @@ impl Run<'_> {
                     sleep_until(since).await;
                     since = Instant::now().min(since + TIMER_SLACK);
                 }
-                let outcome = timeout(PATIENCE, crowd.act(&stock)).await.unwrap_or(Err(TIMED_OUT));
+                let outcome = timeout(TIMEOUT, crowd.act(&stock)).await.unwrap_or(Err(TIMED_OUT));
                 let is_broken = outcome == Err(BROKEN);
                 tally.borrow_mut().record(outcome, since.elapsed());
                 if is_broken {

@@ -141,7 +141,7 @@ async fn public_url(url: &Origin) -> Result<Origin> {
     struct Site {
         public_url: Origin,
     }
-    let (mut client, request) = (Client::new(url), Request::new("GET", "/v1/site", url).end());
-    let site: Site = tokio::time::timeout(drive::PATIENCE, client.call(&request)).await??;
+    let (mut client, request) = (Client::new(url), Request::new("GET", "/v1/site", url));
+    let site: Site = tokio::time::timeout(client::TIMEOUT, client.call(&request)).await??;
     Ok(site.public_url)
 }

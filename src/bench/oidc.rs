@@ -38,7 +38,7 @@ impl OidcClient {
             "/oauth/authorize?response_type=code&scope=openid+profile+email+groups&{}",
             self.names()
         );
-        Request::new("GET", &target, gateway)
+        Request::new("GET", target, gateway)
     }
 
     /// Gets a code, and trades it for tokens.
@@ -46,7 +46,7 @@ impl OidcClient {
         &self,
         client: &mut Client<'_>,
         gateway: &Origin,
-        authorization: &[u8],
+        authorization: &Request,
     ) -> Result<(), Failure> {
         let sent = client.send(authorization).await.map(drop);
         let Some(code) = client.location.split(['?', '&']).find(|pair| pair.starts_with("code="))
@@ -59,7 +59,7 @@ impl OidcClient {
             query_value(&self.client_secret)
         );
         let request = Request::new("POST", "/oauth/token", gateway)
-            .body("application/x-www-form-urlencoded", &form);
+            .body("application/x-www-form-urlencoded", form);
         client.location.clear();
         client.send(&request).await.map(drop)
     }

@@ -13,7 +13,7 @@ use tempfile::TempDir;
 use tokio::signal::unix::{SignalKind, signal};
 use turnstr_protocol::web::origin::Origin;
 
-use super::drive::PATIENCE;
+use super::client::TIMEOUT;
 use super::oidc::OidcClient;
 use super::{Options, Scenario};
 
@@ -64,7 +64,7 @@ impl OwnGateway {
         let mut process = Process { child: command.spawn()?, folder };
         let started = Instant::now();
         while TcpStream::connect(listen).is_err() {
-            if process.child.try_wait()?.is_some() || started.elapsed() > PATIENCE {
+            if process.child.try_wait()?.is_some() || started.elapsed() > TIMEOUT {
                 bail!(
                     "the gateway did not start: {}",
                     fs::read_to_string(process.folder.path().join("log"))?

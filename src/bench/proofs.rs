@@ -27,40 +27,42 @@ impl Target {
 
     /// A check with a NIP-98 header. A forged one has a true id and another event's signature, so
     /// that only the whole verification can refuse it.
-    pub(super) fn proof(&self, keys: &Keys, signature: Signature) -> Result<Box<[u8]>, Failure> {
+    pub(super) fn proof(&self, keys: &Keys, signature: Signature) -> Result<Request, Failure> {
         let url = self
             .app
             .as_ref()
             .map_or_else(|| format!("{}/v1/me", self.public_url), |app| format!("{app}/"));
         let sign = |content| {
-            Template::new(HTTP_AUTH, clock::now(), &[["u", &url], ["method", "GET"]], content)
-                .sign(keys)
-                .map_err(|_| UNREADABLE)
+            Template::new(
+                HTTP_AUTH,
+                clock::now().unix(),
+                &[["u", &url], ["method", "GET"]],
+                content,
+            )
+            .sign(keys)
+            .map_err(|_| UNREADABLE)
         };
         let mut event = sign("")?;
         if signature == Signature::Forged {
             event.sig = sign("another")?.sig;
         }
-        Ok(self
-            .check()
-            .header(
-                "authorization",
-                &format!("Nostr {}", base64::prelude::BASE64_STANDARD.encode(event.as_json())),
-            )
-            .end())
+        Ok(self.check().header(
+            "authorization",
+            &format!("Nostr {}", base64::prelude::BASE64_STANDARD.encode(event.as_json())),
+        ))
     }
 }
 
 /// Signed requests, oldest first.
 #[derive(Default)]
-pub struct Stock(VecDeque<(Instant, Box<[u8]>)>);
+pub struct Stock(VecDeque<(Instant, Request)>);
 
 impl Stock {
-    pub fn add(&mut self, request: Box<[u8]>) {
+    pub fn add(&mut self, request: Request) {
         self.0.push_back((Instant::now(), request));
     }
 
-    pub fn take(&mut self) -> Option<Box<[u8]>> {
+    pub fn take(&mut self) -> Option<Request> {
         std::iter::from_fn(|| self.0.pop_front())
             .find(|(made, _)| made.elapsed() < SHELF_LIFE)
             .map(|(_, request)| request)
@@ -69,13 +71,13 @@ impl Stock {
     /// For a request that can be sent again and again.
     pub fn reuse(
         &mut self,
-        make: impl FnOnce() -> Result<Box<[u8]>, Failure>,
-    ) -> Result<&[u8], Failure> {
+        make: impl FnOnce() -> Result<Request, Failure>,
+    ) -> Result<&Request, Failure> {
         self.0.retain(|(made, _)| made.elapsed() < SHELF_LIFE);
         if self.0.is_empty() {
             self.add(make()?);
         }
-        self.0.front().map(|(_, request)| &**request).ok_or(UNREADABLE)
+        self.0.front().map(|(_, request)| request).ok_or(UNREADABLE)
     }
 }
 

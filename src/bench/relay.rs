@@ -35,7 +35,7 @@ impl Publisher {
             ["relay", &relay],
             ["challenge", challenge.get(1).and_then(Value::as_str).ok_or(UNREADABLE)?],
         ];
-        let answer = Template::new(CLIENT_AUTH, clock::now(), &tags, "")
+        let answer = Template::new(CLIENT_AUTH, clock::now().unix(), &tags, "")
             .sign(keys)
             .map_err(|_| UNREADABLE)?;
         publisher.send("AUTH", &answer).await.map(|()| publisher)
@@ -45,7 +45,9 @@ impl Publisher {
         let content = format!("{:0200x}", rand::random::<u128>());
         self.send(
             "EVENT",
-            &Template::new(KIND, clock::now(), &[], content).sign(keys).map_err(|_| UNREADABLE)?,
+            &Template::new(KIND, clock::now().unix(), &[], content)
+                .sign(keys)
+                .map_err(|_| UNREADABLE)?,
         )
         .await
     }

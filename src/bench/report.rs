@@ -39,7 +39,7 @@ impl Tally {
             successes: histogram.clone(),
             failures: histogram,
             codes: BTreeMap::new(),
-            started_at_ms: clock::now_ms(),
+            started_at_ms: clock::now().millis(),
             elapsed: Duration::ZERO,
             busy: busy_time(),
         })

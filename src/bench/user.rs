@@ -10,7 +10,7 @@ use turnstr_actors::clock;
 use turnstr_protocol::Unix;
 use turnstr_protocol::proof::event::Template;
 
-use super::client::{BROKEN, Client, Failure, Request, UNREADABLE};
+use super::client::{BROKEN, Client, Failure, Request, TIMED_OUT, TIMEOUT, UNREADABLE};
 use super::proofs::{Signature, Stock};
 use super::relay::Publisher;
 use super::remote_signer::RemoteSigner;
@@ -22,7 +22,7 @@ const SETUP_TRIES: u32 = 100;
 struct User {
     keys: Keys,
     /// The whole request that uses its session.
-    visit: Box<[u8]>,
+    visit: Request,
     refresh_token: String,
     /// When its access token needs replacing, unless it uses the cookie.
     renew_at: Option<Unix>,
@@ -42,8 +42,8 @@ struct Grant {
 
 impl User {
     fn use_token(&mut self, visit: Request, grant: &Grant) {
-        self.visit = visit.header("authorization", &format!("Bearer {}", grant.access_token)).end();
-        self.renew_at = Some(clock::now() + grant.expires_in * 3 / 4);
+        self.visit = visit.header("authorization", &format!("Bearer {}", grant.access_token));
+        self.renew_at = Some(clock::now().unix() + grant.expires_in * 3 / 4);
     }
 }
 
@@ -79,15 +79,13 @@ impl<'a> Crowd<'a> {
             publisher: None,
         };
         // A connection that has sent nothing is timed out much sooner than an idle one.
-        if crowd.client.send(&Request::new("GET", "/healthz", &target.url).end()).await
-            == Err(BROKEN)
-        {
+        if crowd.client.send(&Request::new("GET", "/healthz", &target.url)).await == Err(BROKEN) {
             return Err(BROKEN);
         }
         for number in first..first + size {
             let mut user = User {
                 keys: Keys::generate(),
-                visit: Box::default(),
+                visit: Request::default(),
                 refresh_token: String::new(),
                 renew_at: None,
             };
@@ -106,12 +104,11 @@ impl<'a> Crowd<'a> {
                     user.visit = options
                         .oidc
                         .authorization(&target.url)
-                        .header("cookie", &crowd.client.cookie)
-                        .end();
+                        .header("cookie", &crowd.client.cookie);
                 } else if options.credential == Credential::Token {
                     user.visit = crowd.visit_with_app_token(&grant).await?;
                 } else if uses_cookie {
-                    user.visit = crowd.visit().header("cookie", &crowd.client.cookie).end();
+                    user.visit = crowd.visit().header("cookie", &crowd.client.cookie);
                 } else {
                     user.use_token(crowd.visit(), &grant);
                     // A token's signature is checked at its first use, which is no part of a steady load.
@@ -120,8 +117,7 @@ impl<'a> Crowd<'a> {
                         .client
                         .send(
                             &Request::new("GET", "/v1/me", &target.url)
-                                .header("authorization", &bearer)
-                                .end(),
+                                .header("authorization", &bearer),
                         )
                         .await;
                 }
@@ -135,10 +131,7 @@ impl<'a> Crowd<'a> {
 
     async fn log_in_patiently(&mut self, keys: &Keys) -> Result<Grant, Failure> {
         for _ in 0..SETUP_TRIES {
-            match tokio::time::timeout(super::drive::PATIENCE, self.log_in(keys))
-                .await
-                .map_err(|_| super::drive::TIMED_OUT)?
-            {
+            match tokio::time::timeout(TIMEOUT, self.log_in(keys)).await.map_err(|_| TIMED_OUT)? {
                 Err(Failure(code)) if code == "RATE_LIMITED" || code == "OVERLOADED" => {
                     tokio::time::sleep(Duration::from_millis(rand::random_range(200..1000))).await
                 }
@@ -149,7 +142,7 @@ impl<'a> Crowd<'a> {
     }
 
     /// Its first use asks the database, which is no part of a steady load.
-    async fn visit_with_app_token(&mut self, grant: &Grant) -> Result<Box<[u8]>, Failure> {
+    async fn visit_with_app_token(&mut self, grant: &Grant) -> Result<Request, Failure> {
         #[derive(Deserialize)]
         struct Issued {
             token: String,
@@ -160,7 +153,7 @@ impl<'a> Crowd<'a> {
             .client
             .call(&wish.json(&json!({"app": self.options.oidc.app_name, "name": "turnstr bench"})))
             .await?;
-        let visit = self.visit().header("authorization", &bearer(&token)).end();
+        let visit = self.visit().header("authorization", &bearer(&token));
         self.client.send(&visit).await?;
         Ok(visit)
     }
@@ -182,7 +175,7 @@ impl<'a> Crowd<'a> {
         self.users.get(index).map(|user| user.keys.clone()).ok_or(UNREADABLE)
     }
 
-    pub fn sign_proof(&mut self) -> Result<Box<[u8]>, Failure> {
+    pub fn sign_proof(&mut self) -> Result<Request, Failure> {
         self.target.proof(&self.signing_keys()?, Signature::Genuine)
     }
 
@@ -205,7 +198,7 @@ impl<'a> Crowd<'a> {
                     .users
                     .get(index)
                     .and_then(|user| user.renew_at)
-                    .is_some_and(|at| clock::now() >= at)
+                    .is_some_and(|at| clock::now().unix() >= at)
                 {
                     Box::pin(self.refresh(index)).await?;
                 }
@@ -248,7 +241,7 @@ impl<'a> Crowd<'a> {
     }
 
     /// `Origin` makes a login one for the app.
-    fn post(&self, path: &str) -> Request {
+    fn post(&self, path: &'static str) -> Request {
         let request = Request::new("POST", path, &self.target.url);
         let is_for_gateway =
             self.options.scenario == Scenario::Oidc || self.options.credential == Credential::Token;

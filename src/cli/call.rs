@@ -8,13 +8,16 @@ use hyper::StatusCode;
 use serde_json::Value;
 use turnstr_actors::data_dir::{ADMIN_TOKEN, read_secret};
 use turnstr_actors::net::{Reach, fetch};
+use turnstr_actors::settings::reachable;
 use turnstr_protocol::Secret;
 use turnstr_protocol::web::origin::{Origin, query_value};
 
-use crate::settings::{self, reachable};
+use crate::settings;
 
 const TIMEOUT: Duration = Duration::from_secs(60);
 const MAX_ANSWER: usize = 512 << 20;
+/// Only a gateway with a hosted signer has this route.
+const PAIRINGS: &str = "/admin/pairings";
 
 pub struct Call {
     method: &'static str,
@@ -48,20 +51,19 @@ impl Call {
             (reachable(settings.server.admin_listen), settings.server.data_dir.join(ADMIN_TOKEN));
         let token = settings.admin.token.map_or_else(|| read_secret(&token_file), Ok);
         let token = token.with_context(|| format!("cannot read the admin token in {}; pass the gateway's --config, or set admin.token", token_file.display()))?;
-        let (status, value) =
-            self.exchange(&format!("http://{address}"), Some(&token), "the admin listener")?;
-        let is_signers =
-            ["/admin/pairings", "/nip46/"].iter().any(|start| self.target.starts_with(start));
-        match outcome(status, value) {
-            Err(error)
-                if is_signers
-                    && error.to_string().contains("no such route")
-                    && !self.target.ends_with('/') =>
-            {
-                bail!("this gateway has no [signer] section")
-            }
-            outcome => outcome,
+        let ask = |call: &Self| {
+            call.exchange(&format!("http://{address}"), Some(&token), "the admin listener")
+        };
+        let (status, value) = ask(&self)?;
+        let is_signers = [PAIRINGS, "/nip46/"].iter().any(|start| self.target.starts_with(start));
+        if is_signers
+            && status == StatusCode::NOT_FOUND
+            && ask(&Self::new("OPTIONS", PAIRINGS))
+                .is_ok_and(|(status, _)| status == StatusCode::NOT_FOUND)
+        {
+            bail!("this gateway has no [signer] section");
         }
+        outcome(status, value)
     }
 
     /// Calls the public listener of the gateway at `url`.

@@ -8,7 +8,8 @@ use serde_json::json;
 use turnstr_protocol::units::span::Span;
 
 use super::call::Call;
-use super::report::{Action, Paging, Report, named, span};
+use super::report::{Action, Paging, Report, span};
+use super::table::named;
 
 #[derive(Subcommand)]
 pub enum Groups {

@@ -83,7 +83,7 @@ impl Nip98 {
             &method.trim().to_ascii_uppercase(),
             url,
             body.as_deref(),
-            clock::now(),
+            clock::now().unix(),
         )?);
         Ok(())
     }

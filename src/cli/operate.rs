@@ -8,7 +8,8 @@ use serde_json::{Value, json};
 
 use super::call::Call;
 use super::keys::KeyFile;
-use super::report::{Action, Paging, Report, named};
+use super::report::{Action, Paging, Report};
+use super::table::named;
 use crate::terminal::Consent;
 
 #[derive(Subcommand)]

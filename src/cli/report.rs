@@ -5,8 +5,6 @@ use std::path::Path;
 use anyhow::Result;
 use clap::{Args, Subcommand};
 use serde_json::Value;
-use turnstr_protocol::keys::pubkey;
-use turnstr_protocol::text::plain_line;
 use turnstr_protocol::units::span::Span;
 
 use super::call::Call;
@@ -95,11 +93,6 @@ impl<A: Action> Reporting<A> {
         }
         Ok(())
     }
-}
-
-/// A key as its npub, and an id as it is.
-pub fn named(text: &str) -> String {
-    pubkey::parse(text).map_or_else(|_| plain_line(text, 80), |key| pubkey::npub(&key))
 }
 
 pub fn span(text: &str) -> Result<Span, &'static str> {

@@ -1,17 +1,16 @@
 //! The admin API's answers, for people. Much of their text is strangers', so none of it reaches the
 //! terminal as a control character.
 
-use std::time::{Duration, UNIX_EPOCH};
-
+use comfy_table::{ColumnConstraint, Row, Table, Width, presets};
 use serde_json::{Map, Value};
+use turnstr_protocol::Timestamp;
+use turnstr_protocol::keys::pubkey;
 use turnstr_protocol::text::plain_line;
-use unicode_width::UnicodeWidthStr;
 
-use super::report::named;
-
-const WIDTH: usize = 100;
-const MAX_CELL: usize = 80;
-const GAP: &str = "  ";
+const WIDTH: u16 = 100;
+const MAX_CELL: u16 = 80;
+const MAX_URL: u16 = 2048;
+const GAP: u16 = 2;
 /// These come first, and the other columns follow by name.
 const LEADING: [&str; 14] = [
     "id", "group", "member", "key", "client", "npub", "pubkey", "account", "app", "name", "state",
@@ -19,12 +18,6 @@ const LEADING: [&str; 14] = [
 ];
 /// Only `--json` shows these.
 const HIDDEN: [&str; 4] = ["user_agent", "success", "ended", "removed"];
-
-struct Column {
-    /// Its heading first.
-    cells: Vec<String>,
-    width: usize,
-}
 
 /// The single fields, and then the lists.
 pub fn render(answer: &Value) -> Vec<String> {
@@ -63,48 +56,66 @@ fn shown(fields: &Map<String, Value>) -> Vec<(&str, &Value)> {
 /// Ids and npubs stay whole, so that they can be copied. A row that is too wide takes several lines.
 fn table(rows: &[Value]) -> Vec<String> {
     let names = rows.first().and_then(Value::as_object).map(shown).unwrap_or_default();
-    let mut bands: Vec<Vec<Column>> = Vec::new();
-    for (name, _) in names {
-        let heading =
-            if name == "pubkey" { "NPUB".into() } else { label(name).to_ascii_uppercase() };
-        let cells = rows.iter().map(|row| cell(name, row.get(name).unwrap_or_default()));
-        let cells: Vec<_> = [heading].into_iter().chain(cells).collect();
-        let column =
-            Column { width: cells.iter().map(|cell| cell.width()).max().unwrap_or(0), cells };
-        let has_room = |band: &&mut Vec<Column>| {
-            band.iter().chain([&column]).map(|column| column.width + GAP.len()).sum::<usize>()
-                <= WIDTH
-        };
-        match bands.iter_mut().find(has_room) {
-            Some(band) => band.push(column),
-            None => bands.push(vec![column]),
+    let names: Vec<_> = names.into_iter().map(|(name, _)| name).collect();
+    let mut bands: Vec<(u16, Vec<&str>)> = Vec::new();
+    for (name, width) in names.iter().zip(layout(&names, rows).column_max_content_widths()) {
+        let width = width.min(max_width(name)) + GAP;
+        match bands.iter_mut().find(|(used, _)| used + width <= WIDTH) {
+            Some((used, band)) => {
+                *used += width;
+                band.push(name);
+            }
+            None => bands.push((width, vec![name])),
         }
     }
-    let line = |row: usize, (index, band): (usize, &Vec<Column>)| {
-        let padded = band.iter().filter_map(|column| {
-            let cell = column.cells.get(row)?;
-            Some(cell.clone() + &" ".repeat(column.width - cell.width()))
-        });
-        let indent = if index == 0 { "" } else { GAP };
-        format!("{indent}{}", padded.collect::<Vec<_>>().join(GAP).trim_end())
-    };
+    let mut bands: Vec<Vec<_>> =
+        bands.iter().map(|(_, names)| layout(names, rows).lines().collect()).collect();
+    for line in bands.iter_mut().skip(1).flatten() {
+        line.insert_str(0, "  ");
+    }
     (0..=rows.len())
-        .flat_map(|row| bands.iter().enumerate().map(move |band| line(row, band)))
+        .flat_map(|row| bands.iter().filter_map(move |lines| lines.get(row)))
+        .map(|line| line.trim_end().to_owned())
         .collect()
+}
+
+/// A link that is cut short is worth nothing.
+fn max_width(name: &str) -> u16 {
+    if name == "url" { MAX_URL } else { MAX_CELL }
+}
+
+/// The columns called `names`, with one line for each row.
+fn layout(names: &[&str], rows: &[Value]) -> Table {
+    let heading = |name: &&str| match *name {
+        "pubkey" => "NPUB".to_owned(),
+        name => label(name).to_ascii_uppercase(),
+    };
+    let mut table = Table::new();
+    table.load_style(presets::NOTHING).set_truncation_indicator("…");
+    table.set_header(names.iter().map(heading));
+    for row in rows {
+        let mut row =
+            Row::from(names.iter().map(|name| cell(name, row.get(name).unwrap_or_default())));
+        row.max_height(1);
+        table.add_row(row);
+    }
+    for (column, name) in table.column_iter_mut().zip(names) {
+        let most = ColumnConstraint::UpperBoundary(Width::Fixed(max_width(name) + GAP));
+        column.set_padding((0, GAP)).set_constraint(most).set_delimiter('\n');
+    }
+    table
 }
 
 fn cell(name: &str, value: &Value) -> String {
     let is_time = name.ends_with("_at") || name.ends_with("_from");
-    let mut text = match value {
+    match value {
         Value::Number(number) => match number.as_u64().filter(|&time| is_time && time < 1 << 36) {
-            Some(time) => humantime::format_rfc3339_seconds(UNIX_EPOCH + Duration::from_secs(time))
-                .to_string(),
+            Some(time) => Timestamp::from_unix(time).to_string(),
             None => number.to_string(),
         },
         Value::Null => "-".into(),
         Value::String(key) if matches!(name, "pubkey" | "client" | "member") => named(key),
-        // A link that is cut short is worth nothing.
-        Value::String(url) if name == "url" => return plain_line(url, 2048),
+        Value::String(url) if name == "url" => plain_line(url, MAX_URL.into()),
         Value::String(text) => plain_line(text, 200),
         // An account's keys: the first stands for them all.
         Value::Array(keys) if name == "keys" => {
@@ -115,12 +126,10 @@ fn cell(name: &str, value: &Value) -> String {
             items.iter().map(|item| cell("", item)).collect::<Vec<_>>().join(",")
         }
         _ => value.to_string(),
-    };
-    if text.width() > MAX_CELL {
-        while text.width() >= MAX_CELL {
-            text.pop();
-        }
-        text.push('…');
     }
-    text
+}
+
+/// A key as its npub, and an id as it is.
+pub fn named(text: &str) -> String {
+    pubkey::parse(text).map_or_else(|_| plain_line(text, 80), |key| pubkey::npub(&key))
 }

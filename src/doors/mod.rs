@@ -24,7 +24,7 @@ pub async fn enter(
     app: &Arc<App>,
     origin: Origin,
 ) -> HttpResponse {
-    match (proxy::visit(request, app, &origin), app.protocol) {
+    match (proxy::visit(request, app, &origin), app.settings.protocol) {
         (Err(refusal), _) => refusal::refuse(request, request.http.method().as_str(), &refusal),
         (Ok(visit), Protocol::Http) => proxy.forward(request, visit).await,
         (Ok(visit), Protocol::Relay) => Box::pin(relay::enter(proxy, request, visit)).await,

@@ -28,7 +28,7 @@ pub(super) fn refuse(request: &Request, method: &str, refusal: &Refusal) -> Http
 }
 
 pub(super) fn let_scripts_read(request: &Request, refusal: &Refusal, response: &mut HttpResponse) {
-    if request.app_in_question().is_none_or(|app| app.protocol == Protocol::Http) {
+    if request.app_in_question().is_none_or(|app| app.settings.protocol == Protocol::Http) {
         let_configured_read(request, response);
         return;
     }

@@ -1,6 +1,7 @@
 //! A Blossom token as the credential of a request to one of a Blossom server's endpoints.
 
 use actix_web::http::header::HeaderName;
+use turnstr_actors::clock;
 use turnstr_actors::observe::Via;
 use turnstr_actors::pipeline::{Candidate, Reuse};
 use turnstr_protocol::blossom::{Endpoint, Token};
@@ -20,8 +21,7 @@ pub(super) async fn identify(
     caller.via.set(Via::Blossom);
     let Place::App(visit, _) = place else { return Err(misplaced()) };
     let token = Token::decode(header)?;
-    let (endpoint, now) =
-        (visit.endpoint().ok_or_else(misplaced)?, request.gateway().sessions.now()?);
+    let (endpoint, now) = (visit.endpoint().ok_or_else(misplaced)?, clock::now().unix());
     token.check(endpoint, visit.origin, declared_hash(request)?, now)?;
     if let Endpoint::Delete(blob) = endpoint {
         pipeline.charge_for_proof(caller).await?;

@@ -3,8 +3,8 @@
 use turnstr_actors::account::takes_no_tokens;
 use turnstr_actors::observe::Via;
 use turnstr_actors::pipeline::{Candidate, Ticket, wrong_audience};
-use turnstr_protocol::oidc::TokenType;
 use turnstr_protocol::token::app_token::TokenHash;
+use turnstr_protocol::token::jws::TokenType;
 use turnstr_protocol::web::credential::Authorization;
 use turnstr_protocol::{Code, Refusal};
 
@@ -93,7 +93,7 @@ impl<'a> Credential<'a> {
                 request.caller.via.set(Via::Token);
                 match place {
                     Place::Gateway => Err(Self::only_for_apps()),
-                    Place::App(visit, _) if !visit.app.app_tokens => {
+                    Place::App(visit, _) if !visit.app.settings.app_tokens => {
                         Err(takes_no_tokens(visit.app))
                     }
                     Place::App(..) => {

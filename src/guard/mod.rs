@@ -61,7 +61,7 @@ async fn decide(
     };
     let mut pass = Pass { identity: Some(identity), later_rules, user: None };
     if !visit.app.headers.is_empty() {
-        told::find_user(request, visit, &mut pass).await?;
+        visit::find_user(request, visit, &mut pass).await?;
     }
     Ok(pass)
 }

@@ -34,7 +34,7 @@ pub(super) async fn identify(
     let signed = nip98::Request { method: visit.method, origins, target: visit.target };
     let proven =
         pipeline.verify_request(event, &signed).await?.for_app(Some(visit.app.name.clone()));
-    let may_repeat = visit.app.replay == Replay::AllowReads && visit.only_reads();
+    let may_repeat = visit.app.settings.replay == Replay::AllowReads && visit.only_reads();
     pipeline.identify_proof(
         caller,
         proven,
@@ -47,8 +47,10 @@ pub(super) fn expect_payload(visit: &Visit, identity: &Identity) -> Answer<()> {
     let may_have_body =
         visit.body == Body::Present || (visit.body == Body::Unseen && !is_safe(visit.method));
     match identity.payload {
-        None if visit.app.require_payload && may_have_body => Err(Code::PayloadMismatch
-            .because("this app requires a `payload` tag with the SHA-256 of the body")),
+        None if visit.app.settings.requires_payload() && may_have_body => {
+            Err(Code::PayloadMismatch
+                .because("this app requires a `payload` tag with the SHA-256 of the body"))
+        }
         Some(payload) if visit.body == Body::Absent => payload.check(b""),
         _ => Ok(()),
     }

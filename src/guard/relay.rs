@@ -265,7 +265,7 @@ impl Guest {
 
     fn access<'r>(&self, rules: &'r Rules, need: Need) -> Answer<Access<'r>> {
         let app = rules.policy.app_at(&self.origin)?;
-        if app.name != self.app.name || app.protocol != Protocol::Relay {
+        if app.name != self.app.name || app.settings.protocol != Protocol::Relay {
             return Err(Code::Forbidden
                 .because("this address no longer leads to the same relay; connect again"));
         }

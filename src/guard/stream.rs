@@ -83,7 +83,7 @@ impl Watched for Stream {
             visit.expect_permitted(&rules.policy, self.identity.as_ref())?;
             match (self.caller.via.get(), rules.policy.app_at(&self.origin)?) {
                 (Via::Session, _) => visit.expect_may_use_cookie(&self.http, &rules.policy)?,
-                (Via::Token, app) if !app.app_tokens => return Err(takes_no_tokens(app)),
+                (Via::Token, app) if !app.settings.app_tokens => return Err(takes_no_tokens(app)),
                 (_, app)
                     if app.oidc.is_none()
                         && self.identity.as_ref().is_some_and(Identity::is_granted) =>

@@ -69,7 +69,7 @@ impl Streams {
                 let (revision, rules) =
                     (streams.gateway.sessions.revision(), streams.gateway.rulebook.current());
                 let has_changed = revision != seen.0 || !Arc::ptr_eq(&rules, &seen.1);
-                if has_changed || clock::now() >= streams.due_at.get() {
+                if has_changed || clock::now().unix() >= streams.due_at.get() {
                     streams.confirm_all(&rules);
                 }
                 seen = (revision, rules);

@@ -1,48 +1,15 @@
 //! What an app is told about its caller.
 
 use bytes::BytesMut;
-use turnstr_actors::session::Identity;
 use turnstr_protocol::keys::pubkey;
-use turnstr_protocol::people::profile::Profile;
 use turnstr_protocol::policy::App;
-use turnstr_protocol::policy::Place;
 use turnstr_protocol::web::framing::push_header;
 use turnstr_protocol::web::headers::IDENTITY;
 use turnstr_protocol::web::user_headers::{Field, header_text};
 
-use super::{Pass, Visit};
-use crate::http::{Answer, Request};
-
-/// What an app's mapped headers need beyond an identity.
-pub(super) struct User {
-    /// Only if the app is told of it.
-    profile: Option<Box<Profile>>,
-}
-
-/// An app signs in whoever its mapped headers name. So a key that only a public path lets by is no
-/// user, and one that is a user gets an account where the app needs it.
-pub(super) async fn find_user(
-    request: &Request<'_>,
-    visit: &Visit<'_>,
-    pass: &mut Pass,
-) -> Answer<()> {
-    let (app, policy) = (visit.app, pass.policy(request));
-    let is_admitted = |identity: &Identity| policy.admits(identity.person(), Place::App(app));
-    let is_user = pass.identity.as_ref().is_some_and(is_admitted);
-    let Some(identity) = pass.identity.as_mut().filter(|_| is_user) else { return Ok(()) };
-    if identity.account.is_none() && app.is_told(Field::needs_account) {
-        Box::pin(request.pipeline().enrol(&request.caller, identity)).await?;
-    }
-    let mut user = User { profile: None };
-    if app.is_told(Field::needs_profile) {
-        // While the database is down, the user gets in without a profile.
-        let found =
-            Box::pin(request.gateway().accounts.profile(&request.caller, identity.pubkey)).await;
-        user.profile = found.ok().flatten().map(|found| found.fields.into());
-    }
-    pass.user = Some(user);
-    Ok(())
-}
+use super::Pass;
+use super::visit::User;
+use crate::http::Request;
 
 /// What becomes of a mapped header that has no value.
 #[derive(Clone, Copy, PartialEq, Eq)]

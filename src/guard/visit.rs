@@ -10,16 +10,17 @@ use turnstr_actors::Rules;
 use turnstr_actors::observe::Via;
 use turnstr_actors::session::Identity;
 use turnstr_protocol::blossom::Endpoint;
-use turnstr_protocol::policy::{Access, App, Exchange, Page, Policy, Protocol, REGISTRATION};
+use turnstr_protocol::people::profile::Profile;
+use turnstr_protocol::policy::{self, Access, App, Exchange, Page, Policy, Protocol, REGISTRATION};
 use turnstr_protocol::proof::nip98;
 use turnstr_protocol::web::action::Modifiers;
 use turnstr_protocol::web::caching::Caching;
 use turnstr_protocol::web::credential::Authorization;
 use turnstr_protocol::web::headers::is_safe;
 use turnstr_protocol::web::origin::Origin;
+use turnstr_protocol::web::user_headers::Field;
 use turnstr_protocol::{Code, Refusal};
 
-use super::told::{User, find_user};
 use super::{Credential, Place, authorization, blossom, counted, decide};
 use crate::http::{Answer, OWN_AUTHORIZATION, Reader, Request, page_behind};
 
@@ -40,6 +41,12 @@ pub enum Body {
     Unseen,
     Absent,
     Present,
+}
+
+/// What an app's mapped headers need beyond an identity.
+pub(super) struct User {
+    /// Only if the app is told of it.
+    pub profile: Option<Box<Profile>>,
 }
 
 /// A request that may enter.
@@ -85,7 +92,7 @@ impl Visit<'_> {
 
     /// Only an answer to nobody in particular may be shown to others.
     pub fn caching(&self, request: &Request, pass: &Pass) -> Caching {
-        if pass.identity.is_none() || self.app.keep_cache_headers {
+        if pass.identity.is_none() || self.app.settings.keep_cache_headers {
             return Caching::Keep;
         }
         match request.reader(self.method) {
@@ -96,7 +103,7 @@ impl Visit<'_> {
 
     /// A blob can be a web page, whose script would act on this host as its visitor.
     pub fn needs_sandbox(&self) -> bool {
-        !self.app.serve_pages && matches!(self.endpoint(), Some(Endpoint::Get(_)))
+        !self.app.settings.serve_pages && matches!(self.endpoint(), Some(Endpoint::Get(_)))
     }
 
     /// Whether a later `policy` would let the same request in too.
@@ -124,7 +131,8 @@ impl Visit<'_> {
 
     /// What it does, if it is for one of a Blossom server's endpoints.
     pub fn endpoint(&self) -> Option<Endpoint> {
-        (self.app.protocol == Protocol::Blossom).then(|| Endpoint::of(self.method, self.target))?
+        (self.app.settings.protocol == Protocol::Blossom)
+            .then(|| Endpoint::of(self.method, self.target))?
     }
 
     pub(super) fn only_reads(&self) -> bool {
@@ -153,7 +161,7 @@ impl Visit<'_> {
             Err(refusal)
                 if access.is_public()
                     && (leaves_anonymous(&refusal, request)
-                        || (self.app.protocol != Protocol::Http
+                        || (self.app.settings.protocol != Protocol::Http
                             && refusal.rule.as_deref() == Some(REGISTRATION)))
                     && !request.has_lost_body() =>
             {
@@ -216,4 +224,30 @@ fn leaves_anonymous(refusal: &Refusal, request: &Request) -> bool {
                 | Code::Unavailable
                 | Code::Overloaded
         )
+}
+
+/// An app signs in whoever its mapped headers name. So a key that only a public path lets by is no
+/// user, and one that is a user gets an account where the app needs it.
+pub(super) async fn find_user(
+    request: &Request<'_>,
+    visit: &Visit<'_>,
+    pass: &mut Pass,
+) -> Answer<()> {
+    let (app, policy) = (visit.app, pass.policy(request));
+    let is_admitted =
+        |identity: &Identity| policy.admits(identity.person(), policy::Place::App(app));
+    let is_user = pass.identity.as_ref().is_some_and(is_admitted);
+    let Some(identity) = pass.identity.as_mut().filter(|_| is_user) else { return Ok(()) };
+    if identity.account.is_none() && app.is_told(Field::needs_account) {
+        Box::pin(request.pipeline().enrol(&request.caller, identity)).await?;
+    }
+    let mut user = User { profile: None };
+    if app.is_told(Field::needs_profile) {
+        // While the database is down, the user gets in without a profile.
+        let found =
+            Box::pin(request.gateway().accounts.profile(&request.caller, identity.pubkey)).await;
+        user.profile = found.ok().flatten().map(|found| found.fields.into());
+    }
+    pass.user = Some(user);
+    Ok(())
 }

@@ -36,9 +36,9 @@ impl Request<'_> {
             return;
         }
         let app = self.caller.app.borrow();
-        let takes_tokens = app
-            .as_deref()
-            .is_some_and(|name| self.rules.policy.app_named(name).is_ok_and(|app| app.app_tokens));
+        let takes_tokens = app.as_deref().is_some_and(|name| {
+            self.rules.policy.app_named(name).is_ok_and(|app| app.settings.app_tokens)
+        });
         let is_door = self.route.get() == "proxy" || self.route.get().starts_with("/v1/check/");
         let schemes = if takes_tokens && is_door && !self.would_prompt() {
             SCHEMES_WITH_BASIC

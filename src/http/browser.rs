@@ -159,7 +159,7 @@ impl Request<'_> {
             cookie_name(session.app.as_deref(), self.scheme()),
             self.gateway().sessions.cookie(session),
         );
-        self.set_cookie(&name, &value, session.expires_at.saturating_sub(clock::now()));
+        self.set_cookie(&name, &value, session.expires_at.saturating_sub(clock::now().unix()));
     }
 
     /// A page may clear only what it may set, or it could sign its visitor out with a token of its own.

@@ -4,9 +4,9 @@ use std::sync::Arc;
 
 use turnstr_actors::bounds::{Budget, Claim};
 use turnstr_actors::observe::Metrics;
+use turnstr_actors::settings::Server;
 
 use super::Answer;
-use crate::settings::Server;
 
 /// One part in eight is kept, within these bounds, for the admin listener, stores, relays and settings.
 const MIN_RESERVE: usize = 128;

@@ -18,16 +18,12 @@ type Heir = Box<dyn FnOnce(Wire) -> LocalBoxFuture<'static, ()>>;
 #[derive(Clone)]
 pub struct Peer {
     pub address: SocketAddr,
+    /// Whether it is in `server.trusted_proxies`.
+    pub is_trusted_proxy: bool,
     /// Over TLS, the name that the certificate was chosen by.
     pub tls_name: Option<Rc<str>>,
     /// When a request on this connection was last refused for overload.
     pub shed_at: Rc<Cell<Option<Instant>>>,
-}
-
-impl Peer {
-    pub fn new(address: SocketAddr, tls_name: Option<Rc<str>>) -> Self {
-        Self { address, tls_name, shed_at: Rc::default() }
-    }
 }
 
 /// What a client has done while it is being answered.

@@ -87,7 +87,7 @@ impl Request<'_> {
             ("explanation", &explanation),
             ("site", site),
             ("npub", &signed_in.as_ref().map(pubkey::npub).unwrap_or_default()),
-            ("contact", app.and_then(|app| app.contact.as_deref()).unwrap_or_default()),
+            ("contact", app.and_then(|app| app.settings.contact.as_deref()).unwrap_or_default()),
             ("status", &refusal.status.to_string()),
             ("code", refusal.code.name()),
             ("request_id", &String::from_utf8_lossy(&self.caller.request_id)),

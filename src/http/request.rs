@@ -7,14 +7,14 @@ use std::sync::Arc;
 use actix_web::dev::{Payload, ServiceRequest, ServiceResponse};
 use actix_web::http::header::{self, HeaderName, HeaderValue};
 use actix_web::{HttpRequest, HttpResponse};
-use bytes::{Bytes, BytesMut};
+use bytes::Bytes;
 use serde::de::DeserializeOwned;
 use turnstr_actors::bounds::Claim;
 use turnstr_actors::observe::{Caller, LoginMethod};
 use turnstr_actors::pipeline::{Login, Pipeline};
 use turnstr_actors::session::Identity;
+use turnstr_actors::settings::Settings;
 use turnstr_actors::{Gateway, HeldRules};
-use turnstr_protocol::keys::pubkey;
 use turnstr_protocol::policy::App;
 use turnstr_protocol::proof::nip98;
 use turnstr_protocol::text::quote;
@@ -22,10 +22,15 @@ use turnstr_protocol::token::session::Session;
 use turnstr_protocol::web::origin::Origin;
 use turnstr_protocol::{Code, Refusal};
 
-use super::{Admitted, Answer, Link, Worker};
-use crate::settings::Settings;
+use super::{Answer, Link, Worker, host};
 
 const REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
+
+/// Whom a route's `Auth` has let in.
+pub enum Admitted {
+    Identity(Identity),
+    Session(Session),
+}
 
 pub struct Request<'a> {
     pub http: HttpRequest,
@@ -34,8 +39,6 @@ pub struct Request<'a> {
     /// One snapshot serves the whole request.
     pub rules: HeldRules,
     pub caller: Caller,
-    /// Whether the peer is in `server.trusted_proxies`.
-    pub is_from_proxy: bool,
     /// The label of its route.
     pub route: Cell<&'static str>,
     /// For a check that is refused, the target that the proxy asked about.
@@ -54,21 +57,15 @@ pub struct Request<'a> {
 impl<'a> Request<'a> {
     pub fn new(worker: &'a Worker, request: ServiceRequest, link: Rc<Link>) -> Self {
         let (http, payload) = request.into_parts();
-        let (trusted, peer) =
-            (&worker.site.settings.server.trusted_proxies, http.peer_addr().map(|peer| peer.ip()));
+        let trusted = &worker.site.settings.server.trusted_proxies;
         let hops = http.headers().get_all(header::X_FORWARDED_FOR).map(HeaderValue::as_bytes);
-        let request_id =
-            match http.headers().get(REQUEST_ID).filter(|id| is_plain_id(id.as_bytes())) {
-                Some(id) => Bytes::copy_from_slice(id.as_bytes()),
-                None => worker.ids.borrow_mut().next(),
-            };
+        let request_id = worker.ids.borrow_mut().keep_or_make(http.headers().get(REQUEST_ID));
         Self {
             caller: Caller {
-                ip: peer.map(|peer| trusted.client(peer, hops)),
+                ip: Some(trusted.client(link.peer.address.ip(), hops)),
                 request_id,
                 ..Caller::default()
             },
-            is_from_proxy: peer.is_some_and(|peer| trusted.contains(peer)),
             rules: worker.pipeline.rules(),
             route: Cell::new("unknown"),
             asked_about: OnceCell::new(),
@@ -141,7 +138,7 @@ impl<'a> Request<'a> {
     }
 
     pub fn header(&self, name: &HeaderName) -> Option<&str> {
-        str::from_utf8(self.http.headers().get(name)?.as_bytes()).ok()
+        host::header(self.http.head(), name)
     }
 
     /// A header that decides something, so that two would be two readings.
@@ -168,28 +165,17 @@ impl<'a> Request<'a> {
         nip98::Request { method: self.http.method().as_str(), origins, target: self.target() }
     }
 
-    /// `Host`, unless the target is a whole URL.
     pub fn authority(&self) -> Option<&str> {
-        let named = self.http.uri().authority().map(|authority| authority.as_str());
-        named.or_else(|| self.header(&header::HOST))
+        host::authority(self.http.head())
     }
 
-    /// How the client reached a trusted proxy, if that says so.
     pub fn forwarded_scheme(&self) -> Option<&str> {
-        self.is_from_proxy.then(|| self.header(&header::X_FORWARDED_PROTO))?
+        host::forwarded_scheme(self.http.head(), &self.link.peer)
     }
 
-    /// The configured origin that it was sent to. A trusted proxy, or else TLS, says which scheme it
-    /// was; without either's word, both will do.
+    /// The configured origin that it was sent to.
     pub fn host(&self) -> Option<Origin> {
-        let host = self.authority()?;
-        let known =
-            |scheme| Origin::new(scheme, host).filter(|origin| self.rules.policy.knows(origin));
-        match self.forwarded_scheme() {
-            Some(scheme) => known(scheme),
-            None if self.link.peer.tls_name.is_some() => known("https"),
-            None => known("http").or_else(|| known("https")),
-        }
+        host::host_of(self.http.head(), &self.link.peer, &self.rules.policy)
     }
 
     /// The app whose page sent this request or, failing that, whose host it was sent to.
@@ -198,13 +184,9 @@ impl<'a> Request<'a> {
         owner(self.origin()).or_else(|| owner(self.host()))
     }
 
-    /// The last segment of the path, decoded.
-    pub fn param(&self) -> String {
-        self.param_from_end(0)
-    }
-
-    pub fn param_from_end(&self, place: usize) -> String {
-        let segment = self.http.path().rsplit('/').nth(place).unwrap_or_default();
+    /// The part of the path that the route calls `{name}`. actix-web leaves `%`, `/` and `+` escaped.
+    pub fn param(&self, name: &str) -> String {
+        let segment = self.http.match_info().get(name).unwrap_or_default();
         percent_encoding::percent_decode_str(segment).decode_utf8_lossy().into()
     }
 
@@ -218,50 +200,4 @@ impl<'a> Request<'a> {
 
 fn undeclared() -> Refusal {
     Code::Unauthenticated.because("this route has not declared the credential that it reads")
-}
-
-/// For a request to one of the gateway's routes that will wait long. Its table of headers is most of
-/// its memory, so that is made anew, without what browsers add and no route reads.
-pub fn lighten(http: HttpRequest) -> HttpRequest {
-    let is_unread = |name: &str| {
-        name.starts_with("sec-ch-")
-            || name.starts_with("accept-")
-            || matches!(name, "connection" | "priority" | "referer" | "sec-fetch-dest")
-    };
-    let mut request = ServiceRequest::from_request(http);
-    let sent = std::mem::take(request.headers_mut());
-    for (name, value) in sent.into_iter().filter(|(name, _)| !is_unread(name.as_str())) {
-        request.headers_mut().append(name, value);
-    }
-    request.into_parts().0
-}
-
-/// One worker's request ids. They count up from a random start, and many share an allocation.
-pub(super) struct Ids {
-    count: u128,
-    buffer: BytesMut,
-}
-
-impl Ids {
-    pub fn new() -> Self {
-        Self { count: rand::random(), buffer: BytesMut::new() }
-    }
-
-    fn next(&mut self) -> Bytes {
-        self.count = self.count.wrapping_add(1);
-        if self.buffer.capacity() == 0 {
-            self.buffer = BytesMut::with_capacity(32 * 32);
-        }
-        self.buffer.extend_from_slice(
-            hex::Buffer::<16>::new().format(&self.count.to_be_bytes()).as_bytes(),
-        );
-        self.buffer.split().freeze()
-    }
-}
-
-/// A client's id goes into logs and on to apps, so it is kept only if it can do no harm there.
-fn is_plain_id(id: &[u8]) -> bool {
-    let is_plain = (1..=128).contains(&id.len())
-        && id.iter().all(|byte| byte.is_ascii_alphanumeric() || b"-_.:=".contains(byte));
-    is_plain && !str::from_utf8(id).is_ok_and(pubkey::is_private)
 }

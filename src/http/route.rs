@@ -2,8 +2,6 @@
 
 use futures_util::future::LocalBoxFuture;
 use schemars::{JsonSchema, Schema, SchemaGenerator};
-use turnstr_actors::session::Identity;
-use turnstr_protocol::token::session::Session;
 
 use super::cors::Cors;
 use super::{Answer, Reply, Request};
@@ -40,16 +38,10 @@ impl Auth {
     }
 }
 
-/// Whom a route's [`Auth`] has let in.
-pub enum Admitted {
-    Identity(Identity),
-    Session(Session),
-}
-
 pub struct Route {
     /// `*` is any.
     pub method: &'static str,
-    /// It may end in some `{name}`, each of which takes one segment, or `{name*}`, which takes the rest.
+    /// As actix-web writes it: `{name}` takes one segment, and `{name}*` the rest.
     pub path: &'static str,
     pub summary: &'static str,
     pub auth: Auth,
@@ -63,8 +55,6 @@ pub struct Route {
     pub(super) cors: Cors,
     /// Whether it runs to its end even if the caller hangs up.
     pub finishes: bool,
-    /// Whether it is a long poll, of which many thousands may be open.
-    pub(super) waits: bool,
     pub speaks_json: bool,
     handler: Handler,
 }
@@ -92,10 +82,14 @@ impl Route {
             reply: R::schema,
             cors: Cors::Configured,
             finishes: false,
-            waits: false,
             speaks_json: R::IS_JSON,
             handler,
         }
+    }
+
+    /// The prefix, if it takes any method and any path below that. It then needs no pattern.
+    pub fn any_below(&self) -> Option<&'static str> {
+        self.path.strip_suffix("/{path}*").filter(|_| self.method == "*")
     }
 
     pub fn needs(self, auth: Auth) -> Self {
@@ -111,10 +105,6 @@ impl Route {
     /// session or the admin token are such already.
     pub fn finishing(self) -> Self {
         Self { finishes: true, ..self }
-    }
-
-    pub fn waiting(self) -> Self {
-        Self { waits: true, ..self }
     }
 
     pub fn body<T: JsonSchema>(self) -> Self {

@@ -12,12 +12,13 @@ use tokio::sync::{Mutex, watch};
 use turnstr_actors::Gateway;
 use turnstr_actors::bounds::{Budget, GUARDED_BYTES, Quota};
 use turnstr_actors::pipeline::Pipeline;
+use turnstr_actors::settings::{Config, Proxy};
 use turnstr_protocol::keys::master::Stamp;
 
 use super::OpenFiles;
 use super::body::BodyBudgets;
-use super::request::Ids;
-use crate::settings::{Logo, Proxy, Settings};
+use super::request_id::RequestIds;
+use crate::settings::LogoFile;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Listener {
@@ -27,7 +28,7 @@ pub enum Listener {
 
 /// What all workers share.
 pub struct Site {
-    pub settings: Settings,
+    pub settings: Arc<Config>,
     pub gateway: Arc<Gateway>,
     /// The settings file. Whoever reloads it holds the lock.
     pub file: Mutex<Option<PathBuf>>,
@@ -39,7 +40,7 @@ pub struct Site {
     pub(super) bodies: BodyBudgets,
     pub files: Arc<OpenFiles>,
     pub guarded: Guarded,
-    pub logo: Option<Logo>,
+    pub logo: Option<LogoFile>,
     /// Signs the challenge events of nostr-auth-middleware.
     pub nostr_keys: nostr::prelude::Keys,
     pub receipts: Stamp,
@@ -47,16 +48,12 @@ pub struct Site {
 }
 
 impl Site {
-    pub fn new(
-        settings: Settings,
-        file: Option<PathBuf>,
-        gateway: Arc<Gateway>,
-        open_files: u64,
-    ) -> Result<Self> {
+    pub fn new(file: Option<PathBuf>, gateway: Arc<Gateway>, open_files: u64) -> Result<Self> {
+        let settings = gateway.config.clone();
         let open_files = open_files.min(u32::MAX.into()).try_into()?;
         let files = OpenFiles::fit(&settings.server, open_files, &gateway.metrics);
         Ok(Self {
-            logo: Logo::read(&settings.ui).map_err(anyhow::Error::msg)?,
+            logo: LogoFile::read(&settings.ui).map_err(anyhow::Error::msg)?,
             nostr_keys: gateway.master.nostr_keys("challenges")?,
             receipts: gateway.master.stamp("receipt"),
             openapi: Default::default(),
@@ -113,14 +110,14 @@ pub struct Worker {
     pub site: Arc<Site>,
     pub listener: Listener,
     pub pipeline: Rc<Pipeline>,
-    pub(super) ids: RefCell<Ids>,
+    pub(super) ids: RefCell<RequestIds>,
 }
 
 impl Worker {
     pub fn start(listener: Listener, site: Arc<Site>) -> Self {
         Self {
             pipeline: site.gateway.start_pipeline().into(),
-            ids: Ids::new().into(),
+            ids: RequestIds::new().into(),
             listener,
             site,
         }

@@ -103,7 +103,7 @@ async fn sessions(request: &Request<'_>) -> Answer<Json<OwnSessions>> {
 }
 
 async fn end_session(request: &Request<'_>) -> Answer<Json<Done>> {
-    let (own, id) = (request.session()?, request.param().parse().unwrap_or_default());
+    let (own, id) = (request.session()?, request.param("id").parse().unwrap_or_default());
     request.gateway().accounts.end_session(&request.caller, own, id).await.and_then(|()| done())
 }
 
@@ -154,7 +154,7 @@ async fn unlink(request: &Request<'_>) -> Answer<Json<Done>> {
     request
         .gateway()
         .accounts
-        .unlink(&request.caller, own, pubkey::parse(&request.param())?)
+        .unlink(&request.caller, own, pubkey::parse(&request.param("pubkey"))?)
         .await
         .and_then(|()| done())
 }

@@ -173,7 +173,7 @@ pub(super) fn named(text: &str) -> Answer<Named> {
 
 /// What is no id names nothing.
 pub(super) fn id(request: &Request) -> Uuid {
-    request.param().trim().parse().unwrap_or_default()
+    request.param("id").trim().parse().unwrap_or_default()
 }
 
 async fn sessions(request: &Request<'_>) -> Answer<Json<Sessions>> {
@@ -203,7 +203,7 @@ async fn add_account(request: &Request<'_>) -> Answer<Json<Account>> {
 }
 
 async fn account(request: &Request<'_>) -> Answer<Json<Account>> {
-    report(request, whose(&request.param())?).await
+    report(request, whose(&request.param("account"))?).await
 }
 
 async fn accounts(request: &Request<'_>) -> Answer<Json<Accounts>> {
@@ -215,7 +215,7 @@ async fn accounts(request: &Request<'_>) -> Answer<Json<Accounts>> {
 }
 
 async fn rename(request: &Request<'_>) -> Answer<Json<Account>> {
-    let (whose, NewName { username }) = (whose(&request.param())?, request.json().await?);
+    let (whose, NewName { username }) = (whose(&request.param("account"))?, request.json().await?);
     let account = request.gateway().sessions.rename(whose, username.clone()).await?;
     audit(request, json!({"action": "rename_account", "account": account, "username": username}));
     report(request, Whose::Account(account)).await
@@ -242,7 +242,7 @@ fn describe(request: &Request, AccountReport { account, keys }: AccountReport) -
 }
 
 async fn delete_account(request: &Request<'_>) -> Answer<Json<Deleted>> {
-    let (gateway, whose) = (request.gateway(), whose(&request.param())?);
+    let (gateway, whose) = (request.gateway(), whose(&request.param("account"))?);
     let keys = gateway.sessions.report(whose).await?.keys;
     let account = gateway.sessions.delete_account(whose, gateway.rulebook.current()).await?;
     audit(request, json!({"action": "delete_account", "account": account}));
@@ -254,14 +254,15 @@ async fn delete_account(request: &Request<'_>) -> Answer<Json<Deleted>> {
 }
 
 async fn unlink(request: &Request<'_>) -> Answer<Json<Account>> {
-    let (gateway, key) = (request.gateway(), pubkey::parse(&request.param())?);
+    let (gateway, key) = (request.gateway(), pubkey::parse(&request.param("pubkey"))?);
     let account = gateway.sessions.unlink(key, gateway.rulebook.current()).await?;
     audit(request, json!({"action": "unlink_key", "account": account, "key": key}));
     report(request, Whose::Account(account)).await
 }
 
 async fn remove_email(request: &Request<'_>) -> Answer<Json<Account>> {
-    let account = request.gateway().sessions.remove_email(whose(&request.param())?).await?;
+    let account =
+        request.gateway().sessions.remove_email(whose(&request.param("account"))?).await?;
     audit(request, json!({"action": "remove_email", "account": account}));
     report(request, Whose::Account(account)).await
 }

@@ -99,7 +99,8 @@ async fn bans(request: &Request<'_>) -> Answer<Json<Bans>> {
 }
 
 async fn ban(request: &Request<'_>) -> Answer<Json<Banned>> {
-    let (whose, Terms { reason, key_only }) = (whose(&request.param())?, request.json().await?);
+    let (whose, Terms { reason, key_only }) =
+        (whose(&request.param("who"))?, request.json().await?);
     let (reason, sessions) =
         (reason.map(|reason| plain_line(&reason, 500)), &request.gateway().sessions);
     let account = sessions
@@ -124,7 +125,7 @@ async fn ban(request: &Request<'_>) -> Answer<Json<Banned>> {
 }
 
 async fn unban(request: &Request<'_>) -> Answer<Json<Unbanned>> {
-    let (whose, sessions) = (whose(&request.param())?, &request.gateway().sessions);
+    let (whose, sessions) = (whose(&request.param("who"))?, &request.gateway().sessions);
     let keys = sessions.unban(whose).await?.into_iter();
     let details = match whose {
         Whose::Key(key) => json!({"action": "unban", "key": key}),

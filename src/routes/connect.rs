@@ -22,7 +22,6 @@ pub fn routes() -> Vec<Route> {
             wait,
         )
         .body::<Wait>()
-        .waiting()
         .finishing(),
         Route::new("POST /v1/connect/cancel", "Give up a login, and free its place.", cancel)
             .body::<Cancel>()

@@ -82,7 +82,7 @@ async fn groups(request: &Request<'_>) -> Answer<Json<Groups>> {
 async fn group(request: &Request<'_>) -> Answer<Json<GroupWithMembers>> {
     let (policy, groups, Page { after, limit }) =
         (&request.rules.policy, &request.gateway().groups, request.query()?);
-    let name = &policy.group_named(&request.param())?.name;
+    let name = &policy.group_named(&request.param("name"))?.name;
     let group = groups.reports().into_iter().find(|report| report.name == *name);
     let members = policy.members_of(name).into_iter();
     let page = members.filter(|member| Some(*member) > after).take(page_size(limit) as usize);
@@ -96,7 +96,10 @@ async fn group(request: &Request<'_>) -> Answer<Json<GroupWithMembers>> {
 }
 
 fn membership<'r>(request: &'r Request) -> Answer<(&'r Group, Named)> {
-    Ok((request.rules.policy.group_named(&request.param_from_end(1))?, named(&request.param())?))
+    Ok((
+        request.rules.policy.group_named(&request.param("name"))?,
+        named(&request.param("member"))?,
+    ))
 }
 
 async fn add(request: &Request<'_>) -> Answer<Json<Done>> {
@@ -118,6 +121,6 @@ async fn remove(request: &Request<'_>) -> Answer<Json<Removed>> {
 
 async fn memberships(request: &Request<'_>) -> Answer<Json<Memberships>> {
     Ok(Json(Memberships {
-        groups: request.gateway().groups.explain(pubkey::parse(&request.param())?).await?,
+        groups: request.gateway().groups.explain(pubkey::parse(&request.param("pubkey"))?).await?,
     }))
 }

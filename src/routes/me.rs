@@ -74,7 +74,7 @@ async fn apps(request: &Request<'_>) -> Answer<Json<Apps>> {
             name: app.name.clone(),
             title: app.title.clone(),
             url: app.url(),
-            app_tokens: app.app_tokens,
+            app_tokens: app.settings.app_tokens,
             by_key: !policy.admits(newcomer, Place::App(app)),
         })
         .collect();
@@ -109,7 +109,7 @@ async fn profile(request: &Request<'_>) -> Answer<Json<ProfileOf>> {
 
 /// Only keys with an account have a stored profile, so another's would tell who has one.
 pub async fn own_profile(request: &Request<'_>) -> Answer<Json<ProfileOf>> {
-    let key = pubkey::parse(&request.param())?;
+    let key = pubkey::parse(&request.param("pubkey"))?;
     let is_own = guard::optional_identity(request).await?.is_some_and(|own| own.pubkey == key);
     let accounts = &request.gateway().accounts;
     let stored = if is_own { accounts.profile(&request.caller, key).await? } else { None };

@@ -23,9 +23,10 @@ mod signer;
 mod sso;
 mod tokens;
 
+use turnstr_actors::settings::Settings;
+
 use crate::doors::checks;
 use crate::http::{Listener, Route};
-use crate::settings::Settings;
 
 pub fn table(listener: Listener, settings: &Settings) -> Vec<Route> {
     let hosts_keys = settings.signer.is_enabled();
@@ -54,13 +55,14 @@ pub fn table(listener: Listener, settings: &Settings) -> Vec<Route> {
         }
         Listener::Public => {
             let always = [
+                // First, as actix-web tries them in order.
+                checks::routes,
                 login::routes,
                 me::routes,
                 account::routes,
                 tokens::routes,
                 recovery::routes,
                 connect::routes,
-                checks::routes,
                 sso::routes,
                 oidc::routes,
                 invites::routes,

@@ -3,10 +3,10 @@
 use schemars::SchemaGenerator;
 use schemars::generate::SchemaSettings;
 use serde_json::{Map, Value, json};
+use turnstr_actors::settings::{Settings, reachable};
 use turnstr_protocol::web::origin::Origin;
 
 use crate::http::{Auth, ErrorBody, Listener, Route};
-use crate::settings::{Settings, reachable};
 
 pub fn document(settings: &Settings, public_url: &Origin) -> Value {
     let generator = |folder: &'static str| {

@@ -36,9 +36,9 @@ pub fn routes() -> Vec<Route> {
             Page::new("logout", "Sign out").on_app_host(),
         ),
         file("GET /v1/client.js", "The browser module.", "client.js").open(),
-        Route::new("GET /assets/{name}", "A script, style sheet or picture of the pages.", asset)
+        Route::new("GET /assets/{name}*", "A script, style sheet or picture of the pages.", asset)
             .open(),
-        Route::new("GET /.turnstr/assets/{name}", "The same, on an app's host.", asset).closed(),
+        Route::new("GET /.turnstr/assets/{name}*", "The same, on an app's host.", asset).closed(),
         Route::new("GET /logo", "The file in `ui.logo`.", logo).closed(),
         Route::new("GET /.turnstr/logo", "The same, on an app's host.", logo).closed(),
     ]
@@ -49,8 +49,8 @@ pub fn admin_routes() -> Vec<Route> {
         Route::new("GET /", "Redirects to the status page.", async |_: &Request| {
             Ok(redirect("status"))
         }),
-        file("GET /status", "The live status page.", "status.html"),
-        Route::new("GET /assets/{name}", "A script, style sheet or picture of the pages.", asset),
+        file("GET /status", "The live status page.", "status/index.html"),
+        Route::new("GET /assets/{name}*", "A script, style sheet or picture of the pages.", asset),
     ]
 }
 
@@ -64,8 +64,8 @@ fn file(line: &'static str, summary: &'static str, name: &'static str) -> Route 
 }
 
 async fn asset(request: &Request<'_>) -> Answer {
-    let name = request.param();
-    let is_plain = name.bytes().all(|byte| byte.is_ascii_lowercase() || b"-.".contains(&byte))
+    let name = request.param("name");
+    let is_plain = name.bytes().all(|byte| byte.is_ascii_lowercase() || b"-./".contains(&byte))
         && !name.ends_with(".html");
     send(request, is_plain.then(|| File::named(&name)).flatten())
 }

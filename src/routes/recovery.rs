@@ -81,8 +81,9 @@ struct Email {
 impl From<Account> for Email {
     fn from(account: Account) -> Self {
         let until = Some(account.pending_until).filter(|&until| until > 0);
-        let pending =
-            account.pending_email.filter(|_| until.is_none_or(|until| clock::now() <= until));
+        let pending = account
+            .pending_email
+            .filter(|_| until.is_none_or(|until| clock::now().unix() <= until));
         Self { email: account.email, pending_until: until.filter(|_| pending.is_some()), pending }
     }
 }

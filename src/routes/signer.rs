@@ -131,7 +131,7 @@ async fn directory(request: &Request<'_>) -> Answer<Json<Value>> {
 }
 
 async fn question(request: &Request<'_>) -> Answer<Json<Question>> {
-    signer(request)?.question(&request.param(), request.session()?.pubkey).await.map(Json)
+    signer(request)?.question(&request.param("id"), request.session()?.pubkey).await.map(Json)
 }
 
 async fn decide(request: &Request<'_>) -> Answer<Json<Done>> {
@@ -139,7 +139,7 @@ async fn decide(request: &Request<'_>) -> Answer<Json<Done>> {
     signer(request)?
         .decide(
             &request.caller,
-            &request.param(),
+            &request.param("id"),
             own.pubkey,
             request.gateway().sessions.expect_fresh(own),
             decision,
@@ -166,7 +166,7 @@ async fn pair(request: &Request<'_>) -> Answer<Json<PairingView>> {
 }
 
 async fn revoke(request: &Request<'_>) -> Answer<Json<Done>> {
-    let (key, client) = (which(request)?, pubkey::parse(&request.param())?);
+    let (key, client) = (which(request)?, pubkey::parse(&request.param("client"))?);
     signer(request)?.revoke(key.as_deref(), client).await?;
     audit(request, json!({"action": "revoke_pairing", "key": key, "client": client}));
     done()

@@ -9,6 +9,7 @@
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
+use turnstr_actors::settings::Logo;
 use turnstr_protocol::keys::master::sha256;
 use turnstr_protocol::people::Person;
 use turnstr_protocol::policy::Place;
@@ -117,7 +118,10 @@ async fn site(request: &Request<'_>) -> Answer<Json<Site>> {
         if request.http.path().starts_with("/.turnstr/") { "/.turnstr/logo" } else { "/logo" };
     Ok(Json(Site {
         title: ui.title.clone(),
-        logo: ui.logo_file().map(|_| own_logo.into()).or_else(|| ui.logo.clone()),
+        logo: ui.logo.as_ref().map(|logo| match logo {
+            Logo::File(_) => own_logo.into(),
+            Logo::Url(url) => url.clone(),
+        }),
         storage_prefix: ui.storage_prefix.clone(),
         public_url: request.public_url().clone(),
         banned,
@@ -125,7 +129,7 @@ async fn site(request: &Request<'_>) -> Answer<Json<Site>> {
         app: app.or_else(|| client_asking(url.as_ref()?, policy)).map(|app| AppName {
             name: app.name.to_string(),
             title: app.title.clone(),
-            contact: app.contact.clone(),
+            contact: app.settings.contact.clone(),
             admitted: person.map(|person| {
                 let place = if is_client { Place::Client(app) } else { Place::App(app) };
                 !banned && policy.admits(person, place)

@@ -1,7 +1,7 @@
-//! One worker's way from a request to its route or door.
+//! What happens to every request around its route or door: its id, CORS, metrics and the route's `Auth`.
 //!
-//! One actix-web service does the routing, request ids, CORS and metrics, since a check has only
-//! microseconds to spend and each layer of middleware costs an allocation.
+//! These are no layers of middleware, since a check has only microseconds to spend and each layer costs an
+//! allocation.
 
 use std::rc::Rc;
 use std::sync::Arc;
@@ -9,6 +9,7 @@ use std::time::{Duration, Instant};
 
 use actix_web::dev::{ServiceRequest, ServiceResponse};
 use actix_web::error::ErrorInternalServerError;
+use actix_web::guard::GuardContext;
 use actix_web::http::ConnectionType;
 use actix_web::{HttpMessage, HttpResponse};
 use turnstr_protocol::Code;
@@ -16,20 +17,30 @@ use turnstr_protocol::Code;
 use super::https::Https;
 use super::plaintext::{expect_encrypted, expect_not_rebound};
 use crate::doors::proxy::{self, Proxy};
+use crate::doors::{self};
+use crate::guard;
 use crate::http::{
-    Answer, Auth, Link, Listener, Peer, Reader, Request, Resource, RouteStats, Router, Site,
-    Worker, lighten,
+    Answer, Auth, Endpoint, Link, Listener, Peer, Reader, Request, Route, RouteStats, Site, Worker,
+    host_of,
 };
-use crate::{doors, guard, routes};
 
 /// The `Retry-After` of an overload.
 const RETRY_AFTER: Duration = Duration::from_secs(1);
 
+/// Where actix-web has routed a request.
+#[derive(Clone)]
+pub(super) enum Destination {
+    Route(Rc<Endpoint>, Rc<Route>),
+    /// The path has no route for its method.
+    OtherMethod(Rc<Endpoint>),
+    /// An app behind the built-in proxy, or nothing.
+    Other,
+}
+
 pub(super) struct Front {
-    worker: Worker,
+    pub worker: Worker,
     https: Option<Https>,
     proxy: Proxy,
-    router: Router,
     proxied: RouteStats,
     /// For requests that match no route.
     unknown: RouteStats,
@@ -41,25 +52,29 @@ impl Front {
         Self {
             https: Https::new(&site.settings.tls).filter(|_| listener == Listener::Public),
             proxy: Proxy::start(&site),
-            router: Router::new(routes::table(listener, &site.settings), stats),
             proxied: stats("proxy"),
             unknown: stats("unknown"),
             worker: Worker::start(listener, site),
         }
     }
 
+    pub fn is_proxied(&self, request: &GuardContext) -> bool {
+        let (head, rules) = (request.head(), self.worker.pipeline.rules());
+        let host = || host_of(head, &request.req_data().get::<Rc<Link>>()?.peer, &rules.policy);
+        self.worker.listener == Listener::Public
+            && proxy::target(head, &rules.policy, host).is_some()
+    }
+
     pub async fn serve(
         self: Rc<Self>,
+        destination: Destination,
         request: ServiceRequest,
     ) -> actix_web::Result<ServiceResponse> {
         let link = request.extensions_mut().remove::<Rc<Link>>();
         let link =
             link.ok_or_else(|| ErrorInternalServerError("the request came on no connection"))?;
-        let (started, mut request) = (Instant::now(), Request::new(&self.worker, request, link));
-        if self.router.is_long_poll(request.http.path()) && proxy::target(&request).is_none() {
-            request.http = lighten(request.http);
-        }
-        let (mut response, stats) = self.dispatch(&request).await;
+        let (started, request) = (Instant::now(), Request::new(&self.worker, request, link));
+        let (mut response, stats) = self.dispatch(&destination, &request).await;
         if let Some(https) = &self.https {
             https.finish(&request, &mut response);
         }
@@ -87,14 +102,33 @@ impl Front {
         Ok(None)
     }
 
-    async fn dispatch(&self, request: &Request<'_>) -> (HttpResponse, &RouteStats) {
+    async fn dispatch<'a>(
+        &'a self,
+        destination: &'a Destination,
+        request: &Request<'_>,
+    ) -> (HttpResponse, &'a RouteStats) {
         match self.intercept(request).await {
             Ok(None) => {}
             Ok(Some(response)) => return (response, &self.unknown),
             Err(refusal) => return (request.refuse(&refusal, request.own_reader()), &self.unknown),
         }
+        let (Destination::Route(endpoint, _) | Destination::OtherMethod(endpoint)) = destination
+        else {
+            return self.forward(request).await;
+        };
+        request.route.set(endpoint.stats.label);
+        let mut response = match destination {
+            Destination::Route(_, route) => call(route, request).await,
+            _ => endpoint.other_method(request),
+        };
+        endpoint.finish(request, &mut response);
+        (response, &endpoint.stats)
+    }
+
+    async fn forward(&self, request: &Request<'_>) -> (HttpResponse, &RouteStats) {
+        let (head, policy) = (request.http.head(), &request.rules.policy);
         if self.worker.listener == Listener::Public
-            && let Some((app, origin)) = proxy::target(request)
+            && let Some((app, origin)) = proxy::target(head, policy, || request.host())
         {
             request.route.set(self.proxied.label);
             return (
@@ -102,15 +136,8 @@ impl Front {
                 &self.proxied,
             );
         }
-        let Some(resource) = self.router.find(request.http.path()) else {
-            let refusal =
-                Code::NotFound.because("there is no such route; /openapi.json lists them");
-            return (request.refuse(&refusal, request.own_reader()), &self.unknown);
-        };
-        request.route.set(resource.stats.label);
-        let mut response = call(resource, request).await;
-        resource.finish(request, &mut response);
-        (response, &resource.stats)
+        let refusal = Code::NotFound.because("there is no such route; /openapi.json lists them");
+        (request.refuse(&refusal, request.own_reader()), &self.unknown)
     }
 }
 
@@ -123,10 +150,7 @@ async fn slow_down(Peer { shed_at, .. }: &Peer) {
     shed_at.set(Some(Instant::now()));
 }
 
-async fn call(resource: &Resource, request: &Request<'_>) -> HttpResponse {
-    let Some(route) = resource.route(request.http.method()) else {
-        return resource.other_method(request);
-    };
+async fn call(route: &Route, request: &Request<'_>) -> HttpResponse {
     if route.finishes && !request.http.method().is_safe() {
         request.link.finish_regardless();
     }

@@ -5,11 +5,11 @@ use std::sync::atomic::Ordering::Relaxed;
 use actix_web::HttpResponse;
 use actix_web::http::StatusCode;
 use actix_web::http::header::{HeaderValue, STRICT_TRANSPORT_SECURITY};
+use turnstr_actors::settings::Tls;
 use turnstr_protocol::Code;
 use turnstr_protocol::web::origin::Origin;
 
 use crate::http::{Answer, Request, redirect};
-use crate::settings::Tls;
 
 const CHALLENGES: &str = "/.well-known/acme-challenge/";
 
@@ -31,7 +31,7 @@ impl Https {
         }
         match &request.link.peer.tls_name {
             Some(name) => expect_covered(request, name).map(|()| None),
-            None if request.is_from_proxy => Ok(None),
+            None if request.link.peer.is_trusted_proxy => Ok(None),
             None => Ok(self.secure_twin(request).map(|origin| {
                 let target = Some(request.target()).filter(|target| target.starts_with('/'));
                 let mut answer = redirect(&[origin.as_str(), target.unwrap_or("/")].concat());

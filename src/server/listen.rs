@@ -13,13 +13,13 @@ use socket2::{SockRef, TcpKeepalive};
 use tokio::net::{TcpSocket, TcpStream};
 use tokio::task::JoinHandle;
 use tokio_util::sync::CancellationToken;
+use turnstr_actors::settings::threads;
 
 use super::connections::Caps;
 use super::service::Service;
 use super::tls::{Secured, Tls};
 use super::{h1, h2};
 use crate::http::{Listener, Peer, Site};
-use crate::settings::threads;
 
 const BACKLOG: u32 = 4096;
 /// A client that vanishes from a quiet stream is found out only by the kernel's probes.
@@ -136,18 +136,20 @@ async fn serve(service: Rc<Service>, tls: Option<Rc<Tls>>, stream: TcpStream) ->
     let claims = service.caps.as_ref().map(|caps| caps.connection(address.ip()));
     let _claims = claims.transpose().map_err(drop)?;
     stream.set_nodelay(true).map_err(drop)?;
+    let is_trusted_proxy = service.site.settings.server.trusted_proxies.contains(address.ip());
+    let peer = |tls_name| Peer { address, is_trusted_proxy, tls_name, shed_at: Rc::default() };
     let (stream, tls_name) = match tls {
         None => (Box::new(stream) as _, None),
         Some(tls) => {
             let securing = Box::pin(service.stopping.run_until_cancelled(tls.secure(stream)));
             let Secured { stream, name, is_http_2 } = securing.await.flatten().ok_or(())?;
             if is_http_2 {
-                Box::pin(h2::serve(&service, stream, Peer::new(address, Some(name)))).await;
+                Box::pin(h2::serve(&service, stream, peer(Some(name)))).await;
                 return Ok(());
             }
             (stream, Some(name))
         }
     };
-    h1::serve(&service, stream, Peer::new(address, tls_name)).await;
+    h1::serve(&service, stream, peer(tls_name)).await;
     Ok(())
 }

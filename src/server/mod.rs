@@ -1,5 +1,6 @@
 //! `turnstr serve`: starts the gateway and its listeners, reloads on SIGHUP and stops cleanly.
 
+mod app;
 mod connections;
 mod front;
 mod h1;
@@ -7,7 +8,6 @@ mod h2;
 mod https;
 mod listen;
 mod logging;
-mod memory;
 mod plaintext;
 mod service;
 mod tls;
@@ -20,12 +20,13 @@ use anyhow::{Context, Result, bail};
 use tokio::signal::unix::{SignalKind, signal};
 use turnstr_actors::bounds::QUOTA_KEYS;
 use turnstr_actors::observe::Metrics;
+use turnstr_actors::settings::{Config, reachable};
 use turnstr_actors::{Gateway, SWEEP_EVERY};
 
 use self::listen::{Port, listen};
 use crate::http::{Listener, Site};
 use crate::routes::reload::{reload, warn_of};
-use crate::settings::{self, Loaded, Purpose, Settings};
+use crate::settings::{self, Loaded, Purpose};
 
 pub async fn serve(file: Option<PathBuf>) -> Result<()> {
     let (mut terminate, mut interrupt, mut hangup) = (
@@ -52,12 +53,12 @@ pub async fn serve(file: Option<PathBuf>) -> Result<()> {
     let secure =
         settings.tls.listen.map(|address| Port::bind(address, "tls.listen")).transpose()?;
     let tls = secure.as_ref().map(Port::address).transpose()?;
-    let gateway = Gateway::start(settings.for_actors(public_url), policy, metrics, &log).await?;
+    let gateway = Gateway::start(Config { settings, public_url }, policy, metrics, &log).await?;
     gateway.certificates.adopt(certificates);
     if let Some(acme) = &gateway.acme {
         acme.load().await;
     }
-    let site = Arc::new(Site::new(settings, file, gateway.clone(), open_files)?);
+    let site = Arc::new(Site::new(file, gateway.clone(), open_files)?);
     let public = listen(Listener::Public, &site, public, secure)?;
     let admin = listen(Listener::Admin, &site, admin, None)?;
     if let Some(acme) = gateway.acme.clone() {
@@ -65,7 +66,6 @@ pub async fn serve(file: Option<PathBuf>) -> Result<()> {
     }
     announce(&site, tls);
     actix::spawn(sweep(site.clone()));
-    actix::spawn(memory::give_back());
 
     let mut stop =
         async || tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} };
@@ -103,9 +103,9 @@ async fn sweep(site: Arc<Site>) {
 }
 
 fn announce(site: &Site, tls: Option<SocketAddr>) {
-    let (Settings { server, .. }, url) = (&site.settings, &site.gateway.config.public_url);
+    let (server, url) = (&site.settings.server, &site.settings.public_url);
     tracing::info!(listen = %server.listen, tls = tls.map(tracing::field::display), admin_listen = %server.admin_listen, public_url = %url, version = env!("CARGO_PKG_VERSION"), "started");
-    let admin = settings::reachable(server.admin_listen);
+    let admin = reachable(server.admin_listen);
     crate::terminal::print(format_args!(
         "turnstr {} is listening on {}{}\n\n  Sign in:  {url}/login\n  Or try:   curl -X POST {url}/v1/challenge\n  Status:   http://{admin}/status\n",
         env!("CARGO_PKG_VERSION"),

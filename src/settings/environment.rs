@@ -1,7 +1,10 @@
 //! Settings in `TURNSTR_SECTION__KEY` variables.
 
-use anyhow::Result;
-use serde_json::{Map, Value};
+use std::collections::BTreeMap;
+
+use anyhow::{Result, anyhow};
+use config::{Config, Environment, Source, Value, ValueKind};
+use turnstr_protocol::text::quote;
 
 const PREFIX: &str = "TURNSTR_";
 
@@ -39,42 +42,49 @@ pub(super) fn refuse_single_underscores() -> Result<()> {
     Ok(())
 }
 
-/// Variables have no case and no `-`, so a name that is in the file is matched loosely.
-pub(super) fn overlay_environment(tree: &mut Map<String, Value>) -> Vec<(String, String)> {
-    let variables = std::env::vars_os().map(|(name, value)| {
-        (name.to_string_lossy().into_owned(), value.to_string_lossy().into_owned())
-    });
-    let mut variables: Vec<_> =
-        variables.filter(|(name, _)| name.starts_with(PREFIX) && name.contains("__")).collect();
-    variables.sort();
-    let mut set = Vec::new();
-    for (name, value) in variables {
-        let parts: Vec<_> =
-            name.trim_start_matches(PREFIX).split("__").map(str::to_ascii_lowercase).collect();
-        set.push((overlay(tree, &parts, value).join("."), name));
-    }
-    set
+pub(super) struct Variable {
+    pub name: String,
+    /// The key that it sets.
+    pub key: String,
 }
 
-/// Returns the key that was set.
-fn overlay(table: &mut Map<String, Value>, parts: &[String], value: String) -> Vec<String> {
-    let Some((part, rest)) = parts.split_first() else { return Vec::new() };
-    let name = table
-        .keys()
-        .find(|name| name.replace('-', "_").eq_ignore_ascii_case(part))
-        .unwrap_or(part)
-        .clone();
-    if rest.is_empty() {
+/// Lays the variables over `config`, a table's before those of its keys.
+pub(super) fn overlay(file: &Config) -> Result<(Config, Vec<Variable>)> {
+    let source = Environment::with_prefix("TURNSTR").prefix_separator("_").separator("__");
+    // The crate's message would show the value.
+    let found = source.collect().map_err(|_| anyhow!("a {PREFIX}* variable is not UTF-8"))?;
+    let found: BTreeMap<_, _> = found.into_iter().filter(|(key, _)| key.contains('.')).collect();
+    let mut layers = Config::builder().add_source(file.clone());
+    let mut variables: Vec<Variable> = Vec::new();
+    for (key, value) in found {
+        let name = format!("{PREFIX}{}", key.replace('.', "__").to_ascii_uppercase());
+        let layer = |key: &str, value| {
+            let layer = Config::builder().set_override(key, value).and_then(|layer| layer.build());
+            layer.map_err(|_| anyhow!("{}: unknown setting", quote(&name)))
+        };
+        let key = as_spelt_in(file, &key);
         // A secret and its file are one setting.
-        table.remove(
-            &name.strip_suffix("_file").map_or_else(|| format!("{name}_file"), str::to_owned),
-        );
-        table.insert(name.clone(), value.into());
-        return vec![name];
+        let twin = key.strip_suffix("_file").map_or_else(|| format!("{key}_file"), str::to_owned);
+        if file.get::<Value>(&twin).is_ok() || variables.iter().any(|earlier| earlier.key == twin) {
+            layers = layers.add_source(layer(&twin, Value::default())?);
+        }
+        layers = layers.add_source(layer(&key, value)?);
+        variables.push(Variable { name, key });
     }
-    let mut inner =
-        if let Some(Value::Object(inner)) = table.remove(&name) { inner } else { Map::new() };
-    let key = [vec![name.clone()], overlay(&mut inner, rest, value)].concat();
-    table.insert(name, inner.into());
-    key
+    Ok((layers.build()?, variables))
+}
+
+/// Variables have no case and no `-`, so a name that is in the file is matched loosely.
+fn as_spelt_in(config: &Config, key: &str) -> String {
+    let mut value = Some(&config.cache);
+    let parts = key.split('.').map(|part| {
+        let Some(ValueKind::Table(table)) = value.take().map(|value| &value.kind) else {
+            return part;
+        };
+        let found =
+            table.iter().find(|(name, _)| name.replace('-', "_").eq_ignore_ascii_case(part));
+        value = found.map(|(_, inner)| inner);
+        found.map_or(part, |(name, _)| name)
+    });
+    parts.collect::<Vec<_>>().join(".")
 }

@@ -3,15 +3,14 @@
 use std::fmt;
 use std::path::Path;
 
-use config::{FileFormat, Format};
+use config::{Config, File, FileFormat};
 use serde::de::{Deserialize, Deserializer, Error, MapAccess, SeqAccess, Visitor};
-use serde_json::{Map, Value};
 use turnstr_actors::data_dir::read_capped;
 use turnstr_protocol::text::{decode_file, quote};
 
 const MAX_FILE: u64 = 64 << 20;
 
-pub(super) fn read(file: &Path) -> Result<Map<String, Value>, String> {
+pub(super) fn read(file: &Path) -> Result<Config, String> {
     let bytes = read_capped(file, MAX_FILE).map_err(|error| error.to_string())?;
     let format = match file
         .extension()
@@ -25,16 +24,19 @@ pub(super) fn read(file: &Path) -> Result<Map<String, Value>, String> {
         "json" => FileFormat::Json,
         _ => return Err("a settings file's name ends in .toml, .yaml or .json".into()),
     };
-    // A parser's message can show the line at fault, and that may hold a secret.
-    let without_source = |error: String| {
-        quote(&error.lines().filter(|line| !line.contains(" |")).collect::<Vec<_>>().join(": "))
-    };
     let text = decode_file(&bytes)?;
-    let table = format.parse(None, &text).map_err(|error| without_source(error.to_string()))?;
+    let config =
+        Config::builder().add_source(File::from_str(&text, format)).build().map_err(explain)?;
     if format == FileFormat::Json {
         serde_json::from_str::<Unambiguous>(&text).map_err(|error| error.to_string())?;
     }
-    config::Value::from(table).try_deserialize().map_err(|error| without_source(error.to_string()))
+    Ok(config)
+}
+
+/// A parser's message can show the line at fault, and that may hold a secret.
+pub(super) fn explain(error: config::ConfigError) -> String {
+    let lines = error.to_string();
+    quote(&lines.lines().filter(|line| !line.contains(" |")).collect::<Vec<_>>().join(": "))
 }
 
 /// Any JSON in which no object has a key twice. TOML and YAML parsers refuse that themselves.

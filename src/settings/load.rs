@@ -4,16 +4,18 @@ use std::path::Path;
 use std::sync::Arc;
 
 use anyhow::{Result, anyhow};
-use serde_json::Value;
+use serde_json::{Map, Value};
 use turnstr_actors::certificates::Certified;
+use turnstr_actors::settings::Settings;
+use turnstr_actors::{check_store_urls, mail, signer};
 use turnstr_protocol::policy::Policy;
 use turnstr_protocol::text::quote;
 
-use super::environment::{self, overlay_environment, refuse_single_underscores};
+use super::certificates::Shelved;
+use super::environment::{self, Variable, refuse_single_underscores};
 use super::parse::{is_within, key_of, parse};
 use super::shape::Shaper;
-use super::tls::Shelved;
-use super::{Settings, file};
+use super::{LogoFile, file};
 
 /// The names under which a settings file is likely to lie about unread.
 const USUAL_FILES: [&str; 4] = ["turnstr.toml", "turnstr.yaml", "turnstr.yml", "turnstr.json"];
@@ -40,8 +42,7 @@ pub enum Purpose {
 
 struct Sources {
     file: Option<String>,
-    /// Each key that the environment set, with its variable.
-    variables: Vec<(String, String)>,
+    variables: Vec<Variable>,
 }
 
 impl Sources {
@@ -52,23 +53,18 @@ impl Sources {
 
     /// `fault` starts with the key that it is about.
     fn blame(&self, fault: &str) -> String {
-        let names = |key: &str| {
-            fault.strip_prefix(key).is_some_and(|rest| rest.starts_with([':', '.', '[']))
+        let (key, mut variables) = (key_of(fault), self.variables.iter());
+        let sources: Vec<_> = match variables.clone().find(|it| is_within(key, &it.key)) {
+            Some(variable) => vec![&variable.name],
+            // A table can come from both.
+            None => {
+                let variable = variables.find(|it| is_within(&it.key, key));
+                self.file.iter().chain(variable.map(|it| &it.name)).collect()
+            }
         };
-        let is_below = |key: &str| {
-            fault.split_once(':').is_some_and(|(table, _)| key.starts_with(&format!("{table}.")))
-        };
-        let variable = self.variables.iter().find(|(key, _)| {
-            names(key) || (self.file.is_none() || !fault.contains("missing")) && is_below(key)
-        });
-        format!(
-            "{}: {}",
-            variable
-                .map(|(_, name)| name)
-                .or(self.file.as_ref())
-                .map_or("settings", String::as_str),
-            quote(fault)
-        )
+        let sources =
+            sources.into_iter().cloned().reduce(|file, name| format!("{file} and {name}"));
+        format!("{}: {}", sources.as_deref().unwrap_or("settings"), quote(fault))
     }
 }
 
@@ -79,11 +75,11 @@ pub fn load(file: Option<&Path>) -> Result<Loaded> {
 pub fn load_for(purpose: Purpose, file: Option<&Path>) -> Result<Loaded> {
     refuse_single_underscores()?;
     let name = file.map(|file| quote(&file.display().to_string()));
-    let tree = file.map(file::read).transpose();
-    let mut tree = tree
-        .map_err(|why| anyhow!("{}: {why}", name.as_deref().unwrap_or_default()))?
-        .unwrap_or_default();
-    let sources = Sources { file: name, variables: overlay_environment(&mut tree) };
+    let in_file = |why| anyhow!("{}: {why}", name.as_deref().unwrap_or_default());
+    let config = file.map(file::read).transpose().map_err(in_file)?.unwrap_or_default();
+    let (config, variables) = environment::overlay(&config)?;
+    let tree = config.try_deserialize::<Map<_, _>>().map_err(file::explain).map_err(in_file)?;
+    let sources = Sources { file: name, variables };
     let folder = file.and_then(Path::parent).unwrap_or(Path::new(""));
     let mut loaded =
         build(tree.into(), folder, purpose).map_err(|faults| sources.blame_all(&faults))?;
@@ -131,14 +127,9 @@ fn wrap_bare_groups(tree: &mut Value) -> Vec<String> {
 fn build_shaped(mut tree: Value, folder: &Path, purpose: Purpose) -> Result<Loaded, Vec<String>> {
     let mut faults = Shaper::shape(&mut tree, folder);
     let Some(mut settings) = parse(tree, &mut faults) else { return Err(faults) };
-    settings.server.data_dir = folder.join(&settings.server.data_dir);
-    settings.audit.file = settings.audit.file.map(|file| folder.join(file));
-    if let Some(logo) = settings.ui.logo_file() {
-        settings.ui.logo = Some(folder.join(logo).display().to_string());
-    }
-    settings.tls.start_paths_from(folder);
-    let mut later = Vec::new();
-    settings.check(&mut later);
+    settings.start_paths_from(folder);
+    let mut later = [settings.faults(), check_store_urls(&settings.store)].concat();
+    later.extend(mail::check(&settings.mail).err());
     let policy =
         settings.own_origins().map_err(|why| vec![why]).and_then(|own| settings.policy(own));
     later.extend(policy.as_ref().err().into_iter().flatten().cloned());
@@ -147,11 +138,13 @@ fn build_shaped(mut tree: Value, folder: &Path, purpose: Purpose) -> Result<Load
         later.extend(settings.check_exposure(&settings.own_origins().unwrap_or_default()));
     }
     if purpose >= Purpose::Serve {
-        later.extend(settings.check_for_serving());
+        later.extend(settings.store.check_cluster().err());
+        later.extend(LogoFile::read(&settings.ui).err());
+        later.extend(signer::check(&settings.signer).err());
     }
     let Shelved { certificates, faults: unusable, lapses, mut warnings } = match purpose {
         Purpose::Command => Shelved::default(),
-        _ => settings.tls.read(policy.as_ref().ok()),
+        _ => Shelved::read(&settings.tls, policy.as_ref().ok()),
     };
     later.extend(unusable);
     if purpose == Purpose::Check { &mut later } else { &mut warnings }.extend(lapses);

@@ -3,8 +3,7 @@
 use foldhash::HashMap;
 use serde_json::Value;
 use serde_path_to_error::Segment;
-
-use super::Settings;
+use turnstr_actors::settings::Settings;
 
 const MAX_FAULTS: usize = 50;
 
@@ -47,11 +46,7 @@ pub(super) fn parse(mut tree: Value, faults: &mut Vec<String>) -> Option<Setting
             "expected an IP address and a port, such as 127.0.0.1:8700",
         );
         // A table may lack a field only because that was misspelt, or taken out here.
-        let is_told = |told: &String| {
-            key_of(told) == key
-                || (why.starts_with("missing field") && is_within(key_of(told), &key))
-        };
-        if !faults.iter().any(is_told) {
+        if !faults.iter().any(|earlier| is_within(key_of(earlier), &key)) {
             faults.push(format!("{key}: {why}"));
         }
         let (parent, last) = pointer.rsplit_once('/')?;

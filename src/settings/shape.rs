@@ -6,8 +6,7 @@ use std::path::Path;
 use schemars::generate::SchemaSettings;
 use serde_json::{Map, Value};
 use turnstr_actors::data_dir::read_secret;
-
-use super::Settings;
+use turnstr_actors::settings::Settings;
 
 fn schema() -> Value {
     SchemaSettings::default()
@@ -69,12 +68,8 @@ impl Shaper<'_> {
     }
 
     fn value(&mut self, value: &mut Value, schema: &Value, key: &str) {
-        match convert(value, schema) {
-            Some(Some(converted)) => *value = converted,
-            Some(None) => {
-                return self.faults.push(format!("{key}: expected {}", expectation(schema)));
-            }
-            None => {}
+        if let Err(expected) = convert(value, schema) {
+            return self.faults.push(format!("{key}: expected {expected}"));
         }
         match value {
             Value::Object(table) if is(schema, "object") => self.table(table, schema, key),
@@ -123,6 +118,8 @@ impl Shaper<'_> {
         key: &str,
     ) -> Result<(), String> {
         let file_key = format!("{name}_file");
+        // A variable for one of the two has made the other null.
+        table.retain(|key, value| !value.is_null() || (key != name && *key != file_key));
         let Some(file) = table.remove(&file_key) else { return Ok(()) };
         let blame = |why: String| format!("{}: {why}", join(key, &file_key));
         if table.contains_key(name) {
@@ -137,33 +134,27 @@ impl Shaper<'_> {
     }
 }
 
-/// `None` leaves the value as it is, and `Some(None)` says that it cannot be what the schema wants.
-fn convert(value: &Value, schema: &Value) -> Option<Option<Value>> {
-    let text = match value {
-        Value::String(text) => text.trim(),
-        Value::Number(number) if is(schema, "string") && !is_secret(schema) => {
-            return Some(Some(number.to_string().into()));
-        }
-        _ => return None,
+/// Makes text into the type that `schema` asks for, or says what was expected.
+fn convert(value: &mut Value, schema: &Value) -> Result<(), &'static str> {
+    let text = match &*value {
+        Value::String(text) => text.trim().to_owned(),
+        Value::Number(number) if is(schema, "string") && !is_secret(schema) => number.to_string(),
+        _ => return Ok(()),
     };
-    Some(match () {
-        () if is(schema, "integer") => text.parse::<u64>().ok().map(Value::from),
-        () if is(schema, "boolean") => {
-            text.to_ascii_lowercase().parse::<bool>().ok().map(Value::from)
+    *value = match ["integer", "boolean", "object", "array"]
+        .into_iter()
+        .find(|kind| is(schema, kind))
+    {
+        Some("integer") => text.parse::<u64>().map_err(|_| "a whole number")?.into(),
+        Some("boolean") => {
+            text.to_ascii_lowercase().parse::<bool>().map_err(|_| "true or false")?.into()
         }
-        () if is(schema, "object") || is(schema, "array") && text.starts_with('[') => {
-            serde_json::from_str(text).ok()
-        }
-        () if is(schema, "array") => {
-            Some(text.split([',', '\n']).map(str::trim).filter(|item| !item.is_empty()).collect())
-        }
-        () => Some(text.into()),
-    })
-}
-
-fn expectation(schema: &Value) -> &'static str {
-    let kinds = [("integer", "a whole number"), ("boolean", "true or false"), ("array", "a list")];
-    kinds.into_iter().find(|(kind, _)| is(schema, kind)).map_or("a table", |(_, words)| words)
+        Some("object") => serde_json::from_str(&text).map_err(|_| "a table")?,
+        Some(_) if text.starts_with('[') => serde_json::from_str(&text).map_err(|_| "a list")?,
+        Some(_) => text.split([',', '\n']).map(str::trim).filter(|item| !item.is_empty()).collect(),
+        None => text.into(),
+    };
+    Ok(())
 }
 
 fn unknown(name: &str, table: &str, fields: &Map<String, Value>) -> String {

@@ -14,7 +14,7 @@ const MINUTE: Duration = Duration::from_secs(60);
 async fn conforms(board: &dyn Backend, notices: &Arc<Notices>) {
     let key = |name: &str| Key::new("test", name.as_bytes());
     let dated = board.floor() + 1;
-    let proof = Proof { key: key("proof"), dated, good_until: clock::now() + 60 };
+    let proof = Proof { key: key("proof"), dated, good_until: clock::now().unix() + 60 };
     let spends = join_all((0..40).map(|_| board.spend(proof))).await;
     assert_eq!(spends.iter().filter(|spend| matches!(spend, Ok(Spend::Fresh { .. }))).count(), 1);
     assert_eq!(spends.iter().filter(|spend| **spend == Ok(Spend::Spent)).count(), 39);
@@ -65,7 +65,6 @@ async fn redis_conforms() {
         &name,
         MINUTE,
         notices.clone(),
-        Arc::default(),
         &Metrics::new().unwrap(),
         &Halt::default(),
     )

@@ -48,7 +48,7 @@ impl Memory {
         });
         let spent_gauge = metrics.map("spent_proofs", capacity);
         let swept = Mutex::new((
-            Some(spent.forgotten()).filter(|&time| time > 0).unwrap_or_else(clock::now),
+            Some(spent.forgotten()).filter(|&time| time > 0).unwrap_or_else(|| clock::now().unix()),
             Instant::now(),
         ));
         Ok(Self {
@@ -66,10 +66,10 @@ impl Memory {
     pub fn sweep(&self) {
         let (mut swept, now) = (self.swept.lock(), Instant::now());
         let paced = swept.0 + (now - swept.1).as_secs() + 1;
-        let mut until = clock::now().min(paced);
+        let mut until = clock::now().unix().min(paced);
         let mut left = self.spent.sweep(until);
-        if left > self.spare && until < clock::now() {
-            until = clock::now();
+        if left > self.spare && until < clock::now().unix() {
+            until = clock::now().unix();
             left = self.spent.sweep(until);
         }
         *swept = (until, now);

@@ -29,7 +29,7 @@ pub(crate) use self::redis::Redis;
 pub(crate) use self::redis_link::Target as RedisUrl;
 use crate::bounds::{Budget, Holder, REPLAYED_PROOFS};
 use crate::clock;
-use crate::clocks::TOLERANCE;
+use crate::clock::skew::TOLERANCE;
 use crate::observe::Metrics;
 use crate::store::Store;
 
@@ -127,12 +127,12 @@ impl Board {
 
     /// Whether a proof made now would be taken.
     pub fn is_ready(&self) -> bool {
-        self.backend.is_up() && clock::now() > self.backend.closed_until()
+        self.backend.is_up() && clock::now().unix() > self.backend.closed_until()
     }
 
     /// The seconds for which proofs will still be refused.
     pub fn closed_for(&self) -> u64 {
-        (self.backend.closed_until() + 1).saturating_sub(clock::now())
+        (self.backend.closed_until() + 1).saturating_sub(clock::now().unix())
     }
 
     pub async fn reopen(&self) -> Result<(), Refusal> {
@@ -290,7 +290,7 @@ impl Board {
 /// The latest date of a proof that needs no durable record, and so the floor after a loss. Clients
 /// round the time, so half of theirs are dated a second ahead.
 fn latest_date() -> Unix {
-    clock::now() + 1
+    clock::now().unix() + 1
 }
 
 fn replayed(what: &str) -> Refusal {

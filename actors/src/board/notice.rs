@@ -26,7 +26,6 @@ pub(crate) enum Notice {
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct Carried {
-    #[serde(flatten)]
     pub event: Event,
     /// The address of the client that sent it. The gateway's own events have none.
     pub from: Option<IpAddr>,

@@ -10,11 +10,11 @@ use futures_util::StreamExt;
 use redis::aio::PubSub;
 use redis::{Cmd, FromRedisValue, RedisResult, Script, cmd};
 use tokio::sync::watch;
-use turnstr_protocol::{Code, Refusal, Unix};
+use turnstr_protocol::{Code, Refusal, Timestamp, Unix};
 
 use super::redis_link::{Link, Target, fault};
 use super::{Answer, Backend, Key, Notice, Notices, Proof, Spend};
-use crate::clocks::{Clocks, TOLERANCE, Witness, wrong_clock};
+use crate::clock::skew::{STORES, TOLERANCE};
 use crate::error::StartError;
 use crate::observe::{Metrics, StoreStats};
 use crate::vital::Halt;
@@ -62,7 +62,6 @@ pub(crate) struct Redis {
     timeout: Duration,
     notices: Arc<Notices>,
     stats: StoreStats,
-    clocks: Arc<Clocks>,
 }
 
 impl Redis {
@@ -72,7 +71,6 @@ impl Redis {
         name: &str,
         timeout: Duration,
         notices: Arc<Notices>,
-        clocks: Arc<Clocks>,
         metrics: &Metrics,
         halt: &Halt,
     ) -> Result<Arc<Self>, StartError> {
@@ -87,7 +85,6 @@ impl Redis {
             timeout,
             notices,
             stats: metrics.store("redis"),
-            clocks,
         });
         let first = redis.connect(&mut target).await;
         let first = first
@@ -177,14 +174,15 @@ impl Redis {
         let asked_at = Instant::now();
         let (seconds, micros): (u64, u64) =
             cmd("TIME").query_async(&mut link.commands.clone()).await?;
-        self.clocks.note(Witness::Redis, seconds * 1000 + micros / 1000, asked_at);
+        STORES.redis.note(Timestamp::from_unix(seconds) + Duration::from_micros(micros), asked_at);
+        STORES.report();
         Ok(())
     }
 
     async fn run_script(&self, link: &Link, proof: Option<Proof>) -> RedisResult<Spend> {
-        let (mut call, now) = (self.script.prepare_invoke(), clock::now());
-        let latest = self.clocks.latest_ms();
-        let lead = self.clocks.time_of(Witness::Redis).map_or(0, |its| latest as i64 - its as i64);
+        let (mut call, now) = (self.script.prepare_invoke(), clock::now().unix());
+        let latest = STORES.latest().millis();
+        let lead = STORES.redis.time().map_or(0, |its| latest as i64 - its.millis() as i64);
         call.key(format!("{}epoch", self.prefix)).arg(&link.run_id).arg(lead);
         call.arg(latest).arg(MARGIN);
         if let Some(proof) = proof {
@@ -242,15 +240,17 @@ pub(super) fn down() -> Refusal {
 impl Backend for Redis {
     fn spend(&self, proof: Proof) -> Answer<'_, Spend> {
         Box::pin(async move {
-            if self.clocks.is_wrong() {
-                return Err(wrong_clock());
-            }
+            STORES.expect_ours_right()?;
             let link = self.link.load_full().ok_or_else(down)?;
             let outcome = self.measured(self.run_script(&link, Some(proof))).await?;
             self.expect_master(&link).await?;
 
             // A replica that was frozen meanwhile may have asked after Redis let the proof go.
-            Ok(if clock::now() >= proof.good_until + MARGIN { Spend::Unknowable } else { outcome })
+            Ok(if clock::now().unix() >= proof.good_until + MARGIN {
+                Spend::Unknowable
+            } else {
+                outcome
+            })
         })
     }
 
@@ -286,7 +286,7 @@ impl Backend for Redis {
             cmd("HSET")
                 .arg(format!("{}epoch", self.prefix))
                 .arg("floor")
-                .arg(self.clocks.latest_ms() / 1000 + 1)
+                .arg(STORES.latest().unix() + 1)
                 .take(),
         )
     }

@@ -26,6 +26,7 @@ enum Way {
     Sentinel(Sentinels),
 }
 
+/// The redis crate's `Sentinel` cannot use [`Dialer`], and dials the master anew for each look-up.
 struct Sentinels {
     name: String,
     /// The master's URL is its address between these two.

@@ -8,7 +8,7 @@ use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 use turnstr_protocol::text::quote;
-use turnstr_protocol::{Refusal, Unix};
+use turnstr_protocol::{Refusal, Timestamp, Unix};
 
 use super::authority::{self, proof_key};
 use super::record::{Issued, Record, Records, Version, damaged, name_of};
@@ -102,11 +102,6 @@ impl Acme {
         }
     }
 
-    /// By the stores' clocks, if this one is wrong.
-    fn now(&self) -> Unix {
-        self.records.store.best_ms() / 1000
-    }
-
     /// Says when it is to be renewed.
     fn put_to_use(&self, host: &str, record: &Record) -> Option<Unix> {
         let Issued { chain, key, directory } = record.issued.as_ref()?;
@@ -114,12 +109,12 @@ impl Acme {
         let renewal_at = certificate.renewal_at();
         self.certificates.put_issued(host, certificate.into());
         // One from a trial authority serves only until the real one has issued.
-        (self.ground.config.acme.directory.as_ref() == Some(directory)).then_some(renewal_at)
+        (self.ground.config.tls.acme.directory.as_ref() == Some(directory)).then_some(renewal_at)
     }
 
     /// Does what is due for `host`, and says in how many seconds to look again.
     async fn look(&self, host: &str, is_eager: bool) -> Result<u64, Refusal> {
-        let ((mut record, version), now) = (self.records.read(host).await?, self.now());
+        let ((mut record, version), now) = (self.records.read(host).await?, clock::now().unix());
         if let Some(renewal_at) = self.put_to_use(host, &record).filter(|&at| at > now) {
             return Ok((renewal_at - now).min(HOUR));
         }
@@ -139,7 +134,8 @@ impl Acme {
 
     /// Gives the record that follows from an order, however it ends.
     async fn order(&self, host: &str, old: Record) -> Record {
-        let ordering = authority::order(&self.ground.config.acme, &self.records, &self.board, host);
+        let ordering =
+            authority::order(&self.ground.config.tls.acme, &self.records, &self.board, host);
         let outcome = timeout(Duration::from_secs(ORDER_TIME), ordering).await;
         let outcome =
             outcome.unwrap_or_else(|_| Err("the authority did not finish in time".into()));
@@ -152,11 +148,11 @@ impl Acme {
         self.ground.metrics.tls.orders.with_label_values(&[result]).inc();
         match outcome {
             Ok((certificate, issued)) => {
-                let expires_at = clock::date(certificate.expires_at);
+                let expires_at = Timestamp::from_unix(certificate.expires_at);
                 // To a wrong clock, even a new certificate looks old.
-                let rests_until = self.now() + (certificate.lifetime() / 2).min(HOUR);
+                let rests_until = clock::now().unix() + (certificate.lifetime() / 2).min(HOUR);
                 self.certificates.put_issued(host, certificate.into());
-                tracing::info!(host, expires_at, "a certificate was issued");
+                tracing::info!(host, %expires_at, "a certificate was issued");
                 Record { issued: Some(issued), rests_until, ..Record::default() }
             }
             Err(error) => {
@@ -165,7 +161,7 @@ impl Acme {
                 let retry_in = humantime::format_duration(Duration::from_secs(rest));
                 tracing::warn!(host, error, %retry_in, "cannot get a certificate");
                 let failures = old.failures.saturating_add(1);
-                Record { leased_until: 0, rests_until: self.now() + rest, failures, ..old }
+                Record { leased_until: 0, rests_until: clock::now().unix() + rest, failures, ..old }
             }
         }
     }

@@ -14,7 +14,7 @@ use parking_lot::{Mutex, RwLock};
 use rustls::server::{ClientHello, ResolvesServerCert};
 use rustls::sign::CertifiedKey;
 use tokio::sync::Notify;
-use turnstr_protocol::Unix;
+use turnstr_protocol::{Timestamp, Unix};
 
 pub use self::acme::Acme;
 pub use self::authority::check;
@@ -60,7 +60,7 @@ impl Shelf {
     /// The first that is valid now, if any is.
     fn find(&self, host: &str) -> Option<&Arc<Certified>> {
         let all = || self.files(host).chain(self.issued.get(host)).chain(self.former.get(host));
-        let now = clock::now();
+        let now = clock::now().unix();
         all().find(|certificate| certificate.is_valid(now)).or_else(|| all().next())
     }
 }
@@ -90,7 +90,7 @@ impl Certificates {
     pub fn adopt(&self, mut files: Vec<Arc<Certified>>) {
         let hosts = self.rulebook.current().policy.https_hosts();
         // Of two for one name, a valid one stays, or else the later.
-        files.sort_by_key(|file| (file.is_valid(clock::now()), file.expires_at));
+        files.sort_by_key(|file| (file.is_valid(clock::now().unix()), file.expires_at));
         let named = files
             .iter()
             .flat_map(|file| file.names.iter().map(|name| (name.clone(), file.clone())));
@@ -107,7 +107,7 @@ impl Certificates {
 
     /// The hosts that ACME is to cover.
     fn uncovered(&self) -> Vec<String> {
-        let (shelf, now) = (self.shelf.read(), clock::now());
+        let (shelf, now) = (self.shelf.read(), clock::now().unix());
         let is_wanted =
             |host: &&String| can_be_ordered(host) && !shelf.files(host).any(|it| it.is_valid(now));
         shelf.hosts.keys().filter(is_wanted).cloned().collect()
@@ -129,14 +129,14 @@ impl Certificates {
         let old = std::mem::take(&mut *shown);
         for (host, &is_served) in &shelf.hosts {
             let certificate = shelf.find(host).cloned();
-            if certificate.is_none() && !(is_served && self.ground.config.acme.is_enabled()) {
+            if certificate.is_none() && !(is_served && self.ground.config.tls.acme.is_enabled()) {
                 continue;
             }
             let is_shown = |it: &Arc<Certified>| {
                 certificate.as_ref().is_some_and(|shown| Arc::ptr_eq(it, shown))
             };
             let is_ordered =
-                self.ground.config.acme.is_enabled() && !shelf.files(host).any(is_shown);
+                self.ground.config.tls.acme.is_enabled() && !shelf.files(host).any(is_shown);
             let source = if is_ordered { "acme" } else { "file" };
             let (expires_at, lifetime) =
                 certificate.as_ref().map_or((0, 0), |it| (it.expires_at, it.lifetime()));
@@ -155,12 +155,12 @@ impl Certificates {
 
     /// Warns, once a day, of each certificate that is overdue.
     pub(crate) fn sweep(&self) {
-        let now = clock::now();
+        let now = clock::now().unix();
         for (host, Shown { source, certificate, warned_at }) in self.shown.lock().iter_mut() {
             match certificate.as_ref().filter(|certificate| certificate.is_overdue(now)) {
                 Some(certificate) if now >= *warned_at + DAY => {
-                    let expires_at = clock::date(certificate.expires_at);
-                    tracing::warn!(host, source, expires_at, "a certificate is about to expire");
+                    let expires_at = Timestamp::from_unix(certificate.expires_at);
+                    tracing::warn!(host, source, %expires_at, "a certificate is about to expire");
                     *warned_at = now;
                 }
                 Some(_) => {}

@@ -14,7 +14,7 @@ use turnstr_protocol::proof::event::VerifiedEvent;
 use turnstr_protocol::relay::{MAX_RELAYS, RelayUrl};
 use turnstr_protocol::{Code, Refusal};
 
-use super::asking::Asking;
+use super::request::Asking;
 use super::{Goal, Progress, RemoteLogins, Stage};
 use crate::board::Key;
 use crate::bounds::{Claim, Holder};

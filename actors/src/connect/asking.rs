@@ -4,7 +4,7 @@
 //! they have seen. So the same event is repeated, which cures a lost frame; and a new one goes only
 //! when a probe shows that the signer was away, or after a long silence.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use actix::prelude::*;
 use nostr::prelude::Event;
@@ -12,6 +12,7 @@ use turnstr_protocol::nip46::handshake::Probe;
 use turnstr_protocol::nip46::{Cipher, Message as Rpc};
 
 use super::actor::Connect;
+use super::request::Asking;
 use crate::clock;
 
 /// Most signers that need no person have answered by then.
@@ -23,32 +24,6 @@ const PROBE_WITHIN: Duration = Duration::from_secs(1);
 /// When a new event goes all the same: as a rule, and to a signer that was there when it was first asked.
 const SILENCE: Duration = Duration::from_secs(25);
 const PATIENCE: Duration = Duration::from_secs(60);
-
-/// The request that awaits an answer, as it last went in new events.
-pub(super) struct Asking {
-    events: Vec<Event>,
-    sent_at: Instant,
-    attempt: u32,
-    round: u32,
-    is_heard: bool,
-    /// A signer that is heard only later may have missed the request, and the relay dropped its repeat.
-    heard_at_once: bool,
-    timer: SpawnHandle,
-}
-
-impl Asking {
-    pub fn new() -> Self {
-        Self {
-            events: Vec::new(),
-            sent_at: Instant::now(),
-            attempt: 0,
-            round: 0,
-            is_heard: false,
-            heard_at_once: false,
-            timer: SpawnHandle::default(),
-        }
-    }
-}
 
 impl Connect {
     /// Sends the handshake's next request.
@@ -126,7 +101,7 @@ impl Connect {
     }
 
     fn seal(&self, message: &Rpc, cipher: Cipher) -> Vec<Event> {
-        let seal = |signer| message.seal(&self.setup.party, signer, cipher, clock::now());
+        let seal = |signer| message.seal(&self.setup.party, signer, cipher, clock::now().unix());
         self.handshake.signers().iter().flat_map(seal).collect()
     }
 

@@ -4,6 +4,7 @@
 mod actor;
 mod asking;
 mod discovery;
+mod request;
 mod wait;
 
 use std::sync::Arc;
@@ -34,6 +35,7 @@ use crate::observe::{Caller, Metrics};
 use crate::relay::Relays;
 use crate::session::Sessions;
 use crate::settings::Config;
+use crate::store::Store;
 
 /// What the signer is asked to sign.
 pub enum Goal {
@@ -95,6 +97,7 @@ pub struct RemoteLogins {
 impl RemoteLogins {
     pub(crate) fn new(
         ground: &Ground,
+        store: &Store,
         rulebook: &Arc<Rulebook>,
         board: &Arc<Board>,
         relays: &Arc<Relays>,
@@ -108,7 +111,7 @@ impl RemoteLogins {
             board: board.clone(),
             relays: relays.clone(),
             sessions: sessions.clone(),
-            mint: Mint::new(ground),
+            mint: Mint::new(ground, store),
             resumes: master.stamp("resume"),
             seats: Budget::new(
                 "logins under way",
@@ -134,10 +137,9 @@ impl RemoteLogins {
         let link = bunker.map(SignerLink::parse).transpose()?;
         let name = match &goal {
             Goal::Login(Some(app)) => self.rulebook.current().policy.app_named(app)?.title.clone(),
-            Goal::Login(None) => self.config.title.clone(),
-            Goal::Sign(template) => {
-                expect_own_challenge(template, &self.config).map(|()| self.config.title.clone())?
-            }
+            Goal::Login(None) => self.config.ui.title.clone(),
+            Goal::Sign(template) => expect_own_challenge(template, &self.config)
+                .map(|()| self.config.ui.title.clone())?,
         };
         let count_shed = |refusal: &Refusal| {
             self.metrics.mailbox("connect").shed.inc_by((refusal.code == Code::Overloaded).into())
@@ -191,7 +193,7 @@ impl RemoteLogins {
             subscribed.await.map_err(crate::vital::stopping)??;
         }
         let resume = self.resumes.issue(Vec::new(), id.expose().as_bytes());
-        Ok(Started { id, resume, expires_at: clock::now() + approval.as_secs(), uri })
+        Ok(Started { id, resume, expires_at: clock::now().unix() + approval.as_secs(), uri })
     }
 
     /// Pairing and signing each have the whole approval time.
@@ -216,7 +218,7 @@ fn expect_own_challenge(template: &Template, config: &Config) -> Result<(), Refu
         (template.kind, &template.tags) == (own.kind, &own.tags)
             && (template.content == own.content || template.content.is_empty())
     };
-    let title = &config.title;
+    let title = &config.ui.title;
     if challenge.len() <= 512
         && [Prompt::Link(title), Prompt::Recover(title), Prompt::GatewayLogin(title)]
             .into_iter()

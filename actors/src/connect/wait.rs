@@ -170,7 +170,7 @@ impl RemoteLogins {
 
     /// Hands out an event that the page will redeem itself.
     async fn hand_out(&self, key: Key, event: Box<Event>, right: Right) -> Result<Status, Refusal> {
-        let now = clock::now();
+        let now = clock::now().unix();
         let mark = Proof { key, dated: now, good_until: now + self.life().as_secs() };
         let is_first = self.board.is_first_use(mark).await?;
         if right == Right::Once {

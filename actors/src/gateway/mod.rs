@@ -16,7 +16,7 @@ use crate::account::Accounts;
 use crate::board::{Board, Memory, Notice};
 use crate::bounds::{self, QUOTA_KEYS, TELL_EVERY, Tallies};
 use crate::certificates::{Acme, Certificates};
-use crate::clocks::Witness;
+use crate::clock::skew::STORES;
 use crate::connect::RemoteLogins;
 use crate::data_dir::{ADMIN_TOKEN, DataDir, Life};
 use crate::error::StartError;
@@ -112,33 +112,30 @@ impl Gateway {
     ) -> Result<Arc<Self>, StartError> {
         bounds::check().map_err(StartError)?;
         // A replica that is given its secrets keeps nothing on disk.
-        let needs_disk = config.store.database_url.is_none() || config.admin_token.is_none();
-        let data_dir = needs_disk.then(|| DataDir::lock(&config.data_dir)).transpose()?;
-        let life = Life::of(&config.data_dir);
+        let needs_disk = config.store.database_url.is_none() || config.admin.token.is_none();
+        let data_dir = needs_disk.then(|| DataDir::lock(&config.server.data_dir)).transpose()?;
+        let life = Life::of(&config.server.data_dir);
         let master = master_key(&config, data_dir.as_ref(), life)?;
-        let admin_token = secret(config.admin_token.as_ref(), data_dir.as_ref(), ADMIN_TOKEN)?;
+        let admin_token = secret(config.admin.token.as_ref(), data_dir.as_ref(), ADMIN_TOKEN)?;
         let audit = Audit::open(&config.audit, log, &metrics)
             .map_err(|error| StartError(format!("cannot open audit.file: {error}")))?;
         let (config, audit) = (Arc::new(config), Arc::new(audit));
         let is_shared = config.limits.shared && config.store.redis_url.is_some();
-        let (tallies, clocks) =
-            (is_shared.then(|| Arc::new(Tallies::new(&master))), Arc::default());
-        let ground = Arc::new(Ground {
-            config,
-            master,
-            metrics,
-            audit,
-            halt: Halt::default(),
-            clocks,
-            tallies,
-        });
+        let tallies = is_shared.then(|| Arc::new(Tallies::new(&master)));
+        let ground =
+            Arc::new(Ground { config, master, metrics, audit, halt: Halt::default(), tallies });
         let Ground { config, master, metrics, audit, halt, .. } = &*ground;
 
         let store = open_store(&ground).await?;
         let (board, memory) = open_board(&ground, &store, life).await?;
         let sessions = Sessions::start(&ground, store.clone()).await?;
-        let verifier = Verifier::start(config.verifiers, config.limits.verify_queue, metrics, halt)
-            .map_err(StartError::from_any)?;
+        let verifier = Verifier::start(
+            crate::settings::threads(config.server.verifiers),
+            config.limits.verify_queue,
+            metrics,
+            halt,
+        )
+        .map_err(StartError::from_any)?;
         let background = Arbiter::new().handle();
         let relays = Relays::start(&ground, policy.own_origins(), &board, &verifier, &background)?;
         let profiles = Arc::new(Profiles::start(&ground, &relays, &store, &background));
@@ -154,7 +151,7 @@ impl Gateway {
         background.spawn(orphans.clone().watch());
         let certificates = Certificates::new(&ground, &rulebook);
         let acme =
-            config.acme.is_enabled().then(|| Acme::new(&ground, &certificates, &store, &board));
+            config.tls.acme.is_enabled().then(|| Acme::new(&ground, &certificates, &store, &board));
         let groups = Groups::start(&ground, &store, &relays, &rulebook).await;
         let accounts = Arc::new(Accounts {
             store: store.clone(),
@@ -189,7 +186,7 @@ impl Gateway {
             },
             groups: groups.clone(),
             remote_logins: Arc::new(RemoteLogins::new(
-                &ground, &rulebook, &board, &relays, &sessions,
+                &ground, &store, &rulebook, &board, &relays, &sessions,
             )),
             accounts,
             relays,
@@ -236,12 +233,12 @@ impl Gateway {
     }
 
     pub fn health(&self) -> Health {
-        let Parts { store, board, ground, .. } = &self.parts;
+        let Parts { store, board, .. } = &self.parts;
         let (database, redis) = (store.is_up(), board.is_shared().then(|| board.is_up()));
         let clock = ClockHealth {
-            wrong: ground.clocks.was_wrong(),
-            ahead_of_database: ground.clocks.skew(Witness::Database),
-            ahead_of_redis: ground.clocks.skew(Witness::Redis),
+            wrong: STORES.is_ours_wrong(),
+            ahead_of_database: STORES.database.skew(),
+            ahead_of_redis: STORES.redis.skew(),
             proofs_refused_for: board.closed_for(),
         };
         let is_ready = database && board.is_ready() && !clock.wrong;

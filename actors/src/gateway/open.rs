@@ -37,7 +37,7 @@ pub(super) fn master_key(
     data_dir: Option<&DataDir>,
     life: Life,
 ) -> Result<MasterKey, StartError> {
-    let file = config.data_dir.join(MASTER_KEY);
+    let file = config.server.data_dir.join(MASTER_KEY);
     if config.store.master_key.is_none() && life == Life::Later && !file.exists() {
         return Err(StartError(format!(
             "the master key {} is missing; restore it, or set store.master_key",
@@ -52,12 +52,10 @@ pub(super) async fn open_store(ground: &Ground) -> Result<Arc<Store>, StartError
     let Ground { config, master, metrics, halt, .. } = ground;
     let location = match config.store.database_url {
         Some(_) => Location::Postgres(config.store.clone()),
-        None => Location::Sqlite(config.data_dir.join(DATABASE)),
+        None => Location::Sqlite(config.server.data_dir.join(DATABASE)),
     };
     let loader = KeyLoader::new(master, &config.tokens)?;
-    Store::open(location, &config.store, master, loader, &ground.clocks, metrics, halt)
-        .await
-        .map(Arc::new)
+    Store::open(location, &config.store, master, loader, metrics, halt).await.map(Arc::new)
 }
 
 pub(super) async fn open_board(
@@ -69,19 +67,11 @@ pub(super) async fn open_board(
     let (notices, vault) = (Arc::new(Notices::new(ground.tallies.clone())), master.vault("board")?);
     if let Some(url) = &config.store.redis_url {
         let (name, timeout) = (&config.store.schema, config.store.timeout.0);
-        let redis = Redis::start(
-            url.expose(),
-            name,
-            timeout,
-            notices.clone(),
-            ground.clocks.clone(),
-            metrics,
-            halt,
-        )
-        .await?;
+        let redis =
+            Redis::start(url.expose(), name, timeout, notices.clone(), metrics, halt).await?;
         return Ok((Arc::new(Board::new(redis, notices, vault, store.clone(), metrics)), None));
     }
-    let (file, window) = (config.data_dir.join(SPENT), config.nip98.window.secs());
+    let (file, window) = (config.server.data_dir.join(SPENT), config.nip98.window.secs());
     let memory = Memory::open(
         file.clone(),
         life,

@@ -340,7 +340,7 @@ impl Follower {
             Some(Said {
                 author: *author,
                 role: "names",
-                rank: clock::now_ms(),
+                rank: clock::now().millis(),
                 id: sha256(body.as_bytes()),
                 body: body.into(),
             })

@@ -99,8 +99,8 @@ impl Follower {
                 self.settle_soon();
             }
             News::Order(Order::Explain(key, reply)) => {
-                let _ =
-                    reply.send(self.graph.through(&key, clock::now()).iter().map(npub).collect());
+                let _ = reply
+                    .send(self.graph.through(&key, clock::now().unix()).iter().map(npub).collect());
             }
             News::Fed(Fed::Answered(addresses))
                 if !self.graph.is_loaded() && addresses.contains(self.graph.address()) =>
@@ -135,7 +135,7 @@ impl Follower {
             self.settle_soon();
         }
         if self.graph.is_current(&heading)
-            || event.is_some_and(|event| self.graph.confirms_deletion(&event, clock::now()))
+            || event.is_some_and(|event| self.graph.confirms_deletion(&event, clock::now().unix()))
         {
             self.post.status.hear();
         }
@@ -156,7 +156,7 @@ impl Follower {
     /// Returns what is to be stored of it.
     fn take(&mut self, event: &ListEvent) -> Vec<Said> {
         let (author, text) = (event.heading.pubkey, &event.text);
-        match self.graph.take(event, clock::now()) {
+        match self.graph.take(event, clock::now().unix()) {
             Taken::As(kept) => {
                 let said = |Kept { role, rank, id }| Said {
                     author,
@@ -181,7 +181,7 @@ impl Follower {
 
     /// Brings the store, the rules and the relays up to date. While the store is down, the rest goes on.
     async fn settle(&mut self) {
-        let now = clock::now();
+        let now = clock::now().unix();
         for (_, (_, text)) in self.early.extract_if(|_, (time, _)| *time <= now).collect::<Vec<_>>()
         {
             self.hear(&text);
@@ -231,8 +231,9 @@ impl Follower {
     /// Reads what is stored of the author, and then of those whom that adds.
     async fn read(&mut self) -> Result<(), Refusal> {
         loop {
-            let Realigned { new, unfollowed, too_long } = self.graph.realign(clock::now());
-            self.unfollows.extend(unfollowed.into_iter().map(|author| (author, clock::now())));
+            let Realigned { new, unfollowed, too_long } = self.graph.realign(clock::now().unix());
+            self.unfollows
+                .extend(unfollowed.into_iter().map(|author| (author, clock::now().unix())));
             for author in new {
                 self.gone.remove(&author);
                 self.unfollows.insert(author, 0);

@@ -127,7 +127,7 @@ impl Groups {
         let name = group.name.clone();
         let removing = self.around.store.write(move |tx| {
             let names = tx.names_of(member)?;
-            Ok((tx.remove_member(&name, &names, clock::now())?, names))
+            Ok((tx.remove_member(&name, &names, clock::now().unix())?, names))
         });
         let ((removed, names), mut remaining) = (removing.await?, Vec::new());
         for name in names {

@@ -50,8 +50,11 @@ pub(super) struct Handle {
 
 impl Handle {
     pub fn new(orders: mpsc::Sender<Order>, lookup: Lookup) -> Self {
-        let status =
-            Status { heard_at: 0.into(), started_at: clock::now(), goes_by_name: false.into() };
+        let status = Status {
+            heard_at: 0.into(),
+            started_at: clock::now().unix(),
+            goes_by_name: false.into(),
+        };
         Self { orders, lookup: watch::Sender::new(lookup), status: status.into() }
     }
 }
@@ -65,13 +68,13 @@ pub(super) struct Status {
 impl Status {
     /// Seconds since the source last confirmed its members or, if it never has, since it was first asked.
     pub fn age(&self) -> u64 {
-        clock::now().saturating_sub(
+        clock::now().unix().saturating_sub(
             Some(self.heard_at.load(Relaxed)).filter(|&at| at > 0).unwrap_or(self.started_at),
         )
     }
 
     pub fn hear(&self) {
-        self.heard_at.store(clock::now(), Relaxed);
+        self.heard_at.store(clock::now().unix(), Relaxed);
     }
 
     /// Whether it is a domain that answers only for one name at a time.
@@ -171,8 +174,11 @@ impl Post {
         if Instant::now() >= self.touch_at {
             self.touch_at = Instant::now() + TOUCH_EVERY;
             let (id, heard_at) = (self.id, self.status.heard_at.load(Relaxed));
-            let stored =
-                self.around.store.write(move |tx| tx.want_source(id, heard_at, clock::now())).await;
+            let stored = self
+                .around
+                .store
+                .write(move |tx| tx.want_source(id, heard_at, clock::now().unix()))
+                .await;
             self.status.heard_at.fetch_max(stored.unwrap_or(0), Relaxed);
         }
     }

@@ -159,20 +159,20 @@ impl Rules {
                 Arc::new(Quota::new(rate, message, refusals).shared(name, tallies.as_deref()))
             })
         };
-        let per_app = policy.apps().filter(|app| app.per_pubkey != Rate::Off).map(|app| {
+        let per_app = policy.apps().filter(|app| app.settings.per_pubkey != Rate::Off).map(|app| {
             let old = old.and_then(|old| old.per_app.get(&app.name));
             (
                 app.name.clone(),
                 quota(
                     old,
-                    app.per_pubkey,
+                    app.settings.per_pubkey,
                     &format!("app {}", app.name),
                     "this key has made too many requests to this app; wait and try again",
                 ),
             )
         });
         metrics.decisions.prepare(&policy);
-        for relay in policy.apps().filter(|app| app.protocol == Protocol::Relay) {
+        for relay in policy.apps().filter(|app| app.settings.protocol == Protocol::Relay) {
             metrics.guarded.of(&relay.name);
         }
         Self {

@@ -55,7 +55,7 @@ impl Mailer {
             |Server { transport, from }| Self {
                 transport,
                 from,
-                title: config.title.clone(),
+                title: config.ui.title.clone(),
                 site: config.public_url.to_string(),
                 link_ttl: config.mail.link_ttl.0,
                 under_way: metrics.budget("mails under way", MAILS, 16),

@@ -75,17 +75,17 @@ impl Certificate {
     }
 
     pub fn is_first_version(&self) -> bool {
-        self.0.tbs_certificate.version == x509_cert::Version::V1
+        self.0.tbs_certificate().version() == x509_cert::Version::V1
     }
 
     pub fn validity(&self) -> std::ops::RangeInclusive<Unix> {
-        let validity = self.0.tbs_certificate.validity;
+        let validity = self.0.tbs_certificate().validity();
         validity.not_before.to_unix_duration().as_secs()
             ..=validity.not_after.to_unix_duration().as_secs()
     }
 
     pub fn key_der(&self) -> Option<Vec<u8>> {
-        self.0.tbs_certificate.subject_public_key_info.to_der().ok()
+        self.0.tbs_certificate().subject_public_key_info().to_der().ok()
     }
 
     /// Whether its key has made `signature` by one of `algorithms`.
@@ -95,7 +95,7 @@ impl Certificate {
         signature: &[u8],
         algorithms: impl IntoIterator<Item = &'a &'static dyn SignatureVerificationAlgorithm>,
     ) -> bool {
-        let key = &self.0.tbs_certificate.subject_public_key_info;
+        let key = self.0.tbs_certificate().subject_public_key_info();
         let mut fitting = algorithms
             .into_iter()
             .filter(|algorithm| *algorithm.public_key_alg_id() == *contents(&key.algorithm));
@@ -111,18 +111,18 @@ impl Certificate {
         issuer: &Self,
         algorithms: &[&'static dyn SignatureVerificationAlgorithm],
     ) -> bool {
-        let named = contents(&self.0.signature_algorithm);
+        let named = contents(self.0.signature_algorithm());
         let algorithms =
             algorithms.iter().filter(|algorithm| *algorithm.signature_alg_id() == *named);
-        self.0.tbs_certificate.issuer == issuer.0.tbs_certificate.subject
-            && self.0.tbs_certificate.to_der().is_ok_and(|signed| {
-                issuer.has_signed(&signed, self.0.signature.raw_bytes(), algorithms)
+        self.0.tbs_certificate().issuer() == issuer.0.tbs_certificate().subject()
+            && self.0.tbs_certificate().to_der().is_ok_and(|signed| {
+                issuer.has_signed(&signed, self.0.signature().raw_bytes(), algorithms)
             })
     }
 
     /// The hosts and addresses among its alternative names, in lower case.
     pub fn names(&self) -> Vec<String> {
-        let extensions = self.0.tbs_certificate.extensions.iter().flatten();
+        let extensions = self.0.tbs_certificate().extensions().into_iter().flatten();
         let lists = extensions.filter(|extension| extension.extn_id == ID_CE_SUBJECT_ALT_NAME);
         let names = lists
             .flat_map(|list| SubjectAltName::from_der(list.extn_value.as_bytes()))
@@ -143,7 +143,7 @@ impl Certificate {
     }
 
     pub fn common_name(&self) -> Option<String> {
-        let mut parts = self.0.tbs_certificate.subject.0.iter().flat_map(|part| part.0.iter());
+        let mut parts = self.0.tbs_certificate().subject().iter();
         Some(
             str::from_utf8(parts.find(|part| part.oid == COMMON_NAME)?.value.value())
                 .ok()?

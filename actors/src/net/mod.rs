@@ -112,19 +112,8 @@ pub async fn dial_upstream(upstream: &Upstream) -> io::Result<Box<dyn Io>> {
         Upstream::Socket(path) => Ok(Box::new(UnixStream::connect(path).await?)),
         Upstream::Web(origin) => {
             let url = origin.as_str().parse().map_err(io::Error::other)?;
-            let stream = open(&url, Reach::Anywhere).await.map_err(io::Error::other)?;
-            #[cfg(target_os = "linux")]
-            stop_pacing_loopback(&stream);
-            secure(&url, stream, None).await
+            dial(&url, Reach::Anywhere).await.map_err(io::Error::other)
         }
-    }
-}
-
-/// Loopback has no queue to spare. Where BBR is the default, its timers take a fifth of a large upload's time.
-#[cfg(target_os = "linux")]
-fn stop_pacing_loopback(stream: &TcpStream) {
-    if stream.peer_addr().is_ok_and(|peer| peer.ip().is_loopback()) {
-        let _ = socket2::SockRef::from(stream).set_tcp_congestion(b"reno");
     }
 }
 

@@ -199,7 +199,7 @@ impl Audit {
             return self.sampled.inc();
         }
         let request_id = str::from_utf8(&caller.request_id).ok().filter(|id| !id.is_empty());
-        let (ip, pubkey, time) = (caller.ip, caller.pubkey.get(), clock::timestamp());
+        let (ip, pubkey, time) = (caller.ip, caller.pubkey.get(), format!("{:#}", clock::now()));
         let line = Line {
             timestamp: &time,
             time: &time,

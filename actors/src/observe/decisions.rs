@@ -122,7 +122,8 @@ impl Decisions {
         let apps: Vec<_> =
             [GATEWAY.into()].into_iter().chain(policy.apps().map(|app| app.name.clone())).collect();
         for app in apps.iter().take(if apps.len() > MAX_PREPARED_APPS { 1 } else { apps.len() }) {
-            let protocol = policy.app_named(app).map_or(Protocol::Http, |app| app.protocol);
+            let protocol =
+                policy.app_named(app).map_or(Protocol::Http, |app| app.settings.protocol);
             for via in Via::ALL.into_iter().filter(|via| via.occurs_in(protocol)) {
                 for reason in via
                     .refusals()

@@ -8,7 +8,7 @@ use turnstr_protocol::oidc::ErrorKind::{
 use turnstr_protocol::oidc::{AuthRequest, ClientGrant, CodeContent, OauthError, ReplyTo};
 use turnstr_protocol::policy::Policy;
 use turnstr_protocol::token::session::Session;
-use turnstr_protocol::{Refusal, Unix};
+use turnstr_protocol::{Refusal, Timestamp, Unix};
 use uuid::Uuid;
 
 use super::{Provider, STEP, STEP_TTL};
@@ -66,7 +66,7 @@ struct Consent {
     session: Uuid,
     is_given: bool,
     #[serde(default)]
-    asked_ms: u64,
+    asked_at: Timestamp,
 }
 
 impl Asking<'_> {
@@ -93,7 +93,7 @@ impl Provider {
         session: Result<Session, Refusal>,
         policy: &Policy,
     ) -> Result<Next, OauthError> {
-        let (Asking { reply_to, request, .. }, now) = (asking, clock::now());
+        let (Asking { reply_to, request, .. }, now) = (asking, clock::now().unix());
         let hint = request.id_token_hint.map(|token| self.read_hint(token)).transpose()?;
         if hint.as_ref().is_some_and(|hint| hint.aud != *reply_to.app.name) {
             return Err(InvalidRequest.because("`id_token_hint` was issued to another client"));
@@ -126,7 +126,7 @@ impl Provider {
             return Ok(question);
         }
         let session = Session { app: Some(reply_to.app.name.clone()), ..session };
-        let id = clock::id_at(self.store.best_ms());
+        let id = clock::id_at(clock::now());
         let code = CodeContent {
             grant: ClientGrant { id, session, scopes: request.scopes },
             redirect_uri: reply_to.uri.into(),
@@ -144,7 +144,7 @@ impl Provider {
         }
         let query = self.with_step(
             asking,
-            Step { sign_in: Some(SignIn { at: clock::now(), earlier }), ..Step::default() },
+            Step { sign_in: Some(SignIn { at: clock::now().unix(), earlier }), ..Step::default() },
         )?;
         Ok(if earlier.is_some() { Next::SignInAgain { query } } else { Next::SignIn { query } })
     }
@@ -162,8 +162,8 @@ impl Provider {
         let (account, name, scopes) = (session.account, app.name.clone(), *scopes);
         let is_remembered = client.asks_consent && !client.is_public();
         let mut consent = step.consent.filter(|consent| consent.session == session.id);
-        if let (Some(Consent { asked_ms, .. }), name) = (consent, name.clone())
-            && self.store.read(move |tx| tx.has_left_since(account, &name, asked_ms)).await?
+        if let (Some(Consent { asked_at, .. }), name) = (consent, name.clone())
+            && self.store.read(move |tx| tx.has_left_since(account, &name, asked_at)).await?
         {
             consent = None;
         }
@@ -189,11 +189,11 @@ impl Provider {
         if prompt.none {
             return Err(ConsentRequired.because("the user must consent"));
         }
-        let asked_ms = self.store.best_ms();
+        let asked_at = clock::now();
         let answer = |is_given| {
             self.with_step(
                 asking,
-                Step { consent: Some(Consent { session: session.id, is_given, asked_ms }), ..step },
+                Step { consent: Some(Consent { session: session.id, is_given, asked_at }), ..step },
             )
         };
         Ok(Some(Next::Consent { if_allowed: answer(true)?, if_denied: answer(false)? }))
@@ -202,7 +202,7 @@ impl Provider {
     fn with_step(&self, asking: &Asking, step: Step) -> Result<String, Refusal> {
         let sealed = self
             .vault
-            .wrap(&Step { expires_at: clock::now() + STEP_TTL, ..step }, &asking.label())?;
+            .wrap(&Step { expires_at: clock::now().unix() + STEP_TTL, ..step }, &asking.label())?;
         Ok(format!("{}&{STEP}={sealed}", asking.query))
     }
 }

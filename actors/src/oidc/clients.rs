@@ -91,9 +91,11 @@ impl Provider {
             (true, false) => {
                 return Err(InvalidClient.because("this client is public, and must send no secret"));
             }
-            (false, is_right) => {
-                self.guesses.judge((caller.holder(), app.name.clone()), is_right, clock::now())?
-            }
+            (false, is_right) => self.guesses.judge(
+                (caller.holder(), app.name.clone()),
+                is_right,
+                clock::now().unix(),
+            )?,
         }
         Ok(Proven { app, client, policy })
     }

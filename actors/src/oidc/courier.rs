@@ -9,7 +9,8 @@ use futures_util::stream::FuturesUnordered;
 use hyper::Request;
 use hyper::header::CONTENT_TYPE;
 use tokio::time::{sleep, timeout};
-use turnstr_protocol::oidc::{TokenType, claims};
+use turnstr_protocol::oidc::claims;
+use turnstr_protocol::token::jws::TokenType;
 use turnstr_protocol::{Code, Refusal, Unix};
 use url::Url;
 
@@ -34,7 +35,8 @@ impl Provider {
         let mut news = self.store.mirror.new_logouts.subscribe();
         let (mut busy, mut rounds) = (HashSet::default(), FuturesUnordered::new());
         loop {
-            let (waiting, now) = (self.store.read(|tx| tx.logouts_due()).await, clock::now());
+            let (waiting, now) =
+                (self.store.read(|tx| tx.logouts_due()).await, clock::now().unix());
             let mut next_at = waiting.is_err().then_some(now + 1);
             for (app, due_at) in waiting.unwrap_or_default() {
                 if due_at > now {
@@ -60,7 +62,7 @@ impl Provider {
 
     async fn round(&self, app: &str) -> Result<(), Refusal> {
         let rules = self.rulebook.current();
-        let (name, now) = (app.to_owned(), clock::now());
+        let (name, now) = (app.to_owned(), clock::now().unix());
         let uri = match (rules.policy.client_named(app), name.clone()) {
             (Ok((_, client)), _) => client.backchannel_logout_uri.clone(),
             (Err(_), name) => {
@@ -90,7 +92,7 @@ impl Provider {
             if logout.attempts == 1 || pause.is_none() {
                 tracing::warn!(app, %fault, attempts = logout.attempts, "a back-channel logout was not delivered");
             }
-            (logout.session, pause.map(|pause| clock::now() + pause))
+            (logout.session, pause.map(|pause| clock::now().unix() + pause))
         };
         let (outcomes, name) = (join_all(logouts.into_iter().map(attempt)).await, app.to_owned());
         self.store.write(move |tx| tx.settle_logouts(&name, &outcomes)).await
@@ -98,7 +100,7 @@ impl Provider {
 
     async fn post(&self, app: &str, uri: &Url, logout: Logout) -> Result<(), Refusal> {
         let claims =
-            claims::logout(self.issuer(), app, logout.account, logout.session, clock::now());
+            claims::logout(self.issuer(), app, logout.account, logout.session, clock::now().unix());
         let turn = self.keys.turn(Holder::Address(None)).await?;
         let token = turn.sign(move |key| key.sign(TokenType::Logout, &claims)).await?;
         let request = Request::post("/").header(CONTENT_TYPE, "application/x-www-form-urlencoded");

@@ -7,6 +7,7 @@ use turnstr_protocol::policy::Policy;
 use turnstr_protocol::{Code, Refusal, Unix};
 
 use super::{Proven, Provider};
+use crate::clock;
 use crate::observe::Caller;
 use crate::session::revoked;
 
@@ -26,7 +27,7 @@ impl Provider {
         policy: &Policy,
         token: &str,
     ) -> Result<Map<String, Value>, Refusal> {
-        let claims = self.sessions.read_client_token(token, self.sessions.now()?)?;
+        let claims = self.sessions.read_client_token(token, clock::now().unix())?;
         let gone = |_| Code::BadToken.because("this token's client is no longer configured");
         let (app, client) = policy.client_named(&claims.client_id).map_err(gone)?;
         caller.app.replace(Some(app.name.clone()));
@@ -46,7 +47,7 @@ impl Provider {
         }
         let inactive = json!({"active": false});
         let Some(Presented { grant, generation, mut details }) =
-            self.read(token, self.sessions.now()?).filter(|token| token.grant.is_for(&by.app.name))
+            self.read(token, clock::now().unix()).filter(|token| token.grant.is_for(&by.app.name))
         else {
             return Ok(inactive);
         };
@@ -80,7 +81,7 @@ impl Provider {
         by: Proven<'_>,
         token: &str,
     ) -> Result<(), OauthError> {
-        match self.read(token, self.sessions.now()?) {
+        match self.read(token, clock::now().unix()) {
             Some(token) if token.grant.is_for(&by.app.name) => {
                 Ok(self.revoke_grant(caller, &token.grant, "revoked_by_client").await?)
             }

@@ -7,15 +7,15 @@ use std::time::Duration;
 use serde_json::Value;
 use tokio::sync::{Mutex, Semaphore};
 use tokio::task::spawn_blocking;
-use turnstr_protocol::oidc::RsaKey;
-use turnstr_protocol::{Code, Refusal};
+use turnstr_protocol::token::jws::{Algorithm, SigningKey};
+use turnstr_protocol::{Code, Refusal, Timestamp};
 use uuid::Uuid;
 
 use crate::bounds::{Budget, Claim, Holder, RSA_JOBS};
 use crate::clock;
 use crate::ground::Ground;
 use crate::limiter::Rulebook;
-use crate::session::{SPREAD_MS, retire, withdraw};
+use crate::session::{SPREAD, retire, withdraw};
 use crate::settings::DAY;
 use crate::store::{KeyLoader, KeySet, KeyStatus, Store, StoredKey};
 use crate::vital::stopping;
@@ -44,7 +44,7 @@ pub struct Keys {
 
 /// A place in the queue for signatures. It is taken before anything is used up.
 pub(super) struct Turn {
-    key: Arc<RsaKey>,
+    key: Arc<SigningKey>,
     threads: Arc<Semaphore>,
     _seat: Claim,
 }
@@ -52,7 +52,7 @@ pub(super) struct Turn {
 impl Turn {
     pub async fn sign<T: Send + 'static>(
         self,
-        job: impl FnOnce(&RsaKey) -> Result<T, Refusal> + Send + 'static,
+        job: impl FnOnce(&SigningKey) -> Result<T, Refusal> + Send + 'static,
     ) -> Result<T, Refusal> {
         let thread = self.threads.clone().acquire_owned().await.map_err(stopping)?;
         let signing = spawn_blocking(move || {
@@ -70,14 +70,17 @@ impl Keys {
             loader: KeyLoader::new(&ground.master, &ground.config.tokens)?,
             making: Mutex::default(),
             waiting: ground.metrics.budget("tokens waiting to be signed", RSA_JOBS, 8),
-            threads: Semaphore::new((ground.config.verifiers / 2).max(1)).into(),
+            threads: Semaphore::new(
+                (crate::settings::threads(ground.config.server.verifiers) / 2).max(1),
+            )
+            .into(),
         })
     }
 
     pub(super) async fn turn(&self, holder: Holder) -> Result<Turn, Refusal> {
         let seat = self.waiting.seat(holder)?;
         self.make_first().await?;
-        let key = self.store.mirror.oidc_keys.load().signer(clock::now_ms())?.clone();
+        let key = self.store.mirror.oidc_keys.load().signer(clock::now())?.clone();
         Ok(Turn { key, threads: self.threads.clone(), _seat: seat })
     }
 
@@ -86,33 +89,33 @@ impl Keys {
     }
 
     pub fn statuses(&self) -> Vec<KeyStatus> {
-        self.store.mirror.oidc_keys.load().statuses(clock::now_ms())
+        self.store.mirror.oidc_keys.load().statuses(clock::now())
     }
 
     pub async fn rotate(&self, notice: Notice) -> Result<(), Refusal> {
         self.make_first().await?;
-        let spread_ms = if self.store.is_shared() { SPREAD_MS } else { 0 };
-        let (key, lead_ms) =
-            (self.make().await?, if notice == Notice::Day { DAY * 1000 } else { spread_ms });
-        let rotation = self.change(move |keys, now_ms| {
-            if notice == Notice::Day
-                && keys.iter().any(|key| key.signs_from_ms > now_ms + spread_ms)
-            {
+        let spread = if self.store.is_shared() { SPREAD } else { Duration::ZERO };
+        let (key, lead) = (
+            self.make().await?,
+            if notice == Notice::Day { Duration::from_secs(DAY) } else { spread },
+        );
+        let rotation = self.change(move |keys, now| {
+            if notice == Notice::Day && keys.iter().any(|key| key.signs_from_ms > now + spread) {
                 return Err(Code::Conflict.because(
                     "a new key is published already; wait for it, or rotate with `--now`",
                 ));
             }
-            keys.retain(|key| key.signs_from_ms <= now_ms + lead_ms);
+            keys.retain(|key| key.signs_from_ms <= now + lead);
             if keys.len() >= MAX_KEYS {
                 return Err(Code::Conflict
                     .because(format!("there are {MAX_KEYS} keys already; withdraw some")));
             }
-            keys.push(StoredKey { signs_from_ms: now_ms + lead_ms, ..key });
+            keys.push(StoredKey { signs_from_ms: now + lead, ..key });
             Ok(())
         });
         rotation.await?;
         if notice == Notice::Least {
-            tokio::time::sleep(Duration::from_millis(lead_ms)).await;
+            tokio::time::sleep(lead).await;
         }
         Ok(())
     }
@@ -122,7 +125,7 @@ impl Keys {
         if self.statuses().iter().any(|key| key.id == id && key.state == "signing") {
             self.rotate(Notice::Least).await?;
         }
-        self.change(move |keys, now_ms| withdraw(keys, id, now_ms)).await
+        self.change(move |keys, now| withdraw(keys, id, now)).await
     }
 
     /// Has a key ready once there is a client, and drops those that have had their time.
@@ -132,8 +135,8 @@ impl Keys {
             // A failure is the store's to report, and the next round tries again.
             if rulebook.current().policy.has_clients() && self.make_first().await.is_ok() {
                 let _ = self
-                    .change(move |keys, now_ms| {
-                        retire(keys, ttl, now_ms);
+                    .change(move |keys, now| {
+                        retire(keys, ttl, now);
                         Ok(())
                     })
                     .await;
@@ -144,7 +147,7 @@ impl Keys {
 
     /// Of replicas that start together, the first to store its key wins.
     async fn make_first(&self) -> Result<(), Refusal> {
-        let has_key = || self.store.mirror.oidc_keys.load().len() > 0;
+        let has_key = || !self.store.mirror.oidc_keys.load().is_empty();
         if has_key() {
             return Ok(());
         }
@@ -155,8 +158,8 @@ impl Keys {
             return Ok(());
         }
         let key = self.make().await?;
-        self.change(move |keys, now_ms| {
-            keys.extend(keys.is_empty().then_some(StoredKey { signs_from_ms: now_ms, ..key }));
+        self.change(move |keys, now| {
+            keys.extend(keys.is_empty().then_some(StoredKey { signs_from_ms: now, ..key }));
             Ok(())
         })
         .await
@@ -164,15 +167,18 @@ impl Keys {
 
     async fn make(&self) -> Result<StoredKey, Refusal> {
         let loader = self.loader.clone();
-        spawn_blocking(move || loader.make_rsa()).await.map_err(stopping)?
+        let ttl = loader.settings.session_ttl.secs();
+        spawn_blocking(move || loader.make(Algorithm::RS256, clock::now(), ttl))
+            .await
+            .map_err(stopping)?
     }
 
     async fn change(
         &self,
-        change: impl FnOnce(&mut Vec<StoredKey>, u64) -> Result<(), Refusal> + Send + 'static,
+        change: impl FnOnce(&mut Vec<StoredKey>, Timestamp) -> Result<(), Refusal> + Send + 'static,
     ) -> Result<(), Refusal> {
         self.store
-            .write(move |tx| tx.change_keys(KeySet::Oidc, |keys| change(keys, clock::now_ms())))
+            .write(move |tx| tx.change_keys(KeySet::Oidc, |keys| change(keys, clock::now())))
             .await
     }
 }

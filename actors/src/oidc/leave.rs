@@ -81,7 +81,7 @@ impl Provider {
         };
         let hinted = self.hinted_session(caller, hint.as_ref()).await?;
         let (query, now, own) =
-            (params.encode(), clock::now(), session.as_ref().map(|session| session.id));
+            (params.encode(), clock::now().unix(), session.as_ref().map(|session| session.id));
         let label = ["logout ", &query].concat();
         let step = step.and_then(|text| self.vault.unwrap::<Step>(text, label.as_bytes()));
         let is_wanted = match (&session, &hint) {
@@ -136,7 +136,7 @@ impl Provider {
 
     /// Each client that an account is signed in to, with the time of its last sign-in there.
     pub async fn clients_of(&self, account: Uuid) -> Result<Vec<(String, Option<Unix>)>, Refusal> {
-        self.store.read(move |tx| tx.clients_of(account, clock::now())).await
+        self.store.read(move |tx| tx.clients_of(account, clock::now().unix())).await
     }
 
     pub async fn leave_client(
@@ -145,8 +145,8 @@ impl Provider {
         by: &Session,
         app: String,
     ) -> Result<(), Refusal> {
-        let (account, name, now_ms) = (by.account, app.clone(), self.store.best_ms());
-        if !self.store.write(move |tx| tx.leave_client(account, &name, now_ms)).await? {
+        let (account, name, now) = (by.account, app.clone(), clock::now());
+        if !self.store.write(move |tx| tx.leave_client(account, &name, now)).await? {
             return Err(Code::NotFound.because("this account is not signed in to that app"));
         }
         let details = || json!({"reason": "revoked_by_user", "account": account, "app": app});

@@ -13,9 +13,10 @@ use std::sync::Arc;
 
 use actix::ArbiterHandle;
 use turnstr_protocol::keys::master::Vault;
+use turnstr_protocol::oidc::RefreshTokens;
 use turnstr_protocol::oidc::claims::Hint;
-use turnstr_protocol::oidc::{RefreshTokens, TokenType};
 use turnstr_protocol::policy::{App, Place, Policy};
+use turnstr_protocol::token::jws::TokenType;
 use turnstr_protocol::token::session::Session;
 use turnstr_protocol::{Code, Refusal};
 
@@ -87,7 +88,7 @@ impl Provider {
 
     fn read_hint(&self, token: &str) -> Result<Hint, Refusal> {
         let keys = self.store.mirror.oidc_keys.load();
-        let hint = keys.named_by(token).and_then(|key| key.open::<Hint>(TokenType::Id, token));
+        let hint = keys.named_by(token).and_then(|key| key.open::<Hint>(TokenType::Jwt, token));
         let unknown =
             || Code::Malformed.because("`id_token_hint` is not an ID token of this gateway");
         hint.filter(|hint| hint.iss == self.issuer()).ok_or_else(unknown)

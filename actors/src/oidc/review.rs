@@ -50,7 +50,7 @@ impl Provider {
                             .permit(person, Strength::Signature, Place::Client(app))
                             .is_err_and(|refusal| refusal.code == Code::Forbidden)
                 });
-                if is_refused && clock::now() < grant.created_at + SETTLING {
+                if is_refused && clock::now().unix() < grant.created_at + SETTLING {
                     is_done = false;
                 } else if is_refused
                     && self.store.write(move |tx| tx.end_grant(grant.id)).await? > 0

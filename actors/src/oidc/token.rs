@@ -3,12 +3,10 @@
 use schemars::JsonSchema;
 use serde::Serialize;
 use serde_json::{Map, Value, json};
-use turnstr_protocol::Refusal;
 use turnstr_protocol::oidc::ErrorKind::{InvalidGrant, InvalidScope, UnsupportedGrantType};
-use turnstr_protocol::oidc::{
-    ClientGrant, CodeContent, OauthError, Params, Scopes, TokenType, claims,
-};
-use turnstr_protocol::token::session::began_ms;
+use turnstr_protocol::oidc::{ClientGrant, CodeContent, OauthError, Params, Scopes, claims};
+use turnstr_protocol::token::jws::TokenType;
+use turnstr_protocol::{Refusal, Timestamp};
 
 use super::authorize::CODE_LABEL;
 use super::keys::Turn;
@@ -62,7 +60,7 @@ impl Provider {
             code.ok_or_else(|| InvalidGrant.because("that is not a code of this gateway"))?;
         code.expect_asker(&by.app.name, by.client, form)?;
         let CodeContent { grant, nonce, expires_at, .. } = code;
-        if self.sessions.now()? >= expires_at.min(grant.session.expires_at) {
+        if clock::now().unix() >= expires_at.min(grant.session.expires_at) {
             self.revoke_grant(caller, &grant, "code_reuse").await?;
             return Err(InvalidGrant.because("the code has expired"));
         }
@@ -72,11 +70,11 @@ impl Provider {
             // Another replica may have ended the session a moment ago.
             if tx.session(new.session.id)?.is_none()
                 || tx.ban_on(new.session.pubkey)?.is_some()
-                || tx.has_left_since(new.session.account, &client, began_ms(&new.id))?
+                || tx.has_left_since(new.session.account, &client, Timestamp::of_id(&new.id))?
             {
                 return Err(revoked().into());
             }
-            tx.add_grant(&new, needs_secret, clock::now())
+            tx.add_grant(&new, needs_secret, clock::now().unix())
         });
         if !is_new.await? {
             self.revoke_grant(caller, &grant, "code_reuse").await?;
@@ -96,7 +94,7 @@ impl Provider {
         by: Proven<'_>,
         form: &Params,
     ) -> Result<Tokens, OauthError> {
-        let read = self.refresh_tokens.read(form.required("refresh_token")?, self.sessions.now()?);
+        let read = self.refresh_tokens.read(form.required("refresh_token")?, clock::now().unix());
         let (grant, offered) =
             read.filter(|(grant, _)| grant.is_for(&by.app.name)).ok_or_else(|| {
                 InvalidGrant.because(
@@ -118,9 +116,9 @@ impl Provider {
             return Err(InvalidScope.because("a refresh cannot add to the scope that was granted"));
         }
         let prepared = self.prepare(caller, by, ClientGrant { scopes, ..grant.clone() }).await?;
-        let grace_ms = self.ground.config.tokens.refresh_grace.millis();
+        let grace = self.ground.config.tokens.refresh_grace.0;
         let generation =
-            match self.store.trade(Trade { of: Rotating::Grant, id, offered, grace_ms }).await? {
+            match self.store.trade(Trade { of: Rotating::Grant, id, offered, grace }).await? {
                 Traded::For(generation) => generation,
                 Traded::Ended => return Err(revoked().into()),
                 Traded::Reused => {
@@ -173,7 +171,7 @@ impl Provider {
         nonce: Option<String>,
         refresh_token: String,
     ) -> Result<Tokens, Refusal> {
-        let (Prepared { grant, user, turn }, now) = (prepared, self.store.best_ms() / 1000);
+        let (Prepared { grant, user, turn }, now) = (prepared, clock::now().unix());
         let access = claims::Access::new(
             self.issuer(),
             &by.app.audience,
@@ -184,7 +182,7 @@ impl Provider {
         turn.sign(move |key| {
             let access_token = key.sign(TokenType::Access, &access)?;
             Ok(Tokens {
-                id_token: key.sign(TokenType::Id, &access.id_token(&access_token, nonce, user))?,
+                id_token: key.sign(TokenType::Jwt, &access.id_token(&access_token, nonce, user))?,
                 access_token,
                 token_type: "Bearer",
                 expires_in: access.exp.saturating_sub(now),

@@ -55,7 +55,7 @@ impl Permitted {
 impl Pipeline {
     /// Reads a session that may have ended. It sends no message and touches no store.
     pub fn read_ticket(&self, caller: &Caller, ticket: Ticket) -> Result<Session, Refusal> {
-        let (sessions, now) = (&self.parts.sessions, self.parts.store.now()?);
+        let (sessions, now) = (&self.parts.sessions, clock::now().unix());
         let (via, session) = match ticket {
             Ticket::Cookie(text) => (Via::Session, sessions.read_cookie(text, now)),
             Ticket::Bearer(text) => (Via::Bearer, sessions.read_token(text, now)),
@@ -86,7 +86,7 @@ impl Pipeline {
     ) -> Result<Candidate, Refusal> {
         caller.via.set(Via::Bearer);
         let sessions = &self.parts.sessions;
-        let grant = sessions.read_client_token(token, sessions.now()?)?.to_grant();
+        let grant = sessions.read_client_token(token, clock::now().unix())?.to_grant();
         caller.pubkey.set(Some(grant.session.pubkey));
         sessions.expect_unended(caller, grant.session.id).await?;
         sessions.expect_unended(caller, grant.id).await?;
@@ -109,7 +109,7 @@ impl Pipeline {
             Some(token) => token,
             None => Box::pin(look_up()).await?,
         };
-        sessions.use_token(&token, sessions.now()?)?;
+        sessions.use_token(&token, clock::now().unix())?;
         caller.pubkey.set(Some(token.pubkey));
         Ok(Candidate { identity: Identity::of_token(hash, &token), unspent: None })
     }
@@ -217,7 +217,7 @@ impl Pipeline {
         let pubkey = identity.pubkey;
         self.charge_for_account(caller, pubkey).await?;
         let Enrolled { account, is_new } =
-            self.parts.store.write(move |tx| tx.account_for(pubkey, clock::now())).await?;
+            self.parts.store.write(move |tx| tx.account_for(pubkey, clock::now().unix())).await?;
         identity.account = Some(account);
         let details = || json!({"method": caller.via.get().name(), "account": account, "app": identity.app, "new_account": true});
         if is_new {

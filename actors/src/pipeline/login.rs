@@ -11,6 +11,7 @@ use turnstr_protocol::policy::{Page, registration_closed};
 use turnstr_protocol::text::plain_line;
 
 use super::{Parts, Pipeline, Proven};
+use crate::clock;
 use crate::observe::{Caller, LoginMethod, Topic};
 use crate::session::Grant;
 use crate::store::NewSession;
@@ -117,15 +118,15 @@ impl Pipeline {
     }
 
     fn new_session(&self, login: Login<'_>, proven: Proven) -> NewSession {
-        let began_ms = self.parts.store.best_ms();
+        let began_at = clock::now();
         NewSession {
             pubkey: proven.pubkey,
             app: proven.app,
             strength: proven.strength,
             method: login.method.name(),
             user_agent: login.user_agent.map(|agent| plain_line(agent, 200)),
-            began_ms,
-            expires_at: self.parts.sessions.expiry_from(began_ms),
+            began_at,
+            expires_at: self.parts.sessions.expiry_from(began_at),
             may_register: false,
         }
     }

@@ -62,7 +62,7 @@ impl Pipeline {
         Self {
             rules: LocalRules::start(&parts.rulebook),
             limiter: Limiter::start(&parts.ground),
-            challenger: Challenger::start(&parts.ground),
+            challenger: Challenger::start(&parts.ground, &parts.store),
             parts,
         }
     }

@@ -109,7 +109,7 @@ impl Pipeline {
         request: &nip98::Request<'_>,
     ) -> Result<Proven, Refusal> {
         let window = self.parts.ground.config.nip98.window.secs();
-        let payload = request.check(&event, window, self.parts.store.now()?)?;
+        let payload = request.check(&event, window, clock::now().unix())?;
         let event = self.parts.verifier.verify(event).await?;
         let (key, dated) = (Key::new("nip98", event.sig.as_bytes()), event.created_at.as_secs());
         let proof = Proof { key, dated, good_until: dated + window };
@@ -159,7 +159,7 @@ impl Pipeline {
             );
             self.parts
                 .board
-                .spend(Proof { key, dated: clock::now(), good_until }, "signed event")
+                .spend(Proof { key, dated: clock::now().unix(), good_until }, "signed event")
                 .await?;
         }
         self.charge_key(event.pubkey).await.map(|()| event.signatory())

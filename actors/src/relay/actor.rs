@@ -1,7 +1,6 @@
 //! The relay actor: keeps one link to each relay in use, replaces one that has died, and closes
 //! those that nobody needs.
 
-use std::cell::LazyCell;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -13,7 +12,6 @@ use turnstr_protocol::Code;
 use turnstr_protocol::relay::RelayUrl;
 
 use super::link::{Command, Link, Setup};
-use super::pool::Pool;
 use super::{Heard, Listeners};
 use crate::bounds::RELAY_LINKS;
 use crate::net::Reach;
@@ -35,7 +33,6 @@ pub(super) struct RelayActor {
     links: HashMap<RelayUrl, Entry>,
     /// Each with its `relay_up` gauge.
     configured: HashMap<RelayUrl, IntGauge>,
-    pool: LazyCell<Pool>,
     reach: Reach,
     timeout: Duration,
     listeners: Arc<Listeners>,
@@ -64,7 +61,6 @@ impl RelayActor {
         Self {
             links: HashMap::default(),
             configured: configured.into_iter().map(with_gauge).collect(),
-            pool: LazyCell::new(Pool::default),
             reach: Reach::for_strangers(settings),
             timeout: settings.timeout.0,
             listeners: listeners.clone(),
@@ -81,7 +77,6 @@ impl RelayActor {
             url: url.clone(),
             reach: if up.is_some() { Reach::Anywhere } else { self.reach },
             timeout: self.timeout,
-            pool: self.pool.clone(),
             listeners: self.listeners.clone(),
             events_out: self.metrics.relay_events.with_label_values(&["out"]),
             up,

@@ -80,7 +80,7 @@ impl Agenda {
             if std::mem::take(&mut self.retries).iter().any(|query| !query.is_urgent()) {
                 self.note_gap();
             }
-            let (wants, now) = (self.wants.clone(), clock::now());
+            let (wants, now) = (self.wants.clone(), clock::now().unix());
             let last_full = self.full_poll_at.filter(|at| now < at + FULL_POLL_EVERY);
             (self.full_poll_at, self.poll_at) =
                 (last_full.or(Some(now)), Instant::now() + self.refresh);

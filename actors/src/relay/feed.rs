@@ -2,36 +2,32 @@
 //! delays no login, and one source's trouble reaches no other.
 
 use std::cell::Cell;
+use std::convert::Infallible;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::{SinkExt, StreamExt};
 use nostr::prelude::Keys;
 use serde_json::value::RawValue;
 use serde_json::{Value, json};
 use tokio::sync::{mpsc, watch};
 use tokio::task::AbortHandle;
-use tokio::time::{Instant, sleep, sleep_until, timeout};
-use tokio_tungstenite::tungstenite::protocol::WebSocketConfig;
-use tokio_tungstenite::tungstenite::{Error, Message};
-use tokio_tungstenite::{WebSocketStream, client_async_with_config};
+use tokio::time::{Instant, sleep, sleep_until};
 use turnstr_protocol::lists::Address;
 use turnstr_protocol::lists::filter::{self, Query, Subject, Want};
-use turnstr_protocol::proof::event::{CLIENT_AUTH, Template};
 use turnstr_protocol::relay::RelayUrl;
-use turnstr_protocol::text::plain_line;
 
 use super::agenda::Agenda;
 use super::backoff::Backoff;
-use super::link::is_passing;
-use super::pace::{Pace, Paced};
+use super::pace::Pace;
+use super::pool::{Connection, Messages, Options, TooLarge, is_temporary};
 use crate::clock;
-use crate::net::{Io, Reach, dial};
+use crate::net::Reach;
 
 /// A longer message ends the connection. A shorter one that is too long for a list is passed over.
 const MAX_MESSAGE: usize = 4 << 20;
-const PING_EVERY: Duration = Duration::from_secs(25);
+/// How soon a subscription that the relay has refused is tried again.
+const RESUBSCRIBE_AFTER: Duration = Duration::from_secs(25);
 const BETWEEN_QUERIES: Duration = Duration::from_millis(50);
 
 pub(crate) type Wants = Arc<[Want]>;
@@ -74,29 +70,27 @@ struct Reader {
 }
 
 /// What lasts for one connection.
-struct Talk {
-    socket: WebSocketStream<Box<dyn Io>>,
-    pace: Pace,
-    /// The filter of each standing subscription. One that the relay has closed is null.
+struct Session {
+    connection: Connection,
+    messages: Messages,
+    /// The filter of each live subscription. One that the relay has closed is null.
     watching: Vec<Value>,
     /// When they are next brought in line with what is wanted.
     watch_at: Option<Instant>,
     asking: Option<(String, Query)>,
     /// When the next query may go or, while one is open, when that is given up.
     turn_at: Instant,
-    heard_at: Instant,
-    ping_at: Instant,
     has_authenticated: bool,
 }
 
 enum Fault {
-    Oversize,
+    TooLarge,
     Lost(String),
 }
 
 impl<E: std::error::Error> From<E> for Fault {
     fn from(error: E) -> Self {
-        Self::Lost(plain_line(&error.to_string(), 120))
+        Self::Lost(error.to_string())
     }
 }
 
@@ -121,32 +115,18 @@ impl Feed {
 impl Reader {
     async fn run(mut self) {
         loop {
-            let (fault, open_query) = match timeout(self.patience, self.connect())
-                .await
-                .unwrap_or_else(|late| Err(late.into()))
-            {
-                Ok(mut talk) => {
+            let (fault, open_query) = match self.connect().await {
+                Ok(mut session) => {
                     self.is_down.set(false);
-                    let Err(fault) = self.converse(&mut talk).await;
-                    (fault, talk.asking)
+                    let Err(fault) = self.read(&mut session).await;
+                    (fault, session.asking.map(|(_, query)| query))
                 }
                 Err(fault) => (fault, None),
             };
             match (fault, open_query) {
-                // Halving finds the author whose list cannot be read, and lets the others through.
-                (Fault::Oversize, Some((_, query))) => {
-                    let was_urgent = query.is_urgent();
-                    if let ([only], Subject::Events) = (query.wants.as_slice(), query.subject) {
-                        let _ =
-                            self.setup.out.send(Fed::Answered(vec![only.address.clone()])).await;
-                    }
-                    self.agenda.put_back(query.halves());
-                    if !was_urgent {
-                        self.agenda.ask_urgent();
-                    }
-                }
+                (Fault::TooLarge, Some(query)) => self.halve(query).await,
                 (fault, query) => {
-                    self.agenda.put_back(query.map(|(_, query)| query));
+                    self.agenda.put_back(query);
                     self.agenda.poll_soon();
                     if let (Fault::Lost(fault), false) = (fault, self.is_down.replace(true)) {
                         tracing::warn!(relay = %self.setup.url, fault, "a relay of a group is down");
@@ -158,169 +138,149 @@ impl Reader {
         }
     }
 
-    async fn connect(&self) -> Result<Talk, Fault> {
+    /// Finds the author whose list cannot be read, and lets the others through.
+    async fn halve(&mut self, query: Query) {
+        let was_urgent = query.is_urgent();
+        if let ([only], Subject::Events) = (query.wants.as_slice(), query.subject) {
+            let _ = self.setup.out.send(Fed::Answered(vec![only.address.clone()])).await;
+        }
+        self.agenda.put_back(query.halves());
+        if !was_urgent {
+            self.agenda.ask_urgent();
+        }
+    }
+
+    async fn connect(&self) -> Result<Session, Fault> {
         let FeedSetup { url, is_chosen, .. } = &self.setup;
         let (reach, pace) =
             if *is_chosen { (Reach::Anywhere, Pace::Free) } else { (self.reach, Pace::limited()) };
-        let (reader, writer) = tokio::io::split(dial(url.url(), reach).await?);
-        let io: Box<dyn Io> = Box::new(tokio::io::join(Paced::new(reader, pace), writer));
-        let limit = Some(MAX_MESSAGE);
-        let config = WebSocketConfig::default()
-            .read_buffer_size(16 * 1024)
-            .max_message_size(limit)
-            .max_frame_size(limit)
-            .write_buffer_size(0)
-            .max_write_buffer_size(MAX_MESSAGE);
-        let (socket, _) = client_async_with_config(url.url().as_str(), io, Some(config)).await?;
-        let now = Instant::now();
-        Ok(Talk {
-            socket,
-            pace,
+        let options = Options { reach, pace, max_message: MAX_MESSAGE, timeout: self.patience };
+        let (connection, messages) = Connection::open(url.clone(), options).await?;
+        Ok(Session {
+            connection,
+            messages,
             watching: Vec::new(),
-            watch_at: Some(now),
+            watch_at: Some(Instant::now()),
             asking: None,
-            turn_at: now,
-            heard_at: now,
-            ping_at: now + PING_EVERY,
+            turn_at: Instant::now(),
             has_authenticated: false,
         })
     }
 
-    async fn converse(&mut self, talk: &mut Talk) -> Result<std::convert::Infallible, Fault> {
+    async fn read(&mut self, session: &mut Session) -> Result<Infallible, Fault> {
         self.agenda.want(self.setup.wants.borrow_and_update().clone());
         loop {
-            timeout(self.patience, self.speak(talk)).await??;
-            let turn_at = if talk.asking.is_some() {
-                talk.turn_at
-            } else {
-                talk.turn_at.max(self.agenda.due_at())
+            self.send_due(session)?;
+            let turn_at = match session.asking {
+                Some(_) => session.turn_at,
+                None => session.turn_at.max(self.agenda.due_at()),
             };
             tokio::select! {
-                frame = talk.socket.next() => match frame {
-                    Some(Ok(frame)) => self.hear(talk, frame).await?,
-                    Some(Err(Error::Capacity(_))) => return Err(Fault::Oversize),
-                    Some(Err(error)) => return Err(error.into()),
-                    None => return Err(Fault::Lost("it closed the connection".into())),
+                message = session.messages.recv() => match message {
+                    Some(Ok(text)) => self.receive(session, &text).await?,
+                    Some(Err(TooLarge)) => return Err(Fault::TooLarge),
+                    None => return Err(Fault::Lost("the connection was lost".into())),
                 },
                 changed = self.setup.wants.changed() => {
                     changed?;
                     self.agenda.want(self.setup.wants.borrow_and_update().clone());
-                    talk.watch_at.get_or_insert_with(Instant::now);
+                    session.watch_at.get_or_insert_with(Instant::now);
                 }
-                () = sleep_until(turn_at.min(talk.ping_at).min(talk.watch_at.unwrap_or(talk.ping_at))) => {}
+                () = sleep_until(turn_at.min(session.watch_at.unwrap_or(turn_at))) => {}
             }
         }
     }
 
-    /// Sends what is due. Subscriptions come first, so that nothing falls between them and a query.
-    async fn speak(&mut self, talk: &mut Talk) -> Result<(), Fault> {
+    /// Subscriptions come first, so that nothing falls between them and a query.
+    fn send_due(&mut self, session: &mut Session) -> Result<(), Fault> {
         let now = Instant::now();
-        if talk.watch_at.take_if(|at| *at <= now).is_some() {
-            talk.watch(filter::watching(self.agenda.wants(), clock::now())).await?;
+        if session.watch_at.take_if(|at| *at <= now).is_some() {
+            session.watch(filter::watching(self.agenda.wants(), clock::now().unix()))?;
         }
-        if now >= talk.ping_at {
-            if talk.heard_at.elapsed() > 2 * PING_EVERY {
-                return Err(Fault::Lost("it has gone silent".into()));
-            }
-            talk.ping_at = now + PING_EVERY;
-            talk.socket.send(Message::Ping(Default::default())).await?;
-        }
-        if now < talk.turn_at {
+        if now < session.turn_at {
             return Ok(());
         }
-        if let Some((id, query)) = talk.asking.take() {
+        if let Some((id, query)) = session.asking.take() {
             if query.is_urgent() {
                 self.agenda.put_last(query)
             } else {
                 self.agenda.note_gap()
             }
-            talk.send(json!(["CLOSE", id])).await?;
+            session.send(json!(["CLOSE", id]))?;
         }
         if let Some(query) = self.agenda.next() {
             let (id, filter) = (format!("q{:x}", rand::random::<u32>()), query.filter());
-            (talk.asking, talk.turn_at) = (Some((id.clone(), query)), now + 3 * self.patience);
-            talk.send(json!(["REQ", id, filter])).await?;
+            session.asking = Some((id.clone(), query));
+            session.turn_at = now + 3 * self.patience;
+            session.send(json!(["REQ", id, filter]))?;
         }
         Ok(())
     }
 
-    async fn hear(&mut self, talk: &mut Talk, frame: Message) -> Result<(), Fault> {
-        talk.pace.after_message().await;
-        talk.heard_at = Instant::now();
-        let Message::Text(text) = frame else { return Ok(()) };
-        let parts: Vec<&RawValue> = serde_json::from_str(&text).unwrap_or_default();
-        let word = |index| {
-            parts
-                .get(index)
-                .and_then(|part: &&RawValue| serde_json::from_str::<String>(part.get()).ok())
-                .unwrap_or_default()
+    /// Events stay text, as most are known already, and a large one would take many times its size.
+    async fn receive(&mut self, session: &mut Session, text: &str) -> Result<(), Fault> {
+        let parts: Vec<&RawValue> = serde_json::from_str(text).unwrap_or_default();
+        let word = |index: usize| -> String {
+            parts.get(index).and_then(|it| serde_json::from_str(it.get()).ok()).unwrap_or_default()
         };
         match (word(0).as_str(), parts.get(2)) {
             ("EVENT", Some(event)) => self.setup.out.send(Fed::Event(event.get().into())).await?,
             ("EOSE", _) => {
-                let Some((id, query)) = talk.asking.take_if(|(id, _)| *id == word(1)) else {
+                let Some((id, query)) = session.asking.take_if(|(id, _)| *id == word(1)) else {
                     return Ok(());
                 };
-                talk.turn_at = Instant::now() + BETWEEN_QUERIES;
-                timeout(self.patience, talk.send(json!(["CLOSE", id]))).await??;
+                session.turn_at = Instant::now() + BETWEEN_QUERIES;
+                session.send(json!(["CLOSE", id]))?;
                 if query.subject == Subject::Events {
-                    self.setup
-                        .out
-                        .send(Fed::Answered(
-                            query.wants.into_iter().map(|want| want.address).collect(),
-                        ))
-                        .await?;
+                    let addresses = query.wants.into_iter().map(|want| want.address).collect();
+                    self.setup.out.send(Fed::Answered(addresses)).await?;
                 }
             }
-            ("CLOSED", _) => self.lose(talk, &word(1), &word(2)),
-            ("AUTH", _) if !std::mem::replace(&mut talk.has_authenticated, true) => {
+            ("CLOSED", _) => self.lose(session, &word(1), &word(2)),
+            ("AUTH", _) if !session.has_authenticated => {
+                session.has_authenticated = true;
                 // NIP-42 names a key to the relay. This one is worth nothing.
-                let tags = [["relay", self.setup.url.as_str()], ["challenge", &word(1)]];
-                let event =
-                    Template::new(CLIENT_AUTH, clock::now(), &tags, "").sign(&Keys::generate())?;
-                timeout(self.patience, talk.send(json!(["AUTH", event]))).await??;
+                session.connection.authenticate(&word(1), &Keys::generate());
             }
             _ => {}
         }
         Ok(())
     }
 
-    fn lose(&mut self, talk: &mut Talk, id: &str, reason: &str) {
-        let mut retry_at = || {
+    fn lose(&mut self, session: &mut Session, id: &str, reason: &str) {
+        let mut pause_or = |pause| {
+            if !is_temporary(reason) {
+                return Instant::now() + pause;
+            }
             self.backoff.begin();
             Instant::now() + self.backoff.left()
         };
-        if let Some((_, query)) = talk.asking.take_if(|(asking, _)| asking == id) {
-            talk.turn_at =
-                if is_passing(reason) { retry_at() } else { Instant::now() + BETWEEN_QUERIES };
-            if is_passing(reason) { self.agenda.put_last(query) } else { self.agenda.note_gap() }
-        } else if let Some(filter) = id
-            .strip_prefix('w')
-            .and_then(|index| talk.watching.get_mut(index.parse::<usize>().ok()?))
+        if let Some((_, query)) = session.asking.take_if(|(asking, _)| asking == id) {
+            session.turn_at = pause_or(BETWEEN_QUERIES);
+            if is_temporary(reason) { self.agenda.put_last(query) } else { self.agenda.note_gap() }
+        } else if let Some(Ok(index)) = id.strip_prefix('w').map(str::parse::<usize>)
+            && let Some(filter) = session.watching.get_mut(index)
         {
             *filter = Value::Null;
-            let at = if is_passing(reason) {
-                retry_at()
-            } else {
-                Instant::now() + self.setup.refresh.min(PING_EVERY)
-            };
-            talk.watch_at = Some(talk.watch_at.map_or(at, |due| due.min(at)));
+            let at = pause_or(self.setup.refresh.min(RESUBSCRIBE_AFTER));
+            session.watch_at = Some(session.watch_at.map_or(at, |due| due.min(at)));
         }
     }
 }
 
-impl Talk {
-    async fn send(&mut self, message: Value) -> Result<(), Fault> {
-        Ok(self.socket.send(message.to_string().into()).await?)
+impl Session {
+    fn send(&self, message: Value) -> Result<(), Fault> {
+        let is_queued = self.connection.send(message);
+        is_queued.then_some(()).ok_or_else(|| Fault::Lost("it takes no more messages".into()))
     }
 
     /// A request replaces the subscription of the same name.
-    async fn watch(&mut self, filters: Vec<Value>) -> Result<(), Fault> {
+    fn watch(&mut self, filters: Vec<Value>) -> Result<(), Fault> {
         for index in 0..filters.len().max(self.watching.len()) {
             match (filters.get(index), format!("w{index}")) {
                 (filter, _) if filter == self.watching.get(index) => {}
-                (Some(filter), id) => self.send(json!(["REQ", id, filter])).await?,
-                (None, id) => self.send(json!(["CLOSE", id])).await?,
+                (Some(filter), id) => self.send(json!(["REQ", id, filter]))?,
+                (None, id) => self.send(json!(["CLOSE", id]))?,
             }
         }
         self.watching = filters;

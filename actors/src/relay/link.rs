@@ -5,24 +5,24 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use actix::prelude::*;
+use futures_util::{StreamExt, stream};
 use nostr::prelude::{
     ClientMessage, Event, EventId, Filter, Keys, Kind, PublicKey, RelayMessage, SubscriptionId,
 };
 use prometheus::{IntCounter, IntGauge};
 use tokio::sync::oneshot;
-use turnstr_protocol::proof::event::{CLIENT_AUTH, Template, expect_few_tags};
-use turnstr_protocol::relay::{RelayUrl, SMALL_FRAME, recipient};
+use turnstr_protocol::proof::event::expect_few_tags;
+use turnstr_protocol::relay::{MAX_FRAME, RelayUrl, SMALL_FRAME, recipient};
 use turnstr_protocol::text::plain_line;
 use turnstr_protocol::{Code, Refusal};
 
 use super::backoff::Backoff;
 use super::outbox::Outbox;
 use super::pace::Pace;
-use super::pool::{Connection, Pool};
+use super::pool::{Connection, Options, is_temporary};
 use super::shards::Shards;
 use super::{Arrival, Heard, Listeners, weight};
-use crate::clock;
-use crate::net::{DialError, Reach};
+use crate::net::Reach;
 
 /// The least time between two rounds of subscribing, so that a burst of logins shares one REQ.
 const BEAT: Duration = Duration::from_millis(50);
@@ -45,7 +45,6 @@ pub(super) struct Setup {
     pub url: RelayUrl,
     pub reach: Reach,
     pub timeout: Duration,
-    pub pool: Pool,
     pub listeners: Arc<Listeners>,
     pub events_out: IntCounter,
     /// Only a configured relay has this gauge, or a line in the log.
@@ -155,34 +154,25 @@ impl Link {
     }
 
     fn dial(&mut self, context: &mut Context<Self>) {
-        let (pool, url, reach) =
-            (self.setup.pool.clone(), self.setup.url.clone(), self.setup.reach);
+        let Setup { ref url, ref up, ref listeners, reach, timeout, .. } = self.setup;
+        let is_configured = up.is_some();
+        let pace = if is_configured { Pace::Free } else { Pace::limited() };
         // Anyone can put a huge event on a configured relay, and that must not end everyone's connection.
-        let (pace, largest) = match () {
-            () if self.setup.up.is_some() => (Pace::Free, MAX_SKIPPED),
-            () if self.shards.keys().any(|key| self.setup.listeners.is_hosted(key)) => {
-                (Pace::limited(), MAX_SKIPPED)
-            }
-            () => (Pace::limited(), SMALL_FRAME),
-        };
-        let attempt = tokio::time::timeout(self.setup.timeout, async move {
-            pool.connect(&url, reach, pace, largest).await
-        });
+        let skips_large = is_configured || self.shards.keys().any(|key| listeners.is_hosted(key));
+        let max_message = if skips_large { MAX_SKIPPED } else { SMALL_FRAME };
+        let attempt = Connection::open(url.clone(), Options { reach, pace, max_message, timeout });
         context.spawn(attempt.into_actor(self).map(|outcome, link, context| match outcome {
-            Ok(Ok((connection, messages))) => {
-                context.add_stream(messages);
+            Ok((connection, mut messages)) => {
+                let texts = stream::poll_fn(move |context| messages.poll_recv(context));
+                context.add_stream(texts.filter_map(async |text| {
+                    let text = text.ok().filter(|text| text.len() <= MAX_FRAME)?;
+                    RelayMessage::from_json(text.as_str()).ok()
+                }));
                 link.report(None);
                 (link.connection, link.fault) = (Some(connection), None);
                 link.flush(context);
             }
-            Ok(Err(DialError::Refused(refusal))) => link.fail(refusal, context),
-            Ok(Err(DialError::Io(error))) => {
-                link.fail(
-                    Code::RelayUnreachable.because(plain_line(&error.to_string(), 120)),
-                    context,
-                )
-            }
-            Err(_) => link.fail(Code::RelayUnreachable.because("it did not answer"), context),
+            Err(refusal) => link.fail(refusal, context),
         }));
     }
 
@@ -287,7 +277,7 @@ impl Link {
     fn lose(&mut self, id: &SubscriptionId, reason: &str) {
         if let Some(query) = self.query.as_mut().filter(|query| query.id.as_ref() == Some(id)) {
             query.id = None;
-            self.query.take_if(|query| !is_passing(reason) || query.reply.is_closed());
+            self.query.take_if(|query| !is_temporary(reason) || query.reply.is_closed());
         } else if let Some(uncovered) = self.shards.lose(id) {
             self.tell_down(
                 uncovered.iter().filter(|_| !reason.starts_with("auth-required")),
@@ -305,7 +295,7 @@ impl Link {
             // What was refused for want of it need wait no longer.
             Ok(()) if is_for_auth => self.backoff.forgive(),
             Err(_) if is_for_auth => {}
-            Err(reason) if is_passing(reason) => {
+            Err(reason) if is_temporary(reason) => {
                 self.outbox.resend(Some(&id));
                 self.backoff.begin();
             }
@@ -322,14 +312,8 @@ impl Link {
     }
 
     fn authenticate(&mut self, challenge: &str) {
-        let tags = [["relay", self.setup.url.as_str()], ["challenge", challenge]];
-        if let Some(Ok(event)) = self
-            .auth
-            .is_none()
-            .then(|| Template::new(CLIENT_AUTH, clock::now(), &tags, "").sign(&self.identity))
-        {
-            self.auth = Some(event.id);
-            self.send(ClientMessage::auth(event));
+        if let (None, Some(connection)) = (self.auth, &self.connection) {
+            self.auth = connection.authenticate(challenge, &self.identity);
         }
     }
 
@@ -338,10 +322,6 @@ impl Link {
             self.setup.listeners.tell(key, Heard::Down(self.setup.url.clone(), fault.clone()));
         }
     }
-}
-
-pub(super) fn is_passing(reason: &str) -> bool {
-    reason.starts_with("auth-required") || reason.starts_with("rate-limited")
 }
 
 fn refused(what: &str, reason: &str) -> Refusal {

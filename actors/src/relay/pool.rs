@@ -1,199 +1,219 @@
-//! The one module that names the types of `nostr-relay-pool`. That crate has been merged into
-//! `nostr-sdk` and is no longer maintained, so it must stay easy to replace.
+//! The gateway's one client for relays, and the one module that names `nostr-relay-pool`. That crate is no
+//! longer maintained, so it must stay easy to replace.
 //!
-//! The pool queues what we send, and pings. The socket is ours, so that the address guard and our TLS
-//! roots apply, and so is reconnecting, since the pool would wait ten seconds or more. What a relay
-//! says goes past the pool, which would verify every event under one lock, before any quota.
+//! The pool dials, queues what we send, and pings. It dials through our transport, so that the address guard
+//! and our TLS roots apply. Callers reconnect, since the pool would wait ten seconds or more. What a relay
+//! says goes straight to the caller, since the pool would verify every event before any quota.
 
 use std::io;
 use std::pin::Pin;
-use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, LazyLock};
 use std::task::{Context, Poll};
 use std::time::Duration;
 
 use async_wsocket::{ConnectionMode, Message};
+use dashmap::DashMap;
 use futures_util::future::{BoxFuture, ready};
-use futures_util::{Sink, SinkExt, Stream, StreamExt, stream};
-use nostr::prelude::{ClientMessage, RelayMessage};
+use futures_util::{Sink, SinkExt, StreamExt, stream};
+use nostr::prelude::{ClientMessage, EventId, Keys};
 use nostr_relay_pool::prelude::{ClientMessage as PoolMessage, JsonUtil};
 use nostr_relay_pool::transport::error::TransportError;
 use nostr_relay_pool::transport::websocket::{WebSocketSink, WebSocketStream, WebSocketTransport};
-use nostr_relay_pool::{Relay, RelayOptions, RelayPool};
+use nostr_relay_pool::{Relay, RelayOptions, RelayPool, relay};
 use parking_lot::Mutex;
+use serde::Serialize;
 use tokio::sync::mpsc;
+use tokio_tungstenite::client_async_with_config;
 use tokio_tungstenite::tungstenite::protocol::WebSocketConfig;
-use tokio_tungstenite::{WebSocketStream as Socket, client_async_with_config, tungstenite};
-use turnstr_protocol::relay::{MAX_FRAME, RelayUrl};
+use tokio_tungstenite::tungstenite::{self, Utf8Bytes};
+use turnstr_protocol::proof::event::{CLIENT_AUTH, Template};
+use turnstr_protocol::relay::RelayUrl;
+use turnstr_protocol::text::plain_line;
+use turnstr_protocol::{Code, Refusal};
 use url::Url;
 
 use super::pace::{Pace, Paced};
+use crate::clock;
 use crate::net::{DialError, Io, Reach, dial};
 
-/// Messages that may wait for their link.
-const BACKLOG: usize = 4;
+/// Made on first use: most gateways never dial a relay.
+static POOL: LazyLock<RelayPool> =
+    LazyLock::new(|| RelayPool::builder().websocket_transport(Transport).build());
+/// What the transport needs for each connection that is about to be dialled, by its address in the pool.
+static DIALLING: LazyLock<DashMap<Url, (RelayUrl, Options, Sender)>> = LazyLock::new(DashMap::new);
 
-#[derive(Clone)]
-pub(super) struct Pool {
-    pool: RelayPool,
-    dialled: Dialled,
-}
+/// The text of each message from the relay. It ends with the connection.
+pub(super) type Messages = mpsc::Receiver<Result<Utf8Bytes, TooLarge>>;
+type Sender = mpsc::Sender<Result<Utf8Bytes, TooLarge>>;
 
-impl Default for Pool {
-    fn default() -> Self {
-        let dialled = Dialled::default();
-        Self { pool: RelayPool::builder().websocket_transport(dialled.clone()).build(), dialled }
-    }
-}
+/// A message was longer than [`Options::max_message`], which ends the connection.
+pub(super) struct TooLarge;
 
-impl Pool {
-    /// The stream ends with the connection, and a message over `largest` ends that.
-    /// The caller sets the deadline.
-    pub async fn connect(
-        &self,
-        url: &RelayUrl,
-        reach: Reach,
-        pace: Pace,
-        largest: usize,
-    ) -> Result<(Connection, impl Stream<Item = RelayMessage<'static>> + use<>), DialError> {
-        let limit = Some(largest);
-        let config = WebSocketConfig::default()
-            .read_buffer_size(8192)
-            .max_message_size(limit)
-            .max_frame_size(limit)
-            // A relay that pings and never reads would otherwise pile up pongs.
-            .write_buffer_size(0)
-            .max_write_buffer_size(largest);
-        let (reader, writer) = tokio::io::split(dial(url.url(), reach).await?);
-        let io: Box<dyn Io> = Box::new(tokio::io::join(Paced::new(reader, pace), writer));
-        let handshake = client_async_with_config(url.url().as_str(), io, Some(config));
-        let (socket, _) =
-            handshake.await.map_err(|_| io::Error::other("it did not accept a WebSocket"))?;
-
-        // Each connection has a name of its own in the pool, so a new one never meets the last.
-        let name = format!("{:x}.invalid", rand::random::<u128>() | 1 << 127);
-        let (address, options) = (format!("ws://{name}"), RelayOptions::new().reconnect(false));
-        self.pool.add_relay(&address, options).await.map_err(io::Error::other)?;
-        let relay = self.pool.relay(&address).await.map_err(io::Error::other)?;
-        let connection = Connection { relay, pool: self.clone(), name: name.clone() };
-        let (heard, mut messages) = mpsc::channel(BACKLOG);
-        self.dialled.0.lock().push(Open { name, socket, heard, pace });
-        connection.relay.try_connect(Duration::from_secs(1)).await.map_err(io::Error::other)?;
-        Ok((connection, stream::poll_fn(move |context| messages.poll_recv(context))))
-    }
+#[derive(Clone, Copy)]
+pub(super) struct Options {
+    pub reach: Reach,
+    pub pace: Pace,
+    pub max_message: usize,
+    /// For connecting.
+    pub timeout: Duration,
 }
 
 /// Closes when dropped.
 pub(super) struct Connection {
+    url: RelayUrl,
     relay: Relay,
-    pool: Pool,
-    name: String,
 }
 
 impl Connection {
+    pub async fn open(url: RelayUrl, options: Options) -> Result<(Self, Messages), Refusal> {
+        // The pool keeps one connection to an address, but logins and each list have their own. A fragment
+        // tells them apart, and is never sent.
+        static COUNT: AtomicU64 = AtomicU64::new(0);
+        let (server, number) =
+            (url.url().origin().ascii_serialization(), COUNT.fetch_add(1, Relaxed));
+        let address = &format!("{server}/#{number}");
+        let settings = RelayOptions::new().reconnect(false).notification_channel_size(1);
+        POOL.add_relay(address, settings).await.map_err(unreachable)?;
+        let connection = Self { relay: POOL.relay(address).await.map_err(unreachable)?, url };
+
+        let (sender, messages) = mpsc::channel(1);
+        DIALLING.insert(connection.address().clone(), (connection.url.clone(), options, sender));
+        match connection.relay.try_connect(options.timeout).await {
+            Ok(()) => Ok((connection, messages)),
+            Err(relay::Error::Transport(TransportError::Backend(error))) => {
+                Err(error.downcast().map_or_else(unreachable, |refusal| *refusal))
+            }
+            Err(error) => Err(unreachable(error)),
+        }
+    }
+
+    fn address(&self) -> &Url {
+        self.relay.url().into()
+    }
+
     /// Says whether the message was queued.
-    pub fn send(&self, message: ClientMessage) -> bool {
-        // The pool has an older release of the `nostr` crate, with types of its own.
-        PoolMessage::from_json(message.as_json())
-            .is_ok_and(|message| self.relay.send_msg(message).is_ok())
+    pub fn send(&self, message: impl Serialize) -> bool {
+        // The pool has its own release of the `nostr` crate, with other types.
+        let message = serde_json::to_string(&message).ok().map(PoolMessage::from_json);
+        message.and_then(Result::ok).is_some_and(|message| self.relay.send_msg(message).is_ok())
+    }
+
+    /// Answers a NIP-42 challenge, and gives the id that the relay's OK will name.
+    pub fn authenticate(&self, challenge: &str, keys: &Keys) -> Option<EventId> {
+        let tags = [["relay", self.url.as_str()], ["challenge", challenge]];
+        let event = Template::new(CLIENT_AUTH, clock::now().unix(), &tags, "").sign(keys).ok()?;
+        let id = event.id;
+        self.send(ClientMessage::auth(event)).then_some(id)
     }
 }
 
 impl Drop for Connection {
     fn drop(&mut self) {
-        self.pool.dialled.take(&self.name);
-        let (pool, url) = (self.pool.pool.clone(), self.relay.url().clone());
+        DIALLING.remove(self.address());
         if let Ok(runtime) = tokio::runtime::Handle::try_current() {
-            runtime.spawn(async move { pool.force_remove_relay(url).await });
+            runtime.spawn(POOL.force_remove_relay(self.relay.url().clone()));
         }
     }
 }
 
-struct Open {
-    name: String,
-    socket: Socket<Box<dyn Io>>,
-    heard: mpsc::Sender<RelayMessage<'static>>,
-    pace: Pace,
+/// Whether a relay's reason for a refusal will pass, so that asking again is of use.
+pub(super) fn is_temporary(reason: &str) -> bool {
+    reason.starts_with("auth-required") || reason.starts_with("rate-limited")
 }
 
-/// Sockets on their way into the pool.
-#[derive(Clone, Default)]
-struct Dialled(Arc<Mutex<Vec<Open>>>);
-
-impl Dialled {
-    fn take(&self, name: &str) -> Option<Open> {
-        self.0.lock().extract_if(.., |open| open.name == name).next()
-    }
+fn unreachable(error: impl std::fmt::Display) -> Refusal {
+    Code::RelayUnreachable.because(plain_line(&error.to_string(), 120))
 }
 
-impl std::fmt::Debug for Dialled {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.write_str("Dialled")
-    }
-}
+#[derive(Debug)]
+struct Transport;
 
-impl WebSocketTransport for Dialled {
+impl WebSocketTransport for Transport {
     fn support_ping(&self) -> bool {
         true
     }
 
     fn connect<'a>(
         &'a self,
-        url: &'a Url,
+        address: &'a Url,
         _: &'a ConnectionMode,
-        _: Duration,
+        timeout: Duration,
     ) -> BoxFuture<'a, Result<(WebSocketSink, WebSocketStream), TransportError>> {
-        let halves = self.take(url.host_str().unwrap_or_default()).map(Open::split);
-        Box::pin(ready(
-            halves.ok_or_else(|| TransportError::backend(io::Error::other("not dialled"))),
-        ))
+        let connect = async move {
+            let (_, (url, options, sender)) =
+                DIALLING.remove(address).ok_or_else(|| unreachable("it is no longer wanted"))?;
+            let socket = tokio::time::timeout(timeout, open_socket(&url, options)).await;
+            match socket.map_err(|_| unreachable("it did not answer"))? {
+                Ok(socket) => Ok(split(socket, options.pace, sender)),
+                Err(DialError::Refused(refusal)) => Err(refusal),
+                Err(DialError::Io(error)) => Err(unreachable(error)),
+            }
+        };
+        Box::pin(async { connect.await.map_err(TransportError::backend) })
     }
 }
 
-impl Open {
-    /// The pool gets to read only the answers to its pings: it hangs up at any other pong.
-    fn split(self) -> (WebSocketSink, WebSocketStream) {
-        let Self { socket, heard, mut pace, .. } = self;
-        let (sink, mut frames) = socket.split();
-        let last_ping = Arc::new(Mutex::new(None));
-        let pinged = last_ping.clone();
-        let sink = sink.with(move |message: Message| {
-            if let Message::Ping(data) = &message {
-                *pinged.lock() = Some(data.clone());
+type Socket = tokio_tungstenite::WebSocketStream<Box<dyn Io>>;
+
+async fn open_socket(url: &RelayUrl, options: Options) -> Result<Socket, DialError> {
+    let config = WebSocketConfig::default()
+        .read_buffer_size(8192)
+        .max_message_size(Some(options.max_message))
+        .max_frame_size(Some(options.max_message))
+        // A relay that pings and never reads would otherwise pile up pongs.
+        .write_buffer_size(0)
+        .max_write_buffer_size(options.max_message);
+    let (reader, writer) = tokio::io::split(dial(url.url(), options.reach).await?);
+    let io: Box<dyn Io> = Box::new(tokio::io::join(Paced::new(reader, options.pace), writer));
+    let handshake = client_async_with_config(url.url().as_str(), io, Some(config)).await;
+    Ok(handshake.map_err(|_| io::Error::other("it did not accept a WebSocket"))?.0)
+}
+
+/// The pool gets to read only the answers to its pings: it hangs up at any other pong.
+fn split(socket: Socket, mut pace: Pace, sender: Sender) -> (WebSocketSink, WebSocketStream) {
+    let (sink, mut frames) = socket.split();
+    let last_ping = Arc::new(Mutex::new(None));
+    let pinged = last_ping.clone();
+    let sink = sink.with(move |message: Message| {
+        ready(Ok(match message {
+            Message::Text(text) => tungstenite::Message::text(text),
+            Message::Ping(data) => {
+                tungstenite::Message::Ping(pinged.lock().insert(data).clone().into())
             }
-            ready(Ok::<tungstenite::Message, tungstenite::Error>(message.into()))
-        });
-        let (pong, mut pongs) = mpsc::channel(1);
-        let read = async move {
-            while let Some(Ok(frame)) = frames.next().await {
-                pace.after_message().await;
-                match frame {
-                    tungstenite::Message::Text(text) if text.len() <= MAX_FRAME => {
-                        let Ok(message) = RelayMessage::from_json(text.as_str()) else { continue };
-                        if heard.send(message).await.is_err() {
-                            return;
-                        }
+            _ => tungstenite::Message::Close(None),
+        }))
+    });
+    let (pong, mut pongs) = mpsc::channel(1);
+    let read = async move {
+        loop {
+            match frames.next().await? {
+                Ok(tungstenite::Message::Text(text)) => sender.send(Ok(text)).await.ok()?,
+                Ok(tungstenite::Message::Pong(data)) => {
+                    if let Some(asked) = last_ping.lock().take_if(|asked| *asked == *data) {
+                        let _ = pong.try_send(Ok(Message::Pong(asked)));
                     }
-                    tungstenite::Message::Pong(data) => {
-                        if let Some(asked) = last_ping.lock().take_if(|asked| *asked == *data) {
-                            let _ = pong.try_send(Ok(Message::Pong(asked)));
-                        }
-                    }
-                    tungstenite::Message::Close(_) => return,
-                    _ => {}
                 }
+                Err(tungstenite::Error::Capacity(_)) => {
+                    return sender.send(Err(TooLarge)).await.ok();
+                }
+                Ok(tungstenite::Message::Close(_)) | Err(_) => return None,
+                Ok(_) => {}
             }
-        };
-        let pongs = stream::poll_fn(move |context| pongs.poll_recv(context));
-        (Box::new(Errors(sink)), Box::pin(pongs.take_until(read)))
-    }
+            pace.after_message().await;
+        }
+    };
+    let pongs = stream::poll_fn(move |context| pongs.poll_recv(context));
+    (Box::new(MapErrors(sink)), Box::pin(pongs.take_until(read)))
 }
 
 /// Converts a sink's errors. `sink_map_err` panics at the second, and the pool does cause one.
-struct Errors<S>(S);
+struct MapErrors<S>(S);
 
 type Polled = Poll<Result<(), TransportError>>;
 
-impl<S: Sink<Message, Error = tungstenite::Error> + Unpin> Sink<Message> for Errors<S> {
+impl<S: Sink<Message, Error = tungstenite::Error> + Unpin> Sink<Message> for MapErrors<S> {
     type Error = TransportError;
 
     fn poll_ready(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Polled {

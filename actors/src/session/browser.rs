@@ -19,7 +19,8 @@ impl Sessions {
         new: &Session,
         cookies: impl Iterator<Item = &'a str>,
     ) -> Result<(), Refusal> {
-        let held = cookies.take(MAX_COOKIES).flat_map(|text| self.read_cookie(text, clock::now()));
+        let held =
+            cookies.take(MAX_COOKIES).flat_map(|text| self.read_cookie(text, clock::now().unix()));
         for old in held.filter(|old| old.id != new.id) {
             let (Session { id, account, .. }, later) = (old.clone(), new.id);
             let is_replaced = new.app.is_none() || old.app == new.app;

@@ -3,7 +3,8 @@
 use std::sync::Arc;
 
 use turnstr_protocol::keys::master::sha256;
-use turnstr_protocol::oidc::{TokenType, claims};
+use turnstr_protocol::oidc::claims;
+use turnstr_protocol::token::jws::TokenType;
 use turnstr_protocol::{Code, Refusal, Unix};
 
 use super::Sessions;

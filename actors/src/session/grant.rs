@@ -6,12 +6,14 @@ use serde::Serialize;
 use turnstr_protocol::keys::pubkey;
 use turnstr_protocol::people::profile::Profile;
 use turnstr_protocol::policy::{Policy, Pubkey};
+use turnstr_protocol::token::jws::TokenType;
 use turnstr_protocol::token::jwt::Claims;
 use turnstr_protocol::token::session::{Session, Strength};
 use turnstr_protocol::{Code, Refusal};
 use uuid::Uuid;
 
 use super::{Sessions, revoked};
+use crate::clock;
 use crate::observe::Caller;
 use crate::store::{KeyRecord, Opened, Rotating, Trade, Traded};
 
@@ -56,9 +58,9 @@ impl Sessions {
         ttl: Option<u64>,
         policy: &Policy,
     ) -> Result<Grant, Refusal> {
-        let (Opened { session, new_account, key }, now_ms) = (opened, self.store.best_ms());
+        let (Opened { session, new_account, key }, now) = (opened, clock::now());
         let app = session.app.as_deref().map(|name| policy.app_named(name)).transpose()?;
-        let iat = now_ms / 1000;
+        let iat = now.unix();
         let exp = session.expires_at.min(iat + ttl.unwrap_or(self.settings.access_ttl.secs()));
         // Any site can get a siteless token from its visitor.
         let siteless = session.strength == Strength::Siteless;
@@ -76,9 +78,10 @@ impl Sessions {
             jti: Uuid::new_v4(),
             iat,
             exp,
-            extra: app.map(|app| &app.claims),
+            extra: app.map(|app| &app.settings.claims),
         };
-        let access_token = self.store.mirror.keyring.load().signer(now_ms)?.sign(&claims)?;
+        let access_token =
+            self.store.mirror.keyring.load().signer(now)?.sign(TokenType::Jwt, &claims)?;
         // What has just been signed here needs no verifying.
         self.verified.insert(self.verified.tag(&access_token), &session, exp);
         Ok(Grant {
@@ -115,17 +118,16 @@ impl Sessions {
         token: &str,
         policy: &Policy,
     ) -> Result<Grant, Refusal> {
-        let (session, offered) = self.tickets.read_refresh_token(token, self.now()?)?;
-        let (Session { id, pubkey, .. }, grace_ms) =
-            (session.clone(), self.settings.refresh_grace.millis());
+        let (session, offered) = self.tickets.read_refresh_token(token, clock::now().unix())?;
+        let (Session { id, pubkey, .. }, grace) = (session.clone(), self.settings.refresh_grace.0);
         caller.pubkey.set(Some(pubkey));
         self.permit_session(caller, policy, &session).await?;
         // Nothing that can fail may come after the token is used up.
         let key = self.key(pubkey).await?;
-        self.store.mirror.keyring.load().signer(self.store.best_ms())?;
+        self.store.mirror.keyring.load().signer(clock::now())?;
         let generation = match self
             .store
-            .trade(Trade { of: Rotating::Session, id, offered, grace_ms })
+            .trade(Trade { of: Rotating::Session, id, offered, grace })
             .await?
         {
             Traded::For(generation) => generation,

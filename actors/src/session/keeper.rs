@@ -8,13 +8,12 @@ use std::time::Duration;
 use actix::prelude::*;
 use prometheus::Gauge;
 use tokio::time::{Instant, sleep};
-use turnstr_protocol::Refusal;
+use turnstr_protocol::{Refusal, Timestamp};
 use uuid::Uuid;
 
 use super::Sessions;
 use super::schedule::Schedule;
 use crate::clock;
-use crate::clocks::Clocks;
 use crate::store::{KeySet, StoredKey};
 use crate::vital::Vital;
 
@@ -26,7 +25,6 @@ pub(super) struct Keeper {
     pub key_age: Gauge,
     /// Whether [`Schedule::start`] has run.
     pub has_started: Rc<Cell<bool>>,
-    pub clocks: Arc<Clocks>,
     pub _vital: Vital,
 }
 
@@ -37,7 +35,7 @@ impl Actor for Keeper {
         let check_keys = (self.sessions.settings.rotate_every.0 / 20)
             .clamp(Duration::from_millis(250), SWEEP_EVERY);
         context.run_interval(check_keys, |keeper, context| keeper.check_keys(context));
-        context.spawn(self.sessions.clone().sweep(self.clocks.clone()).into_actor(self));
+        context.spawn(self.sessions.clone().sweep().into_actor(self));
         context.spawn(self.sessions.clone().recall().into_actor(self));
         self.measure();
         context.run_interval(Duration::from_secs(1), |keeper, context| {
@@ -65,7 +63,7 @@ impl Keeper {
     }
     fn measure(&self) {
         let Sessions { store, verified, verified_stats, .. } = &*self.sessions;
-        self.key_age.set(store.mirror.keyring.load().age_ms(clock::now_ms()) as f64 / 1000.0);
+        self.key_age.set(store.mirror.keyring.load().age(clock::now()).as_secs_f64());
         verified_stats.entries.set(verified.len() as i64);
         self.sessions.client_token_stats.entries.set(self.sessions.client_tokens.len() as i64);
         store.mirror.measure();
@@ -73,17 +71,16 @@ impl Keeper {
 }
 
 impl Sessions {
-    async fn sweep(self: Arc<Self>, clocks: Arc<Clocks>) {
+    async fn sweep(self: Arc<Self>) {
         let mut last = Instant::now();
         loop {
             sleep(SWEEP_EVERY).await;
-            let now = clock::now();
+            let now = clock::now().unix();
             self.verified.sweep(now);
             self.client_tokens.retain(|_, claims| now < claims.exp);
             // A little faster than time, so as to catch up after a stop.
-            let (agreed, step) =
-                (now.min(clocks.agreed_ms() / 1000), last.elapsed().as_secs() * 17 / 16 + 1);
-            let Ok(until) = self.store.write(move |tx| tx.advance_sweep(agreed, step)).await else {
+            let step = last.elapsed().as_secs() * 17 / 16 + 1;
+            let Ok(until) = self.store.write(move |tx| tx.advance_sweep(now, step)).await else {
                 continue;
             };
             last = Instant::now();
@@ -94,30 +91,32 @@ impl Sessions {
 
     /// Reads the sessions from before the mirror's horizon, so that their checks need not ask one by one.
     async fn recall(self: Arc<Self>) {
-        let (mut done, mut after) = ((0, 0), Uuid::nil());
+        let (mut done_until, mut seen_loads, mut after) = (None, 0, Uuid::nil());
         loop {
-            let (horizon_ms, loads) = self.store.mirror.horizon();
-            if loads != done.1 {
-                (done, after) = ((0, loads), Uuid::nil());
+            let (horizon, loads) = self.store.mirror.horizon();
+            if loads != seen_loads {
+                (done_until, seen_loads, after) = (None, loads, Uuid::nil());
             }
-            if done.0 != horizon_ms {
-                match self.store.read(move |tx| tx.recall_sessions(after, horizon_ms)).await {
+            if done_until != Some(horizon) {
+                match self.store.read(move |tx| tx.recall_sessions(after, horizon)).await {
                     Ok(Some(last)) => after = last,
-                    Ok(None) if clock::now_ms() > horizon_ms => done.0 = horizon_ms,
+                    Ok(None) if clock::now() > horizon => done_until = Some(horizon),
                     _ => {}
                 }
             }
-            sleep(if done.0 == horizon_ms { RECALL_EVERY } else { RECALL_EVERY / 10 }).await;
+            sleep(if done_until == Some(horizon) { RECALL_EVERY } else { RECALL_EVERY / 10 }).await;
         }
     }
     pub(super) async fn change_keys(
         &self,
-        change: impl FnOnce(&Schedule, &mut Vec<StoredKey>, u64) -> Result<(), Refusal> + Send + 'static,
+        change: impl FnOnce(&Schedule, &mut Vec<StoredKey>, Timestamp) -> Result<(), Refusal>
+        + Send
+        + 'static,
     ) -> Result<(), Refusal> {
         let schedule = self.schedule.clone();
         self.store
             .write(move |tx| {
-                tx.change_keys(KeySet::Gateway, |keys| change(&schedule, keys, clock::now_ms()))
+                tx.change_keys(KeySet::Gateway, |keys| change(&schedule, keys, clock::now()))
             })
             .await
     }

@@ -13,29 +13,32 @@ mod verified;
 
 use std::rc::Rc;
 use std::sync::Arc;
+use std::time::Duration;
 
 use actix::Actor;
 use nostr::prelude::PublicKey;
 use parking_lot::Mutex;
 use quick_cache::sync::Cache;
 use serde_json::{Value, json};
-use turnstr_protocol::oidc::{TokenType, claims};
+use turnstr_protocol::oidc::claims;
 use turnstr_protocol::people::Person;
 use turnstr_protocol::policy::{Place, Policy};
+use turnstr_protocol::token::jws::{Algorithm, SigningKey, TokenType};
 use turnstr_protocol::token::jwt;
-use turnstr_protocol::token::session::{Session, Strength, Tickets, began_ms};
+use turnstr_protocol::token::session::{Session, Strength, Tickets};
 use turnstr_protocol::units::span::Span;
-use turnstr_protocol::{Code, Refusal, Unix};
+use turnstr_protocol::{Code, Refusal, Timestamp, Unix};
 use uuid::Uuid;
 
 pub use self::grant::{Grant, ProfileOf};
 use self::keeper::Keeper;
 pub use self::operator::AccountReport;
 use self::schedule::Schedule;
-pub(crate) use self::schedule::{SPREAD_MS, retire, withdraw};
+pub(crate) use self::schedule::{SPREAD, retire, withdraw};
 pub use self::standing::{Identity, Revision, Standing};
 use self::verified::Verified;
 use crate::bounds::{Budget, CLIENT_TOKENS, LOOKUPS, TOKENS};
+use crate::clock::skew::STORES;
 use crate::ground::Ground;
 use crate::observe::{Audit, CacheStats, Caller, Topic};
 use crate::store::{self, KeyLoader, KeyRecord, Store, Tx};
@@ -62,7 +65,7 @@ pub struct Sessions {
     settings: settings::Tokens,
     fresh_for: Span,
     /// Sessions that began by then are from a release that did not record how they were proven.
-    unfresh_until_ms: u64,
+    unfresh_until: Timestamp,
     /// Database jobs that no rate covers, as cookies and tokens have none.
     lookups: Arc<Budget>,
     /// Uses of app tokens that are yet to be stored.
@@ -73,15 +76,15 @@ pub struct Sessions {
 
 impl Sessions {
     pub(crate) async fn start(ground: &Ground, store: Arc<Store>) -> Result<Arc<Self>, Refusal> {
-        let Ground { config, master, metrics, audit, halt, clocks, .. } = ground;
+        let Ground { config, master, metrics, audit, halt, .. } = ground;
         let schedule = Schedule {
             loader: KeyLoader::new(master, &config.tokens)?,
-            longest_ttl: config.longest_token_ttl,
-            notice_ms: if store.is_shared() { SPREAD_MS } else { 0 },
+            longest_ttl: config.longest_token_ttl().secs(),
+            notice: if store.is_shared() { SPREAD } else { Duration::ZERO },
         };
         let sessions = Arc::new(Self {
             fresh_for: config.login.fresh_for,
-            unfresh_until_ms: store.read(|tx| tx.unfresh_until_ms()).await?,
+            unfresh_until: store.read(|tx| tx.unfresh_until()).await?,
             store,
             tickets: Tickets::new(master),
             verified: Verified::new(),
@@ -97,7 +100,7 @@ impl Sessions {
             audit: audit.clone(),
         });
         // With a wrong clock it starts all the same, so that its readiness can say so.
-        let has_started = !clocks.is_wrong();
+        let has_started = !STORES.is_ours_wrong();
         if has_started {
             sessions.change_keys(Schedule::start).await?;
         }
@@ -106,16 +109,10 @@ impl Sessions {
             sessions: sessions.clone(),
             key_age,
             has_started: Rc::new(has_started.into()),
-            clocks: clocks.clone(),
             _vital: halt.vital("session"),
         }
         .start();
         Ok(sessions)
-    }
-
-    /// The time to judge a credential by, unless this replica's clock is wrong.
-    pub fn now(&self) -> Result<Unix, Refusal> {
-        self.store.now()
     }
 
     pub fn jwks(&self) -> Value {
@@ -137,8 +134,8 @@ impl Sessions {
 
     /// Whether a token is meant for the gateway. An HS256 header names no one in particular.
     pub fn is_ours(&self, token: &str) -> bool {
-        let is_signer = |key: &jwt::SigningKey| {
-            key.algorithm() != jwt::Algorithm::HS256 || key.verify(token, &self.issuer).is_ok()
+        let is_signer = |key: &SigningKey| {
+            key.algorithm() != Algorithm::HS256 || jwt::verify(key, token, &self.issuer).is_ok()
         };
         self.store.mirror.keyring.load().named_by(token).is_some_and(is_signer)
             || (TokenType::looks_like_access(token)
@@ -147,7 +144,7 @@ impl Sessions {
 
     /// Whose cookie this is, for showing and not for deciding.
     pub fn holder_of(&self, cookie: &str) -> Option<Person> {
-        let session = self.read_cookie(cookie, clock::now()).ok()?;
+        let session = self.read_cookie(cookie, clock::now().unix()).ok()?;
         (self.store.mirror.is_live(&session.id) != Some(false)).then(|| session.person())
     }
 
@@ -162,8 +159,7 @@ impl Sessions {
         let tag = self.verified.tag(token);
         let session = match self.verified_stats.count(self.verified.get(tag)) {
             Some(session) => session,
-            None => key
-                .verify(token, &self.issuer)
+            None => jwt::verify(key, token, &self.issuer)
                 .inspect(|session| self.verified.insert(tag, session, session.expires_at))?,
         };
         if now >= session.expires_at {
@@ -203,10 +199,8 @@ impl Sessions {
 
     /// Refuses a session whose proof is too old for a change to the account. Each proof has its own session.
     pub fn expect_fresh(&self, session: &Session) -> Result<(), Refusal> {
-        let proven_ms = began_ms(&session.id);
-        if proven_ms <= self.unfresh_until_ms
-            || self.store.best_ms() > proven_ms + self.fresh_for.millis()
-        {
+        let proven_at = Timestamp::of_id(&session.id);
+        if proven_at <= self.unfresh_until || clock::now() > proven_at + self.fresh_for.0 {
             return Err(Code::StepUp
                 .because("this change needs a recent signature; sign in again, and repeat it")
                 .by_rule("login.fresh_for"));
@@ -284,7 +278,7 @@ impl Sessions {
     ) -> Result<(), Refusal> {
         let Session { id, account, .. } = *session;
         let _seat = self.lookups.seat(caller.holder())?;
-        let until = session.expires_at.max(self.expiry_from(self.store.best_ms()));
+        let until = session.expires_at.max(self.expiry_from(clock::now()));
         let surplus = if scope == Scope::Account { self.store.thin_out(account).await? } else { 0 };
         let ending = self.store.write(move |tx| {
             // A database that was restored may have lost the session, whose cookie still passes.
@@ -314,8 +308,8 @@ impl Sessions {
         );
     }
 
-    pub(crate) fn expiry_from(&self, began_ms: u64) -> Unix {
-        began_ms / 1000 + self.settings.session_ttl.secs()
+    pub(crate) fn expiry_from(&self, began_at: Timestamp) -> Unix {
+        began_at.unix() + self.settings.session_ttl.secs()
     }
 }
 

@@ -1,7 +1,6 @@
 //! What the admin API does to sessions, accounts, app tokens, bans and signing keys.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use nostr::prelude::PublicKey;
 use turnstr_protocol::people::username;
@@ -56,7 +55,7 @@ impl Sessions {
     }
 
     pub async fn add_account(&self, pubkey: PublicKey) -> Result<Uuid, Refusal> {
-        self.store.write(move |tx| tx.add_account(pubkey, clock::now())).await
+        self.store.write(move |tx| tx.add_account(pubkey, clock::now().unix())).await
     }
 
     pub async fn report(&self, whose: Whose) -> Result<AccountReport, Refusal> {
@@ -96,7 +95,7 @@ impl Sessions {
         self.store
             .read(move |tx| {
                 let account = of.map(|whose| tx.account(whose)).transpose()?;
-                tx.tokens(account.map(|account| account.id), after, limit, clock::now())
+                tx.tokens(account.map(|account| account.id), after, limit, clock::now().unix())
             })
             .await
     }
@@ -114,7 +113,7 @@ impl Sessions {
             let account = tx.account(whose)?.id;
             let (keys, groups) = tx.delete_account(account, &rules.policy)?;
             for group in groups {
-                tx.note_removal(&group, &keys, clock::now())?;
+                tx.note_removal(&group, &keys, clock::now().unix())?;
             }
             Ok(account)
         };
@@ -157,8 +156,10 @@ impl Sessions {
         reason: Option<String>,
     ) -> Result<Option<Uuid>, Refusal> {
         let ban = move |tx: &mut Tx| match (reach, whose) {
-            (Reach::Account, _) => tx.ban_account(whose, reason.as_deref(), clock::now()),
-            (Reach::Key, Whose::Key(key)) => tx.ban_key(key, reason.as_deref(), clock::now()),
+            (Reach::Account, _) => tx.ban_account(whose, reason.as_deref(), clock::now().unix()),
+            (Reach::Key, Whose::Key(key)) => {
+                tx.ban_key(key, reason.as_deref(), clock::now().unix())
+            }
             (Reach::Key, Whose::Account(_)) => Err(Code::Malformed
                 .because("`key_only` needs a key, and this is an account")
                 .into()),
@@ -172,13 +173,13 @@ impl Sessions {
     }
 
     pub fn signing_keys(&self) -> Vec<KeyStatus> {
-        self.store.mirror.keyring.load().statuses(clock::now_ms())
+        self.store.mirror.keyring.load().statuses(clock::now())
     }
 
     /// Returns once the new key signs.
     pub async fn rotate_key(&self) -> Result<(), Refusal> {
         self.change_keys(Schedule::rotate).await?;
-        tokio::time::sleep(Duration::from_millis(self.schedule.notice_ms)).await;
+        tokio::time::sleep(self.schedule.notice).await;
         Ok(())
     }
 
@@ -187,6 +188,6 @@ impl Sessions {
         if self.signing_keys().iter().any(|key| key.id == id && key.state == "signing") {
             self.rotate_key().await?;
         }
-        self.change_keys(move |_, keys, now_ms| withdraw(keys, id, now_ms)).await
+        self.change_keys(move |_, keys, now| withdraw(keys, id, now)).await
     }
 }

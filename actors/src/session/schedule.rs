@@ -1,16 +1,18 @@
 //! When signing keys come and go. A key is published before it signs, and stays published until
 //! its last token has expired.
 
-use turnstr_protocol::token::jwt::Algorithm;
-use turnstr_protocol::{Code, Refusal};
+use std::time::Duration;
+
+use turnstr_protocol::token::jws::Algorithm;
+use turnstr_protocol::{Code, Refusal, Timestamp};
 use uuid::Uuid;
 
 use crate::bounds::SIGNING_KEYS;
 use crate::store::{KeyLoader, StoredKey};
 
 /// Ten polls of the change feed: time for every replica to learn of a key.
-pub(crate) const SPREAD_MS: u64 = 2000;
-const MAX_LEAD_MS: u64 = 3_600_000;
+pub(crate) const SPREAD: Duration = Duration::from_secs(2);
+const MAX_LEAD: Duration = Duration::from_secs(3600);
 
 #[derive(Clone)]
 pub(super) struct Schedule {
@@ -18,38 +20,42 @@ pub(super) struct Schedule {
     /// The life of the longest token that the settings allow.
     pub longest_ttl: u64,
     /// How soon a key may sign that is wanted at once.
-    pub notice_ms: u64,
+    pub notice: Duration,
 }
 
 impl Schedule {
     /// A change of algorithm is taken up only at a start, so that replicas whose settings differ
     /// during a rollout do not take turns at undoing it.
-    pub fn start(&self, keys: &mut Vec<StoredKey>, now_ms: u64) -> Result<(), Refusal> {
+    pub fn start(&self, keys: &mut Vec<StoredKey>, now: Timestamp) -> Result<(), Refusal> {
         if !self.is_ours(keys) {
-            self.replace(keys, now_ms)?;
+            self.replace(keys, now)?;
         }
-        self.advance(keys, now_ms)
+        self.advance(keys, now)
     }
 
-    pub fn advance(&self, keys: &mut Vec<StoredKey>, now_ms: u64) -> Result<(), Refusal> {
-        retire(keys, self.longest_ttl, now_ms);
-        let every = self.loader.settings.rotate_every.millis();
-        let lead = (every / 10).clamp(SPREAD_MS, MAX_LEAD_MS);
-        let Some(last) = keys.last().map(|key| key.signs_from_ms).filter(|&from| from <= now_ms)
+    pub fn advance(&self, keys: &mut Vec<StoredKey>, now: Timestamp) -> Result<(), Refusal> {
+        retire(keys, self.longest_ttl, now);
+        let every = self.loader.settings.rotate_every.0;
+        let lead = (every / 10).clamp(SPREAD, MAX_LEAD);
+        let Some(last) = keys.last().map(|key| key.signs_from_ms).filter(|&from| from <= now)
         else {
             return Ok(());
         };
         if self.can_rotate()
             && self.is_ours(keys)
-            && now_ms + lead >= last + every
+            && now + lead >= last + every
             && keys.len() < SIGNING_KEYS.get()
         {
-            keys.push(self.loader.make(now_ms + lead, self.longest_ttl)?);
+            keys.push(self.loader.make(
+                self.loader.settings.algorithm,
+                now + lead,
+                self.longest_ttl,
+            )?);
         }
         Ok(())
     }
 
-    pub fn rotate(&self, keys: &mut Vec<StoredKey>, now_ms: u64) -> Result<(), Refusal> {
+    pub fn rotate(&self, keys: &mut Vec<StoredKey>, now: Timestamp) -> Result<(), Refusal> {
         if !self.can_rotate() {
             return Err(Code::Conflict
                 .because("HS256 signs with tokens.secret; change that setting and restart"));
@@ -58,14 +64,14 @@ impl Schedule {
             return Err(Code::Conflict
                 .because(format!("there are {} signing keys already; withdraw some", keys.len())));
         }
-        self.replace(keys, now_ms)
+        self.replace(keys, now)
     }
 
     /// A key that is about to sign stays: some replica may be using it already.
-    fn replace(&self, keys: &mut Vec<StoredKey>, now_ms: u64) -> Result<(), Refusal> {
-        let from = if keys.is_empty() { now_ms } else { now_ms + self.notice_ms };
+    fn replace(&self, keys: &mut Vec<StoredKey>, now: Timestamp) -> Result<(), Refusal> {
+        let from = if keys.is_empty() { now } else { now + self.notice };
         keys.retain(|key| key.signs_from_ms <= from);
-        keys.push(self.loader.make(from, self.longest_ttl)?);
+        keys.push(self.loader.make(self.loader.settings.algorithm, from, self.longest_ttl)?);
         Ok(())
     }
 
@@ -78,11 +84,11 @@ impl Schedule {
     }
 }
 
-pub(crate) fn withdraw(keys: &mut Vec<StoredKey>, id: Uuid, now_ms: u64) -> Result<(), Refusal> {
+pub(crate) fn withdraw(keys: &mut Vec<StoredKey>, id: Uuid, now: Timestamp) -> Result<(), Refusal> {
     if !keys.iter().any(|key| key.id == id) {
         return Err(Code::NotFound.because("there is no such signing key; those of OpenID Connect are a set of their own, under --oidc"));
     }
-    if keys.iter().rfind(|key| key.signs_from_ms <= now_ms).is_none_or(|signing| signing.id == id) {
+    if keys.iter().rfind(|key| key.signs_from_ms <= now).is_none_or(|signing| signing.id == id) {
         return Err(Code::Conflict.because("that key has just begun to sign; try again"));
     }
     keys.retain(|key| key.id != id);
@@ -90,11 +96,11 @@ pub(crate) fn withdraw(keys: &mut Vec<StoredKey>, id: Uuid, now_ms: u64) -> Resu
 }
 
 /// Drops the keys whose last token has expired. Those that may still sign could sign for `longest_ttl`.
-pub(crate) fn retire(keys: &mut Vec<StoredKey>, longest_ttl: u64, now_ms: u64) {
+pub(crate) fn retire(keys: &mut Vec<StoredKey>, longest_ttl: u64, now: Timestamp) {
     let successors: Vec<_> = keys.iter().skip(1).map(|key| key.signs_from_ms).collect();
     let mut successors = successors.into_iter();
-    keys.retain_mut(|key| match successors.next().filter(|&retired| retired <= now_ms) {
-        Some(retired) => now_ms <= retired + key.longest_ttl * 1000,
+    keys.retain_mut(|key| match successors.next().filter(|&retired| retired <= now) {
+        Some(retired) => now <= retired + Duration::from_secs(key.longest_ttl),
         None => {
             key.longest_ttl = key.longest_ttl.max(longest_ttl);
             true
@@ -115,11 +121,13 @@ mod tests {
         let tokens = Tokens { rotate_every: Span::of(100), ..Tokens::default() };
         let loader =
             KeyLoader::new(&MasterKey::from_hex(&"11".repeat(32)).unwrap(), &tokens).unwrap();
-        let (schedule, mut keys) = (Schedule { loader, longest_ttl: 30, notice_ms: 0 }, Vec::new());
-        schedule.start(&mut keys, 0).unwrap();
+        let (schedule, mut keys) =
+            (Schedule { loader, longest_ttl: 30, notice: Duration::ZERO }, Vec::new());
+        schedule.start(&mut keys, Timestamp::default()).unwrap();
         let mut states_at = |second: u64| {
-            schedule.advance(&mut keys, second * 1000).unwrap();
-            let statuses = schedule.loader.load(keys.clone()).statuses(second * 1000);
+            schedule.advance(&mut keys, Timestamp::from_unix(second)).unwrap();
+            let statuses =
+                schedule.loader.load(keys.clone()).statuses(Timestamp::from_unix(second));
             statuses.iter().map(|key| key.state).collect::<Vec<_>>()
         };
         assert_eq!(states_at(89), ["signing"]);

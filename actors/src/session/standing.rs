@@ -15,6 +15,7 @@ use uuid::Uuid;
 
 use super::app_tokens::{token_expired, unknown_token};
 use super::{Sessions, revoked};
+use crate::clock;
 use crate::store::{KeyRecord, LiveToken};
 
 /// Who a request is from.
@@ -171,7 +172,7 @@ impl Sessions {
 
     /// Judges from memory alone. An app's lists are the caller's to apply.
     pub fn standing(&self, identity: &Identity, policy: &Policy) -> Result<Standing, Refusal> {
-        let (mirror, now) = (&self.store.mirror, self.now()?);
+        let (mirror, now) = (&self.store.mirror, clock::now().unix());
         self.expect_welcome(&identity.pubkey)?;
         let has_lapsed = identity.ends_at.is_some_and(|ends_at| now >= ends_at);
         let known = match identity.basis {

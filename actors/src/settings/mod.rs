@@ -1,128 +1,99 @@
-//! The sections of the settings that the actors are built from, with their defaults.
+//! The settings. Each has one home: a line in its section, with its type, its default and its check. Those of
+//! apps and groups are in `protocol/src/policy/spec.rs`.
 
-mod config;
-mod signer;
+mod exposure;
+mod login;
+mod nostr;
+mod output;
+mod policy;
+mod section;
+mod server;
+mod store;
+mod tls;
 
-use schemars::JsonSchema;
-use serde::Deserialize;
-use turnstr_protocol::Secret;
-use turnstr_protocol::relay::RelayUrl;
-use turnstr_protocol::token::jwt::Algorithm;
-use turnstr_protocol::units::rate::Rate;
-use turnstr_protocol::units::span::Span;
+use std::collections::BTreeMap;
+use std::ops::Deref;
+use std::path::Path;
 
-pub use self::config::Config;
-pub use self::signer::{HostedKey, Signer};
+use turnstr_protocol::policy::{AppSpec, GroupSpec};
+use turnstr_protocol::web::origin::Origin;
 
-/// Declares a section in which every key has a default, and an unknown key is an error.
-#[macro_export]
-macro_rules! section {
-    ($(#[$meta:meta])* $name:ident { $($(#[$key_meta:meta])* $key:ident: $type:ty = $default:expr),* $(,)? }) => {
-        $(#[$meta])*
-        #[derive(Clone, Debug, PartialEq, serde::Deserialize, schemars::JsonSchema)]
-        #[serde(default, deny_unknown_fields)]
-        pub struct $name {
-            $($(#[$key_meta])* pub $key: $type,)*
-        }
-
-        impl Default for $name {
-            fn default() -> Self {
-                Self { $($key: $default,)* }
-            }
-        }
-    };
-}
+pub use self::login::{Compat, Identity, Login, Nip98, Tokens};
+pub use self::nostr::{HostedKey, Profiles, Relays, Signer};
+pub use self::output::{Audit, Log, LogFormat, LogLevel, Logo, Mail, Ui};
+use self::section::{Paths, Section};
+pub use self::server::{Admin, Limits, Proxy, Server, reachable, threads};
+pub use self::store::Store;
+pub use self::tls::{Acme, CertificateFiles, Tls};
 
 pub const MINUTE: u64 = 60;
 pub(crate) const HOUR: u64 = 60 * MINUTE;
 pub const DAY: u64 = 24 * HOUR;
 
-section!(Store {
-    database_url: Option<Secret> = None,
-    redis_url: Option<Secret> = None,
-    master_key: Option<Secret> = None,
-    schema: String = "turnstr".into(),
-    timeout: Span = Span::of(2),
-    max_staleness: Span = Span::of(5 * MINUTE),
-    connections: usize = 8,
-});
+macro_rules! settings {
+    ($($name:ident: $section:ty,)*) => {
+        #[derive(Clone, Debug, Default, serde::Deserialize, schemars::JsonSchema)]
+        #[serde(default, deny_unknown_fields)]
+        pub struct Settings {
+            $(pub $name: $section,)*
+            pub groups: BTreeMap<String, GroupSpec>,
+            pub apps: BTreeMap<String, AppSpec>,
+        }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, JsonSchema)]
-#[serde(rename_all = "lowercase")]
-pub enum Registration {
-    Open,
-    Closed,
+        impl Settings {
+            /// Values that parse but cannot work. Each fault starts with its key.
+            pub fn faults(&self) -> Vec<String> {
+                let mut faults = Vec::new();
+                $(for (key, why) in self.$name.faults(self) {
+                    faults.push(format!("{}.{key}: {why}", stringify!($name)));
+                })*
+                faults
+            }
+
+            /// The sections in which `new` differs in ways that a reload does not take up.
+            pub fn needing_restart(&self, new: &Self) -> Vec<&'static str> {
+                [$(self.$name.needs_restart(&new.$name).then_some(stringify!($name))),*].into_iter().flatten().collect()
+            }
+
+            pub fn start_paths_from(&mut self, folder: &Path) {
+                $(self.$name.start_from(folder);)*
+            }
+        }
+    };
 }
 
-section!(Login {
-    challenge_ttl: Span = Span::of(5 * MINUTE),
-    fresh_for: Span = Span::of(5 * MINUTE),
-    registration: Registration = Registration::Open,
-    approval_timeout: Span = Span::of(3 * MINUTE),
-    wait: Span = Span::of(25),
-    max_pending: usize = 10_000,
-    max_pending_per_ip: usize = 20,
-});
+settings! {
+    server: Server,
+    tls: Tls,
+    store: Store,
+    admin: Admin,
+    log: Log,
+    audit: Audit,
+    identity: Identity,
+    login: Login,
+    nip98: Nip98,
+    tokens: Tokens,
+    limits: Limits,
+    relays: Relays,
+    profiles: Profiles,
+    mail: Mail,
+    signer: Signer,
+    compat: Compat,
+    proxy: Proxy,
+    ui: Ui,
+}
 
-section!(Identity { email_domain: String = "users.invalid".into() });
+/// The settings that a gateway was started with.
+pub struct Config {
+    pub settings: Settings,
+    /// `server.public_url`, or what follows from `server.listen`.
+    pub public_url: Origin,
+}
 
-section!(Nip98 { window: Span = Span::of(MINUTE) });
+impl Deref for Config {
+    type Target = Settings;
 
-section!(Tokens {
-    algorithm: Algorithm = Algorithm::EdDSA,
-    secret: Option<Secret> = None,
-    key_id: Option<String> = None,
-    access_ttl: Span = Span::of(15 * MINUTE),
-    session_ttl: Span = Span::of(30 * DAY),
-    refresh_grace: Span = Span::of(10),
-    orphan_grace: Span = Span::of(10 * MINUTE),
-    rotate_every: Span = Span::of(30 * DAY),
-});
-
-section!(Limits {
-    per_ip: Rate = Rate::per(100, 1),
-    per_pubkey: Rate = Rate::per(50, 1),
-    new_accounts: Rate = Rate::per(1000, HOUR),
-    spent_proofs: usize = 4_000_000,
-    verify_queue: usize = 256,
-    shared: bool = false,
-});
-
-section!(Relays {
-    urls: Vec<RelayUrl> = Vec::new(),
-    allow_private: bool = false,
-    builtin: bool = true,
-    timeout: Span = Span::of(10),
-    max_connections: usize = 10_000,
-    max_connections_per_ip: usize = 20,
-    per_connection: Rate = Rate::per(100, 1),
-});
-
-section!(Profiles { ttl: Span = Span::of(HOUR) });
-
-section!(Mail {
-    smtp_url: Option<Secret> = None,
-    from: Option<String> = None,
-    link_ttl: Span = Span::of(15 * MINUTE),
-    per_address: Rate = Rate::per(3, HOUR),
-    per_ip: Rate = Rate::per(10, HOUR),
-});
-
-section!(Acme {
-    directory: Option<String> = None,
-    accept_terms: bool = false,
-    contact: Option<String> = None,
-    ca_file: Option<std::path::PathBuf> = None,
-});
-
-impl Acme {
-    pub fn is_enabled(&self) -> bool {
-        self.directory.is_some()
+    fn deref(&self) -> &Settings {
+        &self.settings
     }
 }
-
-section!(Audit {
-    anonymous: bool = true,
-    file: Option<std::path::PathBuf> = None,
-    sample_above: Rate = Rate::per(200, 1),
-});

@@ -40,15 +40,13 @@ impl SignerActor {
     }
 
     fn sweep(&mut self, context: &mut Context<Self>) {
-        let (bunker, now_ms) = (self.bunker.clone(), clock::now_ms());
+        let (bunker, now) = (self.bunker.clone(), clock::now());
 
         let idle: Vec<_> = bunker
             .keys
             .load()
             .all()
-            .filter_map(|key| {
-                Some((key.pubkey(), now_ms.saturating_sub(key.session_timeout?.millis())))
-            })
+            .filter_map(|key| Some((key.pubkey(), now - key.session_timeout?.0)))
             .collect();
         context.spawn(
             async move { _ = bunker.store.write(move |tx| tx.expire_clients(&idle)).await }

@@ -14,7 +14,7 @@ use turnstr_protocol::policy::Pubkey;
 use turnstr_protocol::proof::event::Template;
 use turnstr_protocol::{Code, Refusal, Secret, Unix};
 
-use super::dispatch::Call;
+use super::call::Call;
 use super::keys::Hosted;
 use super::pairing::{granted, new_pairing};
 use super::{Bunker, Signer};
@@ -168,8 +168,11 @@ impl Bunker {
         let (id, life) = (Secret::random::<16>(), self.settings.approval_timeout);
         let client_name =
             pairing.map_or_else(|| call.pairing().name, |pairing| pairing.name.clone());
-        let approval =
-            Approval { call: call.clone(), client_name, expires_at: clock::now() + life.secs() };
+        let approval = Approval {
+            call: call.clone(),
+            client_name,
+            expires_at: clock::now().unix() + life.secs(),
+        };
         let outcome =
             Outcome::AuthUrl(format!("{}/nip46/approve/{}", self.public_url, id.expose()));
         let key = approval_key(id.expose());

@@ -3,16 +3,16 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use nostr::prelude::{Event, PublicKey};
-use serde::{Deserialize, Serialize};
+use nostr::prelude::Event;
 use serde_json::{Map, json};
 use turnstr_protocol::nip46::permission::{FREE_METHODS, KEY_METHODS, Operation, Permission};
-use turnstr_protocol::nip46::{Cipher, KIND, Message, Outcome, Request};
+use turnstr_protocol::nip46::{KIND, Message, Outcome};
 use turnstr_protocol::proof::event::{VerifiedEvent, expect_fresh, expect_kind};
-use turnstr_protocol::relay::{RelayUrl, recipient};
+use turnstr_protocol::relay::recipient;
 use turnstr_protocol::{Code, Refusal};
 
 use super::Bunker;
+use super::call::Call;
 use super::keys::Hosted;
 use super::pairing::{granted, relays_of};
 use crate::board::{Key, Proof};
@@ -26,46 +26,6 @@ use crate::store::Pairing;
 const WINDOW: u64 = 120;
 /// How long a request that is sent again in a new event is known for the same one.
 const RETRIES_WITHIN: u64 = 60;
-
-/// A request, and where its answer goes.
-#[derive(Clone, Serialize, Deserialize)]
-pub(super) struct Call {
-    pub signer: PublicKey,
-    pub client: PublicKey,
-    pub request: Request,
-    pub cipher: Cipher,
-    /// Empty over HTTP.
-    pub relays: Vec<RelayUrl>,
-    /// The address or relay that it came from. Unpaired clients are told apart by this.
-    #[serde(skip)]
-    pub source: Option<Holder>,
-}
-
-impl Call {
-    /// Whose shares it takes. One address could otherwise pair many keys.
-    pub fn holders(&self) -> Vec<Holder> {
-        let address = self.source.filter(|source| matches!(source, Holder::Address(_)));
-        [Holder::Key(self.client)].into_iter().chain(address).collect()
-    }
-
-    /// Clients choose their ids, so only the whole request tells one call from another.
-    pub fn key(&self, kind: &str) -> Key {
-        Key::new(kind, json!([self.signer, self.client, self.request]).to_string().as_bytes())
-    }
-
-    /// A result that its cipher cannot carry becomes an error.
-    pub fn seal(&self, key: &Hosted, outcome: Outcome) -> Result<Event, Refusal> {
-        let seal = |outcome| {
-            Message::Response(self.request.id.clone(), outcome).seal(
-                &key.keys,
-                &self.client,
-                self.cipher,
-                clock::now(),
-            )
-        };
-        seal(outcome).or_else(|_| seal(Outcome::Error("the result is too long to send".into())))
-    }
-}
 
 impl Bunker {
     pub async fn answer_directly(
@@ -131,7 +91,7 @@ impl Bunker {
         event: &VerifiedEvent,
         call: &Call,
     ) -> Result<Option<Pairing>, Refusal> {
-        expect_fresh(event, WINDOW, clock::now())?;
+        expect_fresh(event, WINDOW, clock::now().unix())?;
         let (dated, signer, client) = (event.created_at.as_secs(), call.signer, call.client);
         let proof = Proof {
             key: Key::new("request", event.id.as_bytes()),
@@ -244,7 +204,7 @@ impl Bunker {
             return Ok(self.record(caller, key, call, self.ask_owner(call, Some(pairing)).await?));
         }
         // A retry gets the first answer again. That is kept for longer than the mark that leads to it.
-        let (now, answer) = (clock::now(), call.key("answer"));
+        let (now, answer) = (clock::now().unix(), call.key("answer"));
         // Any request that has come this far is dated above the floor, and its mark must be too.
         let mark =
             Proof { key: call.key("call"), dated: now + 1, good_until: now + RETRIES_WITHIN };

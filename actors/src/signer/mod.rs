@@ -3,6 +3,7 @@
 
 mod actor;
 mod approval;
+mod call;
 mod dispatch;
 mod keys;
 mod operator;

@@ -57,7 +57,7 @@ impl PairingView {
             granted: granted(&pairing),
             name: pairing.name,
             paired_at: pairing.paired_at,
-            active_at: Some(pairing.active_ms / 1000).filter(|&at| at > 0),
+            active_at: Some(pairing.active_ms.unix()).filter(|&at| at > 0),
         }
     }
 }
@@ -117,7 +117,7 @@ impl Signer {
         self.bunker
             .store
             .write(move |tx| {
-                tx.add_pairing_secret(signer, secret.expose(), clock::now() + SECRET_TTL)
+                tx.add_pairing_secret(signer, secret.expose(), clock::now().unix() + SECRET_TTL)
             })
             .await?;
         Ok((key.name.clone(), uri))
@@ -144,7 +144,7 @@ impl Signer {
         };
         self.run(Holder::at(None), async move |bunker| {
             message
-                .seal(&key.keys, &link.client, cipher, clock::now())
+                .seal(&key.keys, &link.client, cipher, clock::now().unix())
                 .map(|event| bunker.relays.publish(&relays, event))
         })
         .await?;

@@ -1,5 +1,7 @@
 //! Who may talk to a hosted key.
 
+use std::time::Duration;
+
 use nostr::prelude::PublicKey;
 use turnstr_protocol::nip46::permission::Permission;
 use turnstr_protocol::nip46::{ClientLink, Outcome};
@@ -7,13 +9,13 @@ use turnstr_protocol::relay::RelayUrl;
 use turnstr_protocol::{Code, Refusal};
 
 use super::Bunker;
-use super::dispatch::Call;
+use super::call::Call;
 use super::keys::Hosted;
 use crate::clock;
 use crate::store::Pairing;
 
 /// A client's activity is written down at most this often.
-const MAX_TOUCH_GAP_MS: u64 = 10_000;
+const MAX_TOUCH_GAP: Duration = Duration::from_secs(10);
 
 pub(super) fn relays_of(pairing: &Pairing) -> impl Iterator<Item = RelayUrl> {
     pairing.relays.split(' ').flat_map(RelayUrl::parse)
@@ -46,8 +48,8 @@ pub(super) fn new_pairing(
         requested: requested.unwrap_or_default(),
         granted,
         relays,
-        paired_at: clock::now(),
-        active_ms: clock::now_ms(),
+        paired_at: clock::now().unix(),
+        active_ms: clock::now(),
     }
 }
 
@@ -84,12 +86,12 @@ impl Bunker {
         self.store
             .write(move |tx| {
                 let is_fresh = secret
-                    .map(|secret| tx.take_pairing_secret(signer, &secret, clock::now()))
+                    .map(|secret| tx.take_pairing_secret(signer, &secret, clock::now().unix()))
                     .transpose()?
                     == Some(true);
                 match tx.pairing(signer, client)? {
                     // Coming back changes nothing but the idle time, so it cannot widen what was asked.
-                    Some(_) if !is_fresh => tx.touch_pairing(signer, client, clock::now_ms()),
+                    Some(_) if !is_fresh => tx.touch_pairing(signer, client, clock::now()),
                     _ if is_fresh || is_fixed => tx.save_pairing(&pairing),
                     _ => Err(Code::WrongSecret
                         .because(
@@ -111,17 +113,17 @@ impl Bunker {
         let pairing = pairing.ok_or_else(|| {
             Code::Forbidden.because("this client is not paired; call `connect` first")
         })?;
-        let (now_ms, timeout) =
-            (clock::now_ms(), key.session_timeout.map_or(u64::MAX, |span| span.millis()));
-        let idle = now_ms.saturating_sub(pairing.active_ms);
+        let (now, timeout) =
+            (clock::now(), key.session_timeout.map_or(Duration::MAX, |span| span.0));
+        let idle = now.since(pairing.active_ms);
         if idle > timeout {
             return Err(
                 Code::Forbidden.because("this client has been idle too long; call `connect` again")
             );
         }
-        if idle > (timeout / 20).min(MAX_TOUCH_GAP_MS) {
+        if idle > (timeout / 20).min(MAX_TOUCH_GAP) {
             let Pairing { signer, client, .. } = pairing;
-            self.store.write(move |tx| tx.touch_pairing(signer, client, now_ms)).await?;
+            self.store.write(move |tx| tx.touch_pairing(signer, client, now)).await?;
         }
         Ok(pairing)
     }

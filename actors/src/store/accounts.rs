@@ -8,10 +8,10 @@ use turnstr_protocol::people::profile::Profile;
 use turnstr_protocol::{Code, Unix};
 use uuid::Uuid;
 
-use super::Tx;
-use super::feed::{Change, Learnt};
+use super::change::{Change, Learnt};
 use super::sets::ForSet;
 use super::sql::{Fault, Result, params, record};
+use super::{KeyRecord, Tx};
 use crate::clock;
 
 const MAX_ACCOUNTS_MAILED: u64 = 5;
@@ -30,31 +30,10 @@ record! {
     }
 }
 
-record! {
-    #[derive(Clone, Debug)]
-    pub struct KeyRecord {
-        pub pubkey: PublicKey,
-        pub account: Uuid,
-        pub linked_at: Unix,
-        name: Option<String>,
-        about: Option<String>,
-        picture: Option<String>,
-        nip05: Option<String>,
-        pub(crate) profile_checked_at: Unix,
-    }
-}
-
 impl Account {
     /// No link that has been mailed works any more, so no address is pending either.
     pub(crate) fn with_links_voided(self) -> Self {
         Self { pending_email: None, mail_epoch: self.mail_epoch + 1, ..self }
-    }
-}
-
-impl KeyRecord {
-    pub fn profile(&self) -> Profile {
-        let Self { name, about, picture, nip05, .. } = self.clone();
-        Profile { name, about, picture, nip05 }
     }
 }
 

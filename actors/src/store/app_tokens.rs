@@ -1,16 +1,15 @@
 //! App tokens. One is good while its row exists.
 
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
 
 use nostr::prelude::PublicKey;
 use turnstr_protocol::token::app_token::TokenHash;
 use turnstr_protocol::{Code, Unix};
 use uuid::Uuid;
 
-use super::feed::{Change, Learnt};
+use super::change::{Change, Learnt};
 use super::sql::{Param, params, record};
-use super::{Result, Tx};
+use super::{LiveToken, Result, Tx};
 use crate::clock;
 
 /// For each account.
@@ -47,18 +46,6 @@ pub(crate) struct NewToken {
     pub app: Arc<str>,
     pub name: String,
     pub expires_at: Option<Unix>,
-}
-
-/// What a check needs of a token.
-#[derive(Debug)]
-pub(crate) struct LiveToken {
-    pub id: Uuid,
-    pub account: Uuid,
-    pub pubkey: PublicKey,
-    pub app: Arc<str>,
-    pub ends_at: Unix,
-    /// The last use that this replica has noted down.
-    pub used_at: AtomicU64,
 }
 
 impl Tx<'_> {

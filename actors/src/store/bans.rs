@@ -5,7 +5,7 @@ use turnstr_protocol::{Code, Refusal, Unix};
 use uuid::Uuid;
 
 use super::accounts::taken_meanwhile;
-use super::feed::Change;
+use super::change::Change;
 use super::sql::{Result, params, record};
 use super::{Tx, Whose};
 use crate::bounds::BANS;

@@ -24,7 +24,7 @@ async fn open(location: &Location, master: u8) -> std::result::Result<Store, Sta
         timeout: turnstr_protocol::units::span::Span::of(60),
         ..Default::default()
     };
-    let mirror = Mirror::new(loader, MAX_REVOKED, Arc::default(), &metrics);
+    let mirror = Mirror::new(loader, MAX_REVOKED, &metrics);
     Store::with_mirror(mirror, location.clone(), &settings, &master, &metrics, &Halt::default())
         .await
 }
@@ -42,11 +42,11 @@ fn login(pubkey: PublicKey) -> NewSession {
     let user_agent = Some("'; --\0?1".into());
     NewSession {
         pubkey,
-        began_ms: clock::now_ms(),
+        began_at: clock::now(),
         app: None,
         method: "native",
         user_agent,
-        expires_at: clock::now() + 600,
+        expires_at: clock::now().unix() + 600,
         strength: Default::default(),
         may_register: true,
     }
@@ -139,14 +139,20 @@ async fn pairing_secrets_work_once(store: &Store) {
 async fn rotations_are_kept_and_expired_sessions_swept(store: &Store) {
     let id =
         store.log_in(NewSession { expires_at: 5, ..login(stranger()) }).await.unwrap().session.id;
-    let trade =
-        |offered, grace_ms| store.trade(Trade { of: Rotating::Session, id, offered, grace_ms });
+    let trade = |offered, grace| {
+        store.trade(Trade {
+            of: Rotating::Session,
+            id,
+            offered,
+            grace: Duration::from_millis(grace),
+        })
+    };
     assert_eq!(join_all((0..9).map(|_| trade(0, 60_000))).await, vec![Ok(Traded::For(1)); 9]);
     assert_eq!(trade(1, 0).await, Ok(Traded::For(2)));
     assert_eq!(trade(0, 0).await, Ok(Traded::Reused));
     // Neither a clock that is behind nor one that is ahead moves the mark by more than its step.
     let mark = store.write(|tx| tx.advance_sweep(u64::MAX, 0)).await.unwrap();
-    assert!(mark <= clock::now());
+    assert!(mark <= clock::now().unix());
     assert_eq!(store.write(|tx| tx.advance_sweep(4, 1)).await, Ok(4));
     assert_eq!(store.write(|tx| tx.advance_sweep(u64::MAX, 2)).await, Ok(mark + 2));
     assert_eq!(store.write(|tx| tx.sweep(6)).await, Ok(false));

@@ -122,12 +122,8 @@ fn copy_all(source: &mut Tx, target: &mut Tx) -> Result<Vec<(&'static str, u64)>
     }
     target.begin_epoch()?;
     target.set_meta("clock_corrections", &source.corrections()?.to_string())?;
-    target.set_meta("unfresh_until_ms", &source.unfresh_until_ms()?.to_string())?;
-    let horizon = source.horizon()?.to_string();
-    target.execute(
-        "UPDATE meta SET value = ?1 WHERE name = 'horizon_ms'",
-        &[Param::Text(Some(&horizon))],
-    )?;
+    target.set_meta("unfresh_until_ms", &source.unfresh_until()?.millis().to_string())?;
+    target.set_meta("horizon_ms", &source.horizon()?.millis().to_string())?;
     TABLES.into_iter().map(|table| Ok((table, copy_table(source, target, table)?))).collect()
 }
 

@@ -15,16 +15,9 @@ use turnstr_protocol::policy;
 use uuid::Uuid;
 
 use super::Reach;
+use super::feed::Listing;
 
 type Map<K, V> = DashMap<K, V, RandomState>;
-
-/// All of a directory, as the database has it.
-pub(super) struct Listing {
-    pub members: Vec<(String, Named)>,
-    pub linked: Vec<(Uuid, PublicKey)>,
-    pub key_bans: Vec<PublicKey>,
-    pub account_bans: Vec<PublicKey>,
-}
 
 /// It has one writer at a time.
 #[derive(Debug, Default)]

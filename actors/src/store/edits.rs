@@ -5,7 +5,7 @@ use std::hash::{BuildHasher, Hash};
 
 use foldhash::fast::RandomState;
 
-use super::feed::{Change, Learnt};
+use super::change::{Change, Learnt};
 
 /// Subjects share these. That can only keep out an answer that was good.
 const STRIPES: usize = 4096;

@@ -1,74 +1,25 @@
 //! How the [`Mirror`](super::Mirror) of each replica learns what has been committed.
 
 use std::mem;
-use std::sync::Arc;
+use std::time::Duration;
 
 use nostr::prelude::PublicKey;
-use serde::{Deserialize, Serialize};
-use turnstr_protocol::Unix;
 use turnstr_protocol::people::Named;
-use turnstr_protocol::token::app_token::TokenHash;
+use turnstr_protocol::{Timestamp, Unix};
 use uuid::Uuid;
 
-use super::directory::Listing;
+use super::change::{Change, Learnt};
 use super::sql::{Fault, Result, params};
-use super::{KeyRecord, KeySet, LiveToken, SourceId, StoredKey, Tx};
-use crate::clocks::TOLERANCE;
+use super::{KeySet, StoredKey, Tx};
+use crate::clock::skew::TOLERANCE;
 
 /// A replica that is further behind, in rows or in time, loads everything anew.
 const MAX_BACKLOG: u64 = 50_000;
-const MAX_BEHIND_MS: u64 = 300_000;
+const MAX_BEHIND: Duration = Duration::from_secs(300);
 /// The changes in one row.
 const ROW: usize = 2000;
 /// Finds nothing once commits may have been lost.
 const EPOCH: &str = "SELECT id FROM epoch WHERE xmin::text::bigint = xid % 4294967296 AND server = pg_postmaster_start_time()";
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub(super) enum Change {
-    Revoked(Uuid, Unix),
-    /// Of this key alone. `false` lifts the ban.
-    Banned(PublicKey, bool),
-    /// The same, as a part of its account.
-    AccountBanned(PublicKey, bool),
-    /// All the keys that an account now has.
-    Linked(Uuid, Vec<PublicKey>),
-    /// The account or profile of this key.
-    Key(PublicKey),
-    /// `None` once the account is deleted.
-    Username(Uuid, Option<String>),
-    /// This app token has ended.
-    Token(TokenHash),
-    SigningKeys,
-    /// Which keys the hosted signer holds, or where it must listen.
-    Signer,
-    /// There are back-channel logouts to deliver.
-    Logouts,
-    /// A group, and its stored member.
-    Joined(String, Named),
-    Left(String, Named),
-    /// What is stored of this author for this source.
-    Said(SourceId, PublicKey),
-    /// How often a wrong clock has been put right.
-    Corrections(u64),
-}
-
-impl Change {
-    /// Whether it means the same however late it is applied, and however often.
-    pub fn is_timeless(&self) -> bool {
-        !self.is_of_directory() && !matches!(self, Self::Username(..) | Self::SigningKeys)
-    }
-
-    pub fn is_of_directory(&self) -> bool {
-        matches!(
-            self,
-            Self::Banned(..)
-                | Self::AccountBanned(..)
-                | Self::Linked(..)
-                | Self::Joined(..)
-                | Self::Left(..)
-        )
-    }
-}
 
 /// What a replica has read of the feed.
 #[derive(Clone, Debug)]
@@ -77,14 +28,7 @@ pub(super) struct Cursor {
     /// Which transactions had been committed.
     snapshot: String,
     /// By the database's clock.
-    pub time_ms: u64,
-}
-
-/// An answer worth caching.
-pub(super) enum Learnt {
-    Key(PublicKey, Option<Arc<KeyRecord>>),
-    Live(Uuid, Unix),
-    Token(TokenHash, Arc<LiveToken>),
+    pub time: Timestamp,
 }
 
 #[derive(Default)]
@@ -97,12 +41,20 @@ pub(super) struct News {
 }
 
 pub(super) struct Snapshot {
-    pub horizon_ms: u64,
+    pub horizon: Timestamp,
     pub corrections: u64,
     /// The newest sessions first.
     pub revoked: Vec<(Uuid, Unix)>,
     pub usernames: Vec<(Uuid, String)>,
     pub directory: Listing,
+}
+
+/// All of a directory, as the database has it.
+pub(super) struct Listing {
+    pub members: Vec<(String, Named)>,
+    pub linked: Vec<(Uuid, PublicKey)>,
+    pub key_bans: Vec<PublicKey>,
+    pub account_bans: Vec<PublicKey>,
 }
 
 impl Tx<'_> {
@@ -130,15 +82,15 @@ impl Tx<'_> {
                 UNION ALL SELECT seq, changes FROM feed WHERE xid = ANY(ARRAY(SELECT txid_snapshot_xip(?1::txid_snapshot))) LIMIT ?2) AS fresh"
         );
         let snapshot = seen.map(|seen| seen.snapshot.as_str());
-        let row: Option<((_, _, _), u64, String)> =
+        let row: Option<((_, _, Timestamp), u64, String)> =
             self.row(&query, &params![snapshot, MAX_BACKLOG])?;
-        let ((epoch, snapshot, time_ms), count, rows) =
+        let ((epoch, snapshot, time), count, rows) =
             row.ok_or_else(|| Fault::Database("the feed gave no answer".into()))?;
-        let cursor = Cursor { epoch, snapshot, time_ms };
+        let cursor = Cursor { epoch, snapshot, time };
         let is_whole = |seen: &Cursor| {
             epoch.is_some()
                 && seen.epoch == epoch
-                && seen.time_ms.abs_diff(time_ms) < MAX_BEHIND_MS
+                && seen.time.abs_diff(time) < MAX_BEHIND
                 && count < MAX_BACKLOG
         };
         let changes = serde_json::from_str::<Vec<Vec<Change>>>(&rows)
@@ -147,21 +99,21 @@ impl Tx<'_> {
         Ok((cursor, changes.map(|changes| self.news(changes.concat())).transpose()?))
     }
 
-    /// If commits may have been lost, begins a new epoch, in which no session from before `now_ms` is
+    /// If commits may have been lost, begins a new epoch, in which no session from before `now` is
     /// taken on trust. Says whether it has.
-    pub(super) fn renew_epoch(&mut self, now_ms: u64) -> Result<bool> {
+    pub(super) fn renew_epoch(&mut self, now: Timestamp) -> Result<bool> {
         self.lock("epoch")?;
         let is_lost = self.row::<Uuid>(EPOCH, &[])?.is_none();
         if is_lost {
-            self.note_loss(now_ms)?;
+            self.note_loss(now)?;
         }
         Ok(is_lost)
     }
 
     /// Any session so far may be lost, also one that a replica has dated a little ahead.
-    pub(super) fn note_loss(&mut self, now_ms: u64) -> Result<()> {
+    pub(super) fn note_loss(&mut self, now: Timestamp) -> Result<()> {
         self.lock("epoch")?;
-        self.raise_horizon(now_ms + TOLERANCE.as_millis() as u64)?;
+        self.raise_horizon(now + TOLERANCE)?;
         self.begin_epoch()
     }
 
@@ -179,7 +131,7 @@ impl Tx<'_> {
             max_revoked as u64,
         );
         let snapshot = Snapshot {
-            horizon_ms: self.horizon()?,
+            horizon: self.horizon()?,
             corrections: self.corrections()?,
             revoked: self.rows(query, &params![limit])?,
             usernames: self.usernames()?,

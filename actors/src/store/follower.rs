@@ -11,7 +11,7 @@ use super::job::Finish;
 use super::postgres::{Postgres, Server};
 use super::sql::Intent;
 use super::{Fault, PATIENCE, POLL, Result, Shared, Tx};
-use crate::clocks::{Witness, agree};
+use crate::clock::skew::{STORES, agree, machine_time};
 
 pub(super) struct Follower {
     shared: Arc<Shared>,
@@ -66,16 +66,17 @@ impl Follower {
     }
 
     fn poll(&mut self) -> Result<()> {
-        let Shared { mirror, clocks, stats, .. } = &*self.shared;
-        if self.awaits_vote && clocks.time_of(Witness::Redis).is_some() {
-            Tx::run(&mut self.sql, Intent::Write, |tx| tx.note_loss(clocks.latest_ms()))?;
+        let Shared { mirror, stats, .. } = &*self.shared;
+        if self.awaits_vote && STORES.redis.time().is_some() {
+            Tx::run(&mut self.sql, Intent::Write, |tx| tx.note_loss(STORES.latest()))?;
             self.awaits_vote = false;
         }
         let (asked_at, mark) = (Instant::now(), mirror.mark());
         let (cursor, news) =
             Tx::run(&mut self.sql, Intent::Read, |tx| tx.read_feed(self.cursor.as_ref()))?;
         stats.duration.observe(asked_at.elapsed().as_secs_f64());
-        clocks.note(Witness::Database, cursor.time_ms, asked_at);
+        STORES.database.note(cursor.time, asked_at);
+        STORES.report();
         match news {
             Some(news) => {
                 mirror.apply(news, mark);
@@ -93,18 +94,17 @@ impl Follower {
 
     /// Loads everything anew. That takes no lock that other replicas wait for.
     fn load(&mut self) -> Result<()> {
-        let (Shared { mirror, clocks, .. }, mut sql) =
-            (&*self.shared, self.server.connection(PATIENCE));
+        let (Shared { mirror, .. }, mut sql) = (&*self.shared, self.server.connection(PATIENCE));
         let (cursor, _) = Tx::run(&mut sql, Intent::Read, |tx| tx.read_feed(None))?;
         if cursor.epoch.is_none() {
-            let (ours, theirs) = (crate::clock::now_ms(), cursor.time_ms);
+            let (ours, theirs) = (machine_time(), cursor.time);
             self.awaits_vote = self.cursor.is_none() && !agree(ours, theirs);
-            let now_ms = match self.cursor {
-                Some(_) => clocks.latest_ms(),
+            let now = match self.cursor {
+                Some(_) => STORES.latest(),
                 None if self.awaits_vote => ours.min(theirs),
                 None => ours.max(theirs),
             };
-            if Tx::run(&mut sql, Intent::Write, |tx| tx.renew_epoch(now_ms))? {
+            if Tx::run(&mut sql, Intent::Write, |tx| tx.renew_epoch(now))? {
                 tracing::warn!(
                     "PostgreSQL has restarted, failed over or been restored; each older session is checked against it once"
                 );
@@ -115,7 +115,7 @@ impl Follower {
         let (cursor, news) = Tx::run(&mut sql, Intent::Read, |tx| {
             let asked_at = Instant::now();
             let (cursor, _) = tx.read_feed(None)?;
-            clocks.note(Witness::Database, cursor.time_ms, asked_at);
+            STORES.database.note(cursor.time, asked_at);
             self.is_rekeyed = !tx.belongs_to(&self.master)?;
             if self.is_rekeyed {
                 return Err(Fault::Database(

@@ -1,9 +1,9 @@
 //! What users have granted to OpenID Connect clients.
 
 use nostr::prelude::PublicKey;
-use turnstr_protocol::Unix;
 use turnstr_protocol::oidc::{ClientGrant, Scopes};
 use turnstr_protocol::token::session::Session;
+use turnstr_protocol::{Timestamp, Unix};
 use uuid::Uuid;
 
 use super::sql::{Param, params, record};
@@ -73,17 +73,22 @@ impl Tx<'_> {
     }
 
     /// Voids the codes and consent links that `account` has for a client. The nil account is everyone.
-    pub(super) fn note_disconnect(&mut self, account: Uuid, app: &str, now_ms: u64) -> Result<()> {
+    pub(super) fn note_disconnect(
+        &mut self,
+        account: Uuid,
+        app: &str,
+        now: Timestamp,
+    ) -> Result<()> {
         let statement = "INSERT INTO disconnects VALUES (?1, ?2, ?3, ?4)
             ON CONFLICT (account, app) DO UPDATE SET left_ms = ?3, expires_at = ?4";
-        let expires_at = now_ms / 1000 + DISCONNECT_TTL;
-        self.execute(statement, &params![account, app, now_ms, expires_at])
+        let expires_at = now.unix() + DISCONNECT_TTL;
+        self.execute(statement, &params![account, app, now, expires_at])
     }
 
-    pub fn has_left_since(&mut self, account: Uuid, app: &str, time_ms: u64) -> Result<bool> {
+    pub fn has_left_since(&mut self, account: Uuid, app: &str, time: Timestamp) -> Result<bool> {
         let query = "SELECT count(*) FROM disconnects WHERE account IN (?1, ?2) AND app = ?3 AND left_ms >= ?4";
         let everyone = Uuid::nil();
-        Ok(self.count(query, &params![account, everyone, app, time_ms])? > 0)
+        Ok(self.count(query, &params![account, everyone, app, time])? > 0)
     }
 
     /// Ends a grant's tokens. Its client is not told, as its own session may go on.
@@ -98,7 +103,7 @@ impl Tx<'_> {
         let statement =
             format!("DELETE FROM oidc_grants WHERE {which} RETURNING {}", GrantRecord::COLUMNS);
         let (ended, now): (Vec<GrantRecord>, _) =
-            (self.rows(&statement, parameters)?, clock::now());
+            (self.rows(&statement, parameters)?, clock::now().unix());
         let unexpired = ended
             .iter()
             .filter(|grant| grant.expires_at >= now)
@@ -116,10 +121,10 @@ impl Tx<'_> {
     }
 
     /// Signs an account out of one client, and forgets its consent. Says whether there was either.
-    pub fn leave_client(&mut self, account: Uuid, app: &str, now_ms: u64) -> Result<bool> {
+    pub fn leave_client(&mut self, account: Uuid, app: &str, now: Timestamp) -> Result<bool> {
         self.lock_account(account)?;
         if self.is_client_name(app)? {
-            self.note_disconnect(account, app, now_ms)?;
+            self.note_disconnect(account, app, now)?;
         }
         let statement = "DELETE FROM oidc_consents WHERE account = ?1 AND app = ?2 RETURNING app";
         let consent: Option<String> = self.row(statement, &params![account, app])?;

@@ -8,6 +8,7 @@ use tokio::sync::oneshot;
 use turnstr_protocol::Refusal;
 use uuid::Uuid;
 
+use super::sets::Outcome;
 use super::sql::Intent;
 use super::{EarlyProof, Fault, KeyRecord, NewSession, Opened, Result, Trade, Traded, Tx};
 
@@ -18,14 +19,6 @@ pub(super) type Reply<T> = oneshot::Sender<std::result::Result<T, Refusal>>;
 pub(super) type Finish = Box<dyn FnOnce() + Send>;
 
 type Run = Box<dyn FnOnce(&mut Tx) -> Result<Option<Finish>> + Send>;
-
-/// Of one job in a set.
-pub(super) enum Outcome<T> {
-    Done(T),
-    Refused(Refusal),
-    /// Another transaction has its row, so it goes with a later set.
-    Busy,
-}
 
 pub(super) struct Asked<Q, A> {
     pub question: Q,

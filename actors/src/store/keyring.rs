@@ -1,68 +1,33 @@
 //! The keys that sign and verify access tokens, as this replica has loaded them.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use serde::Serialize;
 use serde_json::{Value, json};
 use turnstr_protocol::keys::master::{MasterKey, Vault};
-use turnstr_protocol::oidc::RsaKey;
-use turnstr_protocol::token::jwt::{Algorithm, SigningKey};
-use turnstr_protocol::{Code, Refusal, Unix};
+use turnstr_protocol::token::jws::{Algorithm, SigningKey};
+use turnstr_protocol::{Code, Refusal, Timestamp, Unix};
 use uuid::Uuid;
 
 use super::StoredKey;
-use crate::clock;
-use crate::settings;
+use crate::{clock, settings};
 
 /// How many withdrawn keys are remembered.
 const MAX_WITHDRAWN: usize = 100;
 
-/// What a ring needs to know of its keys.
-pub(crate) trait RingKey {
-    fn is_named_by(&self, token: &str) -> bool;
-    fn jwk(&self) -> Option<Value>;
-    fn algorithm(&self) -> &'static str;
-}
-
-impl RingKey for SigningKey {
-    fn is_named_by(&self, token: &str) -> bool {
-        self.is_named_by(token)
-    }
-
-    fn jwk(&self) -> Option<Value> {
-        self.jwk()
-    }
-
-    fn algorithm(&self) -> &'static str {
-        self.algorithm().name()
-    }
-}
-
-impl RingKey for RsaKey {
-    fn is_named_by(&self, token: &str) -> bool {
-        self.is_named_by(token)
-    }
-
-    fn jwk(&self) -> Option<Value> {
-        Some(self.jwk())
-    }
-
-    fn algorithm(&self) -> &'static str {
-        Self::ALGORITHM
-    }
-}
-
-pub(crate) struct Keyring<K> {
+#[derive(Default)]
+pub(crate) struct Keyring {
     /// In the order in which they sign.
-    keys: Vec<Loaded<K>>,
+    keys: Vec<Loaded>,
     /// Keys that went while their tokens could still be good, newest first.
-    withdrawn: Vec<Arc<K>>,
+    withdrawn: Vec<Arc<SigningKey>>,
 }
 
-struct Loaded<K> {
+struct Loaded {
     id: Uuid,
-    key: Arc<K>,
-    signs_from_ms: u64,
+    key: Arc<SigningKey>,
+    signs_from_ms: Timestamp,
     longest_ttl: u64,
 }
 
@@ -75,44 +40,27 @@ pub struct KeyStatus {
     pub signs_from: Unix,
 }
 
-impl<K> Default for Keyring<K> {
-    fn default() -> Self {
-        Self { keys: Vec::new(), withdrawn: Vec::new() }
-    }
-}
-
-impl<K: RingKey> Keyring<K> {
-    /// A start refuses a key that cannot be opened. One that is damaged later is left out.
-    fn of(stored: Vec<StoredKey>, open: impl Fn(Uuid, &[u8]) -> Option<K>) -> Self {
-        let load = |StoredKey { id, sealed, signs_from_ms, longest_ttl, .. }: StoredKey| {
-            let key = open(id, &sealed);
-            if key.is_none() && !sealed.is_empty() {
-                tracing::error!(%id, "a signing key cannot be opened, so its tokens are refused");
-            }
-            Some(Loaded { id, key: Arc::new(key?), signs_from_ms, longest_ttl })
-        };
-        Self { keys: stored.into_iter().filter_map(load).collect(), withdrawn: Vec::new() }
+impl Keyring {
+    pub fn is_empty(&self) -> bool {
+        self.keys.is_empty()
     }
 
-    pub fn len(&self) -> usize {
-        self.keys.len()
-    }
     /// The first key also signs for a replica whose clock is behind its maker's.
-    fn signing(&self, now_ms: u64) -> Option<&Loaded<K>> {
-        self.keys.iter().rfind(|key| key.signs_from_ms <= now_ms).or(self.keys.first())
+    fn signing(&self, now: Timestamp) -> Option<&Loaded> {
+        self.keys.iter().rfind(|key| key.signs_from_ms <= now).or(self.keys.first())
     }
 
-    pub fn signer(&self, now_ms: u64) -> Result<&Arc<K>, Refusal> {
-        self.signing(now_ms)
+    pub fn signer(&self, now: Timestamp) -> Result<&Arc<SigningKey>, Refusal> {
+        self.signing(now)
             .map(|loaded| &loaded.key)
             .ok_or_else(|| Code::Unavailable.because("there is no key to sign tokens with"))
     }
 
-    pub fn age_ms(&self, now_ms: u64) -> u64 {
-        self.signing(now_ms).map_or(0, |key| now_ms.saturating_sub(key.signs_from_ms))
+    pub fn age(&self, now: Timestamp) -> Duration {
+        self.signing(now).map_or(Duration::ZERO, |key| now.since(key.signs_from_ms))
     }
 
-    pub fn named_by(&self, token: &str) -> Option<&K> {
+    pub fn named_by(&self, token: &str) -> Option<&SigningKey> {
         self.keys.iter().rev().map(|loaded| &*loaded.key).find(|key| key.is_named_by(token))
     }
 
@@ -121,14 +69,16 @@ impl<K: RingKey> Keyring<K> {
     }
 
     /// Notes which keys of `old` are gone before their time.
-    pub(super) fn succeeding(mut self, old: &Self, now_ms: u64) -> Self {
+    pub(super) fn succeeding(mut self, old: &Self, now: Timestamp) -> Self {
         /// For the clock of the replica that retires a key.
-        const SKEW_MS: u64 = 1000;
+        const SKEW: Duration = Duration::from_secs(1);
         let retirements =
             old.keys.iter().skip(1).map(|next| Some(next.signs_from_ms)).chain([None]);
         let gone_early = old.keys.iter().zip(retirements).filter(|(key, retired)| {
             self.keys.iter().all(|kept| kept.id != key.id)
-                && retired.is_none_or(|retired| now_ms + SKEW_MS < retired + key.longest_ttl * 1000)
+                && retired.is_none_or(|retired| {
+                    now + SKEW < retired + Duration::from_secs(key.longest_ttl)
+                })
         });
         let withdrawn = gone_early.map(|(loaded, _)| &loaded.key).chain(&old.withdrawn);
         self.withdrawn = withdrawn.take(MAX_WITHDRAWN).cloned().collect();
@@ -139,15 +89,17 @@ impl<K: RingKey> Keyring<K> {
         json!({"keys": self.keys.iter().rev().filter_map(|loaded| loaded.key.jwk()).collect::<Vec<_>>()})
     }
 
-    pub fn statuses(&self, now_ms: u64) -> Vec<KeyStatus> {
-        let signing = self.signing(now_ms).map(|key| key.id);
-        let status = |&Loaded { id, ref key, signs_from_ms, .. }: &Loaded<K>| {
-            let state = match () {
-                () if Some(id) == signing => "signing",
-                () if signs_from_ms > now_ms => "next",
-                () => "retired",
-            };
-            KeyStatus { id, algorithm: key.algorithm(), state, signs_from: signs_from_ms / 1000 }
+    pub fn statuses(&self, now: Timestamp) -> Vec<KeyStatus> {
+        let signing = self.signing(now).map(|key| key.id);
+        let status = |&Loaded { id, ref key, signs_from_ms, .. }: &Loaded| {
+            let idle = if signs_from_ms > now { "next" } else { "retired" };
+            let state = if Some(id) == signing { "signing" } else { idle };
+            KeyStatus {
+                id,
+                algorithm: key.algorithm().name(),
+                state,
+                signs_from: signs_from_ms.unix(),
+            }
         };
         self.keys.iter().rev().map(status).collect()
     }
@@ -165,46 +117,40 @@ impl KeyLoader {
         Ok(Self { vault: Arc::new(master.vault("signing keys")?), settings: settings.clone() })
     }
 
-    pub fn make(&self, signs_from_ms: u64, longest_ttl: u64) -> Result<StoredKey, Refusal> {
+    /// For RSA, this blocks for up to a second.
+    pub fn make(
+        &self,
+        algorithm: Algorithm,
+        signs_from_ms: Timestamp,
+        longest_ttl: u64,
+    ) -> Result<StoredKey, Refusal> {
         let id = clock::new_id();
-        let sealed = match self.settings.algorithm {
+        let sealed = match algorithm {
             Algorithm::HS256 => Vec::new(),
-            algorithm => self.vault.seal(&algorithm.generate()?, id.as_bytes())?,
+            _ => self.vault.seal(&algorithm.generate()?, id.as_bytes())?,
         };
-        Ok(StoredKey {
-            id,
-            algorithm: self.settings.algorithm.name().into(),
-            sealed,
-            signs_from_ms,
-            longest_ttl,
-        })
+        Ok(StoredKey { id, algorithm: algorithm.name().into(), sealed, signs_from_ms, longest_ttl })
     }
 
-    /// Blocks for up to a second. The key signs from the start of time until it is given another.
-    pub fn make_rsa(&self) -> Result<StoredKey, Refusal> {
-        let id = clock::new_id();
-        Ok(StoredKey {
-            id,
-            algorithm: RsaKey::ALGORITHM.into(),
-            sealed: self.vault.seal(&RsaKey::generate()?, id.as_bytes())?,
-            signs_from_ms: 0,
-            longest_ttl: self.settings.session_ttl.secs(),
-        })
+    /// A start refuses a key that cannot be opened. One that is damaged later is left out.
+    pub fn load(&self, stored: Vec<StoredKey>) -> Keyring {
+        let load = |key: StoredKey| {
+            let StoredKey { id, signs_from_ms, longest_ttl, .. } = key;
+            Some(Loaded { id, key: self.open(&key)?.into(), signs_from_ms, longest_ttl })
+        };
+        Keyring { keys: stored.into_iter().filter_map(load).collect(), withdrawn: Vec::new() }
     }
 
-    pub fn load(&self, stored: Vec<StoredKey>) -> Keyring<SigningKey> {
-        Keyring::of(stored, |id, sealed| match sealed {
-            [] => Some(SigningKey::shared(
-                self.settings.key_id.clone(),
-                self.settings.secret.as_ref()?,
-            )),
-            sealed => SigningKey::from_pkcs8(id, &self.vault.open(sealed, id.as_bytes())?).ok(),
-        })
-    }
-
-    pub fn load_rsa(&self, stored: Vec<StoredKey>) -> Keyring<RsaKey> {
-        Keyring::of(stored, |id, sealed| {
-            RsaKey::from_pkcs8(id, &self.vault.open(sealed, id.as_bytes())?).ok()
-        })
+    fn open(&self, StoredKey { id, algorithm, sealed, .. }: &StoredKey) -> Option<SigningKey> {
+        if algorithm == Algorithm::HS256.name() {
+            let settings::Tokens { key_id, secret, .. } = &self.settings;
+            return Some(SigningKey::shared(key_id.clone(), secret.as_ref()?));
+        }
+        let document = self.vault.open(sealed, id.as_bytes());
+        let key = document.and_then(|document| SigningKey::from_pkcs8(*id, &document).ok());
+        if key.is_none() {
+            tracing::error!(%id, "a signing key cannot be opened, so its tokens are refused");
+        }
+        key
     }
 }

@@ -7,7 +7,7 @@ use turnstr_protocol::{Code, Unix};
 use uuid::Uuid;
 
 use super::accounts::taken_meanwhile;
-use super::feed::Change;
+use super::change::Change;
 use super::sql::{Result, params};
 use super::{Reach, Tx, Whose};
 

@@ -4,13 +4,15 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use crossbeam_channel::{Receiver, RecvTimeoutError, Sender};
+use turnstr_protocol::Timestamp;
 use uuid::Uuid;
 
-use super::feed::Change;
+use super::change::Change;
 use super::job::{Aftermath, Finish, Job, Set, Work, all_done};
 use super::sql::{Intent, Sql};
 use super::{Fault, POLL, Result, Shared, Tx};
 use crate::clock;
+use crate::clock::skew::STORES;
 use crate::observe::Waiting;
 
 const MAX_GROUP: usize = 512;
@@ -78,8 +80,7 @@ impl Lane {
             writes = group.iter().filter(|work| work.job.writes()).count();
             match self.role {
                 Role::Only if group.is_empty() && !is_up => self.probe(),
-                Role::Sets | Role::Singles
-                    if !is_up || (writes > 0 && self.shared.clocks.is_wrong()) => {}
+                Role::Sets | Role::Singles if !is_up || (writes > 0 && STORES.is_ours_wrong()) => {}
                 _ if group.is_empty() && self.answered.is_empty() => {}
                 _ => self.commit(group, writes),
             }
@@ -92,16 +93,16 @@ impl Lane {
     }
 
     fn commit(&mut self, group: Vec<Work>, writes: usize) {
-        let Shared { mirror, stats, clocks, group_size, .. } = &*self.shared;
-        let (started, mark, now_ms) = (Instant::now(), mirror.mark(), clocks.agreed_ms());
+        let Shared { mirror, stats, group_size, .. } = &*self.shared;
+        let (started, mark, now) = (Instant::now(), mirror.mark(), clock::now());
         let intent =
             if writes > 0 || !self.answered.is_empty() { Intent::Write } else { Intent::Read };
         let has_trades =
             self.role == Role::Sets && group.iter().any(|work| matches!(work.job, Job::Trade(_)));
-        let id = has_trades.then(|| clock::id_at(now_ms));
+        let id = has_trades.then(|| clock::id_at(now));
         let outcome = Tx::run(&mut *self.sql, intent, |tx| {
             tx.note_answered(&self.answered)?;
-            Ok((run_all(tx, group, id, now_ms)?, tx.own_news()?))
+            Ok((run_all(tx, group, id, now)?, tx.own_news()?))
         });
         stats.duration.observe(started.elapsed().as_secs_f64());
         let (Aftermath { finishes, put_off }, mut news) = match outcome {
@@ -136,7 +137,7 @@ impl Lane {
     }
 }
 
-fn run_all(tx: &mut Tx, group: Vec<Work>, id: Option<Uuid>, now_ms: u64) -> Result<Aftermath> {
+fn run_all(tx: &mut Tx, group: Vec<Work>, id: Option<Uuid>, now: Timestamp) -> Result<Aftermath> {
     let (mut after, started) = (Aftermath::default(), Instant::now());
     let (mut logins, mut trades, mut proofs) =
         (Set::new(Job::Login), Set::new(Job::Trade), Set::new(Job::EarlyProof));
@@ -157,7 +158,7 @@ fn run_all(tx: &mut Tx, group: Vec<Work>, id: Option<Uuid>, now_ms: u64) -> Resu
     keys.run(&mut after, |keys| tx.keys(keys).map(all_done))?;
     sessions.run(&mut after, |ids| tx.are_live(ids).map(all_done))?;
     proofs.run(&mut after, |proofs| tx.add_early_proofs(proofs).map(all_done))?;
-    trades.run(&mut after, |trades| tx.trade(trades, id, now_ms))?;
+    trades.run(&mut after, |trades| tx.trade(trades, id, now))?;
     logins.run(&mut after, |logins| tx.open_sessions(logins))?;
     Ok(after)
 }

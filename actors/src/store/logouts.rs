@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use turnstr_protocol::Unix;
 use uuid::Uuid;
 
-use super::feed::Change;
+use super::change::Change;
 use super::grants::GrantRecord;
 use super::sql::{params, record};
 use super::{Result, Tx};

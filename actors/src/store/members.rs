@@ -6,7 +6,7 @@ use turnstr_protocol::policy::Policy;
 use turnstr_protocol::{Code, Unix};
 use uuid::Uuid;
 
-use super::feed::Change;
+use super::change::Change;
 use super::sql::params;
 use super::{Result, Store, Tx};
 use crate::bounds::STORED_MEMBERS;
@@ -43,7 +43,7 @@ impl Tx<'_> {
                 .into());
         }
         self.changes.push(Change::Joined(group.into(), member));
-        let (member, now) = (member.to_string(), clock::now());
+        let (member, now) = (member.to_string(), clock::now().unix());
         self.execute("INSERT INTO group_members VALUES (?1, ?2, ?3)", &params![group, member, now])
             .map(|()| true)
     }

@@ -15,17 +15,15 @@ use parking_lot::Mutex;
 use prometheus::IntGauge;
 use quick_cache::sync::Cache;
 use tokio::sync::{broadcast, watch};
-use turnstr_protocol::Unix;
-use turnstr_protocol::oidc::RsaKey;
 use turnstr_protocol::people::username;
 use turnstr_protocol::token::app_token::TokenHash;
-use turnstr_protocol::token::jwt::SigningKey;
-use turnstr_protocol::token::session::began_ms;
+use turnstr_protocol::{Timestamp, Unix};
 use uuid::Uuid;
 
+use super::change::{Change, Learnt};
 use super::edits::{Edits, Mark};
 use super::enrolled::EnrolledKeys;
-use super::feed::{Change, Learnt, News, Snapshot};
+use super::feed::{News, Snapshot};
 use super::keyring::{KeyLoader, Keyring};
 use super::{Directory, KeyRecord, LiveToken, Reach, SourceId};
 use crate::bounds::{
@@ -33,7 +31,6 @@ use crate::bounds::{
     STORED_MEMBERS, USERNAMES,
 };
 use crate::clock;
-use crate::clocks::Clocks;
 use crate::observe::{CacheStats, Metrics};
 
 pub(crate) struct Mirror {
@@ -41,8 +38,8 @@ pub(crate) struct Mirror {
     revoked: DashMap<Uuid, Unix, RandomState>,
     pub(super) max_revoked: usize,
     /// When `revoked` fills, it drops its older half and the horizon moves up. For a session from
-    /// before then, the database is asked.
-    horizon_ms: AtomicU64,
+    /// before then, the database is asked. It is in Unix milliseconds.
+    horizon: AtomicU64,
     /// With their expiry, which fits 32 bits until 2106.
     old_and_live: Cache<Uuid, u32>,
     pub directory: Arc<Directory>,
@@ -50,8 +47,8 @@ pub(crate) struct Mirror {
     pub(super) enrolled: EnrolledKeys,
     usernames: DashMap<Uuid, String, RandomState>,
     app_tokens: Cache<TokenHash, Arc<LiveToken>>,
-    pub keyring: ArcSwap<Keyring<SigningKey>>,
-    pub oidc_keys: ArcSwap<Keyring<RsaKey>>,
+    pub keyring: ArcSwap<Keyring>,
+    pub oidc_keys: ArcSwap<Keyring>,
     pub new_logouts: watch::Sender<()>,
     pub directory_changes: watch::Sender<()>,
     /// Whose stored events have changed. `None` says that anybody's may have.
@@ -64,7 +61,8 @@ pub(crate) struct Mirror {
     edits: Mutex<Edits>,
     /// How often everything has been loaded.
     loads: AtomicU64,
-    pub(super) clocks: Arc<Clocks>,
+    /// How often an operator has said that a wrong clock was put right. Challenges name this number.
+    pub clock_corrections: AtomicU64,
     loader: KeyLoader,
     key_stats: CacheStats,
     token_stats: CacheStats,
@@ -82,19 +80,14 @@ struct Gauges {
 }
 
 impl Mirror {
-    pub(super) fn new(
-        loader: KeyLoader,
-        max_revoked: usize,
-        clocks: Arc<Clocks>,
-        metrics: &Metrics,
-    ) -> Self {
+    pub(super) fn new(loader: KeyLoader, max_revoked: usize, metrics: &Metrics) -> Self {
         Self {
             edits: Mutex::default(),
             loads: 0.into(),
-            clocks,
+            clock_corrections: 0.into(),
             revoked: DashMap::default(),
             max_revoked,
-            horizon_ms: 0.into(),
+            horizon: 0.into(),
             old_and_live: Cache::new(OLD_SESSIONS.get()),
             directory: Arc::default(),
             keys: Cache::new(ACCOUNTS.get()),
@@ -130,7 +123,7 @@ impl Mirror {
         if self.revoked.contains_key(session) {
             return Some(false);
         }
-        (began_ms(session) > self.horizon_ms.load(SeqCst)
+        (Timestamp::of_id(session).millis() > self.horizon.load(SeqCst)
             || self.old_and_live.get(session).is_some())
         .then_some(true)
     }
@@ -176,7 +169,7 @@ impl Mirror {
 
     /// Says that the mirror shows all that was committed before now.
     pub(super) fn note_synced(&self) {
-        self.synced_at.store(clock::now(), Relaxed);
+        self.synced_at.store(clock::now().unix(), Relaxed);
     }
 
     /// To be taken before a transaction whose news is to be applied.
@@ -185,8 +178,8 @@ impl Mirror {
     }
 
     /// The horizon, and a number that changes whenever the sessions from before it are forgotten.
-    pub fn horizon(&self) -> (u64, u64) {
-        (self.horizon_ms.load(SeqCst), self.loads.load(SeqCst))
+    pub fn horizon(&self) -> (Timestamp, u64) {
+        (Timestamp::from_millis(self.horizon.load(SeqCst)), self.loads.load(SeqCst))
     }
 
     pub(super) fn apply(&self, news: News, since: Mark) {
@@ -229,7 +222,7 @@ impl Mirror {
                 Change::Left(group, member) => directory.set_member(&group, member, false),
                 Change::Said(source, author) => _ = self.said.send(Some((source, author))),
                 Change::Logouts => self.new_logouts.send_replace(()),
-                Change::Corrections(count) => _ = self.clocks.corrections.fetch_max(count, SeqCst),
+                Change::Corrections(count) => _ = self.clock_corrections.fetch_max(count, SeqCst),
                 Change::SigningKeys => {}
             }
         }
@@ -241,12 +234,12 @@ impl Mirror {
         }
         if let Some(keys) = news.signing_keys {
             self.keyring.store(Arc::new(
-                self.loader.load(keys).succeeding(&self.keyring.load(), clock::now_ms()),
+                self.loader.load(keys).succeeding(&self.keyring.load(), clock::now()),
             ));
         }
         if let Some(keys) = news.oidc_keys {
             self.oidc_keys.store(Arc::new(
-                self.loader.load_rsa(keys).succeeding(&self.oidc_keys.load(), clock::now_ms()),
+                self.loader.load(keys).succeeding(&self.oidc_keys.load(), clock::now()),
             ));
         }
         self.revision.fetch_add(has_changes.into(), SeqCst);
@@ -258,14 +251,14 @@ impl Mirror {
             .revoked
             .last()
             .filter(|_| is_cut_short)
-            .map_or(0, |(session, _)| began_ms(session));
-        self.horizon_ms.fetch_max(snapshot.horizon_ms.max(oldest), SeqCst);
+            .map_or(0, |(session, _)| Timestamp::of_id(session).millis());
+        self.horizon.fetch_max(snapshot.horizon.millis().max(oldest), SeqCst);
         for (session, expires_at) in snapshot.revoked {
             self.revoked.insert(session, expires_at);
         }
         self.directory.restore(snapshot.directory);
         self.directory_changes.send_replace(());
-        self.clocks.corrections.store(snapshot.corrections, SeqCst);
+        self.clock_corrections.store(snapshot.corrections, SeqCst);
         let renamed: HashSet<_> = snapshot.usernames.iter().map(|(account, _)| *account).collect();
         self.usernames.retain(|account, _| renamed.contains(account));
         for (account, name) in snapshot.usernames {
@@ -279,11 +272,12 @@ impl Mirror {
     }
 
     fn drop_older_half(&self) {
-        let mut times: Vec<_> = self.revoked.iter().map(|entry| began_ms(entry.key())).collect();
+        let mut times: Vec<_> =
+            self.revoked.iter().map(|entry| Timestamp::of_id(entry.key()).millis()).collect();
         let middle = times.len() - self.max_revoked / 2 - 1;
         let horizon = *times.select_nth_unstable(middle).1;
-        self.horizon_ms.fetch_max(horizon, SeqCst);
-        self.revoked.retain(|session, _| began_ms(session) > horizon);
+        self.horizon.fetch_max(horizon, SeqCst);
+        self.revoked.retain(|session, _| Timestamp::of_id(session).millis() > horizon);
     }
 
     pub fn sweep(&self, now: Unix) {

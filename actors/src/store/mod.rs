@@ -5,6 +5,7 @@ mod accounts;
 mod app_tokens;
 mod bans;
 mod browsers;
+mod change;
 #[cfg(test)]
 mod conformance;
 mod copy;
@@ -22,6 +23,7 @@ mod keys;
 mod lane;
 mod logouts;
 mod members;
+mod migrations;
 mod mirror;
 mod names;
 mod open;
@@ -48,14 +50,16 @@ use crossbeam_channel::Sender;
 use nostr::prelude::PublicKey;
 use prometheus::Histogram;
 use tokio::sync::oneshot;
-use turnstr_protocol::{Code, Refusal, Unix};
+use turnstr_protocol::{Code, Refusal};
 use uuid::Uuid;
 
 pub(crate) use self::accounts::Enrolled;
-pub use self::accounts::{Account, KeyRecord, Whose};
+pub use self::accounts::{Account, Whose};
+pub(crate) use self::app_tokens::NewToken;
 pub use self::app_tokens::TokenRecord;
-pub(crate) use self::app_tokens::{LiveToken, NewToken};
 pub use self::bans::{Ban, Reach};
+pub use self::change::KeyRecord;
+pub(crate) use self::change::{LiveToken, SourceId};
 pub use self::copy::{backup, migrate};
 pub(crate) use self::directory::Directory;
 pub(crate) use self::early_proofs::EarlyProof;
@@ -76,12 +80,12 @@ pub(crate) use self::secrets::{SECRETS, SIGNER_IDENTITY};
 pub use self::sessions::SessionRecord;
 pub(crate) use self::sessions::{NewSession, Opened};
 pub(crate) use self::signing_keys::{KeySet, StoredKey};
-pub(crate) use self::sources::{Said, SourceId};
+pub(crate) use self::sources::Said;
 use self::sql::Intent;
 pub(crate) use self::sql::{Fault, Result};
 pub(crate) use self::tx::Tx;
 use crate::clock;
-use crate::clocks::{Clocks, wrong_clock};
+use crate::clock::skew::STORES;
 use crate::observe::{Mailbox, StoreStats, Waiting};
 
 /// Setting up, copying or ending very many sessions may take this long.
@@ -105,7 +109,6 @@ pub(crate) struct Store {
 /// What the store's threads have in common.
 struct Shared {
     mirror: Arc<Mirror>,
-    clocks: Arc<Clocks>,
     timeout: Duration,
     mailbox: Mailbox,
     stats: StoreStats,
@@ -133,28 +136,18 @@ impl Store {
         if self.is_shared() && !self.is_up() { Err(unavailable()) } else { Ok(()) }
     }
 
-    /// Whether the mirror may have missed too many of other replicas' logouts and bans, or the clock
-    /// cannot tell what has expired.
     pub fn is_stale(&self) -> bool {
-        self.is_shared()
-            && (clock::now().abs_diff(self.mirror.synced_at()) > self.max_staleness
-                || self.shared.clocks.was_wrong())
+        self.expect_current().is_err()
     }
 
-    pub fn now(&self) -> Answer<Unix> {
-        self.shared.clocks.now()
-    }
-
-    pub fn best_ms(&self) -> u64 {
-        self.shared.clocks.best_ms()
-    }
-
+    /// Fails if the mirror may have missed too many of other replicas' logouts and bans, or the clock is wrong.
     pub fn expect_current(&self) -> Answer<()> {
-        match self.is_stale() {
-            true if self.shared.clocks.was_wrong() => Err(wrong_clock()),
-            true => Err(unavailable()),
-            false => Ok(()),
+        if !self.is_shared() {
+            return Ok(());
         }
+        STORES.expect_ours_right()?;
+        let is_behind = clock::now().unix().abs_diff(self.mirror.synced_at()) > self.max_staleness;
+        if is_behind { Err(unavailable()) } else { Ok(()) }
     }
 
     pub async fn read<T: Send + 'static>(
@@ -194,6 +187,18 @@ impl Store {
         self.ask(Job::Live, id).await
     }
 
+    /// Brings an account within its bound of sessions, so that one transaction can end the rest. Returns
+    /// how many ended.
+    pub async fn thin_out(&self, account: Uuid) -> Answer<usize> {
+        let mut count = 0;
+        loop {
+            match self.write(move |tx| tx.end_surplus([account])).await? {
+                0 => return Ok(count),
+                ended => count += ended,
+            }
+        }
+    }
+
     async fn ask<Q, A>(&self, job: fn(Asked<Q, A>) -> Job, question: Q) -> Answer<A> {
         self.submit(&self.sets, |reply| job(Asked { question, reply })).await
     }
@@ -213,8 +218,7 @@ impl Store {
         }
         match tokio::time::timeout(PATIENCE, answer).await {
             Ok(Ok(answer)) => answer,
-            _ if self.shared.clocks.was_wrong() => Err(wrong_clock()),
-            _ => Err(unavailable()),
+            _ => STORES.expect_ours_right().and(Err(unavailable())),
         }
     }
 }

@@ -1,5 +1,6 @@
 //! The names in the settings that things are issued under, and the end of those things.
 
+use turnstr_protocol::Timestamp;
 use turnstr_protocol::policy::Policy;
 use uuid::Uuid;
 
@@ -61,7 +62,7 @@ impl Tx<'_> {
     }
 
     /// Ends some of what was issued under a name, unless a replica has had it since. Returns how much.
-    pub fn end_orphans(&mut self, orphaned: &Name, now_ms: u64) -> Result<usize> {
+    pub fn end_orphans(&mut self, orphaned: &Name, now: Timestamp) -> Result<usize> {
         let Name { kind, name, beat } = orphaned;
         self.lock("names")?;
         let query = "SELECT count(*) FROM names WHERE kind = ?1 AND name = ?2 AND beat = ?3";
@@ -75,7 +76,7 @@ impl Tx<'_> {
                     + self.delete_sessions(&page("sessions"), &params![name])?
             }
             CLIENT => {
-                self.note_disconnect(Uuid::nil(), name, now_ms)?;
+                self.note_disconnect(Uuid::nil(), name, now)?;
                 self.execute("DELETE FROM oidc_consents WHERE app = ?1", &params![name])?;
                 self.end_grants(&page("oidc_grants"), &params![name])?
             }

@@ -15,7 +15,6 @@ use super::sql::{Intent, Sql};
 use super::sqlite::Sqlite;
 use super::{Fault, KeyLoader, Mirror, PATIENCE, Queue, Result, Shared, Store, Tx};
 use crate::bounds::{REVOCATIONS, STORE_JOBS};
-use crate::clocks::Clocks;
 use crate::error::StartError;
 use crate::observe::Metrics;
 use crate::settings;
@@ -54,11 +53,10 @@ impl Store {
         settings: &settings::Store,
         master: &MasterKey,
         loader: KeyLoader,
-        clocks: &Arc<Clocks>,
         metrics: &Metrics,
         halt: &Halt,
     ) -> std::result::Result<Self, StartError> {
-        let mirror = Mirror::new(loader, REVOCATIONS.get(), clocks.clone(), metrics);
+        let mirror = Mirror::new(loader, REVOCATIONS.get(), metrics);
         Self::with_mirror(mirror, location, settings, master, metrics, halt).await
     }
 
@@ -71,7 +69,6 @@ impl Store {
         halt: &Halt,
     ) -> std::result::Result<Self, StartError> {
         let shared = Arc::new(Shared {
-            clocks: mirror.clocks.clone(),
             mirror: mirror.into(),
             timeout: settings.timeout.0,
             mailbox: metrics.mailbox("session"),

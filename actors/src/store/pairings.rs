@@ -2,10 +2,10 @@
 
 use nostr::prelude::PublicKey;
 use turnstr_protocol::keys::master::sha256;
-use turnstr_protocol::{Code, Unix};
+use turnstr_protocol::{Code, Timestamp, Unix};
 
 use super::Tx;
-use super::feed::Change;
+use super::change::Change;
 use super::sql::{Result, params, record};
 use crate::bounds::{CREATED_KEYS, PAIRINGS};
 
@@ -30,7 +30,7 @@ record! {
         pub granted: String,
         pub relays: String,
         pub paired_at: Unix,
-        pub active_ms: u64,
+        pub active_ms: Timestamp,
     }
 }
 
@@ -142,11 +142,11 @@ impl Tx<'_> {
         &mut self,
         signer: PublicKey,
         client: PublicKey,
-        now_ms: u64,
+        now: Timestamp,
     ) -> Result<()> {
         self.execute(
             "UPDATE pairings SET active_ms = ?3 WHERE signer = ?1 AND client = ?2",
-            &params![signer, client, now_ms],
+            &params![signer, client, now],
         )
     }
 
@@ -161,13 +161,13 @@ impl Tx<'_> {
     }
 
     /// Disconnects each signer's clients that have been idle since the time beside it.
-    pub fn expire_clients(&mut self, idle_since_ms: &[(PublicKey, u64)]) -> Result<()> {
+    pub fn expire_clients(&mut self, idle_since: &[(PublicKey, Timestamp)]) -> Result<()> {
         self.lock("signer")?;
         let statement =
             "UPDATE pairings SET active_ms = 0 WHERE signer = ?1 AND active_ms BETWEEN 1 AND ?2";
         self.execute_each(
             statement,
-            idle_since_ms.iter().map(|(signer, since)| params![signer, since]),
+            idle_since.iter().map(|(signer, since)| params![signer, since]),
         )
     }
 }

@@ -124,7 +124,7 @@ impl Tx<'_> {
             "UPDATE accounts SET pending_email = NULL WHERE pending_email IS NOT NULL",
             &[],
         )?;
-        self.raise_horizon(clock::now_ms())?;
+        self.raise_horizon(clock::now())?;
         if self.sql.is_concurrent() {
             self.begin_epoch()?;
         }

@@ -4,19 +4,21 @@
 //! group of trades leaves a row in `unanswered`, which goes once they are answered. While it is there,
 //! the old token is no sign of theft.
 
+use std::time::Duration;
+
 use foldhash::HashMap;
-use turnstr_protocol::token::session::{Rotation, began_ms};
+use turnstr_protocol::Timestamp;
+use turnstr_protocol::token::session::Rotation;
 use uuid::Uuid;
 
 use super::Tx;
-use super::job::Outcome;
-use super::sets::ForSet;
+use super::sets::{ForSet, Outcome};
 use super::sql::{Result, params};
 use crate::clock;
 use crate::settings::DAY;
 
 /// A group that is younger may be on its way to being answered.
-const ANSWERED_WITHIN_MS: u64 = 1000;
+const ANSWERED_WITHIN: Duration = Duration::from_secs(1);
 const KEEP_UNANSWERED: u64 = 366 * DAY;
 
 /// What has refresh tokens.
@@ -31,7 +33,7 @@ pub(crate) struct Trade {
     pub of: Rotating,
     pub id: Uuid,
     pub offered: u64,
-    pub grace_ms: u64,
+    pub grace: Duration,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -51,13 +53,13 @@ struct Stored {
 
 impl Stored {
     fn read(generation: u64, words: &str) -> Self {
-        let used_at = words.split(' ').filter_map(|time| time.parse().ok()).collect();
+        let used_at = words.split(' ').flat_map(str::parse).map(Timestamp::from_millis).collect();
         let group = words.rsplit(' ').next().and_then(|id| id.parse().ok());
         Self { rotation: Rotation { generation, used_at }, group, is_changed: false }
     }
 
     fn words(&self) -> String {
-        let times = self.rotation.used_at.iter().map(u64::to_string);
+        let times = self.rotation.used_at.iter().map(|time| time.millis().to_string());
         times.chain(self.group.map(|id| id.to_string())).collect::<Vec<_>>().join(" ")
     }
 }
@@ -68,7 +70,7 @@ impl Tx<'_> {
         &mut self,
         trades: &[Trade],
         group: Option<Uuid>,
-        now_ms: u64,
+        now: Timestamp,
     ) -> Result<Vec<Outcome<Traded>>> {
         let mut outcomes: Vec<_> = trades.iter().map(|_| Outcome::Busy).collect();
         for (of, table, is_good) in [
@@ -83,7 +85,7 @@ impl Tx<'_> {
                 *outcome = match rows.get_mut(&trade.id) {
                     None => Outcome::Done(Traded::Ended),
                     Some(None) => Outcome::Busy,
-                    Some(Some(stored)) => self.redeem(stored, trade, group, now_ms)?,
+                    Some(Some(stored)) => self.redeem(stored, trade, group, now)?,
                 };
             }
             let changed = rows
@@ -104,7 +106,7 @@ impl Tx<'_> {
             )?;
         }
         if let Some(group) = group {
-            let expires_at = clock::now() + KEEP_UNANSWERED;
+            let expires_at = clock::now().unix() + KEEP_UNANSWERED;
             self.execute("INSERT INTO unanswered VALUES (?1, ?2)", &params![group, expires_at])?;
         }
         Ok(outcomes)
@@ -137,18 +139,18 @@ impl Tx<'_> {
         stored: &mut Stored,
         trade: &Trade,
         group: Option<Uuid>,
-        now_ms: u64,
+        now: Timestamp,
     ) -> Result<Outcome<Traded>> {
-        if !stored.rotation.redeem(trade.offered, trade.grace_ms, now_ms) {
+        if !stored.rotation.redeem(trade.offered, trade.grace, now) {
             let Some(last) = stored.group.filter(|last| Some(*last) != group) else {
                 return Ok(Outcome::Done(Traded::Reused));
             };
             let is_unanswered =
                 self.count("SELECT count(*) FROM unanswered WHERE id = ?1", &params![last])? > 0;
-            if is_unanswered && now_ms.abs_diff(began_ms(&last)) < ANSWERED_WITHIN_MS {
+            if is_unanswered && now.abs_diff(Timestamp::of_id(&last)) < ANSWERED_WITHIN {
                 return Ok(Outcome::Busy);
             }
-            if !is_unanswered || !stored.rotation.redeem_again(trade.offered, now_ms) {
+            if !is_unanswered || !stored.rotation.redeem_again(trade.offered, now) {
                 return Ok(Outcome::Done(Traded::Reused));
             }
         }

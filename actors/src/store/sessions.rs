@@ -4,16 +4,15 @@ use std::sync::Arc;
 
 use foldhash::{HashMap, HashSet};
 use nostr::prelude::PublicKey;
-use turnstr_protocol::Unix;
 use turnstr_protocol::policy::registration_closed;
-use turnstr_protocol::token::session::{Session, Strength, began_ms};
+use turnstr_protocol::token::session::{Session, Strength};
+use turnstr_protocol::{Timestamp, Unix};
 use uuid::Uuid;
 
-use super::feed::{Change, Learnt};
-use super::job::Outcome;
-use super::sets::ForSet;
+use super::change::{Change, Learnt};
+use super::sets::{ForSet, Outcome};
 use super::sql::{Param, Result, params, record};
-use super::{Answer, KeyRecord, Store, Tx};
+use super::{KeyRecord, Tx};
 use crate::bounds::ACCOUNT_SESSIONS;
 use crate::clock;
 
@@ -44,7 +43,7 @@ pub(crate) struct NewSession {
     pub strength: Strength,
     pub method: &'static str,
     pub user_agent: Option<String>,
-    pub began_ms: u64,
+    pub began_at: Timestamp,
     pub expires_at: Unix,
     pub may_register: bool,
 }
@@ -57,31 +56,17 @@ pub(crate) struct Opened {
     pub key: Option<Arc<KeyRecord>>,
 }
 
-impl Store {
-    /// Brings an account within its bound of sessions, so that one transaction can end the rest. Returns
-    /// how many ended.
-    pub async fn thin_out(&self, account: Uuid) -> Answer<usize> {
-        let mut count = 0;
-        loop {
-            match self.write(move |tx| tx.end_surplus([account])).await? {
-                0 => return Ok(count),
-                ended => count += ended,
-            }
-        }
-    }
-}
-
 impl Tx<'_> {
     /// The newest session from before proofs had to be fresh, as the time when it began.
-    pub fn unfresh_until_ms(&mut self) -> Result<u64> {
+    pub fn unfresh_until(&mut self) -> Result<Timestamp> {
         let newest = self.row("SELECT id FROM sessions ORDER BY id DESC LIMIT 1", &[])?;
-        let first = newest.map_or(0, |id| began_ms(&id).min(clock::now_ms()));
-        Ok(self.meta("unfresh_until_ms", &first.to_string())?.parse().unwrap_or(u64::MAX))
+        let first = newest.map(|id| Timestamp::of_id(&id).min(clock::now()));
+        self.meta_time("unfresh_until_ms", first.unwrap_or_default())
     }
 
     pub(super) fn open_sessions(&mut self, logins: &[NewSession]) -> Result<Vec<Outcome<Opened>>> {
         let pubkeys: Vec<_> = logins.iter().map(|login| login.pubkey).collect();
-        let now = logins.iter().map(|login| login.began_ms / 1000).max().unwrap_or_default();
+        let now = logins.iter().map(|login| login.began_at.unix()).max().unwrap_or_default();
         let keys = self.hold_keys(&pubkeys)?;
         let newcomers =
             logins.iter().filter(|login| login.may_register && !keys.contains_key(&login.pubkey));
@@ -98,8 +83,8 @@ impl Tx<'_> {
                 }
                 _ => return Outcome::Busy,
             };
-            let NewSession { pubkey, expires_at, strength, began_ms, .. } = *login;
-            let (id, app) = (clock::id_at(began_ms), login.app.clone());
+            let NewSession { pubkey, expires_at, strength, began_at, .. } = *login;
+            let (id, app) = (clock::id_at(began_at), login.app.clone());
             let session = Session { id, account, pubkey, app, expires_at, strength };
             Outcome::Done(Opened {
                 session,
@@ -149,10 +134,10 @@ impl Tx<'_> {
         Ok(ids.iter().map(|id| live.contains_key(id)).collect())
     }
 
-    /// Tells the mirror of the next page of sessions after `after` that began by `until_ms`. Returns the last.
-    pub fn recall_sessions(&mut self, after: Uuid, until_ms: u64) -> Result<Option<Uuid>> {
+    /// Tells the mirror of the next page of sessions after `after` that began by `until`. Returns the last.
+    pub fn recall_sessions(&mut self, after: Uuid, until: Timestamp) -> Result<Option<Uuid>> {
         let until =
-            Uuid::from_u128(u128::from(until_ms.min((1 << 48) - 1)) << 80 | ((1 << 80) - 1));
+            Uuid::from_u128(u128::from(until.millis().min((1 << 48) - 1)) << 80 | ((1 << 80) - 1));
         let query =
             "SELECT id, expires_at FROM sessions WHERE id > ?1 AND id <= ?2 ORDER BY id LIMIT ?3";
         let live: Vec<(Uuid, Unix)> = self.rows(query, &params![after, until, PAGE])?;
@@ -168,7 +153,7 @@ impl Tx<'_> {
         limit: u64,
     ) -> Result<Vec<SessionRecord>> {
         let (after, now, columns) =
-            (after.unwrap_or(Uuid::max()), clock::now(), SessionRecord::COLUMNS);
+            (after.unwrap_or(Uuid::max()), clock::now().unix(), SessionRecord::COLUMNS);
         let query = |and| {
             format!(
                 "SELECT {columns} FROM sessions WHERE id < ?1 AND expires_at > ?2 {and} ORDER BY id DESC LIMIT ?3"
@@ -191,7 +176,10 @@ impl Tx<'_> {
     }
 
     /// Ends the oldest sessions of those `accounts` that have too many, a page of each. Returns how many.
-    fn end_surplus(&mut self, accounts: impl IntoIterator<Item = Uuid>) -> Result<usize> {
+    pub(super) fn end_surplus(
+        &mut self,
+        accounts: impl IntoIterator<Item = Uuid>,
+    ) -> Result<usize> {
         let accounts: HashSet<_> = accounts.into_iter().collect();
         let oldest = |account| {
             let most = ACCOUNT_SESSIONS.get();

@@ -2,10 +2,19 @@
 //! no network, so there a set goes row by row, and nothing is locked.
 
 use foldhash::HashSet;
+use turnstr_protocol::Refusal;
 use uuid::Uuid;
 
 use super::Tx;
 use super::sql::{FromRow, Intent, Param, Result, decode, params};
+
+/// Of one job in a set.
+pub(super) enum Outcome<T> {
+    Done(T),
+    Refused(Refusal),
+    /// Another transaction has its row, so it goes with a later set.
+    Busy,
+}
 
 /// One statement in two forms.
 pub(super) struct ForSet<'a> {

@@ -1,10 +1,10 @@
 //! The keys that sign tokens.
 
-use turnstr_protocol::Refusal;
+use turnstr_protocol::{Refusal, Timestamp};
 use uuid::Uuid;
 
 use super::Tx;
-use super::feed::Change;
+use super::change::Change;
 use super::sql::{Result, params, record};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -30,7 +30,7 @@ record! {
         pub algorithm: String,
         /// The private key, under the master key. Empty for HS256, whose secret is a setting.
         pub sealed: Vec<u8>,
-        pub signs_from_ms: u64,
+        pub signs_from_ms: Timestamp,
         /// The life of the longest token that it may have signed.
         pub longest_ttl: u64,
     }

@@ -1,28 +1,16 @@
 //! What the sources of groups have said, so that a restart or an outage changes nobody's access.
 
 use nostr::prelude::PublicKey;
-use serde::{Deserialize, Serialize};
 use turnstr_protocol::Unix;
-use turnstr_protocol::keys::master::sha256;
-use turnstr_protocol::lists::Source;
 
-use super::feed::Change;
+use super::change::Change;
 use super::sql::{decode, params};
-use super::{Result, Tx};
+use super::{Result, SourceId, Tx};
 use crate::settings::DAY;
 
 const KEEP_UNWANTED: u64 = 30 * DAY;
 /// The events of each source that are kept although their authors are no longer followed.
 const MAX_UNFOLLOWED: u64 = 20_000;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct SourceId(#[serde(with = "hex")] [u8; 32]);
-
-impl SourceId {
-    pub fn of(source: &Source) -> Self {
-        Self(sha256(source.storage_name().as_bytes()))
-    }
-}
 
 /// It replaces one of the same author and role that has a lower rank, or the same and a higher id.
 #[derive(Clone)]

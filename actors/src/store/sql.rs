@@ -3,8 +3,10 @@
 use std::sync::Arc;
 
 use nostr::prelude::PublicKey;
-use turnstr_protocol::Refusal;
+use turnstr_protocol::{Refusal, Timestamp};
 use uuid::Uuid;
+
+use super::migrations::Migration;
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum Fault {
@@ -46,13 +48,12 @@ pub(super) trait Sql: Send {
 
     /// The version of the schema; 0 if there is none.
     fn version(&mut self) -> Result<usize>;
-    /// Waits for, and keeps out, other upgrades and the writers of the first release.
-    fn exclude_writers(&mut self) -> Result<()> {
+    /// Waits for, and keeps out, other replicas that would upgrade the schema.
+    fn lock_schema(&mut self) -> Result<()> {
         Ok(())
     }
 
-    /// Runs the script that brings the schema to `version`.
-    fn upgrade(&mut self, script: &str, version: usize) -> Result<()>;
+    fn migrate(&mut self, migration: &Migration) -> Result<()>;
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -82,6 +83,7 @@ macro_rules! to_param {
 
 to_param! {
     u64: |number| Param::Int((*number).try_into().unwrap_or(i64::MAX));
+    Timestamp: |time| Param::Int(time.millis().try_into().unwrap_or(i64::MAX));
     str: |text| Param::Text(Some(text));
     Option<String>: |text| Param::Text(text.as_deref());
     Option<&str>: |text| Param::Text(*text);
@@ -127,6 +129,7 @@ macro_rules! from_cell {
 
 from_cell! {
     u64: Cell::Int(number) => number.try_into().ok();
+    Timestamp: Cell::Int(millis) => millis.try_into().ok().map(Timestamp::from_millis);
     String: Cell::Text(text) => Some(text);
     Vec<u8>: Cell::Bytes(bytes) => Some(bytes);
     PublicKey: Cell::Bytes(bytes) => PublicKey::from_slice(&bytes).ok();
@@ -166,7 +169,7 @@ macro_rules! record {
         }
 
         impl $name {
-            const COLUMNS: &str = stringify!($($field),*);
+            pub(super) const COLUMNS: &str = stringify!($($field),*);
         }
 
         impl $crate::store::sql::FromRow for $name {

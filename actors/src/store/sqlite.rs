@@ -5,6 +5,7 @@ use std::path::Path;
 use rusqlite::types::{Assign, ValueRef};
 use rusqlite::{Connection, OpenFlags, ToSql, params_from_iter};
 
+use super::migrations::Migration;
 use super::sql::{Cell, Fault, Intent, Param, Result, Row, Sql};
 use crate::data_dir::write_private;
 
@@ -97,8 +98,8 @@ impl Sql for Sqlite {
         Ok(version as usize)
     }
 
-    fn upgrade(&mut self, script: &str, version: usize) -> Result<()> {
-        let script = script
+    fn migrate(&mut self, &Migration { version, common, sqlite, .. }: &Migration) -> Result<()> {
+        let script = format!("{common}; {sqlite}")
             .replace("uuid", "blob")
             .replace("bytea", "blob")
             .replace("/* compact */", "STRICT, WITHOUT ROWID");

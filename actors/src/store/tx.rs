@@ -1,14 +1,14 @@
 //! A transaction, and the set-up of the schema. The queries are in this folder's other files.
 
+use std::time::Duration;
+
+use turnstr_protocol::Timestamp;
 use turnstr_protocol::keys::master::MasterKey;
 
-use super::feed::{Change, Learnt};
+use super::change::{Change, Learnt};
+use super::migrations::MIGRATIONS;
 use super::sql::{Fault, FromRow, Intent, Param, Result, Sql, decode, params};
 use crate::clock;
-
-/// Script N brings the schema from version N - 1 to N. A released script never changes.
-const MIGRATIONS: [&str; 3] =
-    [include_str!("schema_1.sql"), include_str!("schema_2.sql"), include_str!("schema_3.sql")];
 
 pub(crate) struct Tx<'a> {
     pub(super) sql: &'a mut dyn Sql,
@@ -86,9 +86,9 @@ impl Tx<'_> {
     /// Brings the schema up to date, and makes sure that the data belongs to `master`.
     pub(super) fn set_up(&mut self, master: &MasterKey) -> Result<()> {
         if !self.is_up_to_date()? {
-            self.sql.exclude_writers()?;
-            for (version, script) in (1..).zip(MIGRATIONS).skip(self.sql.version()?) {
-                self.sql.upgrade(script, version)?;
+            self.sql.lock_schema()?;
+            for migration in MIGRATIONS.iter().skip(self.sql.version()?) {
+                self.sql.migrate(migration)?;
             }
         }
         if !self.belongs_to(master)? {
@@ -97,8 +97,8 @@ impl Tx<'_> {
             ));
         }
         self.expect_sealed_open(master)?;
-        self.begin_sweeps(clock::now())?;
-        self.unfresh_until_ms()?;
+        self.begin_sweeps(clock::now().unix())?;
+        self.unfresh_until()?;
         self.horizon().map(drop)
     }
 
@@ -120,15 +120,21 @@ impl Tx<'_> {
         self.execute(statement, &params![name, value])
     }
 
-    /// When this database began or may last have lost something, in milliseconds. For a cookie from
+    /// When this database began or may last have lost something. For a cookie from
     /// before then, its MAC alone does not show that its session is live.
-    pub(super) fn horizon(&mut self) -> Result<u64> {
-        Ok(self.meta("horizon_ms", &(clock::now_ms() - 1).to_string())?.parse().unwrap_or(u64::MAX))
+    pub(super) fn horizon(&mut self) -> Result<Timestamp> {
+        self.meta_time("horizon_ms", clock::now() - Duration::from_millis(1))
     }
 
-    pub(super) fn raise_horizon(&mut self, to_ms: u64) -> Result<()> {
-        let horizon = self.horizon()?.max(to_ms);
-        self.set_meta("horizon_ms", &horizon.to_string())
+    /// Like [`Self::meta`]. A time that cannot be read lies after all others.
+    pub(super) fn meta_time(&mut self, name: &str, first: Timestamp) -> Result<Timestamp> {
+        let millis = self.meta(name, &first.millis().to_string())?.parse();
+        Ok(Timestamp::from_millis(millis.unwrap_or(u64::MAX)))
+    }
+
+    pub(super) fn raise_horizon(&mut self, to: Timestamp) -> Result<()> {
+        let horizon = self.horizon()?.max(to);
+        self.set_meta("horizon_ms", &horizon.millis().to_string())
     }
 
     pub(super) fn corrections(&mut self) -> Result<u64> {
@@ -145,6 +151,6 @@ impl Tx<'_> {
 
     /// A write that changes nothing of note, to learn whether writing works.
     pub(super) fn probe(&mut self) -> Result<()> {
-        self.set_meta("probe", &clock::timestamp())
+        self.set_meta("probe", &format!("{:#}", clock::now()))
     }
 }

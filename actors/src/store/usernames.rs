@@ -3,7 +3,7 @@
 use turnstr_protocol::Code;
 use uuid::Uuid;
 
-use super::feed::Change;
+use super::change::Change;
 use super::sql::params;
 use super::{Result, Tx};
 use crate::bounds::USERNAMES;

@@ -49,7 +49,11 @@ impl Upstreams {
     /// Only the servers of the settings that `app` is from, since its lists say who may reach them.
     pub fn fleet(&self, app: &App) -> Option<Arc<Fleet>> {
         [&self.fleets, &self.former].into_iter().find_map(|fleets| {
-            fleets.lock().get(&app.name).filter(|it| it.app.upstreams == app.upstreams).cloned()
+            fleets
+                .lock()
+                .get(&app.name)
+                .filter(|it| it.app.settings.upstreams() == app.settings.upstreams())
+                .cloned()
         })
     }
 
@@ -65,7 +69,7 @@ impl Upstreams {
                     None => Arc::new(Server::new(&app.name, address, series)),
                 };
             let (servers, metrics) =
-                (app.upstreams.iter().map(server).collect(), self.metrics.clone());
+                (app.settings.upstreams().iter().map(server).collect(), self.metrics.clone());
             let fleet = Fleet { app: app.clone(), servers, metrics, stats: OnceLock::new() };
             fleets.insert(app.name.clone(), Arc::new(fleet));
         }
@@ -75,15 +79,17 @@ impl Upstreams {
         let mut former = self.former.lock();
         former.clear();
         for (name, fleet) in old {
-            let kept = fleets.get(&name).map(|fleet| &fleet.app.upstreams);
-            for address in &fleet.app.upstreams {
+            let kept = fleets.get(&name).map(|fleet| fleet.app.settings.upstreams());
+            for address in fleet.app.settings.upstreams() {
                 if kept.is_none_or(|kept| !kept.contains(address)) {
                     series.forget_server(&name, &address.to_string());
                 }
             }
             match kept {
                 None => series.forget_app(&name),
-                Some(kept) if *kept != fleet.app.upstreams => _ = former.insert(name, fleet),
+                Some(kept) if kept != fleet.app.settings.upstreams() => {
+                    _ = former.insert(name, fleet)
+                }
                 Some(_) => {}
             }
         }

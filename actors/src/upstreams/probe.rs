@@ -44,7 +44,7 @@ impl Upstreams {
 
 impl Probe {
     fn due(fleet: &Fleet, server: &Server) -> Option<Self> {
-        match (&fleet.app.health_path, server.fault()) {
+        match (&fleet.app.settings.health_path, server.fault()) {
             (Some(path), _) => Some(Self::Health(path.clone())),
             (None, Some(Failure::Connect | Failure::Probe)) => Some(Self::Connect),
             // An app's only server gets every request anyway.
@@ -66,7 +66,7 @@ impl Probe {
 
     async fn send(&self, app: &App, Server { address, .. }: &Server) -> Result<(), String> {
         let stream = dial_upstream(address).await.map_err(|error| error.to_string())?;
-        let (request, origin) = match (self, app.origins.first()) {
+        let (request, origin) = match (self, app.settings.origins.first()) {
             (Self::Health(path), Some(origin)) => (Request::get(path), origin),
             (Self::Answer, Some(origin)) => (Request::options("*"), origin),
             _ => return Ok(()),

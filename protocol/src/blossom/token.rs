@@ -5,6 +5,7 @@ use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use nostr::prelude::Event;
 
+use super::upload::not_signed;
 use super::{Endpoint, Hash, Upload, hash};
 use crate::proof::event::{expect_kind, single_tag, tags};
 use crate::proof::nip98;
@@ -140,11 +141,4 @@ impl Token {
             ))),
         }
     }
-}
-
-pub(super) fn not_signed(blob: &Hash) -> Refusal {
-    Code::PayloadMismatch.because(format!(
-        "the blob's SHA-256 is {}, which no `x` tag of the token has",
-        hex::encode(blob)
-    ))
 }

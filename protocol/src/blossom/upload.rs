@@ -3,7 +3,6 @@
 use aws_lc_rs::digest::{Context, SHA256};
 
 use super::Hash;
-use super::token::not_signed;
 use crate::{Code, Refusal};
 
 pub struct Upload {
@@ -39,4 +38,11 @@ impl Upload {
             _ => Ok(()),
         }
     }
+}
+
+pub(super) fn not_signed(blob: &Hash) -> Refusal {
+    Code::PayloadMismatch.because(format!(
+        "the blob's SHA-256 is {}, which no `x` tag of the token has",
+        hex::encode(blob)
+    ))
 }

@@ -23,7 +23,7 @@ pub fn amend_information(theirs: &[u8], app: &App, limits: Limits) -> Value {
     let mut nips =
         document.get("supported_nips").and_then(Value::as_array).cloned().unwrap_or_default();
     // A relay takes those only from a key that has authenticated with it.
-    nips.retain(|nip| app.upstream_auth || *nip != PROTECTED_EVENTS);
+    nips.retain(|nip| app.settings.upstream_auth || *nip != PROTECTED_EVENTS);
     for nip in [1, 11, 42].map(Value::from) {
         if !nips.contains(&nip) {
             nips.push(nip);

@@ -6,13 +6,20 @@ use serde_json::value::RawValue;
 use serde_json::{Map, Value, json};
 
 use super::publication::Fields;
-use super::{Backfill, Interest, Publication, Text};
+use super::{Interest, Publication, Text};
 use crate::proof::event::SignedEvent;
 use crate::relay::MAX_SUBSCRIPTION_ID;
 use crate::text::quote;
 use crate::{Code, Refusal};
 
 pub(super) const MAX_FILTERS: usize = 100;
+
+/// Begins the id of each subscription that the gateway opens for a page. No client may use such an id.
+pub(super) const PAGE_ID: &str = "turnstr-page-";
+
+pub fn is_page_id(id: &str) -> bool {
+    id.starts_with(PAGE_ID)
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Verb {
@@ -183,7 +190,7 @@ impl Message {
         // A relay that is written in C could end an id at a NUL, and take two for one.
         let is_fit = (1..=MAX_SUBSCRIPTION_ID).contains(&id.chars().count())
             && !id.contains(char::is_control)
-            && !Backfill::is_page_id(&id);
+            && !is_page_id(&id);
         self.id = if id.len() <= 1024 { id } else { String::new() };
         if !is_fit {
             return Err(

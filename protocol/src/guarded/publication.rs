@@ -5,8 +5,8 @@ use serde::{Deserialize, Serialize};
 
 use super::Text;
 use super::privacy::GIFT_WRAPS;
-use crate::proof::event::{CLIENT_AUTH, id_of};
-use crate::proof::signature::Unchecked;
+use crate::proof::event::CLIENT_AUTH;
+use crate::proof::signature::{Unchecked, id_of};
 use crate::{Code, Refusal, Unix};
 
 pub(super) const MAX_TAGS: usize = 20_000;

@@ -6,8 +6,7 @@ use nostr::prelude::{EventId, PublicKey};
 use serde::{Deserialize, Serialize};
 
 use super::{Address, MAX_HINTS, RELAY_MEMBERS};
-use crate::proof::event::id_of;
-use crate::proof::signature::Unchecked;
+use crate::proof::signature::{Unchecked, id_of};
 use crate::relay::RelayUrl;
 use crate::text::json;
 use crate::{Code, Refusal, Unix};

@@ -2,7 +2,8 @@
 
 use serde_json::{Value, json};
 
-use super::{RsaKey, scope};
+use super::scope;
+use crate::token::jws::Algorithm;
 use crate::web::origin::Origin;
 
 pub const AUTHORIZE_PATH: &str = "/oauth/authorize";
@@ -29,7 +30,7 @@ pub fn discovery(issuer: &Origin) -> Value {
         "response_modes_supported": ["query", "form_post"],
         "grant_types_supported": ["authorization_code", "refresh_token"],
         "subject_types_supported": ["public"],
-        "id_token_signing_alg_values_supported": [RsaKey::ALGORITHM],
+        "id_token_signing_alg_values_supported": [Algorithm::RS256.name()],
         "code_challenge_methods_supported": ["S256"],
         "prompt_values_supported": ["none", "login", "consent", "select_account"],
         "token_endpoint_auth_methods_supported": any_client,

@@ -5,7 +5,6 @@ pub mod claims;
 mod discovery;
 mod error;
 mod grant;
-mod key;
 mod login;
 mod params;
 mod scope;
@@ -16,7 +15,6 @@ pub use self::authorize::{AUTHORIZE_PARAMS, AuthRequest, Prompt, ReplyTo, Respon
 pub use self::discovery::{AUTHORIZE_PATH, LOGOUT_PATH, discovery};
 pub use self::error::{ErrorKind, OauthError};
 pub use self::grant::{ClientGrant, CodeContent, RefreshTokens};
-pub use self::key::{RsaKey, TokenType};
 pub use self::login::ClientLogin;
 pub use self::params::{Params, with_query};
 pub use self::scope::Scopes;

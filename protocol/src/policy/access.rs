@@ -2,7 +2,7 @@
 
 use super::list::List;
 use super::rule::Rule;
-use super::{App, Member, Protocol};
+use super::{App, Member, Need, Protocol};
 use crate::blossom::Endpoint;
 use crate::people::Named;
 use crate::web::action::{Action, Modifiers};
@@ -14,16 +14,6 @@ use crate::{Code, Refusal};
 pub enum Exchange {
     Plain,
     Socket,
-}
-
-/// Which of an app's own lists decides.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Need {
-    /// `allow`, which for an ordinary app covers reading too.
-    Write,
-    Read,
-    /// As for opening a relay's socket.
-    Either,
 }
 
 /// What a request must satisfy: for each reading of it, the first rule that matches, or else the
@@ -81,7 +71,7 @@ impl App {
             }
         }
         let closed = |why| Err(Code::Forbidden.because(why).by_rule(self.key("protocol")));
-        match (self.protocol, exchange) {
+        match (self.settings.protocol, exchange) {
             (Protocol::Http, _) => Ok(access),
             (Protocol::Relay, Exchange::Socket) => Ok(access.needing(Need::Either)),
             // Nothing sifts a relay's exports, or judges its management calls.
@@ -272,7 +262,7 @@ impl Access<'_> {
             };
         }
         let mut reasons = Vec::new();
-        if self.deciders().count() > 1 && self.app.protocol == Protocol::Http {
+        if self.deciders().count() > 1 && self.app.settings.protocol == Protocol::Http {
             reasons.push(String::from(match self.exchange {
                 Exchange::Plain => {
                     "an app could read this request in several ways, or apply it to several paths, and each must pass"
@@ -287,7 +277,7 @@ impl Access<'_> {
                 Some(index) => {
                     format!("{app}.rules[{index}] is the first rule that matches, and it")
                 }
-                None => match (self.need, self.app.protocol) {
+                None => match (self.need, self.app.settings.protocol) {
                     (Some(Need::Read | Need::Either), _) if list.is_none() => {
                         format!("{app}.public_read is on, so reading")
                     }

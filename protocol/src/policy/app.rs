@@ -3,13 +3,11 @@
 use std::sync::Arc;
 
 use foldhash::HashSet;
-use serde_json::{Map, Value};
 
 use super::list::List;
 use super::rule::Rule;
-use super::{Client, Member, Need, Protocol, Replay, method};
+use super::{AppSpec, Client, Member, method};
 use crate::token::session::Strength;
-use crate::units::rate::Rate;
 use crate::web::headers::reads_as;
 use crate::web::origin::Origin;
 use crate::web::upstream::Upstream;
@@ -22,31 +20,13 @@ pub const WEBSOCKET: &str = "WEBSOCKET";
 #[derive(Debug)]
 pub struct App {
     pub name: Arc<str>,
+    /// As written. The fields below stand for those that must be prepared for use.
+    pub settings: AppSpec,
     pub title: String,
-    /// Shown to those who are refused.
-    pub contact: Option<String>,
-    pub origins: Vec<Origin>,
-    /// Empty unless the built-in proxy serves it.
-    pub upstreams: Vec<Upstream>,
-    /// Whether they are sent their own name as `Host`.
-    pub upstream_host: bool,
-    pub health_path: Option<String>,
-    pub protocol: Protocol,
-    /// Whether a relay's own NIP-42 challenge is the one that clients answer.
-    pub upstream_auth: bool,
-    pub per_pubkey: Rate,
-    pub replay: Replay,
-    pub require_payload: bool,
     pub audience: String,
-    pub claims: Map<String, Value>,
     /// The names, in lower case, of the headers in which it is told its user.
     pub headers: Vec<(String, Field)>,
-    pub app_tokens: bool,
-    pub reuse_after_body: bool,
-    pub keep_cache_headers: bool,
-    pub serve_pages: bool,
     pub oidc: Option<Client>,
-    pub(super) compat_logins: bool,
     pub(super) share_groups: Option<HashSet<String>>,
     /// The other apps whose pages may use this one's cookie and logins.
     pub(super) trusted_apps: HashSet<String>,
@@ -55,6 +35,16 @@ pub struct App {
     pub(super) readers: Option<Readers>,
     pub(super) deny: List,
     pub(super) rules: Vec<Rule>,
+}
+
+/// Which of an app's own lists decides.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Need {
+    /// `allow`, which for an ordinary app covers reading too.
+    Write,
+    Read,
+    /// As for opening a relay's socket.
+    Either,
 }
 
 #[derive(Debug)]
@@ -70,12 +60,12 @@ impl App {
     }
 
     pub fn is_proxied(&self) -> bool {
-        !self.upstreams.is_empty()
+        self.settings.upstream.is_some()
     }
 
     /// The `Host` that `server` is sent for a request to `origin`.
     pub fn host_for<'a>(&self, server: &'a Upstream, origin: &'a Origin) -> &'a str {
-        if self.upstream_host { server.authority() } else { origin.authority() }
+        if self.settings.upstream_host { server.authority() } else { origin.authority() }
     }
 
     /// Whether the app could take a client's header `name` for one that it is told its user in.
@@ -85,7 +75,8 @@ impl App {
 
     /// Where a person would open it.
     pub fn url(&self) -> Option<String> {
-        self.origins
+        self.settings
+            .origins
             .first()
             .map(|origin| format!("{origin}/"))
             .or_else(|| self.oidc.as_ref()?.site())
@@ -157,7 +148,7 @@ impl App {
     }
 
     pub(super) fn expect_strong_enough(&self, proof: Strength) -> Result<(), Refusal> {
-        if proof >= Strength::Signature || self.compat_logins {
+        if proof >= Strength::Signature || self.settings.compat_logins {
             return Ok(());
         }
         let setting = self.key("compat_logins");

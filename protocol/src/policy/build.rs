@@ -8,7 +8,7 @@ use foldhash::{HashMap, HashSet};
 use super::app::{Readers, WEBSOCKET};
 use super::list::List;
 use super::rule::Rule;
-use super::spec::{Protocol, RuleSpec, Who};
+use super::spec::{RuleSpec, Who};
 use super::{
     App, AppSpec, Client, Found, Group, GroupSpec, Invited, Policy, Roster, Stance, method,
 };
@@ -16,11 +16,10 @@ use crate::lists::Source;
 use crate::people::Named;
 use crate::token::jwt::RESERVED_CLAIMS;
 use crate::web::action::is_method;
-use crate::web::origin::{Origin, ascii_url};
+use crate::web::origin::Origin;
 use crate::web::user_headers::{self, Field};
 
 const MAX_HEADERS: usize = 16;
-const MAX_UPSTREAMS: usize = 64;
 /// Each has its own connections, and its own bounds.
 const MAX_SOURCES: usize = 64;
 
@@ -43,7 +42,7 @@ impl Policy {
         let (mut by_name, mut by_origin) = (HashMap::default(), HashMap::<_, Arc<App>>::default());
         for (name, spec) in apps {
             let app = Arc::new(builder.app(name, spec));
-            for origin in &app.origins {
+            for origin in &app.settings.origins {
                 if let Some(other) = by_origin
                     .insert(origin.clone(), app.clone())
                     .filter(|other| other.name != app.name)
@@ -154,8 +153,8 @@ impl Builder<'_> {
     fn app(&mut self, name: &str, spec: &AppSpec) -> App {
         let key = |field: &str| format!("apps.{name}.{field}");
         self.check_name("apps", name);
-        if spec.origins.is_empty() && (spec.oidc.is_none() || spec.upstream.is_some()) {
-            self.blame(&key("origins"), "list at least one");
+        for (field, why) in spec.faults() {
+            self.blame(&key(field), why);
         }
         for origin in spec.origins.iter().filter(|origin| self.own.contains(origin)) {
             self.blame(
@@ -175,34 +174,13 @@ impl Builder<'_> {
         for other in spec.trusted_apps.iter().filter(|other| !self.apps.contains_key(*other)) {
             self.blame(&key("trusted_apps"), format!("there is no app `{other}` in [apps]"));
         }
-        if spec.contact.as_ref().is_some_and(|contact| contact.len() > 500) {
-            self.blame(&key("contact"), "it can be at most 500 bytes");
-        }
-        self.check_protocol(name, spec);
-        self.check_upstreams(name, spec);
         App {
             name: name.into(),
+            settings: spec.clone(),
             title: spec.title.clone().unwrap_or_else(|| name.into()),
-            contact: spec.contact.clone(),
-            origins: spec.origins.clone(),
-            upstreams: spec.upstream.clone().unwrap_or_default(),
-            upstream_host: spec.upstream_host,
-            health_path: spec.health_path.clone(),
-            protocol: spec.protocol,
-            upstream_auth: spec.upstream_auth,
             readers: self.readers(&key("readers"), spec),
-            per_pubkey: spec.per_pubkey,
-            replay: spec.replay,
-            // NIP-86 demands it.
-            require_payload: spec.require_payload || spec.protocol == Protocol::Relay,
             audience: spec.audience.clone().unwrap_or_else(|| name.into()),
-            claims: spec.claims.clone(),
             headers: self.headers(&key("headers"), &spec.headers),
-            app_tokens: spec.app_tokens,
-            compat_logins: spec.compat_logins,
-            reuse_after_body: spec.reuse_after_body,
-            keep_cache_headers: spec.keep_cache_headers,
-            serve_pages: spec.serve_pages,
             share_groups: spec
                 .share_groups
                 .as_ref()
@@ -214,75 +192,6 @@ impl Builder<'_> {
             allow: self.list(&key("allow"), &spec.allow),
             deny: self.list(&key("deny"), &spec.deny),
             rules: self.rules(&key("rules"), spec),
-        }
-    }
-
-    fn check_protocol(&mut self, name: &str, spec: &AppSpec) {
-        let (is_http, is_relay) =
-            (spec.protocol == Protocol::Http, spec.protocol == Protocol::Relay);
-        let only_nostr =
-            r#"it is for `protocol = "relay"` or "blossom"; an ordinary app has `rules`"#;
-        self.blame_each(
-            name,
-            [
-                (is_http && spec.readers.is_some(), "readers", only_nostr),
-                (is_http && spec.public_read, "public_read", only_nostr),
-                (
-                    spec.serve_pages && spec.protocol != Protocol::Blossom,
-                    "serve_pages",
-                    r#"it is for `protocol = "blossom"`"#,
-                ),
-                (
-                    !is_relay && spec.upstream_auth,
-                    "upstream_auth",
-                    r#"it is for `protocol = "relay"`"#,
-                ),
-                (
-                    is_relay && spec.upstream.is_none(),
-                    "upstream",
-                    "a relay needs one, as only the built-in proxy sees its messages",
-                ),
-                (
-                    spec.public_read && spec.readers.is_some(),
-                    "readers",
-                    "with `public_read` anyone reads; leave out one of the two",
-                ),
-            ],
-        );
-    }
-
-    fn check_upstreams(&mut self, name: &str, spec: &AppSpec) {
-        let (servers, needless) =
-            (spec.upstream.as_deref(), "it is for an app that has an `upstream`");
-        let is_miscounted = |servers: &[_]| !(1..=MAX_UPSTREAMS).contains(&servers.len());
-        let has_twins =
-            |servers: &[_]| servers.iter().collect::<HashSet<_>>().len() < servers.len();
-        let is_path = |path: &String| {
-            path.starts_with('/') && ascii_url(path) == *path && !path.contains('#')
-        };
-        self.blame_each(
-            name,
-            [
-                (
-                    servers.is_some_and(is_miscounted),
-                    "upstream",
-                    "list 1 to 64 servers, or leave it out",
-                ),
-                (servers.is_some_and(has_twins), "upstream", "it lists a server twice"),
-                (servers.is_none() && spec.upstream_host, "upstream_host", needless),
-                (servers.is_none() && spec.health_path.is_some(), "health_path", needless),
-                (
-                    !spec.health_path.iter().all(is_path),
-                    "health_path",
-                    "expected a path such as /healthz",
-                ),
-            ],
-        );
-    }
-
-    fn blame_each<const N: usize>(&mut self, app: &str, cases: [(bool, &str, &str); N]) {
-        for (_, key, why) in cases.into_iter().filter(|(is_fault, ..)| *is_fault) {
-            self.blame(&format!("apps.{app}.{key}"), why);
         }
     }
 

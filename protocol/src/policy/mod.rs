@@ -23,8 +23,8 @@ use std::sync::Arc;
 use foldhash::{HashMap, HashSet};
 use nostr::prelude::PublicKey;
 
-pub use self::access::{Access, Exchange, Need, Verdict};
-pub use self::app::{App, WEBSOCKET};
+pub use self::access::{Access, Exchange, Verdict};
+pub use self::app::{App, Need, WEBSOCKET};
 pub use self::client::Client;
 pub use self::decision::Place;
 pub use self::group::{Group, Lookup};

@@ -1,6 +1,6 @@
 //! What a web page may do with its visitor's cookies and logins.
 
-use super::{App, Policy, Protocol};
+use super::{App, AppSpec, Policy, Protocol};
 use crate::web::origin::Origin;
 use crate::{Code, Refusal};
 
@@ -54,7 +54,9 @@ impl Policy {
 
     /// Refuses an app's page that `audience` does not trust. The gateway, which is `None`, trusts no app.
     pub fn expect_trusted(&self, page: Page, audience: Option<&str>) -> Result<(), Refusal> {
-        let Page::App(App { name: asker, protocol, .. }) = page else { return Ok(()) };
+        let Page::App(App { name: asker, settings: AppSpec { protocol, .. }, .. }) = page else {
+            return Ok(());
+        };
         let Some(owner) = audience else { return page.expect_gateway() };
         // Whoever may upload can put a page on a Blossom server, so that is trusted only by name.
         let is_trusted_by_all = !self.isolates_apps && *protocol != Protocol::Blossom;

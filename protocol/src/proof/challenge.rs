@@ -30,7 +30,7 @@ pub enum Purpose {
 }
 
 impl Purpose {
-    /// What the MAC covers beside the challenge's fields. `audience` is as the text spells it.
+    /// What the MAC covers beside the challenge's fields.
     fn binding(self, audience: &str) -> Vec<u8> {
         let (tag, account) = match self {
             Self::Login => (0, Uuid::nil()),
@@ -40,7 +40,7 @@ impl Purpose {
             Self::Link(account) => (4, account),
             Self::Recover(account) => (5, account),
         };
-        [&[tag][..], account.as_bytes(), audience.as_bytes()].concat()
+        [&[tag][..], account.as_bytes(), audience.as_bytes(), b":"].concat()
     }
 }
 
@@ -114,9 +114,8 @@ impl Challenges {
         bytes.push(challenge.pubkey.is_some().into());
         bytes.extend(challenge.pubkey.iter().flat_map(PublicKey::as_bytes));
         bytes.extend(challenge.app.as_deref().unwrap_or_default().bytes());
-        let audience = format!("{}:", challenge.app.as_deref().unwrap_or(GATEWAY));
-        let stamped = self.stamp.issue(bytes, &self.binding(purpose, &audience));
-        audience + &stamped
+        let audience = challenge.app.as_deref().unwrap_or(GATEWAY);
+        format!("{audience}:{}", self.stamp.issue(bytes, &self.binding(purpose, audience)))
     }
 
     /// Reads a challenge that `signer` has answered.
@@ -127,10 +126,9 @@ impl Challenges {
         signer: &PublicKey,
         now: Unix,
     ) -> Result<Challenge, Refusal> {
-        // The first release wrote no audience, and its challenges have a MAC without one.
-        let (audience, stamped) = text.split_at(text.find(':').map_or(0, |colon| colon + 1));
-        let fields = self.stamp.open(stamped, &self.binding(purpose, audience));
-        let challenge = fields.and_then(|bytes| Challenge::from_bytes(&bytes));
+        let challenge = text.split_once(':').and_then(|(audience, stamped)| {
+            Challenge::from_bytes(&self.stamp.open(stamped, &self.binding(purpose, audience))?)
+        });
         let challenge = challenge.ok_or_else(|| {
             Code::BadChallenge.because(
                 "this gateway did not issue that challenge for this route; ask for a new one",
@@ -200,12 +198,12 @@ mod tests {
     }
 
     #[test]
-    fn a_challenge_of_the_first_release_still_reads_but_takes_no_audience() {
+    fn a_challenge_with_no_audience_is_refused() {
         let (challenges, key) = (Challenges::new(&master()), keys(1).public_key());
         let fields = [&[7; 16][..], &NOW.to_be_bytes(), &(NOW + 60).to_be_bytes(), b"\0wiki"];
         let text = master().stamp("challenge").issue(fields.concat(), &[0; 17]);
         let read = |text: &str| challenges.read(text, Purpose::Login, &key, NOW);
-        assert_eq!(read(&text).unwrap().app.as_deref(), Some("wiki"));
+        assert!(read(&text).is_err());
         assert!(read(&format!("blog:{text}")).is_err());
     }
 

@@ -5,8 +5,7 @@ use std::ops::Deref;
 use nostr::prelude::{Event, EventId, Keys, Kind, PublicKey, Signature, Tag, Timestamp};
 use serde::{Deserialize, Serialize};
 
-use super::signature::{Signatory, Unchecked};
-use crate::keys::master::sha256;
+use super::signature::{Signatory, Unchecked, id_of};
 use crate::{Code, Refusal, Unix};
 
 /// NIP-98 HTTP authorisation.
@@ -75,25 +74,6 @@ impl Deref for VerifiedEvent {
     fn deref(&self) -> &Event {
         &self.0
     }
-}
-
-/// The NIP-01 id. serde_json escapes exactly as `JSON.stringify` does. `EventId::compute` gives the
-/// same result, but builds a JSON tree first and hashes without the processor's help.
-pub(crate) fn id_of(
-    pubkey: &PublicKey,
-    created_at: Unix,
-    kind: u16,
-    tags: &impl Serialize,
-    content: &str,
-) -> EventId {
-    let mut digits = hex::Buffer::<32>::new();
-    let mut text = Vec::with_capacity(512);
-    // Strings and numbers always serialise, and a Vec always takes them.
-    let _ = serde_json::to_writer(
-        &mut text,
-        &(0, &*digits.format(pubkey.as_bytes()), created_at, kind, tags, content),
-    );
-    EventId::from_byte_array(sha256(&text))
 }
 
 /// The values of every tag called `name`.

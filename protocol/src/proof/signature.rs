@@ -2,9 +2,10 @@
 
 use nostr::prelude::{Event, EventId, PublicKey};
 use secp256k1::{XOnlyPublicKey, schnorr};
+use serde::Serialize;
 
-use super::event::id_of;
-use crate::{Code, Refusal};
+use crate::keys::master::sha256;
+use crate::{Code, Refusal, Unix};
 
 /// A signature on an id that is known to be its event's hash.
 #[derive(Clone, Copy, Debug)]
@@ -67,4 +68,23 @@ impl Unchecked {
         }
         Ok(Signatory(self.author))
     }
+}
+
+/// The NIP-01 id. serde_json escapes exactly as `JSON.stringify` does. `EventId::compute` gives the
+/// same result, but builds a JSON tree first and hashes without the processor's help.
+pub(crate) fn id_of(
+    pubkey: &PublicKey,
+    created_at: Unix,
+    kind: u16,
+    tags: &impl Serialize,
+    content: &str,
+) -> EventId {
+    let mut digits = hex::Buffer::<32>::new();
+    let mut text = Vec::with_capacity(512);
+    // Strings and numbers always serialise, and a Vec always takes them.
+    let _ = serde_json::to_writer(
+        &mut text,
+        &(0, &*digits.format(pubkey.as_bytes()), created_at, kind, tags, content),
+    );
+    EventId::from_byte_array(sha256(&text))
 }

@@ -1,5 +1,6 @@
 //! What the gateway hands out to stand for a session.
 
 pub mod app_token;
+pub mod jws;
 pub mod jwt;
 pub mod session;

@@ -4,6 +4,7 @@
 //! holds nothing that could be presented.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use nostr::prelude::PublicKey;
 use serde::{Deserialize, Serialize};
@@ -11,7 +12,7 @@ use uuid::Uuid;
 
 use crate::keys::master::{MasterKey, Stamp};
 use crate::people::Person;
-use crate::{Code, Refusal, Unix};
+use crate::{Code, Refusal, Timestamp, Unix};
 
 /// Ends a credential's fields if its proof named no site. No app's name holds this byte.
 const SITELESS: &[u8] = b"\0";
@@ -40,18 +41,13 @@ pub struct Session {
     pub strength: Strength,
 }
 
-/// When a session began, in milliseconds: a version 7 UUID starts with 48 bits of them.
-pub fn began_ms(id: &Uuid) -> u64 {
-    id.as_u64_pair().0 >> 16
-}
-
 impl Session {
     pub fn person(&self) -> Person {
         Person { pubkey: self.pubkey, account: Some(self.account) }
     }
 
     pub fn began_at(&self) -> Unix {
-        began_ms(&self.id) / 1000
+        Timestamp::of_id(&self.id).unix()
     }
 
     /// Refuses a session that only says who its user is.
@@ -158,31 +154,30 @@ impl Tickets {
 pub struct Rotation {
     /// The number of the newest token.
     pub generation: u64,
-    /// When its forerunners were used, newest first, in milliseconds.
-    pub used_at: Vec<u64>,
+    /// When its forerunners were used, newest first.
+    pub used_at: Vec<Timestamp>,
 }
 
 impl Rotation {
     const REMEMBERED: usize = 64;
 
     /// Takes the last token once more, since nobody was given its successor.
-    pub fn redeem_again(&mut self, offered: u64, now_ms: u64) -> bool {
+    pub fn redeem_again(&mut self, offered: u64, now: Timestamp) -> bool {
         let is_last = self.generation.checked_sub(offered) == Some(1);
         if is_last {
-            self.used_at = vec![now_ms];
+            self.used_at = vec![now];
         }
         is_last
     }
 
     /// Takes the token numbered `offered`. `false` means that it was used before, longer ago than
     /// parallel requests can explain, so someone else has a copy.
-    pub fn redeem(&mut self, offered: u64, grace_ms: u64, now_ms: u64) -> bool {
-        self.used_at
-            .truncate(self.used_at.iter().take_while(|&&at| now_ms < at + grace_ms).count());
+    pub fn redeem(&mut self, offered: u64, grace: Duration, now: Timestamp) -> bool {
+        self.used_at.truncate(self.used_at.iter().take_while(|&&at| now < at + grace).count());
         match self.generation.checked_sub(offered) {
             Some(0) => {
                 self.generation += 1;
-                self.used_at.insert(0, now_ms);
+                self.used_at.insert(0, now);
                 self.used_at.truncate(Self::REMEMBERED);
                 true
             }
@@ -196,6 +191,12 @@ impl Rotation {
 mod tests {
     use super::*;
     use crate::testing::{NOW, keys, master};
+
+    const GRACE: Duration = Duration::from_millis(10);
+
+    fn at(millis: u64) -> Timestamp {
+        Timestamp::from_millis(millis)
+    }
 
     fn session(app: Option<&str>, strength: Strength) -> Session {
         let (id, account, pubkey) = (Uuid::from_u128(1), Uuid::from_u128(2), keys(1).public_key());
@@ -217,20 +218,20 @@ mod tests {
     #[test]
     fn each_token_has_its_own_grace_time() {
         let mut rotation = Rotation::default();
-        assert!(rotation.redeem(0, 10, 100) && rotation.redeem(1, 10, 105));
-        assert!(rotation.redeem(0, 10, 109));
-        assert!(!rotation.redeem(0, 10, 110));
-        assert!(rotation.redeem(1, 10, 114));
-        assert!(!rotation.redeem(3, 10, 114));
+        assert!(rotation.redeem(0, GRACE, at(100)) && rotation.redeem(1, GRACE, at(105)));
+        assert!(rotation.redeem(0, GRACE, at(109)));
+        assert!(!rotation.redeem(0, GRACE, at(110)));
+        assert!(rotation.redeem(1, GRACE, at(114)));
+        assert!(!rotation.redeem(3, GRACE, at(114)));
         assert_eq!(rotation.generation, 2);
     }
 
     #[test]
     fn only_the_last_token_is_taken_again_and_its_forerunners_lose_their_grace() {
-        let mut rotation = Rotation { generation: 3, used_at: vec![100, 99, 98] };
-        assert!(!rotation.redeem_again(3, 101) && !rotation.redeem_again(1, 101));
-        assert!(rotation.redeem_again(2, 101));
-        assert!(rotation.redeem(2, 10, 102) && !rotation.redeem(1, 10, 102));
+        let mut rotation = Rotation { generation: 3, used_at: [100, 99, 98].map(at).into() };
+        assert!(!rotation.redeem_again(3, at(101)) && !rotation.redeem_again(1, at(101)));
+        assert!(rotation.redeem_again(2, at(101)));
+        assert!(rotation.redeem(2, GRACE, at(102)) && !rotation.redeem(1, GRACE, at(102)));
     }
 
     #[test]
@@ -238,7 +239,7 @@ mod tests {
         let id =
             uuid::Builder::from_unix_timestamp_millis(NOW * 1000 + 999, &[0xff; 10]).into_uuid();
         let session = Session { id, ..session(None, Strength::Signature) };
-        assert_eq!((began_ms(&id), session.began_at()), (NOW * 1000 + 999, NOW));
+        assert_eq!((Timestamp::of_id(&id).millis(), session.began_at()), (NOW * 1000 + 999, NOW));
     }
 
     #[test]

@@ -1,4 +1,5 @@
-//! Rates and lengths of time, as the settings spell them.
+//! Moments, lengths of time and rates.
 
 pub mod rate;
 pub mod span;
+pub mod timestamp;

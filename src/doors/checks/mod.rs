@@ -40,7 +40,7 @@ pub fn routes() -> Vec<Route> {
             forwarded,
         ),
         Route::new(
-            "* /v1/check/envoy/{path*}",
+            "* /v1/check/envoy/{path}*",
             "For `ext_authz`: judges its own method, Host, X-Forwarded-Proto and the rest of its path.",
             envoy,
         ),
@@ -82,7 +82,7 @@ impl<'a> Original<'a> {
 
     fn visit(&'a self, request: &'a Request) -> Answer<Visit<'a>> {
         let app = request.rules.policy.app_at(&self.origin)?;
-        if app.protocol == Protocol::Relay {
+        if app.settings.protocol == Protocol::Relay {
             request.caller.app.replace(Some(app.name.clone()));
             return Err(Code::Forbidden.because("a check cannot see a relay's messages; have the proxy pass this host to the gateway itself"));
         }
@@ -113,7 +113,7 @@ impl<'a> Original<'a> {
 }
 
 fn expect_proxy(request: &Request) -> Answer<()> {
-    if request.is_from_proxy {
+    if request.link.peer.is_trusted_proxy {
         Ok(())
     } else {
         Err(Code::Forbidden.because("checks answer only addresses in server.trusted_proxies"))
@@ -182,7 +182,7 @@ fn method_of<'a>(original: &Answer<Original<'a>>) -> &'a str {
 /// The gateway has refused nothing here, so nothing is recorded.
 async fn failure(request: &Request<'_>) -> Answer {
     expect_proxy(request)?;
-    let refusal = match request.param().as_str() {
+    let refusal = match request.param("status").as_str() {
         "502" => super::bad_gateway(),
         "503" => Code::Unavailable.because("the app cannot take requests now; try again shortly"),
         "504" => super::gateway_timeout(),
@@ -200,7 +200,7 @@ fn allow(request: &Request, visit: &Visit, pass: &Pass) -> HttpResponse {
     tell(request, visit.app, pass, Blanks::Sent, &mut lines);
     // What the proxy is to do with the app's connection, and with its answer.
     push_header(&mut lines, b"x-turnstr-cache", visit.caching(request, pass).name().as_bytes());
-    if visit.app.reuse_after_body {
+    if visit.app.settings.reuse_after_body {
         push_header(&mut lines, b"x-turnstr-reuse", b"1");
     }
     if visit.needs_sandbox() {

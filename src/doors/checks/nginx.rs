@@ -23,8 +23,6 @@ const METHOD: HeaderName = HeaderName::from_static("x-original-method");
 const URL: HeaderName = HeaderName::from_static("x-original-url");
 const RECEIPT: HeaderName = HeaderName::from_static("x-turnstr-receipt");
 const STATUS: HeaderName = HeaderName::from_static("x-turnstr-status");
-/// Says that the configuration sends `TYPE` on, and so can take a page for a body.
-const PAGES: HeaderName = HeaderName::from_static("x-turnstr-pages");
 const TYPE: HeaderName = HeaderName::from_static("x-turnstr-type");
 const BODY: HeaderName = HeaderName::from_static("x-turnstr-body");
 /// An `error_page` can follow nginx's default upstream time-out of a minute.
@@ -70,7 +68,7 @@ impl Subject {
     fn of(credential: &Credential, visit: &Visit) -> Option<Self> {
         let (via, text) = credential.parts();
         let is_spent = via == Via::Nip98 || matches!(visit.endpoint(), Some(Endpoint::Delete(_)));
-        (is_spent || visit.app.per_pubkey != Rate::Off).then(|| {
+        (is_spent || visit.app.settings.per_pubkey != Rate::Off).then(|| {
             let exchange = if visit.exchange == Exchange::Socket { "socket" } else { "" };
             let parts = [
                 via.name().as_bytes(),
@@ -92,7 +90,7 @@ fn with_receipt(
 ) -> HttpResponse {
     let mut response = allow(request, visit, pass);
     if let Some((subject, identity)) = subject.zip(pass.identity.as_ref())
-        && let Ok(fields) = serde_json::to_vec(&(clock::now() + RECEIPT_TTL, identity))
+        && let Ok(fields) = serde_json::to_vec(&(clock::now().unix() + RECEIPT_TTL, identity))
         && let Ok(receipt) = request.worker.site.receipts.issue(fields, &subject.binding).try_into()
     {
         response.headers_mut().insert(RECEIPT, receipt);
@@ -105,7 +103,7 @@ fn open_receipt(request: &Request, subject: &Subject) -> Option<(Identity, Heade
     let fields = request.worker.site.receipts.open(receipt.to_str().ok()?, &subject.binding)?;
     let (_, identity) = serde_json::from_slice::<(Unix, Identity)>(&fields)
         .ok()
-        .filter(|(until, _)| clock::now() <= *until)?;
+        .filter(|(until, _)| clock::now().unix() <= *until)?;
     request.caller.via.set(subject.via);
     Some((identity, receipt.clone()))
 }
@@ -123,8 +121,7 @@ fn refuse(
     } else {
         StatusCode::FORBIDDEN
     });
-    let takes_page = login.is_none() && request.http.headers().contains_key(PAGES);
-    let reader = if takes_page { request.reader(method) } else { Reader::Program };
+    let reader = if login.is_none() { request.reader(method) } else { Reader::Program };
     let (media_type, body) = match request.page_about(refusal, reader) {
         Some(html) => ("text/html; charset=utf-8", html.replace('\n', " ")),
         None => {

@@ -16,10 +16,11 @@ use std::sync::Arc;
 
 use actix_web::HttpResponse;
 use actix_web::body::MessageBody;
+use actix_web::dev::RequestHead;
 use bytes::Bytes;
 use turnstr_actors::bounds::Claim;
 use turnstr_protocol::Code;
-use turnstr_protocol::policy::App;
+use turnstr_protocol::policy::{App, Policy};
 use turnstr_protocol::web::origin::Origin;
 
 pub(super) use self::body_check::BodyCheck;
@@ -55,7 +56,7 @@ impl Passage<'_> {
     /// to the next client.
     fn is_last(&self) -> bool {
         let Visit { app, method, body, .. } = self.visit;
-        (body == Body::Present && !app.reuse_after_body) || method == "HEAD"
+        (body == Body::Present && !app.settings.reuse_after_body) || method == "HEAD"
     }
 }
 
@@ -71,12 +72,15 @@ pub(super) enum Changes {
 }
 
 /// The app that this request is for, if the gateway proxies it.
-pub fn target<'a>(request: &'a Request) -> Option<(&'a Arc<App>, Origin)> {
-    let policy = &request.rules.policy;
-    if !policy.has_upstreams() || request.http.path().starts_with("/.turnstr/") {
+pub fn target<'p>(
+    head: &RequestHead,
+    policy: &'p Policy,
+    host: impl FnOnce() -> Option<Origin>,
+) -> Option<(&'p Arc<App>, Origin)> {
+    if !policy.has_upstreams() || head.uri.path().starts_with("/.turnstr/") {
         return None;
     }
-    let host = request.host()?;
+    let host = host()?;
     policy.owner(&host).filter(|app| app.is_proxied()).map(|app| (app, host))
 }
 
@@ -136,7 +140,7 @@ impl Proxy {
 
     async fn answer(&self, request: &Request<'_>, passage: &Passage<'_>) -> Answer {
         let (mut reply, lease) = exchange(request, passage, &self.pools).await?;
-        if passage.visit.app.upstream_host {
+        if passage.visit.app.settings.upstream_host {
             reply.relocate(&passage.visit);
         }
         let (Reply { mut response, size, framing, .. }, watched) = (reply, passage.watched.clone());

@@ -102,8 +102,9 @@ impl Reply {
         let headers = self.response.headers_mut();
         let location =
             headers.get(LOCATION).and_then(|value| str::from_utf8(value.as_bytes()).ok());
-        let moved =
-            location.and_then(|url| app.upstreams.iter().find_map(|it| it.relocate(url, origin)));
+        let moved = location.and_then(|url| {
+            app.settings.upstreams().iter().find_map(|it| it.relocate(url, origin))
+        });
         if let Some(Ok(location)) = moved.map(HeaderValue::try_from) {
             headers.insert(LOCATION, location);
         }

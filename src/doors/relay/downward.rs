@@ -6,7 +6,7 @@ use std::future::poll_fn;
 use std::task::Poll;
 
 use serde_json::json;
-use turnstr_protocol::guarded::{Backfill, Outline, Reply, Subscription};
+use turnstr_protocol::guarded::{Outline, Reply, Subscription, is_page_id};
 
 use super::talk::{Ending, Talk};
 use crate::http::Heard;
@@ -57,7 +57,7 @@ impl Talk {
 
     /// What the client calls the subscription `id`. `None` for a backfill's page that is over.
     fn clients_id<'a>(&self, id: &'a str) -> Option<Cow<'a, str>> {
-        if !Backfill::is_page_id(id) {
+        if !is_page_id(id) {
             return Some(id.into());
         }
         self.subscriptions.borrow().owner_of(id).map(|own| String::from(own).into())

@@ -57,7 +57,8 @@ pub(super) enum Ending {
 impl Talk {
     pub fn new(site: Arc<Site>, app: &App, guest: Rc<Guest>, client: Wire, relay: Wire) -> Self {
         let max_message = site.settings.proxy.relay_max_message;
-        let by = if app.upstream_auth { Challenged::ByUpstream } else { Challenged::ByGateway };
+        let by =
+            if app.settings.upstream_auth { Challenged::ByUpstream } else { Challenged::ByGateway };
         Self {
             guest,
             stats: site.gateway.metrics.guarded.of(&app.name),
@@ -66,7 +67,7 @@ impl Talk {
             challenge: Challenge::new(by).into(),
             on_challenge: Notify::new(),
             awaited: RefCell::default(),
-            can_answer_relay: app.upstream_auth.into(),
+            can_answer_relay: app.settings.upstream_auth.into(),
             held_bytes: 0.into(),
             subscriptions: RefCell::default(),
             backfill_due: Instant::now().into(),

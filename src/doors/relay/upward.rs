@@ -206,7 +206,7 @@ impl Talk {
                 event,
                 &self.guest.origin,
                 challenge.open(),
-                clock::now(),
+                clock::now().unix(),
             )?)
         };
         self.guest.authenticate(event.clone(), challenged).await?;

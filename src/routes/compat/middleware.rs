@@ -135,7 +135,8 @@ async fn challenge_event(request: &Request<'_>) -> Answer<Json<ChallengeEvent>> 
 
 async fn challenge_text(request: &Request<'_>) -> Answer<Json<ChallengeText>> {
     let Issued { text: challenge, .. } =
-        issue(request, Purpose::MiddlewareText, async { pubkey::parse(&request.param()) }).await?;
+        issue(request, Purpose::MiddlewareText, async { pubkey::parse(&request.param("pubkey")) })
+            .await?;
     Ok(Json(ChallengeText { challenge }))
 }
 
@@ -190,11 +191,11 @@ async fn profile(request: &Request<'_>) -> Answer<Json<ProfileOf>> {
         return own_profile(request).await;
     }
     // Whoever has an API key is the operator's own backend.
-    let key = pubkey::parse(&request.param())?;
+    let key = pubkey::parse(&request.param("pubkey"))?;
     let profile = request.gateway().accounts.profile(&request.caller, key).await?;
     profile.map(Json).ok_or_else(|| Code::NotFound.because("that key has no account here"))
 }
 
 async fn health(_: &Request<'_>) -> Answer<Json<MiddlewareHealth>> {
-    Ok(Json(MiddlewareHealth { status: "ok", timestamp: clock::timestamp() }))
+    Ok(Json(MiddlewareHealth { status: "ok", timestamp: format!("{:#}", clock::now()) }))
 }

@@ -30,6 +30,6 @@ fn origins(request: &Request, audience: Option<&str>) -> Vec<Origin> {
     let of_app = audience
         .and_then(|name| policy.app_named(name).ok())
         .into_iter()
-        .flat_map(|app| &app.origins);
+        .flat_map(|app| &app.settings.origins);
     of_app.chain(policy.own_origins()).cloned().collect()
 }

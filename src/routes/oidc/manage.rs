@@ -80,7 +80,7 @@ async fn leave(request: &Request<'_>) -> Answer<Json<Done>> {
     request
         .gateway()
         .oidc
-        .leave_client(&request.caller, own, request.param())
+        .leave_client(&request.caller, own, request.param("app"))
         .await
         .and_then(|()| done())
 }

@@ -62,19 +62,6 @@ async fn close(mut wire: Wire, ending: Ending) {
     }
 }
 
-/// Lets the other requests that have arrived be handled first. Their answers then leave back to back,
-/// and a proxy on the same machine is woken once for them all. tokio's `yield_now` would also poll the sockets.
-fn make_way() -> impl Future<Output = ()> {
-    let mut has_waited = false;
-    poll_fn(move |context| {
-        if std::mem::replace(&mut has_waited, true) {
-            return Poll::Ready(());
-        }
-        context.waker().wake_by_ref();
-        Poll::Pending
-    })
-}
-
 impl Connection<'_> {
     async fn run(&mut self) -> Ending {
         let mut stopping = pin!(self.service.stopping.cancelled());
@@ -84,18 +71,11 @@ impl Connection<'_> {
                 Arrival::Request(request) => {
                     let (asked, inbound) = (Asked::in_head(request.head()), &self.inbound);
                     let answering = self.service.answer(request, &self.link);
-                    let mut is_prompt = true;
-                    let client = |context: &mut Context<'_>| {
-                        is_prompt = false;
-                        inbound.borrow_mut().poll_stir(context)
-                    };
+                    let client =
+                        |context: &mut Context<'_>| inbound.borrow_mut().poll_stir(context);
                     let Some(answer) = self.link.handle(answering, client).await else {
                         return Ending::Abrupt;
                     };
-                    // Amid dearer work, the wait would be long.
-                    if self.service.was_prompt.replace(is_prompt) && is_prompt {
-                        make_way().await;
-                    }
                     (asked, answer)
                 }
                 Arrival::Refused(status) => (Asked::UNREAD, HttpResponse::new(status)),

@@ -24,6 +24,7 @@ use tokio_postgres_rustls::MakeRustlsConnect;
 
 pub(crate) use self::url::Url;
 use self::values::{Value, cells, owned};
+use super::migrations::Migration;
 use super::sql::{Fault, Intent, Param, Result, Row, Sql, decode};
 use crate::settings;
 
@@ -32,9 +33,6 @@ const PROFILES_VIEW: &str = "CREATE OR REPLACE VIEW profiles AS
         to_timestamp(a.created_at) AS enrolled_at
     FROM accounts a JOIN account_keys k ON k.account = a.id ORDER BY a.id, k.linked_at, k.pubkey";
 
-/// What the schema of each version has for replicas alone.
-const SHARED: [&str; 3] =
-    ["", include_str!("../schema_2_shared.sql"), include_str!("../schema_3_shared.sql")];
 /// The head start that each host has on the next.
 const STAGGER: Duration = Duration::from_millis(300);
 
@@ -282,21 +280,20 @@ impl Sql for Postgres {
         ))? as usize)
     }
 
-    fn exclude_writers(&mut self) -> Result<()> {
+    fn lock_schema(&mut self) -> Result<()> {
         self.script(format!(
             "SELECT pg_advisory_xact_lock(hashtext('turnstr {}'))",
             self.server.schema
         ))
     }
 
-    fn upgrade(&mut self, script: &str, version: usize) -> Result<()> {
+    fn migrate(&mut self, Migration { version, common, postgres, .. }: &Migration) -> Result<()> {
         // Even with IF NOT EXISTS, this needs a right that a role with a ready-made schema may lack.
         if self.number("SELECT count(current_schema())")? == 0 {
             self.script(format!(r#"CREATE SCHEMA "{}""#, self.server.schema))?;
         }
-        let shared = SHARED.get(version - 1).unwrap_or(&"");
         self.script(format!(
-            "{script}; {shared}; {PROFILES_VIEW};
+            "{common}; {postgres}; {PROFILES_VIEW};
             INSERT INTO meta VALUES ('version', '{version}') ON CONFLICT (name) DO UPDATE SET value = excluded.value"
         ))
     }

@@ -1,35 +1,25 @@
-//! A connection URL, as libpq reads it. Errors never repeat it, since it can hold a password.
+//! A connection URL. The driver reads it, and this adds what libpq has and the driver lacks: most of the
+//! options for TLS, and a query's hosts taking the place of the URL's own. Errors never repeat the URL, since
+//! it can hold a password.
 
 use std::collections::BTreeMap;
+use std::error::Error;
 use std::net::IpAddr;
 
 use percent_encoding::percent_decode_str;
 use rand::seq::SliceRandom;
 use tokio_postgres::Config;
+use tokio_postgres::config::{Host, LoadBalanceHosts, SslMode, TargetSessionAttrs};
 use turnstr_protocol::text::quote;
+use turnstr_protocol::web::origin::query_value;
 
 use crate::net::{Names, Trust};
 
 const FORM: &str = "expected postgres://USER:PASSWORD@HOST:PORT/DATABASE?sslmode=…";
 const NO_MODE: &str = "a server on another machine needs `sslmode`, or its password and data could be read on the way; add sslmode=verify-full, or accept that with sslmode=disable";
-/// Options that the driver takes as they are.
-const PASSED_ON: [&str; 12] = [
-    "user",
-    "password",
-    "dbname",
-    "options",
-    "application_name",
-    "sslnegotiation",
-    "connect_timeout",
-    "keepalives",
-    "keepalives_idle",
-    "keepalives_interval",
-    "keepalives_retries",
-    "channel_binding",
-];
 
 pub(crate) struct Url {
-    /// In the order in which they are tried. There is at least one.
+    /// One for each host, since the driver would wait for ever on one that is silent. There is at least one.
     pub(super) hosts: Vec<Config>,
     pub(super) trust: Trust,
 }
@@ -38,100 +28,83 @@ type Options = BTreeMap<String, String>;
 
 impl Url {
     pub fn parse(url: &str) -> Result<Self, String> {
-        let mut options = read(url).ok_or(FORM)?;
-        // An empty safeguard is likely a template's unset variable, and must not pass for none.
-        options.retain(|name, value| {
-            !value.is_empty() || matches!(name.as_str(), "ssl" | "sslmode" | "channel_binding")
-        });
-        let has_mode = options.contains_key("sslmode");
+        let (address, mut options) = split(url.trim()).ok_or(FORM)?;
+        let is_mode_chosen = options.contains_key("sslmode");
         let (mode, trust) = security(&mut options)?;
-        let mut take = |name| options.remove(name).unwrap_or_default();
-        let (hosts, addresses, ports, order) =
-            (take("host"), take("hostaddr"), take("port"), take("load_balance_hosts"));
-        let list = |text: &str| text.split(',').map(str::to_owned).collect::<Vec<_>>();
-        let (hosts, addresses, ports) = (list(&hosts), list(&addresses), list(&ports));
-        let count = hosts.len().max(addresses.len());
-        if ports.len() != 1 && ports.len() != count {
+        let hosts = match options.remove("host") {
+            Some(hosts) => hosts.split(',').map(str::to_owned).collect(),
+            None => address.get_hosts().iter().map(host_name).collect::<Vec<_>>(),
+        };
+        let mut lists = |name| driver_config(options.remove_entry(name));
+        let (addresses, ports) = (lists("hostaddr")?, lists("port")?);
+        let ports = if ports.get_ports().is_empty() { &address } else { &ports }.get_ports();
+        let count = hosts.len().max(addresses.get_hostaddrs().len()).max(1);
+        if ports.len() > 1 && ports.len() != count {
             return Err("give one port, or one for each host".into());
         }
-        // The gateway writes, so among several hosts it can use only the primary.
-        let wanted = match take("target_session_attrs").as_str() {
-            "" | "any" if count == 1 => "any",
-            "" | "any" | "read-write" | "primary" => "read-write",
-            _ => return Err("`target_session_attrs` must be `any`, `read-write` or `primary`, as the gateway writes".into()),
-        };
-        let common = common(options)?;
-        let config = |index: usize| {
-            let at = |list: &[String]| {
-                list.get(index).or(list.first()).filter(|value| !value.is_empty()).cloned()
-            };
-            let (host, address) = (at(&hosts), at(&addresses));
+        let common = common(options, &address, count)?;
+
+        let config = |index| {
+            let (mut config, ip) = (common.clone(), nth(addresses.get_hostaddrs(), index));
+            let host = nth(&hosts, index).filter(|host| !host.is_empty());
             let host = host
-                .or(address.clone())
+                .or(ip.as_ref().map(IpAddr::to_string))
                 .ok_or("name a host, or a socket's folder as ?host=/FOLDER")?;
-            let mode = if host.starts_with('/') && address.is_none() { "disable" } else { mode };
-            if mode == "prefer" && !has_mode && !is_loopback(address.as_ref().unwrap_or(&host)) {
-                return Err(NO_MODE.to_owned());
+            let mode = if host.starts_with('/') && ip.is_none() { SslMode::Disable } else { mode };
+            let is_loopback = ip
+                .or(host.parse().ok())
+                .map_or(host.eq_ignore_ascii_case("localhost"), |ip| ip.is_loopback());
+            if mode == SslMode::Prefer && !is_mode_chosen && !is_loopback {
+                return Err(NO_MODE);
             }
-            let own = [("host", Some(host)), ("hostaddr", address), ("port", at(&ports))];
-            let own = own.iter().filter_map(|(name, value)| Some(pair(name, value.as_ref()?)));
-            let text = format!(
-                "{common} sslmode={mode} target_session_attrs={wanted} {}",
-                own.collect::<Result<String, _>>()?
-            );
-            text.parse::<Config>().map_err(|_| FORM.to_owned())
+            config.host(host).port(nth(ports, index).unwrap_or(5432)).ssl_mode(mode);
+            if let Some(ip) = ip {
+                config.hostaddr(ip);
+            }
+            Ok(config)
         };
         let mut hosts = (0..count).map(config).collect::<Result<Vec<_>, _>>()?;
-        match order.as_str() {
-            "" | "disable" => {}
-            "random" => hosts.shuffle(&mut rand::rng()),
-            _ => return Err(bad_value("load_balance_hosts")),
+        if common.get_load_balance_hosts() == LoadBalanceHosts::Random {
+            hosts.shuffle(&mut rand::rng());
         }
         Ok(Self { hosts, trust })
     }
 }
 
-fn is_loopback(host: &str) -> bool {
-    host.eq_ignore_ascii_case("localhost") || host.parse().is_ok_and(|it: IpAddr| it.is_loopback())
+/// A list of one serves every host.
+fn nth<T: Clone>(list: &[T], index: usize) -> Option<T> {
+    list.get(index).or(list.first()).cloned()
 }
 
-/// Every part of it as an option. One in the query replaces the part of the same meaning.
-fn read(url: &str) -> Option<Options> {
-    let rest = url
-        .trim()
-        .strip_prefix("postgresql://")
-        .or_else(|| url.trim().strip_prefix("postgres://"))?;
-    let login_end = rest.split('/').next()?.find('@');
-    let (login, rest) =
-        login_end.map_or(Some(("", rest)), |at| Some((rest.get(..at)?, rest.get(at + 1..)?)))?;
-    let (rest, query) = rest.split_once('?').unwrap_or((rest, ""));
-    let (places, database) = rest.split_once('/').unwrap_or((rest, ""));
-    let (user, password) = login.split_once(':').unwrap_or((login, ""));
-    let split = |place| match str::rsplit_once(place, ':').filter(|_| !str::ends_with(place, ']')) {
-        Some((host, port)) => (host.trim_matches(['[', ']']), port),
-        None => (str::trim_matches(place, ['[', ']'].as_slice()), ""),
-    };
-    let (hosts, ports): (Vec<_>, Vec<_>) = places.split(',').map(split).unzip();
-    let (hosts, ports) = (hosts.join(","), ports.join(","));
-    let parts = [
-        ("user", user),
-        ("password", password),
-        ("dbname", database),
-        ("host", &hosts),
-        ("port", &ports),
-    ];
-    let pairs = query.split('&').filter(|pair| !pair.is_empty()).map(|pair| pair.split_once('='));
+fn host_name(host: &Host) -> String {
+    match host {
+        Host::Tcp(name) => name.clone(),
+        Host::Unix(folder) => folder.display().to_string(),
+    }
+}
+
+/// All before the query, and the query's options.
+fn split(url: &str) -> Option<(Config, Options)> {
+    let rest =
+        ["postgres://", "postgresql://"].iter().find_map(|scheme| url.strip_prefix(scheme))?;
+    // A password may hold a `?`.
+    let login = url.len() - rest.len() + rest.split('/').next()?.find('@').unwrap_or(0);
+    let (address, query) =
+        url.split_at(url.get(login..)?.find('?').map_or(url.len(), |at| login + at));
     let decode = |text| percent_decode_str(text).decode_utf8().ok().map(String::from);
-    parts
-        .into_iter()
-        .map(Some)
-        .chain(pairs)
-        .map(|pair| Some((decode(pair?.0)?, decode(pair?.1)?)))
-        .collect()
+    let pairs = query.trim_start_matches('?').split('&').filter(|pair| !pair.is_empty());
+    let mut options: Options = pairs
+        .map(|pair| pair.split_once('=').and_then(|(name, value)| decode(name).zip(decode(value))))
+        .collect::<Option<_>>()?;
+    // An empty safeguard is likely a template's unset variable, and must not pass for none.
+    options.retain(|name, value| {
+        !value.is_empty() || matches!(name.as_str(), "ssl" | "sslmode" | "channel_binding")
+    });
+    Some((address.parse().ok()?, options))
 }
 
 /// The driver's `sslmode`, and whom to believe.
-fn security(options: &mut Options) -> Result<(&'static str, Trust), String> {
+fn security(options: &mut Options) -> Result<(SslMode, Trust), String> {
     let (roots, mode) = (options.remove("sslrootcert"), options.remove("sslmode"));
     let by_flag = match options.remove("ssl").as_deref() {
         None => None,
@@ -145,13 +118,13 @@ fn security(options: &mut Options) -> Result<(&'static str, Trust), String> {
     } else {
         "prefer"
     }) {
-        "verify-ca" if file.is_some() => ("require", Some(Names::OfStrangers)),
-        "require" | "verify-ca" | "verify-full" => ("require", Some(Names::Always)),
+        "verify-ca" if file.is_some() => (SslMode::Require, Some(Names::OfStrangers)),
+        "require" | "verify-ca" | "verify-full" => (SslMode::Require, Some(Names::Always)),
         "disable" | "allow" | "prefer" if is_system => {
             return Err("`sslrootcert=system` needs `sslmode=verify-full`".into());
         }
-        "allow" | "prefer" => ("prefer", file.map(|_| Names::OfStrangers)),
-        "disable" => ("disable", None),
+        "allow" | "prefer" => (SslMode::Prefer, file.map(|_| Names::OfStrangers)),
+        "disable" => (SslMode::Disable, None),
         _ => return Err(bad_value("sslmode")),
     };
     let mut trust = match names {
@@ -168,31 +141,54 @@ fn security(options: &mut Options) -> Result<(&'static str, Trust), String> {
     Ok((mode, trust))
 }
 
-/// The options that are left, in the driver's form.
-fn common(options: Options) -> Result<String, String> {
-    let take = |(name, value): (String, String)| match (
-        name.as_str(),
-        value.to_ascii_lowercase().as_str(),
-    ) {
-        (name, _) if PASSED_ON.contains(&name) => pair(name, &value),
-        ("keepalives_count", _) => pair("keepalives_retries", &value),
-        // These say what holds anyway, or change nothing that the gateway does.
-        ("pgbouncer" | "fallback_application_name" | "sslcompression" | "tcp_user_timeout", _)
-        | ("gssencmode", "disable" | "prefer")
-        | ("client_encoding", "utf8" | "utf-8")
-        | ("sslsni", "1")
-        | ("ssl_min_protocol_version", "tlsv1" | "tlsv1.1" | "tlsv1.2") => Ok(String::new()),
-        _ => Err(format!(
-            "the option `{}` is not supported, or not with this value; leave it out",
-            quote(&name)
-        )),
+/// What holds for each of so many `hosts`.
+fn common(mut options: Options, address: &Config, hosts: usize) -> Result<Config, String> {
+    // The gateway writes, so among several hosts it can use only the primary.
+    let wanted = match options.remove("target_session_attrs").as_deref() {
+        None | Some("any") if hosts == 1 => TargetSessionAttrs::Any,
+        None | Some("any" | "read-write" | "primary") => TargetSessionAttrs::ReadWrite,
+        _ => return Err("`target_session_attrs` must be `any`, `read-write` or `primary`, as the gateway writes".into()),
     };
-    options.into_iter().map(take).collect()
+    if let Some(count) = options.remove("keepalives_count") {
+        options.insert("keepalives_retries".into(), count);
+    }
+    options.retain(|name, value| !changes_nothing(name, &value.to_ascii_lowercase()));
+    let mut config = driver_config(options)?;
+    if let (None, Some(user)) = (config.get_user(), address.get_user()) {
+        config.user(user);
+    }
+    if let (None, Some(password)) = (config.get_password(), address.get_password()) {
+        config.password(password);
+    }
+    if let (None, Some(database)) = (config.get_dbname(), address.get_dbname()) {
+        config.dbname(database);
+    }
+    config.target_session_attrs(wanted);
+    Ok(config)
 }
 
-fn pair(name: &str, value: &str) -> Result<String, String> {
-    let pair = format!("{name}='{}' ", value.replace('\\', r"\\").replace('\'', r"\'"));
-    pair.parse::<Config>().map(|_| pair).map_err(|_| bad_value(name))
+/// Whether an option that the driver lacks says what holds anyway, or concerns nothing that the gateway does.
+fn changes_nothing(name: &str, value: &str) -> bool {
+    matches!(
+        (name, value),
+        ("pgbouncer" | "fallback_application_name" | "sslcompression" | "tcp_user_timeout", _)
+            | ("gssencmode", "disable" | "prefer")
+            | ("client_encoding", "utf8" | "utf-8")
+            | ("sslsni", "1")
+            | ("ssl_min_protocol_version", "tlsv1" | "tlsv1.1" | "tlsv1.2")
+    )
+}
+
+/// The driver's reasons name an option, and never its value.
+fn driver_config(options: impl IntoIterator<Item = (String, String)>) -> Result<Config, String> {
+    let pairs =
+        options.into_iter().map(|(name, value)| query_value(&name) + "=" + &query_value(&value));
+    format!("postgres://?{}", pairs.collect::<Vec<_>>().join("&")).parse().map_err(
+        |error: tokio_postgres::Error| {
+            let why = error.source().map_or(FORM.into(), |why| quote(&why.to_string()));
+            format!("{why}; mend it, or leave it out")
+        },
+    )
 }
 
 fn bad_value(name: &str) -> String {
@@ -201,8 +197,6 @@ fn bad_value(name: &str) -> String {
 
 #[cfg(test)]
 mod tests {
-    use tokio_postgres::config::{Host, SslMode, TargetSessionAttrs};
-
     use super::*;
 
     #[test]

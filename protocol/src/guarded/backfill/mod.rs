@@ -11,13 +11,12 @@ use foldhash::HashMap;
 use nostr::prelude::PublicKey;
 use serde_json::{Map, Value, json};
 
+use super::message::PAGE_ID;
 use super::{Interest, Message, Outline, Subscription, Wish};
 use crate::{Secret, Unix};
 
 type Filter = Map<String, Value>;
 
-/// Begins the id of each subscription that the gateway opens for a page.
-const PAGE_ID: &str = "turnstr-page-";
 /// The first page is this much longer than `limit`, so that a second is seldom needed.
 const MARGIN: u64 = 100;
 /// Relays refuse a `limit` that is much larger.
@@ -101,10 +100,6 @@ impl Backfill {
             ending: None,
         };
         Some((backfill, to_relay))
-    }
-
-    pub fn is_page_id(id: &str) -> bool {
-        id.starts_with(PAGE_ID)
     }
 
     /// The id of the subscription at the relay whose events are being counted.

@@ -43,7 +43,7 @@ fn public_reading_opens_no_writing() {
 
 #[test]
 fn a_relay_always_requires_a_signed_body() {
-    let requires = |policy: Policy| app(&policy).require_payload;
+    let requires = |policy: Policy| app(&policy).settings.requires_payload();
     let policies =
         [server("relay", json!({})), wiki(json!({"require_payload": true})), wiki(json!({}))];
     assert_eq!(policies.map(requires), [true, true, false]);
@@ -113,7 +113,7 @@ fn an_upstream_gets_its_own_name_only_if_it_asks() {
     for (upstream_host, host) in [(false, "wiki.example"), (true, "127.0.0.1:1")] {
         let policy = server("http", json!({"upstream_host": upstream_host}));
         let app = app(&policy);
-        assert_eq!(app.host_for(&app.upstreams[0], &app.origins[0]), host);
+        assert_eq!(app.host_for(&app.settings.upstreams()[0], &app.settings.origins[0]), host);
         assert_eq!(app.url().unwrap(), "https://wiki.example/");
     }
 }

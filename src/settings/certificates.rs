@@ -1,30 +1,12 @@
-//! The `[tls]` section, and the certificate files that it names.
+//! Reading the certificate files that `[tls]` names.
 
-use std::net::SocketAddr;
-use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use schemars::JsonSchema;
-use serde::Deserialize;
 use turnstr_actors::certificates::{self, Certified, can_be_ordered};
-use turnstr_actors::settings::Acme;
-use turnstr_actors::{clock, section};
+use turnstr_actors::clock;
+use turnstr_actors::settings::{CertificateFiles, Tls};
+use turnstr_protocol::Timestamp;
 use turnstr_protocol::policy::Policy;
-use turnstr_protocol::units::span::Span;
-
-section!(Tls {
-    listen: Option<SocketAddr> = None,
-    certificates: Vec<CertificateFiles> = Vec::new(),
-    hsts: Span = Span::of(0),
-    acme: Acme = Acme::default(),
-});
-
-#[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
-#[serde(deny_unknown_fields)]
-pub struct CertificateFiles {
-    chain: PathBuf,
-    key: PathBuf,
-}
 
 /// What came of reading the files. Each remark starts with its key.
 #[derive(Default)]
@@ -36,40 +18,28 @@ pub struct Shelved {
     pub warnings: Vec<String>,
 }
 
-impl Tls {
-    pub(super) fn start_paths_from(&mut self, folder: &Path) {
-        let files =
-            self.certificates.iter_mut().flat_map(|files| [&mut files.chain, &mut files.key]);
-        for path in files.chain(&mut self.acme.ca_file) {
-            *path = folder.join(&path);
-        }
-    }
-
-    pub(super) fn read(&self, policy: Option<&Policy>) -> Shelved {
-        let mut shelved = Shelved::default();
-        if self.listen.is_none() {
-            if *self != Self::default() {
-                shelved
-                    .faults
+impl Shelved {
+    pub(super) fn read(tls: &Tls, policy: Option<&Policy>) -> Self {
+        let mut read = Self::default();
+        if tls.listen.is_none() {
+            if *tls != Tls::default() {
+                read.faults
                     .push("tls.listen: name the address for https, such as 0.0.0.0:443".into());
             }
-            return shelved;
+            return read;
         }
-        shelved.faults.extend(certificates::check(&self.acme).err());
-        for (index, files) in self.certificates.iter().enumerate() {
-            shelved.add(&format!("tls.certificates[{index}]"), files);
+        read.faults.extend(certificates::check(&tls.acme).err());
+        for (index, files) in tls.certificates.iter().enumerate() {
+            read.add(&format!("tls.certificates[{index}]"), files);
         }
-        if let Some(policy) = policy.filter(|_| shelved.faults.is_empty()) {
-            self.check_cover(policy, &mut shelved);
+        if let Some(policy) = policy.filter(|_| read.faults.is_empty()) {
+            read.check_cover(tls, policy);
         }
-        shelved
+        read
     }
 
-    fn check_cover(
-        &self,
-        policy: &Policy,
-        Shelved { certificates, faults, warnings, .. }: &mut Shelved,
-    ) {
+    fn check_cover(&mut self, tls: &Tls, policy: &Policy) {
+        let Self { certificates, faults, warnings, .. } = self;
         let hosts = policy.https_hosts();
         if hosts.is_empty() {
             faults.push(
@@ -81,7 +51,7 @@ impl Tls {
         for (host, is_served) in hosts {
             let mut covering = certificates.iter().filter(|certificate| certificate.covers(&host));
             let (is_covered, remedy) = if can_be_ordered(&host) {
-                (self.acme.is_enabled() || covering.next().is_some(), "add one, or set tls.acme")
+                (tls.acme.is_enabled() || covering.next().is_some(), "add one, or set tls.acme")
             } else {
                 // A client does not name an address in its handshake.
                 let is_covered = covering.any(|certificate| certificate.covers(default_name));
@@ -93,16 +63,15 @@ impl Tls {
             }
         }
     }
-}
 
-impl Shelved {
     fn add(&mut self, key: &str, CertificateFiles { chain, key: key_file }: &CertificateFiles) {
         let certificate = match Certified::read(chain, key_file) {
             Ok(certificate) => certificate,
             Err(why) => return self.faults.push(format!("{key}: {why}")),
         };
-        let (now, chain) = (clock::now(), chain.display());
-        let [begins, ends] = [certificate.begins_at, certificate.expires_at].map(clock::date);
+        let (now, chain) = (clock::now().unix(), chain.display());
+        let [begins, ends] =
+            [certificate.begins_at, certificate.expires_at].map(Timestamp::from_unix);
         if now > certificate.expires_at {
             self.lapses.push(format!("{key}: {chain} expired at {ends}; renew it"));
         } else if now < certificate.begins_at {

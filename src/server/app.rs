@@ -1,0 +1,81 @@
+//! The actix-web app of one worker. Its resources are made from the route table.
+
+use std::future::ready;
+use std::rc::Rc;
+
+use actix_service::{IntoServiceFactory, Service, ServiceFactory, fn_factory, fn_service};
+use actix_web::dev::{AppConfig, ServiceRequest, ServiceResponse};
+use actix_web::guard::{self, Guard, fn_guard};
+use actix_web::{App, Error, web};
+use futures_util::future::LocalBoxFuture;
+
+use super::front::{Destination, Front};
+use crate::http::{Endpoint, Route};
+use crate::routes;
+
+type Answering = LocalBoxFuture<'static, Result<ServiceResponse, Error>>;
+pub(super) type Handler = Box<dyn Fn(actix_http::Request) -> Answering>;
+
+pub(super) async fn start(front: Rc<Front>) -> Result<Handler, ()> {
+    let (listener, site) = (front.worker.listener, &front.worker.site);
+    let serve = |destination| service(front.clone(), destination);
+    let is_proxied = {
+        let front = front.clone();
+        fn_guard(move |request| front.is_proxied(request))
+    };
+    // An app's host comes first, so that no route of the gateway's hides one of the app's.
+    let mut app = App::new()
+        .service(web::scope("").guard(is_proxied).default_service(serve(Destination::Other)))
+        .default_service(serve(Destination::Other));
+
+    let mut table = routes::table(listener, &site.settings);
+    // actix-web tries resources in order, and a pattern costs more than a plain path.
+    table.sort_by_key(|route| route.path.contains('{') && route.any_below().is_none());
+    for endpoint in Endpoint::of(table, listener, &site.gateway.metrics) {
+        let (path, endpoint) = (endpoint.path, Rc::new(endpoint));
+        let to = |route: &Rc<Route>| serve(Destination::Route(endpoint.clone(), route.clone()));
+        if let [route] = endpoint.routes.as_slice()
+            && let Some(prefix) = route.any_below()
+        {
+            app = app.service(web::scope(prefix).guard(unescaped(path)).default_service(to(route)));
+            continue;
+        }
+        let mut resource = web::resource(path).guard(unescaped(path));
+        for route in &endpoint.routes {
+            resource = resource.route(by_method(route).service(to(route)));
+        }
+        app = app.service(resource.default_service(serve(Destination::OtherMethod(endpoint))));
+    }
+    let app = app.into_factory().new_service(AppConfig::default()).await?;
+    Ok(Box::new(move |request| app.call(request)))
+}
+
+fn by_method(route: &Route) -> actix_web::Route {
+    match route.method {
+        "*" => web::route(),
+        "GET" => web::route().guard(guard::Any(guard::Get()).or(guard::Head())),
+        method => web::route().guard(fn_guard(move |request| request.head().method == method)),
+    }
+}
+
+/// actix-web would take `/v1/%63heck` for `/v1/check`, but a proxy that keeps clients from that path may not.
+fn unescaped(pattern: &'static str) -> impl Guard {
+    let fixed = pattern.split('{').next().unwrap_or(pattern);
+    fn_guard(move |request| request.head().uri.path().starts_with(fixed))
+}
+
+fn service(
+    front: Rc<Front>,
+    destination: Destination,
+) -> impl ServiceFactory<
+    ServiceRequest,
+    Config = (),
+    Response = ServiceResponse,
+    Error = Error,
+    InitError = (),
+> {
+    fn_factory(move || {
+        let (front, destination) = (front.clone(), destination.clone());
+        ready(Ok(fn_service(move |request| front.clone().serve(destination.clone(), request))))
+    })
+}
