@@ -8,7 +8,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use rustix::process::{Pid, Signal, kill_process};
 use serde::Deserialize;
-use turnstr_actors::clock;
+use turnstr_actors::base::clock;
 
 use crate::server::{APP, CLIENT_SECRET, LOAD_CORE, Process, Server, pinned, turnstr};
 

@@ -2,8 +2,8 @@
 //!
 //! Servers run on core 0, and the load on core 1.
 
+mod baseline;
 mod capacity;
-mod floor;
 mod load;
 mod per_operation;
 mod prober;
@@ -21,7 +21,7 @@ fn main() -> Result<()> {
     let _ = rlimit::increase_nofile_limit(u64::MAX);
     let parts = match parts.as_slice() {
         [] => vec!["session", "nip98", "login"],
-        [floor, port] if floor == "floor" => return floor::serve(port.parse()?),
+        [baseline, port] if baseline == "baseline" => return baseline::serve(port.parse()?),
         parts => parts.iter().map(String::as_str).collect(),
     };
     for part in parts {
@@ -32,7 +32,7 @@ fn main() -> Result<()> {
 
 fn run(part: &str) -> Result<()> {
     match part {
-        "session" | "nip98" | "login" => per_operation::against_floor(part),
+        "session" | "nip98" | "login" => per_operation::against_baseline(part),
         "identity" => per_operation::identity(),
         "oidc" => per_operation::oidc(),
         "alone" => per_operation::throughput(),

@@ -14,14 +14,14 @@ const LOGIN: (&str, &str) = ("challenge and login, new account", "--scenario log
 const REFRESH: (&str, &str) = ("refresh", "--scenario refresh");
 const NIP46: (&str, &str) = ("NIP-46 login by QR code", "--scenario nip46");
 
-pub fn against_floor(part: &str) -> Result<()> {
+pub fn against_baseline(part: &str) -> Result<()> {
     let operations = match part {
         "session" => vec![BEARER, COOKIE],
         "nip98" => vec![NEW_KEYS, NIP98],
         _ => vec![LOGIN],
     };
     for (name, flags) in operations {
-        compare(name, flags, Server::floor, || Server::gateway(json!({})))?;
+        compare(name, flags, Server::baseline, || Server::gateway(json!({})))?;
     }
     Ok(())
 }
@@ -37,7 +37,12 @@ pub fn identity() -> Result<()> {
 }
 
 pub fn oidc() -> Result<()> {
-    compare("authorization and code exchange", "--scenario oidc", Server::floor, Server::provider)
+    compare(
+        "authorization and code exchange",
+        "--scenario oidc",
+        Server::baseline,
+        Server::provider,
+    )
 }
 
 /// With the core to itself, so that its throughput shows.

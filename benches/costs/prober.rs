@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use nostr::prelude::Keys;
-use turnstr_actors::clock;
+use turnstr_actors::base::clock;
 use turnstr_protocol::proof::nip98;
 
 use crate::server::{APP, Server};

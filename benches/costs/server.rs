@@ -104,10 +104,10 @@ impl Server {
         Self::gateway(json!({"apps": {"app": {"oidc": client}}}))
     }
 
-    pub fn floor() -> Result<Self> {
+    pub fn baseline() -> Result<Self> {
         let port = free_port()?;
         Self::start(
-            pinned(SERVER_CORE, std::env::current_exe()?).args(["floor", &port.to_string()]),
+            pinned(SERVER_CORE, std::env::current_exe()?).args(["baseline", &port.to_string()]),
             port,
             folder()?,
         )

@@ -1,5 +1,4 @@
 //! No header that a fuzzer can make is a valid proof, whether or not it gets past base64.
-#![no_main]
 
 use turnstr_protocol::proof::event::{SignedEvent, VerifiedEvent};
 use turnstr_protocol::proof::nip98::{self, Request};
@@ -7,7 +6,7 @@ use turnstr_protocol::text;
 use turnstr_protocol::web::credential::Authorization;
 use turnstr_protocol::web::origin::Origin;
 
-libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
+pub fn check(bytes: &[u8]) {
     let event = match Authorization::parse(bytes) {
         Ok(Authorization::Nostr(value)) => nip98::decode(value),
         _ => text::json("the event", bytes).map(|SignedEvent(event)| event),
@@ -19,4 +18,4 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
         VerifiedEvent::verify(event)
     });
     assert!(outcome.is_err_and(|refusal| !refusal.message.contains(char::is_control)));
-});
+}

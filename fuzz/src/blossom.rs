@@ -1,12 +1,12 @@
 //! An endpoint has one reading, and no token panics.
-#![no_main]
 
 use turnstr_protocol::blossom::{Endpoint, Token};
 use turnstr_protocol::proof::event::SignedEvent;
 use turnstr_protocol::web::origin::Origin;
 use turnstr_protocol::web::path::readings;
 
-libfuzzer_sys::fuzz_target!(|text: &str| {
+pub fn check(bytes: &[u8]) {
+    let text = &*String::from_utf8_lossy(bytes);
     let (target, token) = text.split_once(' ').unwrap_or((text, ""));
     let endpoint = Endpoint::of("HEAD", target);
     if endpoint.is_some() {
@@ -20,4 +20,4 @@ libfuzzer_sys::fuzz_target!(|text: &str| {
         let server = Origin::new("https", "cdn.example").unwrap();
         let _ = token.check(endpoint.unwrap_or(Endpoint::Upload), &server, None, 1_800_000_000);
     }
-});
+}

@@ -1,12 +1,11 @@
 //! What a client writes into `X-Forwarded-For` never changes its address, nor `Host` its origin's form.
-#![no_main]
 
 use std::net::IpAddr;
 
 use turnstr_protocol::web::forwarded::Networks;
 use turnstr_protocol::web::origin::Origin;
 
-libfuzzer_sys::fuzz_target!(|claim: &[u8]| {
+pub fn check(claim: &[u8]) {
     let (proxies, proxy, client) =
         (Networks::loopback(), IpAddr::from([127, 0, 0, 1]), IpAddr::from([192, 0, 2, 1]));
     let appended = [claim, b", 192.0.2.1"].concat();
@@ -18,4 +17,4 @@ libfuzzer_sys::fuzz_target!(|claim: &[u8]| {
         assert!(!origin.authority().contains(['/', '\\', '@', '?', '#', ',', ' ']));
         assert_eq!(Origin::from_header(origin.as_str()), Some(origin));
     }
-});
+}

@@ -1,5 +1,4 @@
 //! No message to the built-in relay subscribes to a key that it does not name.
-#![no_main]
 
 use std::sync::LazyLock;
 
@@ -13,7 +12,7 @@ static OTHERS: LazyLock<Option<Event>> = LazyLock::new(|| {
     Template::new(KIND, 1, &[["p", &to]], "").sign(&Keys::generate()).ok()
 });
 
-libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
+pub fn check(bytes: &[u8]) {
     if let Ok(Frame::Subscribe(_, Ok(interest))) = Frame::parse(bytes) {
         assert!(interest.keys.len() <= MAX_FILTER_KEYS);
         let names = |event: &Event| {
@@ -25,4 +24,4 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
         };
         assert!(OTHERS.as_ref().is_some_and(|event| !interest.matches(event) || names(event)));
     }
-});
+}

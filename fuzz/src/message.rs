@@ -1,5 +1,4 @@
 //! No NIP-46 message pairs without the secret, or signs a login with only `sign_event`.
-#![no_main]
 
 use nostr::prelude::PublicKey;
 use turnstr_protocol::Secret;
@@ -7,7 +6,8 @@ use turnstr_protocol::nip46::handshake::{Handshake, Step};
 use turnstr_protocol::nip46::permission::{Operation, Permission};
 use turnstr_protocol::nip46::{Cipher, Message};
 
-libfuzzer_sys::fuzz_target!(|text: &str| {
+pub fn check(bytes: &[u8]) {
+    let text = &*String::from_utf8_lossy(bytes);
     let Ok(message) = Message::parse(text) else { return };
     let key = PublicKey::from_byte_array([1; 32]);
     if let Message::Request(request) = &message
@@ -20,4 +20,4 @@ libfuzzer_sys::fuzz_target!(|text: &str| {
     }
     let mut handshake = Handshake::offered(Secret::random::<16>());
     assert_eq!(handshake.hear(key, Cipher::Nip44, message), Ok(Step::Nothing));
-});
+}

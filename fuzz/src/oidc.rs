@@ -1,20 +1,19 @@
 //! An answer goes only to the registered place, as a URL parser reads it, and a description stays plain.
-#![no_main]
 
 use std::sync::LazyLock;
 
 use turnstr_protocol::oidc::{
     AUTHORIZE_PARAMS, AuthRequest, ClientLogin, Params, ReplyTo, with_query,
 };
-use turnstr_protocol::policy::{Policy, Stance};
+use turnstr_protocol::policy::{Policy, PolicyOptions};
 
 static POLICY: LazyLock<Option<Policy>> = LazyLock::new(|| {
     let apps = r#"{"a": {"allow": [], "oidc": {"redirect_uris": ["http://localhost/b"]}}}"#;
-    let stance = Stance { is_registration_open: true, isolates_apps: false };
-    Policy::new(Vec::new(), &Default::default(), &serde_json::from_str(apps).ok()?, stance).ok()
+    let options = PolicyOptions { is_registration_open: true, isolates_apps: false };
+    Policy::new(Vec::new(), &Default::default(), &serde_json::from_str(apps).ok()?, options).ok()
 });
 
-libfuzzer_sys::fuzz_target!(|rest: &[u8]| {
+pub fn check(rest: &[u8]) {
     assert!(POLICY.is_some());
     let query =
         [b"response_type=code&scope=openid&client_id=a&redirect_uri=http://localhost", rest]
@@ -44,4 +43,4 @@ libfuzzer_sys::fuzz_target!(|rest: &[u8]| {
                 .all(|byte| (b' '..=b'~').contains(&byte) && !b"\"\\".contains(&byte))
         ),
     }
-});
+}

@@ -1,9 +1,8 @@
 //! A path that is judged public is still under the public folder when a URL parser has read it.
-#![no_main]
 
 use std::sync::LazyLock;
 
-use turnstr_protocol::policy::{Exchange, Policy, Stance};
+use turnstr_protocol::policy::{Exchange, Policy, PolicyOptions};
 
 static POLICY: LazyLock<Option<Policy>> = LazyLock::new(|| {
     let apps = r#"{"a": {"origins": ["https://a.example"], "allow": [], "rules": [{"path": "/p", "public": true}]}}"#;
@@ -11,12 +10,13 @@ static POLICY: LazyLock<Option<Policy>> = LazyLock::new(|| {
         Vec::new(),
         &Default::default(),
         &serde_json::from_str(apps).ok()?,
-        Stance { is_registration_open: true, isolates_apps: false },
+        PolicyOptions { is_registration_open: true, isolates_apps: false },
     )
     .ok()
 });
 
-libfuzzer_sys::fuzz_target!(|rest: &str| {
+pub fn check(bytes: &[u8]) {
+    let rest = &*String::from_utf8_lossy(bytes);
     let (app, target) =
         (POLICY.as_ref().and_then(|policy| policy.app_named("a").ok()), format!("/p{rest}"));
     assert!(app.is_some());
@@ -31,4 +31,4 @@ libfuzzer_sys::fuzz_target!(|rest: &str| {
             );
         }
     }
-});
+}

@@ -1,14 +1,14 @@
 //! What the guard sends a relay reads the same again, and no message of either side panics.
-#![no_main]
 
 use turnstr_protocol::guarded::{Message, Reply};
 
-libfuzzer_sys::fuzz_target!(|text: &str| {
+pub fn check(bytes: &[u8]) {
+    let text = &*String::from_utf8_lossy(bytes);
     let message = Message::parse(text);
-    match &message.wish {
+    match &message.intent {
         Ok(_) => {
             let again = Message::parse(&message.text);
-            assert!(again.wish.is_ok());
+            assert!(again.intent.is_ok());
             assert_eq!((again.verb, again.id), (message.verb, message.id));
         }
         Err(refusal) => assert!(Reply::parse(&message.refusal(refusal)).is_some()),
@@ -19,4 +19,4 @@ libfuzzer_sys::fuzz_target!(|text: &str| {
     {
         assert!(![4, 1059].iter().any(|kind| parts[2]["kind"] == *kind));
     }
-});
+}

@@ -1,10 +1,10 @@
 //! Links and return URLs: a browser agrees on where each leads, and no error repeats a private key.
-#![no_main]
 
 use turnstr_protocol::nip46::{ClientLink, SignerLink};
 use turnstr_protocol::web::origin::{RequestUrl, ascii_url};
 
-libfuzzer_sys::fuzz_target!(|text: &str| {
+pub fn check(bytes: &[u8]) {
+    let text = &*String::from_utf8_lossy(bytes);
     let private = "nsec1qqqqqqqq";
     for link in [text.into(), format!("bunker://{text}"), format!("{text}{private}")] {
         match SignerLink::parse(&link) {
@@ -25,4 +25,4 @@ libfuzzer_sys::fuzz_target!(|text: &str| {
         let read = url::Url::parse(&ascii_url(&url.to_string()));
         assert!(read.is_ok_and(|read| read.origin().ascii_serialization() == "https://a.example"));
     }
-});
+}

@@ -11,7 +11,7 @@ use hyper::http::response::Parts;
 use hyper_util::rt::TokioIo;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-use turnstr_actors::net::{Reach, dial};
+use turnstr_actors::base::net::{Reach, dial};
 use turnstr_protocol::text::plain_line;
 use turnstr_protocol::web::origin::Origin;
 

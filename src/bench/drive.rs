@@ -11,9 +11,9 @@ use indicatif::{ProgressBar, ProgressStyle};
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 
 use super::client::{BROKEN, Failure, TIMED_OUT, TIMEOUT};
-use super::proofs::Stock;
+use super::proofs::SignedRequests;
 use super::report::{Report, Tally};
-use super::user::Crowd;
+use super::user::UserGroup;
 use super::{Options, Scenario, Target};
 
 /// Timers tick in milliseconds. A connection that was idle and woke this little late has not waited
@@ -33,7 +33,7 @@ struct Run<'a> {
 pub(super) fn drive(options: &Options, target: &Target) -> Result<Report> {
     let threads = options
         .threads
-        .map_or_else(|| turnstr_actors::settings::threads(0) / 2, usize::from)
+        .map_or_else(|| turnstr_actors::base::settings::threads(0) / 2, usize::from)
         .clamp(1, options.connections.get());
     let progress = ProgressBar::new(options.keys.max(options.connections).get() as u64)
         .with_style(ProgressStyle::with_template("{msg:14} {bar:40} {percent:>3}%")?);
@@ -67,10 +67,10 @@ impl Run<'_> {
         self.ready.wait();
         // tokio counts busy time only when it rests, and the preparation is not to count.
         let early = self.options.start_at.map_or(0, |at| {
-            at.saturating_mul(1000).saturating_sub(turnstr_actors::clock::now().millis())
+            at.saturating_mul(1000).saturating_sub(turnstr_actors::base::clock::now().millis())
         });
         sleep(TIMER_SLACK.max(Duration::from_millis(early))).await;
-        let (crowds, stock) = prepared?;
+        let (groups, signed) = prepared?;
         let duration = self.options.duration;
         let (tally, issued) = (RefCell::new(Tally::start()?), Cell::new(thread as u64));
         let start = Instant::now();
@@ -78,7 +78,7 @@ impl Run<'_> {
             let turn = issued.replace(issued.get() + self.threads as u64);
             self.options.rate.map(|rate| start + Duration::from_secs(turn) / rate.get())
         };
-        let connection = async |mut crowd: Crowd<'_>| {
+        let connection = async |mut group: UserGroup<'_>| {
             loop {
                 let (due, now): (Option<Instant>, _) = (next_due(), Instant::now());
                 if due.unwrap_or(now).max(now) >= start + duration {
@@ -89,7 +89,7 @@ impl Run<'_> {
                     sleep_until(since).await;
                     since = Instant::now().min(since + TIMER_SLACK);
                 }
-                let outcome = timeout(TIMEOUT, crowd.act(&stock)).await.unwrap_or(Err(TIMED_OUT));
+                let outcome = timeout(TIMEOUT, group.act(&signed)).await.unwrap_or(Err(TIMED_OUT));
                 let is_broken = outcome == Err(BROKEN);
                 tally.borrow_mut().record(outcome, since.elapsed());
                 if is_broken {
@@ -100,7 +100,7 @@ impl Run<'_> {
         let load = async {
             tokio::join!(
                 tokio::task::unconstrained(
-                    crowds.into_iter().map(connection).collect::<FuturesUnordered<_>>().count()
+                    groups.into_iter().map(connection).collect::<FuturesUnordered<_>>().count()
                 ),
                 sleep_until(start + duration)
             )
@@ -109,16 +109,19 @@ impl Run<'_> {
         Ok(tally.into_inner().finish(start.elapsed()))
     }
 
-    async fn prepare(&self, thread: usize) -> Result<(Vec<Crowd<'_>>, RefCell<Stock>), Failure> {
+    async fn prepare(
+        &self,
+        thread: usize,
+    ) -> Result<(Vec<UserGroup<'_>>, RefCell<SignedRequests>), Failure> {
         let (options, connections) = (self.options, self.options.connections.get());
         let first_user = |connection: usize| connection * options.keys.get() / connections;
         let gather = |connection: usize| {
             let size = (first_user(connection + 1) - first_user(connection)).max(1);
-            Crowd::gather(options, self.target, first_user(connection), size, || {
+            UserGroup::gather(options, self.target, first_user(connection), size, || {
                 self.progress.inc(1)
             })
         };
-        let mut crowds =
+        let mut groups =
             try_join_all((thread..connections).step_by(self.threads).map(gather)).await?;
         let share = match options.scenario {
             Scenario::Nip98 => 1.0,
@@ -129,8 +132,8 @@ impl Run<'_> {
         let wanted = options.rate.map_or(MAX_SIGNED_AHEAD, |rate| {
             (f64::from(rate.get()) * options.duration.as_secs_f64()) as usize
         });
-        let (mut stock, mut left) = (
-            Stock::default(),
+        let (mut signed, mut left) = (
+            SignedRequests::default(),
             (wanted.min(MAX_SIGNED_AHEAD) as f64 * share) as usize / self.threads,
         );
         let until = Instant::now()
@@ -141,12 +144,12 @@ impl Run<'_> {
             };
         self.progress.set_message("Signing ahead");
         while left > 0 && Instant::now() < until {
-            for crowd in crowds.iter_mut().take(left) {
-                stock.add(crowd.sign_proof()?);
+            for group in groups.iter_mut().take(left) {
+                signed.add(group.sign_proof()?);
                 left -= 1;
             }
         }
-        Ok((crowds, RefCell::new(stock)))
+        Ok((groups, RefCell::new(signed)))
     }
 
     async fn show_progress(&self, start: Instant) {

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use base64::Engine;
 use nostr::prelude::Keys;
-use turnstr_actors::clock;
+use turnstr_actors::base::clock;
 use turnstr_protocol::proof::event::{HTTP_AUTH, Template};
 
 use super::Target;
@@ -55,9 +55,9 @@ impl Target {
 
 /// Signed requests, oldest first.
 #[derive(Default)]
-pub struct Stock(VecDeque<(Instant, Request)>);
+pub struct SignedRequests(VecDeque<(Instant, Request)>);
 
-impl Stock {
+impl SignedRequests {
     pub fn add(&mut self, request: Request) {
         self.0.push_back((Instant::now(), request));
     }

@@ -7,8 +7,8 @@ use tokio::net::TcpListener;
 use tokio_tungstenite::tungstenite::Message;
 use tokio_tungstenite::tungstenite::protocol::WebSocketConfig;
 use tokio_tungstenite::{WebSocketStream, accept_async_with_config, client_async_with_config};
-use turnstr_actors::clock;
-use turnstr_actors::net::{Io, Reach, dial};
+use turnstr_actors::base::clock;
+use turnstr_actors::base::net::{Io, Reach, dial};
 use turnstr_protocol::proof::event::{CLIENT_AUTH, Template};
 
 use super::Target;

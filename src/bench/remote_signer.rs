@@ -7,9 +7,9 @@ use turnstr_protocol::relay::RelayUrl;
 use turnstr_protocol::web::origin::Origin;
 
 use super::client::{BROKEN, Failure, UNREADABLE};
-use crate::signer_link::{Fault, SignerLink};
+use crate::signer_client::{Fault, SignerClient};
 
-pub(super) struct RemoteSigner(SignerLink);
+pub(super) struct RemoteSigner(SignerClient);
 
 impl From<Fault> for Failure {
     fn from(fault: Fault) -> Self {
@@ -31,7 +31,7 @@ fn unreadable<E>(_: E) -> Failure {
 
 impl RemoteSigner {
     pub async fn connect(gateway: &Origin) -> Result<Self, Failure> {
-        Ok(Self(SignerLink::connect(&RelayUrl::builtin(gateway).map_err(unreadable)?).await?))
+        Ok(Self(SignerClient::connect(&RelayUrl::builtin(gateway).map_err(unreadable)?).await?))
     }
 
     /// Pairs with the login behind `uri`, and answers it as `user` until it has its signature.

@@ -7,7 +7,7 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use hdrhistogram::Histogram;
 use serde::Serialize;
-use turnstr_actors::clock;
+use turnstr_actors::base::clock;
 
 use super::client::{BROKEN, Failure, NEW_ACCOUNTS};
 use super::{Options, Scenario};

@@ -6,12 +6,12 @@ use std::time::Duration;
 use nostr::prelude::Keys;
 use serde::Deserialize;
 use serde_json::json;
-use turnstr_actors::clock;
+use turnstr_actors::base::clock;
 use turnstr_protocol::Unix;
 use turnstr_protocol::proof::event::Template;
 
 use super::client::{BROKEN, Client, Failure, Request, TIMED_OUT, TIMEOUT, UNREADABLE};
-use super::proofs::{Signature, Stock};
+use super::proofs::{Signature, SignedRequests};
 use super::relay::Publisher;
 use super::remote_signer::RemoteSigner;
 use super::{Credential, Options, Scenario, Target};
@@ -48,18 +48,18 @@ impl User {
 }
 
 /// No user is shared with another connection, so a refresh token is never sent twice.
-pub(super) struct Crowd<'a> {
+pub(super) struct UserGroup<'a> {
     options: &'a Options,
     target: &'a Target,
     client: Client<'a>,
     users: Vec<User>,
     turn: usize,
-    forgery: Stock,
+    forgery: SignedRequests,
     signer: Option<RemoteSigner>,
     publisher: Option<Publisher>,
 }
 
-impl<'a> Crowd<'a> {
+impl<'a> UserGroup<'a> {
     /// Makes `size` users, and signs them in if the scenario needs sessions. `first` numbers the first.
     pub async fn gather(
         options: &'a Options,
@@ -68,18 +68,18 @@ impl<'a> Crowd<'a> {
         size: usize,
         on_user: impl Fn(),
     ) -> Result<Self, Failure> {
-        let mut crowd = Self {
+        let mut group = Self {
             options,
             target,
             client: Client::new(&target.url),
             users: Vec::with_capacity(size),
             turn: 0,
-            forgery: Stock::default(),
+            forgery: SignedRequests::default(),
             signer: None,
             publisher: None,
         };
         // A connection that has sent nothing is timed out much sooner than an idle one.
-        if crowd.client.send(&Request::new("GET", "/healthz", &target.url)).await == Err(BROKEN) {
+        if group.client.send(&Request::new("GET", "/healthz", &target.url)).await == Err(BROKEN) {
             return Err(BROKEN);
         }
         for number in first..first + size {
@@ -97,23 +97,23 @@ impl<'a> Crowd<'a> {
                     | Scenario::Mix
                     | Scenario::Oidc
             ) {
-                let grant = crowd.log_in_patiently(&user.keys).await?;
+                let grant = group.log_in_with_retries(&user.keys).await?;
                 let uses_cookie = options.credential == Credential::Cookie
                     || (options.credential == Credential::Both && number % 2 == 1);
                 if options.scenario == Scenario::Oidc {
                     user.visit = options
                         .oidc
                         .authorization(&target.url)
-                        .header("cookie", &crowd.client.cookie);
+                        .header("cookie", &group.client.cookie);
                 } else if options.credential == Credential::Token {
-                    user.visit = crowd.visit_with_app_token(&grant).await?;
+                    user.visit = group.visit_with_app_token(&grant).await?;
                 } else if uses_cookie {
-                    user.visit = crowd.visit().header("cookie", &crowd.client.cookie);
+                    user.visit = group.visit().header("cookie", &group.client.cookie);
                 } else {
-                    user.use_token(crowd.visit(), &grant);
+                    user.use_token(group.visit(), &grant);
                     // A token's signature is checked at its first use, which is no part of a steady load.
                     let bearer = format!("Bearer {}", grant.access_token);
-                    let _ = crowd
+                    let _ = group
                         .client
                         .send(
                             &Request::new("GET", "/v1/me", &target.url)
@@ -123,13 +123,13 @@ impl<'a> Crowd<'a> {
                 }
                 user.refresh_token = grant.refresh_token;
             }
-            crowd.users.push(user);
+            group.users.push(user);
             on_user();
         }
-        Ok(crowd)
+        Ok(group)
     }
 
-    async fn log_in_patiently(&mut self, keys: &Keys) -> Result<Grant, Failure> {
+    async fn log_in_with_retries(&mut self, keys: &Keys) -> Result<Grant, Failure> {
         for _ in 0..SETUP_TRIES {
             match tokio::time::timeout(TIMEOUT, self.log_in(keys)).await.map_err(|_| TIMED_OUT)? {
                 Err(Failure(code)) if code == "RATE_LIMITED" || code == "OVERLOADED" => {
@@ -184,7 +184,7 @@ impl<'a> Crowd<'a> {
     }
 
     /// Does one operation.
-    pub async fn act(&mut self, signed_ahead: &RefCell<Stock>) -> Result<(), Failure> {
+    pub async fn act(&mut self, signed_ahead: &RefCell<SignedRequests>) -> Result<(), Failure> {
         let scenario = match (self.options.scenario, rand::random_range(0..100)) {
             (Scenario::Mix, 0..2) => Scenario::Login,
             (Scenario::Mix, 2..5) => Scenario::Refresh,

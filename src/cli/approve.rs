@@ -14,7 +14,7 @@ use turnstr_protocol::text::{json, plain_line};
 use turnstr_protocol::web::origin::RequestUrl;
 
 use super::keys::KeySource;
-use crate::signer_link::{Fault, SignerLink};
+use crate::signer_client::{Fault, SignerClient};
 use crate::terminal::{Consent, print};
 
 const PATIENCE: Duration = Duration::from_secs(15);
@@ -73,10 +73,10 @@ impl Approve {
 }
 
 /// The gateway listens on all of a link's relays, so any one will do.
-async fn connect(relays: &[RelayUrl]) -> Result<SignerLink> {
+async fn connect(relays: &[RelayUrl]) -> Result<SignerClient> {
     let mut faults = Vec::new();
     for relay in relays {
-        match timeout(PATIENCE, SignerLink::connect(relay)).await.unwrap_or(Err(Fault::Broken)) {
+        match timeout(PATIENCE, SignerClient::connect(relay)).await.unwrap_or(Err(Fault::Broken)) {
             Ok(link) => return Ok(link),
             Err(fault) => faults.push(format!("{relay}: {fault}")),
         }

@@ -6,9 +6,9 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail};
 use hyper::StatusCode;
 use serde_json::Value;
-use turnstr_actors::data_dir::{ADMIN_TOKEN, read_secret};
-use turnstr_actors::net::{Reach, fetch};
-use turnstr_actors::settings::reachable;
+use turnstr_actors::base::data_dir::{ADMIN_TOKEN, read_secret};
+use turnstr_actors::base::net::{Reach, fetch};
+use turnstr_actors::base::settings::reachable;
 use turnstr_protocol::Secret;
 use turnstr_protocol::web::origin::{Origin, query_value};
 

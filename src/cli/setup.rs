@@ -6,7 +6,7 @@ use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 use serde::Deserialize;
-use turnstr_actors::store;
+use turnstr_actors::state::store;
 
 use super::call::Call;
 use super::report::Format;

@@ -1,9 +1,9 @@
 //! A Blossom token as the credential of a request to one of a Blossom server's endpoints.
 
 use actix_web::http::header::HeaderName;
-use turnstr_actors::clock;
-use turnstr_actors::observe::Via;
-use turnstr_actors::pipeline::{Candidate, Reuse};
+use turnstr_actors::base::clock;
+use turnstr_actors::base::telemetry::Via;
+use turnstr_actors::flows::pipeline::{Candidate, Reuse};
 use turnstr_protocol::blossom::{Endpoint, Token};
 use turnstr_protocol::{Code, Refusal};
 

@@ -1,8 +1,8 @@
 //! The kinds of credential, and the way of each to someone who can be judged.
 
-use turnstr_actors::account::takes_no_tokens;
-use turnstr_actors::observe::Via;
-use turnstr_actors::pipeline::{Candidate, Ticket, wrong_audience};
+use turnstr_actors::base::telemetry::Via;
+use turnstr_actors::flows::accounts::takes_no_tokens;
+use turnstr_actors::flows::pipeline::{Candidate, Ticket, wrong_audience};
 use turnstr_protocol::token::app_token::TokenHash;
 use turnstr_protocol::token::jws::TokenType;
 use turnstr_protocol::web::credential::Authorization;

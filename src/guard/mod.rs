@@ -3,26 +3,26 @@
 
 mod blossom;
 mod credential;
+mod identity_headers;
 mod nip98;
 mod own;
 mod relay;
 mod stream;
 mod streams;
 mod table;
-mod told;
 mod visit;
 
 use turnstr_protocol::policy::Access;
 
 pub use self::blossom::declared_hash;
 pub use self::credential::{Credential, authorization};
+pub use self::identity_headers::{Blanks, push_identity_headers};
 pub use self::nip98::{signed_event, verify_header};
 pub use self::own::{browser_session, optional_identity, sign_on_session, ticket};
-pub use self::relay::{Guest, Patience, Ruling};
+pub use self::relay::{AuthWait, Rejection, RelayVisitor};
 pub use self::stream::Stream;
 pub use self::streams::Streams;
 pub use self::table::admit;
-pub use self::told::{Blanks, tell};
 pub use self::visit::{Body, Pass, Visit, exchange_of, modifiers_of};
 use crate::http::{Answer, Request};
 

@@ -1,7 +1,7 @@
 //! Who is calling one of the gateway's own routes.
 
-use turnstr_actors::pipeline::Ticket;
-use turnstr_actors::session::Identity;
+use turnstr_actors::flows::pipeline::Ticket;
+use turnstr_actors::services::sessions::Identity;
 use turnstr_protocol::Code;
 use turnstr_protocol::token::session::Session;
 use turnstr_protocol::web::headers::{cookie_name, is_safe};

@@ -8,9 +8,9 @@ use nostr::prelude::{Event, PublicKey};
 use serde_json::json;
 use tokio::sync::Notify;
 use turnstr_actors::Rules;
-use turnstr_actors::observe::{Caller, Topic, Via};
-use turnstr_actors::pipeline::{Challenged, Permitted, Pipeline};
-use turnstr_actors::session::{Identity, Standing};
+use turnstr_actors::base::telemetry::{Caller, Topic, Via};
+use turnstr_actors::flows::pipeline::{Challenged, Permitted, Pipeline};
+use turnstr_actors::services::sessions::{Identity, Validity};
 use turnstr_protocol::guarded::{Interest, Publication, Verb};
 use turnstr_protocol::people::Person;
 use turnstr_protocol::policy::{Access, App, Exchange, Need, Protocol};
@@ -26,20 +26,20 @@ use crate::http::{Answer, Request};
 const MAX_KEYS: usize = 20;
 
 /// Why a message is not passed on.
-pub enum Ruling {
+pub enum Rejection {
     Refused(Refusal),
     /// Another key on the connection could still change that.
     WantsKey(Refusal),
 }
 
-impl From<Refusal> for Ruling {
+impl From<Refusal> for Rejection {
     fn from(refusal: Refusal) -> Self {
         Self::Refused(refusal)
     }
 }
 
 /// One connection to a guarded relay.
-pub struct Guest {
+pub struct RelayVisitor {
     slot: Slot,
     pipeline: Rc<Pipeline>,
     pub caller: Caller,
@@ -60,7 +60,7 @@ struct Reading {
     people: Vec<Person>,
 }
 
-impl Guest {
+impl RelayVisitor {
     /// A socket needs no credential, but a NIP-98 header counts as its key's AUTH.
     pub async fn greet(request: &Request<'_>, visit: &Visit<'_>) -> Answer<Pass> {
         request.caller.app.replace(Some(visit.app.name.clone()));
@@ -135,7 +135,7 @@ impl Guest {
         // Its private events may come on a subscription that is open, so that is judged before it counts.
         let keys = [self.keys.borrow().as_slice(), &[key]].concat();
         if self.reading.borrow().is_some()
-            && let Err(Ruling::Refused(refusal) | Ruling::WantsKey(refusal)) =
+            && let Err(Rejection::Refused(refusal) | Rejection::WantsKey(refusal)) =
                 self.find_readers(&keys).await
         {
             self.end(refusal);
@@ -144,7 +144,7 @@ impl Guest {
         Ok(())
     }
 
-    pub async fn permit_publishing(&self, event: &Publication) -> Result<(), Ruling> {
+    pub async fn permit_publishing(&self, event: &Publication) -> Result<(), Rejection> {
         let (rules, keys) = (self.rules(), self.keys.borrow().clone());
         let access = self.access(&rules, Need::Write)?;
         self.caller.via.set(Via::Event);
@@ -178,7 +178,7 @@ impl Guest {
         keys: &[Signatory],
         rules: &Rules,
         access: &Access<'_>,
-    ) -> Result<(), Ruling> {
+    ) -> Result<(), Rejection> {
         let (permitted, _) = self.permit_any(keys, rules, access).await?;
         if let Some(sender) = permitted.into_iter().next() {
             self.caller.via.set(Via::Nip42);
@@ -198,11 +198,11 @@ impl Guest {
     pub async fn permit_subscribing(
         &self,
         filters: &[Interest],
-        patience: Patience,
-    ) -> Result<(), Ruling> {
+        wait: AuthWait,
+    ) -> Result<(), Rejection> {
         let is_pointless = !filters.iter().any(|filter| filter.takes_public);
         let is_early =
-            patience == Patience::Waiting && filters.iter().any(|filter| filter.names_private);
+            wait == AuthWait::Waiting && filters.iter().any(|filter| filter.names_private);
         if self.is_anonymous() && (is_pointless || is_early) {
             return Err(self.wants_key("direct messages go only to their parties", None));
         }
@@ -210,7 +210,7 @@ impl Guest {
     }
 
     /// For a count or a sync, which cannot be sifted.
-    pub async fn permit_surveying(&self, filters: &[Interest]) -> Result<(), Ruling> {
+    pub async fn permit_surveying(&self, filters: &[Interest]) -> Result<(), Rejection> {
         self.permit_reading(|| {
             if filters.iter().all(|filter| filter.keeps_to(|key| self.has_key(key))) {
                 return Ok(());
@@ -226,8 +226,8 @@ impl Guest {
 
     async fn permit_reading(
         &self,
-        expect_fit: impl FnOnce() -> Result<(), Ruling>,
-    ) -> Result<(), Ruling> {
+        expect_fit: impl FnOnce() -> Result<(), Rejection>,
+    ) -> Result<(), Rejection> {
         let keys = self.keys.borrow().clone();
         let payer = self.find_readers(&keys).await?;
         expect_fit()?;
@@ -240,7 +240,7 @@ impl Guest {
     }
 
     /// Notes on what reading rests, and returns the key whose quota pays for it.
-    async fn find_readers(&self, keys: &[Signatory]) -> Result<Option<Permitted>, Ruling> {
+    async fn find_readers(&self, keys: &[Signatory]) -> Result<Option<Permitted>, Rejection> {
         let (mark, rules) = (self.slot.streams.mark(), self.rules());
         let access = self.access(&rules, Need::Read)?;
         let people = self.expect_undenied(keys, &rules, access.app).await?;
@@ -321,14 +321,14 @@ impl Guest {
         Ok(people)
     }
 
-    fn wants_key(&self, why: &str, rule: Option<Box<str>>) -> Ruling {
+    fn wants_key(&self, why: &str, rule: Option<Box<str>>) -> Rejection {
         let (code, via) = if self.is_anonymous() {
             (Code::Unauthenticated, Via::None)
         } else {
             (Code::Forbidden, Via::Nip42)
         };
         self.caller.via.set(via);
-        Ruling::WantsKey(Refusal { rule, ..code.because(why.to_owned()) })
+        Rejection::WantsKey(Refusal { rule, ..code.because(why.to_owned()) })
     }
 
     /// Counts a decision, audits a refusal, and forgets whom it was about.
@@ -356,15 +356,15 @@ impl Guest {
 
 /// Whether a message can still wait for a key.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Patience {
+pub enum AuthWait {
     Waiting,
     Over,
 }
 
-impl Watched for Guest {
-    fn standing(&self, rules: &Arc<Rules>) -> Answer<Standing> {
+impl Watched for RelayVisitor {
+    fn validity(&self, rules: &Arc<Rules>) -> Answer<Validity> {
         let mut reading = self.reading.borrow_mut();
-        let Some(Reading { readers, people }) = &mut *reading else { return Ok(Standing::Holds) };
+        let Some(Reading { readers, people }) = &mut *reading else { return Ok(Validity::Valid) };
         let (sessions, policy) = (&self.slot.streams.gateway.sessions, &rules.policy);
         let access = self.access(rules, Need::Read)?;
         for person in people {
@@ -372,13 +372,13 @@ impl Watched for Guest {
             access.app.expect_undenied(&policy.member(*person))?;
         }
         if access.is_public() {
-            return Ok(Standing::Holds);
+            return Ok(Validity::Valid);
         }
         let mut verdict = Err(Credential::missing());
         while let Some(reader) = readers.last() {
             verdict = reader
                 .expect_permitted(policy, &access)
-                .and_then(|()| sessions.standing(reader, policy));
+                .and_then(|()| sessions.validity(reader, policy));
             if verdict.is_ok() {
                 break;
             }

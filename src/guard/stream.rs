@@ -6,9 +6,9 @@ use std::sync::Arc;
 
 use actix_web::HttpRequest;
 use serde_json::json;
-use turnstr_actors::account::takes_no_tokens;
-use turnstr_actors::observe::{Caller, Topic, Via};
-use turnstr_actors::session::{Identity, Standing};
+use turnstr_actors::base::telemetry::{Caller, Topic, Via};
+use turnstr_actors::flows::accounts::takes_no_tokens;
+use turnstr_actors::services::sessions::{Identity, Validity};
 use turnstr_actors::{HeldRules, Rules};
 use turnstr_protocol::policy::Exchange;
 use turnstr_protocol::web::credential::Authorization;
@@ -17,7 +17,7 @@ use turnstr_protocol::{Code, Refusal, Unix};
 
 use super::streams::{Mark, Slot, Streams, Watched};
 use super::{Body, Pass, Visit, modifiers_of};
-use crate::http::{Answer, Link, Request, authorizations};
+use crate::http::{Answer, Request, Transport, authorizations};
 
 /// A request that was let in. It is watched for as long as one of its bodies, or its socket, holds this.
 pub struct Stream {
@@ -29,7 +29,7 @@ pub struct Stream {
     identity: Option<Identity>,
     /// The last that permitted it.
     rules: RefCell<HeldRules>,
-    link: Weak<Link>,
+    transport: Weak<Transport>,
     ended: OnceCell<Refusal>,
 }
 
@@ -53,7 +53,7 @@ impl Stream {
             exchange: visit.exchange,
             identity: pass.identity.clone(),
             rules: RefCell::new(request.rules.clone()),
-            link: Rc::downgrade(&request.link),
+            transport: Rc::downgrade(&request.transport),
             ended: OnceCell::new(),
         })
     }
@@ -64,9 +64,9 @@ impl Stream {
 }
 
 impl Watched for Stream {
-    fn standing(&self, rules: &Arc<Rules>) -> Answer<Standing> {
+    fn validity(&self, rules: &Arc<Rules>) -> Answer<Validity> {
         if self.ended.get().is_some() {
-            return Ok(Standing::Holds);
+            return Ok(Validity::Valid);
         }
         let last = self.rules.borrow().clone();
         if !Arc::ptr_eq(&last, rules) {
@@ -95,7 +95,7 @@ impl Watched for Stream {
                 _ => {}
             }
         }
-        let Some(identity) = &self.identity else { return Ok(Standing::Holds) };
+        let Some(identity) = &self.identity else { return Ok(Validity::Valid) };
         let sessions = &self.slot.streams.gateway.sessions;
         if self.caller.via.get() == Via::Bearer
             && let Some(Ok(Authorization::Bearer(token))) = authorizations(&self.http)
@@ -104,9 +104,9 @@ impl Watched for Stream {
         {
             sessions.expect_key_kept(token)?;
         }
-        let standing = sessions.standing(identity, &rules.policy)?;
+        let validity = sessions.validity(identity, &rules.policy)?;
         self.slot.streams.confirm_by(identity.ends_at.unwrap_or(Unix::MAX));
-        Ok(standing)
+        Ok(validity)
     }
 
     fn identity(&self) -> Option<Identity> {
@@ -118,8 +118,8 @@ impl Watched for Stream {
         if self.ended.set(refusal).is_err() {
             return;
         }
-        if let Some(link) = self.link.upgrade() {
-            link.cut();
+        if let Some(transport) = self.transport.upgrade() {
+            transport.cut();
         }
         let details =
             || json!({"reason": "stream", "code": code, "app": *self.caller.app.borrow()});

@@ -8,8 +8,9 @@ use std::time::Duration;
 
 use futures_util::{StreamExt, stream};
 use slab::Slab;
-use turnstr_actors::session::{Identity, Standing};
-use turnstr_actors::{Gateway, Rules, clock};
+use turnstr_actors::base::clock;
+use turnstr_actors::services::sessions::{Identity, Validity};
+use turnstr_actors::{Gateway, Rules};
 use turnstr_protocol::{Refusal, Unix};
 
 use crate::http::Answer;
@@ -21,7 +22,7 @@ const MAX_LOOKUPS: usize = 64;
 /// Something that was let in, and goes on.
 pub(super) trait Watched {
     /// Judges from memory alone.
-    fn standing(&self, rules: &Arc<Rules>) -> Answer<Standing>;
+    fn validity(&self, rules: &Arc<Rules>) -> Answer<Validity>;
     /// Whom to ask the database about, where memory cannot tell.
     fn identity(&self) -> Option<Identity>;
     fn end(&self, refusal: Refusal);
@@ -62,9 +63,10 @@ impl Streams {
             due_at: Cell::new(Unix::MAX),
             is_looking_up: Cell::new(false),
         });
-        let (weak, vital) = (Rc::downgrade(&streams), streams.gateway.halt.vital("guard"));
+        let (weak, critical) =
+            (Rc::downgrade(&streams), streams.gateway.supervisor.critical("guard"));
         actix::spawn(async move {
-            let _vital = vital;
+            let _critical = critical;
             while let Some(streams) = weak.upgrade() {
                 let (revision, rules) =
                     (streams.gateway.sessions.revision(), streams.gateway.rulebook.current());
@@ -105,9 +107,9 @@ impl Streams {
         let open: Vec<_> = self.open.borrow().iter().filter_map(|(_, it)| it.upgrade()).collect();
         let mut unknown = Vec::new();
         for stream in &open {
-            match stream.standing(rules) {
-                Ok(Standing::Holds) => {}
-                Ok(Standing::Unknown) => unknown.push(Rc::downgrade(stream)),
+            match stream.validity(rules) {
+                Ok(Validity::Valid) => {}
+                Ok(Validity::Unknown) => unknown.push(Rc::downgrade(stream)),
                 Err(refusal) => stream.end(refusal),
             }
         }

@@ -7,8 +7,8 @@ use actix_web::http::header::{
     AUTHORIZATION, HeaderValue, SEC_WEBSOCKET_KEY, SEC_WEBSOCKET_VERSION, UPGRADE,
 };
 use turnstr_actors::Rules;
-use turnstr_actors::observe::Via;
-use turnstr_actors::session::Identity;
+use turnstr_actors::base::telemetry::Via;
+use turnstr_actors::services::sessions::Identity;
 use turnstr_protocol::blossom::Endpoint;
 use turnstr_protocol::people::profile::Profile;
 use turnstr_protocol::policy::{self, Access, App, Exchange, Page, Policy, Protocol, REGISTRATION};
@@ -238,11 +238,11 @@ pub(super) async fn find_user(
         |identity: &Identity| policy.admits(identity.person(), policy::Place::App(app));
     let is_user = pass.identity.as_ref().is_some_and(is_admitted);
     let Some(identity) = pass.identity.as_mut().filter(|_| is_user) else { return Ok(()) };
-    if identity.account.is_none() && app.is_told(Field::needs_account) {
+    if identity.account.is_none() && app.maps(Field::needs_account) {
         Box::pin(request.pipeline().enrol(&request.caller, identity)).await?;
     }
     let mut user = User { profile: None };
-    if app.is_told(Field::needs_profile) {
+    if app.maps(Field::needs_profile) {
         // While the database is down, the user gets in without a profile.
         let found =
             Box::pin(request.gateway().accounts.profile(&request.caller, identity.pubkey)).await;

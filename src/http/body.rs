@@ -8,8 +8,8 @@ use bytes::{Bytes, BytesMut};
 use futures_util::{FutureExt, StreamExt};
 use nostr::prelude::PublicKey;
 use serde::de::DeserializeOwned;
-use turnstr_actors::bounds::{BODY_BYTES, Budget, Holder, UPLOAD_BYTES};
-use turnstr_actors::observe::Metrics;
+use turnstr_actors::base::bounds::{BODY_BYTES, Budget, Holder, UPLOAD_BYTES};
+use turnstr_actors::base::telemetry::Metrics;
 use turnstr_protocol::text::json;
 use turnstr_protocol::{Code, Refusal};
 
@@ -135,9 +135,9 @@ impl Request<'_> {
         if let Some(body) = (&mut read).now_or_never() {
             return body;
         }
-        let patience =
+        let time_limit =
             self.settings().server.request_timeout.0 * (1 + (limit >> 20).min(60) as u32);
-        tokio::time::timeout(patience, read)
+        tokio::time::timeout(time_limit, read)
             .await
             .map_err(|_| Code::TimedOut.because("the body did not arrive in time"))?
     }

@@ -2,7 +2,7 @@
 
 use actix_web::http::header::{self, HeaderName, HeaderValue};
 use actix_web::{HttpRequest, HttpResponse};
-use turnstr_actors::clock;
+use turnstr_actors::base::clock;
 use turnstr_protocol::policy::{Page, Policy};
 use turnstr_protocol::token::session::Session;
 use turnstr_protocol::web::credential::Authorization;

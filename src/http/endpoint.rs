@@ -7,7 +7,7 @@ use std::time::Instant;
 use actix_web::HttpResponse;
 use actix_web::http::header::{ALLOW, HeaderValue};
 use actix_web::http::{Method, StatusCode};
-use turnstr_actors::observe::{Batch, Metrics};
+use turnstr_actors::base::telemetry::{Batch, Metrics};
 use turnstr_protocol::Code;
 
 use super::cors::{self, Cors};

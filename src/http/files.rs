@@ -2,9 +2,9 @@
 
 use std::sync::Arc;
 
-use turnstr_actors::bounds::{Budget, Claim};
-use turnstr_actors::observe::Metrics;
-use turnstr_actors::settings::Server;
+use turnstr_actors::base::bounds::{Budget, Claim};
+use turnstr_actors::base::settings::Server;
+use turnstr_actors::base::telemetry::Metrics;
 
 use super::Answer;
 

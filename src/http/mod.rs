@@ -7,7 +7,7 @@ mod cors;
 mod endpoint;
 mod files;
 mod host;
-mod link;
+mod raw_connection;
 mod refusal;
 mod reply;
 mod request;
@@ -15,8 +15,8 @@ mod request_id;
 mod route;
 mod site;
 mod socket;
+mod transport;
 mod upgrade;
-mod wire;
 
 pub use self::authorization::{OWN_AUTHORIZATION, authorizations};
 pub use self::body::MAX_BODY;
@@ -25,7 +25,7 @@ pub use self::cors::{let_anyone_read, let_configured_read};
 pub use self::endpoint::{Endpoint, RouteStats};
 pub use self::files::OpenFiles;
 pub use self::host::host_of;
-pub use self::link::{Link, Peer, Stir};
+pub use self::raw_connection::{PIECE, RawConnection, Timer};
 pub use self::refusal::{ErrorBody, status_of};
 pub use self::reply::{
     Done, HeaderLines, Json, Reply, done, json_response, page_headers, redirect, show,
@@ -33,7 +33,7 @@ pub use self::reply::{
 pub use self::request::{Admitted, Request};
 pub use self::route::{Auth, Route};
 pub use self::site::{Listener, Site, Worker};
-pub use self::socket::{Heard, PING_EVERY, Side, Socket};
-pub use self::wire::{Alarm, PIECE, Wire};
+pub use self::socket::{Incoming, PING_EVERY, Side, Socket};
+pub use self::transport::{ClientEvent, Peer, Transport};
 
 pub type Answer<T = actix_web::HttpResponse> = Result<T, turnstr_protocol::Refusal>;

@@ -9,11 +9,11 @@ use actix_web::http::header::{self, HeaderName, HeaderValue};
 use actix_web::{HttpRequest, HttpResponse};
 use bytes::Bytes;
 use serde::de::DeserializeOwned;
-use turnstr_actors::bounds::Claim;
-use turnstr_actors::observe::{Caller, LoginMethod};
-use turnstr_actors::pipeline::{Login, Pipeline};
-use turnstr_actors::session::Identity;
-use turnstr_actors::settings::Settings;
+use turnstr_actors::base::bounds::Claim;
+use turnstr_actors::base::settings::Settings;
+use turnstr_actors::base::telemetry::{Caller, LoginMethod};
+use turnstr_actors::flows::pipeline::{Login, Pipeline};
+use turnstr_actors::services::sessions::Identity;
 use turnstr_actors::{Gateway, HeldRules};
 use turnstr_protocol::policy::App;
 use turnstr_protocol::proof::nip98;
@@ -22,7 +22,7 @@ use turnstr_protocol::token::session::Session;
 use turnstr_protocol::web::origin::Origin;
 use turnstr_protocol::{Code, Refusal};
 
-use super::{Answer, Link, Worker, host};
+use super::{Answer, Transport, Worker, host};
 
 const REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
 
@@ -34,7 +34,7 @@ pub enum Admitted {
 
 pub struct Request<'a> {
     pub http: HttpRequest,
-    pub link: Rc<Link>,
+    pub transport: Rc<Transport>,
     pub worker: &'a Worker,
     /// One snapshot serves the whole request.
     pub rules: HeldRules,
@@ -55,14 +55,14 @@ pub struct Request<'a> {
 }
 
 impl<'a> Request<'a> {
-    pub fn new(worker: &'a Worker, request: ServiceRequest, link: Rc<Link>) -> Self {
+    pub fn new(worker: &'a Worker, request: ServiceRequest, transport: Rc<Transport>) -> Self {
         let (http, payload) = request.into_parts();
         let trusted = &worker.site.settings.server.trusted_proxies;
         let hops = http.headers().get_all(header::X_FORWARDED_FOR).map(HeaderValue::as_bytes);
         let request_id = worker.ids.borrow_mut().keep_or_make(http.headers().get(REQUEST_ID));
         Self {
             caller: Caller {
-                ip: Some(trusted.client(link.peer.address.ip(), hops)),
+                ip: Some(trusted.client(transport.peer.address.ip(), hops)),
                 request_id,
                 ..Caller::default()
             },
@@ -75,7 +75,7 @@ impl<'a> Request<'a> {
             upload: RefCell::default(),
             held: RefCell::default(),
             cookies_out: RefCell::default(),
-            link,
+            transport,
             http,
             worker,
         }
@@ -170,12 +170,12 @@ impl<'a> Request<'a> {
     }
 
     pub fn forwarded_scheme(&self) -> Option<&str> {
-        host::forwarded_scheme(self.http.head(), &self.link.peer)
+        host::forwarded_scheme(self.http.head(), &self.transport.peer)
     }
 
     /// The configured origin that it was sent to.
     pub fn host(&self) -> Option<Origin> {
-        host::host_of(self.http.head(), &self.link.peer, &self.rules.policy)
+        host::host_of(self.http.head(), &self.transport.peer, &self.rules.policy)
     }
 
     /// The app whose page sent this request or, failing that, whose host it was sent to.

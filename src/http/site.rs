@@ -10,9 +10,9 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 use anyhow::Result;
 use tokio::sync::{Mutex, watch};
 use turnstr_actors::Gateway;
-use turnstr_actors::bounds::{Budget, GUARDED_BYTES, Quota};
-use turnstr_actors::pipeline::Pipeline;
-use turnstr_actors::settings::{Config, Proxy};
+use turnstr_actors::base::bounds::{Budget, GUARDED_BYTES, Quota};
+use turnstr_actors::base::settings::{Config, Proxy};
+use turnstr_actors::flows::pipeline::Pipeline;
 use turnstr_protocol::keys::master::Stamp;
 
 use super::OpenFiles;
@@ -87,7 +87,11 @@ pub struct Guarded {
 }
 
 impl Guarded {
-    fn new(proxy: &Proxy, files: &OpenFiles, Gateway { metrics, tallies, .. }: &Gateway) -> Self {
+    fn new(
+        proxy: &Proxy,
+        files: &OpenFiles,
+        Gateway { metrics, shared_counts, .. }: &Gateway,
+    ) -> Self {
         let open = metrics.map("guarded_connections", files.max_connections);
         let too_fast = "too many messages from this address; slow down";
         Self {
@@ -100,7 +104,7 @@ impl Guarded {
             ),
             bytes: metrics.budget("large messages under way", GUARDED_BYTES, 8),
             messages: Quota::new(proxy.relay_per_ip, too_fast, metrics.limited("guarded_relay"))
-                .shared("guarded_relay", tallies.as_deref()),
+                .shared("guarded_relay", shared_counts.as_deref()),
         }
     }
 }

@@ -11,9 +11,9 @@ use actix_http::ws::{CloseCode, CloseReason, OpCode, Parser, ProtocolError};
 use bytes::{Buf, BytesMut};
 use tokio::io::{AsyncReadExt, AsyncWriteExt, ReadBuf};
 use tokio::time::{Sleep, sleep, timeout};
-use turnstr_actors::net::Io;
+use turnstr_actors::base::net::Io;
 
-use super::Wire;
+use super::RawConnection;
 
 /// Proxies close a WebSocket that is silent for a minute. A peer that misses two pings is gone.
 pub const PING_EVERY: Duration = Duration::from_secs(25);
@@ -31,7 +31,7 @@ pub enum Side {
     Client,
 }
 
-pub enum Heard {
+pub enum Incoming {
     Text(String),
     /// A frame that ends no message.
     Frame,
@@ -51,7 +51,11 @@ pub struct Socket {
 }
 
 impl Socket {
-    pub fn new(Wire { stream, early, .. }: Wire, side: Side, max_message: usize) -> Self {
+    pub fn new(
+        RawConnection { stream, early, .. }: RawConnection,
+        side: Side,
+        max_message: usize,
+    ) -> Self {
         Self {
             stream,
             side,
@@ -94,7 +98,7 @@ impl Socket {
     }
 
     /// The next frame, or how to close.
-    pub fn poll_next(&mut self, context: &mut Context<'_>) -> Poll<Result<Heard, CloseCode>> {
+    pub fn poll_next(&mut self, context: &mut Context<'_>) -> Poll<Result<Incoming, CloseCode>> {
         loop {
             let frame = Parser::parse(&mut self.inbox, self.side == Side::Server, self.max_message);
             if self.inbox.is_empty() {
@@ -129,7 +133,7 @@ impl Socket {
         is_last: bool,
         opcode: OpCode,
         payload: BytesMut,
-    ) -> Result<Heard, CloseCode> {
+    ) -> Result<Incoming, CloseCode> {
         match (opcode, &mut self.fragments) {
             (OpCode::Text, None) if is_last => return text(&payload),
             (OpCode::Text, None) => self.fragments = Some(BytesMut::from(&payload[..])),
@@ -152,7 +156,7 @@ impl Socket {
             (OpCode::Close, _) => return Err(CloseCode::Normal),
             _ => return Err(CloseCode::Protocol),
         }
-        Ok(Heard::Frame)
+        Ok(Incoming::Frame)
     }
 
     /// Is ready once all that was queued has gone.
@@ -211,11 +215,11 @@ impl Socket {
         let _ = timeout(CLOSE_WITHIN, closing).await;
         // A server has closed by now, or it never will.
         if self.side == Side::Client {
-            Wire::new(self.stream).reset();
+            RawConnection::new(self.stream).reset();
         }
     }
 }
 
-fn text(message: &[u8]) -> Result<Heard, CloseCode> {
-    str::from_utf8(message).map(|text| Heard::Text(text.into())).map_err(|_| CloseCode::Invalid)
+fn text(message: &[u8]) -> Result<Incoming, CloseCode> {
+    str::from_utf8(message).map(|text| Incoming::Text(text.into())).map_err(|_| CloseCode::Invalid)
 }

@@ -5,7 +5,7 @@ use actix_web::http::header::{self, HeaderValue};
 use actix_web::http::{ConnectionType, StatusCode, Version};
 use turnstr_protocol::Code;
 
-use super::{Answer, Request, Wire};
+use super::{Answer, RawConnection, Request};
 
 impl Request<'_> {
     /// Whether it asks for a WebSocket in a way that can be granted.
@@ -30,16 +30,16 @@ impl Request<'_> {
         Ok(HttpResponse::from(answer.finish()).map_into_boxed_body())
     }
 
-    /// Gives the connection to `heir`, once `answer` has gone.
+    /// Gives the connection to `on_upgrade`, once `answer` has gone.
     pub fn hand_over<F: Future<Output = ()> + 'static>(
         &self,
         mut answer: HttpResponse,
-        heir: impl FnOnce(Wire) -> F + 'static,
+        on_upgrade: impl FnOnce(RawConnection) -> F + 'static,
     ) -> Answer {
         if !self.opens_websocket() {
             return Err(Code::Malformed.because("this connection cannot be upgraded"));
         }
-        self.link.bequeath(heir);
+        self.transport.on_upgrade(on_upgrade);
         *answer.status_mut() = StatusCode::SWITCHING_PROTOCOLS;
         Ok(answer)
     }

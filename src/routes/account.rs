@@ -2,7 +2,7 @@
 
 use schemars::JsonSchema;
 use serde::Serialize;
-use turnstr_actors::store::{KeyRecord, SessionRecord};
+use turnstr_actors::state::store::{KeyRecord, SessionRecord};
 use turnstr_protocol::Unix;
 use turnstr_protocol::keys::pubkey;
 use turnstr_protocol::people::Person;

@@ -3,9 +3,9 @@
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
-use turnstr_actors::observe::Topic;
-use turnstr_actors::session::AccountReport;
-use turnstr_actors::store::{KeyStatus, SessionRecord, Whose};
+use turnstr_actors::base::telemetry::Topic;
+use turnstr_actors::services::sessions::AccountReport;
+use turnstr_actors::state::store::{AccountRef, KeyStatus, SessionRecord};
 use turnstr_protocol::Unix;
 use turnstr_protocol::keys::pubkey;
 use turnstr_protocol::people::Named;
@@ -71,8 +71,8 @@ pub(super) struct Page {
 }
 
 impl Page {
-    pub fn owner(&self) -> Answer<Option<Whose>> {
-        self.of.as_deref().map(whose).transpose()
+    pub fn owner(&self) -> Answer<Option<AccountRef>> {
+        self.of.as_deref().map(account_ref).transpose()
     }
 
     pub fn limit(&self) -> u64 {
@@ -159,10 +159,10 @@ pub fn audit(request: &Request, details: Value) {
     request.gateway().audit.record(Topic::Admin, &request.caller, || details);
 }
 
-pub(super) fn whose(text: &str) -> Answer<Whose> {
+pub(super) fn account_ref(text: &str) -> Answer<AccountRef> {
     Ok(match named(text)? {
-        Named::Account(id) => Whose::Account(id),
-        Named::Key(key) => Whose::Key(key),
+        Named::Account(id) => AccountRef::Account(id),
+        Named::Key(key) => AccountRef::Key(key),
     })
 }
 
@@ -190,7 +190,7 @@ async fn revoke(request: &Request<'_>) -> Answer<Json<Done>> {
 
 async fn revoke_all(request: &Request<'_>) -> Answer<Json<Ended>> {
     let (account, ended) =
-        request.gateway().sessions.revoke_all(whose(&request.query::<Owner>()?.of)?).await?;
+        request.gateway().sessions.revoke_all(account_ref(&request.query::<Owner>()?.of)?).await?;
     audit(request, json!({"action": "revoke_sessions", "account": account, "ended": ended}));
     Ok(Json(Ended { success: true, ended }))
 }
@@ -199,11 +199,11 @@ async fn add_account(request: &Request<'_>) -> Answer<Json<Account>> {
     let NewAccount { pubkey } = request.json().await?;
     let account = request.gateway().sessions.add_account(pubkey.0).await?;
     audit(request, json!({"action": "add_account", "account": account, "key": pubkey}));
-    report(request, Whose::Account(account)).await
+    report(request, AccountRef::Account(account)).await
 }
 
 async fn account(request: &Request<'_>) -> Answer<Json<Account>> {
-    report(request, whose(&request.param("account"))?).await
+    report(request, account_ref(&request.param("account"))?).await
 }
 
 async fn accounts(request: &Request<'_>) -> Answer<Json<Accounts>> {
@@ -215,14 +215,15 @@ async fn accounts(request: &Request<'_>) -> Answer<Json<Accounts>> {
 }
 
 async fn rename(request: &Request<'_>) -> Answer<Json<Account>> {
-    let (whose, NewName { username }) = (whose(&request.param("account"))?, request.json().await?);
-    let account = request.gateway().sessions.rename(whose, username.clone()).await?;
+    let (account_ref, NewName { username }) =
+        (account_ref(&request.param("account"))?, request.json().await?);
+    let account = request.gateway().sessions.rename(account_ref, username.clone()).await?;
     audit(request, json!({"action": "rename_account", "account": account, "username": username}));
-    report(request, Whose::Account(account)).await
+    report(request, AccountRef::Account(account)).await
 }
 
-async fn report(request: &Request<'_>, whose: Whose) -> Answer<Json<Account>> {
-    Ok(Json(describe(request, request.gateway().sessions.report(whose).await?)))
+async fn report(request: &Request<'_>, account_ref: AccountRef) -> Answer<Json<Account>> {
+    Ok(Json(describe(request, request.gateway().sessions.report(account_ref).await?)))
 }
 
 fn describe(request: &Request, AccountReport { account, keys }: AccountReport) -> Account {
@@ -242,9 +243,9 @@ fn describe(request: &Request, AccountReport { account, keys }: AccountReport) -
 }
 
 async fn delete_account(request: &Request<'_>) -> Answer<Json<Deleted>> {
-    let (gateway, whose) = (request.gateway(), whose(&request.param("account"))?);
-    let keys = gateway.sessions.report(whose).await?.keys;
-    let account = gateway.sessions.delete_account(whose, gateway.rulebook.current()).await?;
+    let (gateway, account_ref) = (request.gateway(), account_ref(&request.param("account"))?);
+    let keys = gateway.sessions.report(account_ref).await?.keys;
+    let account = gateway.sessions.delete_account(account_ref, gateway.rulebook.current()).await?;
     audit(request, json!({"action": "delete_account", "account": account}));
     let listed = keys.iter().filter(|key| request.rules.policy.is_invited(&key.pubkey));
     Ok(Json(Deleted {
@@ -257,14 +258,14 @@ async fn unlink(request: &Request<'_>) -> Answer<Json<Account>> {
     let (gateway, key) = (request.gateway(), pubkey::parse(&request.param("pubkey"))?);
     let account = gateway.sessions.unlink(key, gateway.rulebook.current()).await?;
     audit(request, json!({"action": "unlink_key", "account": account, "key": key}));
-    report(request, Whose::Account(account)).await
+    report(request, AccountRef::Account(account)).await
 }
 
 async fn remove_email(request: &Request<'_>) -> Answer<Json<Account>> {
     let account =
-        request.gateway().sessions.remove_email(whose(&request.param("account"))?).await?;
+        request.gateway().sessions.remove_email(account_ref(&request.param("account"))?).await?;
     audit(request, json!({"action": "remove_email", "account": account}));
-    report(request, Whose::Account(account)).await
+    report(request, AccountRef::Account(account)).await
 }
 
 async fn keys(request: &Request<'_>) -> Answer<Json<SigningKeys>> {

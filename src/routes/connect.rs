@@ -2,8 +2,8 @@
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
-use turnstr_actors::connect::{Goal, Poll, Started, Status};
-use turnstr_actors::observe::LoginMethod;
+use turnstr_actors::base::telemetry::LoginMethod;
+use turnstr_actors::flows::remote_login::{Goal, Poll, Started, Status};
 use turnstr_protocol::policy::Pubkey;
 use turnstr_protocol::proof::event::Template;
 use turnstr_protocol::{Code, Unix};
@@ -98,7 +98,7 @@ async fn wait(request: &Request<'_>) -> Answer<Json<Status>> {
     };
     // A poll whose client has gone must not be the one to collect.
     let cut_short = std::pin::pin!(async {
-        tokio::select! { () = request.worker.site.closing() => {}, () = request.link.hung_up() => {} }
+        tokio::select! { () = request.worker.site.closing() => {}, () = request.transport.hung_up() => {} }
     });
     let (logins, login) = (&request.gateway().remote_logins, request.login(LoginMethod::Nip46));
     let status = logins.follow(request.pipeline(), login, poll, cut_short).await?;

@@ -3,7 +3,7 @@
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
-use turnstr_actors::groups::{GroupReport, Reason, Removal};
+use turnstr_actors::services::groups::{GroupReport, Reason, Removal};
 use turnstr_protocol::Code;
 use turnstr_protocol::keys::pubkey;
 use turnstr_protocol::people::Named;

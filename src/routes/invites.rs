@@ -3,8 +3,8 @@
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
-use turnstr_actors::observe::LoginMethod;
-use turnstr_actors::session::Grant;
+use turnstr_actors::base::telemetry::LoginMethod;
+use turnstr_actors::services::sessions::Grant;
 use turnstr_protocol::Unix;
 use turnstr_protocol::proof::challenge::Purpose;
 use turnstr_protocol::proof::event::SignedEvent;
@@ -37,7 +37,7 @@ pub fn routes() -> Vec<Route> {
 pub fn admin_routes() -> Vec<Route> {
     let routes = [
         Route::new("POST /admin/invites", "Make an invitation. Its link is shown once.", create)
-            .body::<Wish>(),
+            .body::<InviteRequest>(),
         Route::new("GET /admin/invites", "Invitations that have not expired, newest first.", list)
             .query::<Paging>(),
         Route::new(
@@ -64,7 +64,7 @@ struct Joining {
 
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
-struct Wish {
+struct InviteRequest {
     group: String,
     /// How many may accept it. The default is 1.
     uses: Option<u64>,
@@ -129,7 +129,7 @@ async fn log_in(request: &Request<'_>) -> Answer<Json<Grant>> {
 }
 
 async fn create(request: &Request<'_>) -> Answer<Json<IssuedInvite>> {
-    let Wish { group, uses, expires_in } = request.json().await?;
+    let InviteRequest { group, uses, expires_in } = request.json().await?;
     let group = request.rules.policy.group_named(group.trim())?;
     let (invite, token) = request.gateway().invites.create(group, uses, expires_in).await?;
     audit(

@@ -3,8 +3,8 @@
 use actix_web::http::header::CONTENT_TYPE;
 use schemars::JsonSchema;
 use serde::Deserialize;
-use turnstr_actors::pipeline::Ticket;
-use turnstr_actors::session::Scope;
+use turnstr_actors::flows::pipeline::Ticket;
+use turnstr_actors::services::sessions::Scope;
 use turnstr_protocol::Code;
 
 use crate::guard::ticket;

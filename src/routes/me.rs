@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use schemars::JsonSchema;
 use serde::Serialize;
-use turnstr_actors::session::{Identity, ProfileOf};
+use turnstr_actors::services::sessions::{Identity, ProfileOf};
 use turnstr_protocol::keys::pubkey;
 use turnstr_protocol::people::Person;
 use turnstr_protocol::people::profile::Profile;

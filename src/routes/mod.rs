@@ -23,7 +23,7 @@ mod signer;
 mod sso;
 mod tokens;
 
-use turnstr_actors::settings::Settings;
+use turnstr_actors::base::settings::Settings;
 
 use crate::doors::checks;
 use crate::http::{Listener, Route};

@@ -3,7 +3,7 @@
 use schemars::SchemaGenerator;
 use schemars::generate::SchemaSettings;
 use serde_json::{Map, Value, json};
-use turnstr_actors::settings::{Settings, reachable};
+use turnstr_actors::base::settings::{Settings, reachable};
 use turnstr_protocol::web::origin::Origin;
 
 use crate::http::{Auth, ErrorBody, Listener, Route};

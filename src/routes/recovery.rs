@@ -2,11 +2,11 @@
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Deserializer, Serialize};
-use turnstr_actors::clock;
-use turnstr_actors::observe::LoginMethod;
-use turnstr_actors::recovery::OldKeys;
-use turnstr_actors::session::Grant;
-use turnstr_actors::store::Account;
+use turnstr_actors::base::clock;
+use turnstr_actors::base::telemetry::LoginMethod;
+use turnstr_actors::flows::recovery::OldKeys;
+use turnstr_actors::services::sessions::Grant;
+use turnstr_actors::state::store::Account;
 use turnstr_protocol::Unix;
 use turnstr_protocol::people::Person;
 use turnstr_protocol::policy::{App, Place};

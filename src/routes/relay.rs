@@ -9,13 +9,13 @@ use actix_web::HttpResponse;
 use actix_web::http::header;
 use serde_json::json;
 use tokio::time::Instant;
-use turnstr_actors::bounds::Claim;
-use turnstr_actors::relay::Client;
+use turnstr_actors::base::bounds::Claim;
+use turnstr_actors::services::relay::Client;
 use turnstr_protocol::relay::{
     MAX_FILTERS, MAX_FRAME, MAX_SUBSCRIPTION_ID, MAX_SUBSCRIPTIONS, SMALL_FRAME,
 };
 
-use crate::http::{Answer, Heard, PING_EVERY, Request, Route, Side, Site, Socket};
+use crate::http::{Answer, Incoming, PING_EVERY, Request, Route, Side, Site, Socket};
 
 pub fn routes() -> Vec<Route> {
     vec![
@@ -32,22 +32,23 @@ async fn relay(request: &Request<'_>) -> Answer {
     request.charge_address().await?;
     let client = request.gateway().relays.connect(request.caller.ip)?;
     let (claim, site) = (client.buffer()?, request.worker.site.clone());
-    request.hand_over(request.websocket_answer()?, async move |wire| {
-        let mut talk = Talk { client, socket: Socket::new(wire, Side::Server, MAX_FRAME), claim };
-        let Err(code) = talk.converse(&site).await;
-        let Talk { socket, .. } = { talk };
+    request.hand_over(request.websocket_answer()?, async move |raw| {
+        let mut conversation =
+            Conversation { client, socket: Socket::new(raw, Side::Server, MAX_FRAME), claim };
+        let Err(code) = conversation.converse(&site).await;
+        let Conversation { socket, .. } = { conversation };
         socket.close(code, None).await;
     })
 }
 
-struct Talk {
+struct Conversation {
     client: Client,
     socket: Socket,
     /// The memory for a large message that is arriving.
     claim: Claim,
 }
 
-impl Talk {
+impl Conversation {
     async fn converse(&mut self, site: &Arc<Site>) -> Result<std::convert::Infallible, CloseCode> {
         let Self { client, socket, claim } = self;
         let mut pings = tokio::time::interval_at(Instant::now() + PING_EVERY, PING_EVERY);
@@ -59,11 +60,11 @@ impl Talk {
                 () = &mut closing => return Err(CloseCode::Restart),
                 Some(event) = client.next_event() => socket.send(&event),
                 _ = pings.tick() => socket.ping()?,
-                heard = poll_fn(|context| listen(socket, claim, context)) => match heard? {
+                incoming = poll_fn(|context| listen(socket, claim, context)) => match incoming? {
                     // A frame that ends a message is counted, and refused, with that message.
-                    Heard::Frame if client.is_too_fast() => return Err(CloseCode::Policy),
-                    Heard::Frame => {}
-                    Heard::Text(text) => {
+                    Incoming::Frame if client.is_too_fast() => return Err(CloseCode::Policy),
+                    Incoming::Frame => {}
+                    Incoming::Text(text) => {
                         if let Some(answer) = client.answer(text.as_bytes()).await {
                             socket.send(&answer);
                         }
@@ -79,11 +80,11 @@ fn listen(
     socket: &mut Socket,
     claim: &mut Claim,
     context: &mut Context<'_>,
-) -> Poll<Result<Heard, CloseCode>> {
-    let heard = socket.poll_next(context);
+) -> Poll<Result<Incoming, CloseCode>> {
+    let incoming = socket.poll_next(context);
     let weight = Some(socket.weight()).filter(|&weight| weight > 2 * SMALL_FRAME);
     claim.grow_to(weight.unwrap_or(0)).map_err(|_| CloseCode::Again)?;
-    heard
+    incoming
 }
 
 fn information(request: &Request) -> HttpResponse {

@@ -3,7 +3,7 @@
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
-use turnstr_actors::signer::{Decision, Info, PairingView, Question, Signer};
+use turnstr_actors::services::signer::{Decision, Info, PairingView, Question, Signer};
 use turnstr_protocol::Code;
 use turnstr_protocol::keys::pubkey;
 use turnstr_protocol::proof::event::SignedEvent;

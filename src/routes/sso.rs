@@ -9,7 +9,7 @@
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
-use turnstr_actors::settings::Logo;
+use turnstr_actors::base::settings::Logo;
 use turnstr_protocol::keys::master::sha256;
 use turnstr_protocol::people::Person;
 use turnstr_protocol::policy::Place;

@@ -3,8 +3,8 @@
 use schemars::JsonSchema;
 use serde::Serialize;
 use serde_json::json;
-use turnstr_actors::account::{IssuedToken, TokenWish};
-use turnstr_actors::store::{TokenRecord, Whose};
+use turnstr_actors::flows::accounts::{IssuedToken, TokenRequest};
+use turnstr_actors::state::store::{AccountRef, TokenRecord};
 use turnstr_protocol::Unix;
 use turnstr_protocol::policy::Pubkey;
 use uuid::Uuid;
@@ -15,7 +15,7 @@ use crate::http::{Answer, Auth, Done, Json, Request, Route, done};
 pub fn routes() -> Vec<Route> {
     vec![
         Route::new("POST /v1/me/tokens", "Make a token for one app. It is shown once.", create)
-            .body::<TokenWish>()
+            .body::<TokenRequest>()
             .needs(Auth::Fresh),
         Route::new("GET /v1/me/tokens", "The account's app tokens, newest first.", own)
             .needs(Auth::Account),
@@ -72,7 +72,7 @@ impl From<TokenRecord> for AppToken {
 
 pub async fn tokens_of(request: &Request<'_>, account: Uuid) -> Answer<Vec<AppToken>> {
     let records =
-        request.gateway().sessions.app_tokens(Some(Whose::Account(account)), None, MAX_PAGE);
+        request.gateway().sessions.app_tokens(Some(AccountRef::Account(account)), None, MAX_PAGE);
     Ok(records.await?.into_iter().map(AppToken::from).collect())
 }
 

@@ -4,7 +4,7 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use actix_http::{HttpMessage, Request};
-use turnstr_actors::bounds::{Budget, Claim, HEAD_BYTES, Holder, TABLE_BYTES};
+use turnstr_actors::base::bounds::{Budget, Claim, HEAD_BYTES, Holder, TABLE_BYTES};
 use turnstr_protocol::Refusal;
 
 use crate::http::{Peer, Site};
@@ -18,7 +18,7 @@ pub(super) const SMALL_HEAD: usize = 8 * 1024;
 
 pub(super) struct Caps {
     site: Arc<Site>,
-    seats: Option<Arc<Budget>>,
+    slots: Option<Arc<Budget>>,
     streams: Option<Arc<Budget>>,
     heads: Arc<Budget>,
     tables: Arc<Budget>,
@@ -29,7 +29,7 @@ impl Caps {
         let (total, per_ip) = (site.files.max_connections, site.files.max_connections_per_ip);
         let metrics = &site.gateway.metrics;
         // The listener itself keeps to the total.
-        let seats = (per_ip > 0).then(|| {
+        let slots = (per_ip > 0).then(|| {
             Budget::new("connections", usize::MAX, per_ip, metrics.map("connections", total))
         });
         let streams = site.settings.tls.listen.map(|_| {
@@ -41,7 +41,7 @@ impl Caps {
         });
         let heads = metrics.budget("requests with large headers", HEAD_BYTES, SHARES);
         let tables = metrics.budget("HTTP/2 header tables", TABLE_BYTES, SHARES);
-        Self { site: site.clone(), seats, streams, heads, tables }
+        Self { site: site.clone(), slots, streams, heads, tables }
     }
 
     /// A trusted proxy carries many clients, so it has no share.
@@ -51,9 +51,9 @@ impl Caps {
 
     /// Its open file, and its place in its address's share.
     pub fn connection(&self, peer: IpAddr) -> Result<(Claim, Option<Claim>), Refusal> {
-        let counted = self.seats.as_ref().zip(self.holder(peer));
-        let seat = counted.map(|(seats, holder)| seats.seat(holder)).transpose()?;
-        Ok((self.site.files.claim()?, seat))
+        let counted = self.slots.as_ref().zip(self.holder(peer));
+        let slot = counted.map(|(slots, holder)| slots.slot(holder)).transpose()?;
+        Ok((self.site.files.claim()?, slot))
     }
 
     /// For a stream beside `others` on its connection. One alone counts as that connection.

@@ -20,8 +20,8 @@ use crate::doors::proxy::{self, Proxy};
 use crate::doors::{self};
 use crate::guard;
 use crate::http::{
-    Answer, Auth, Endpoint, Link, Listener, Peer, Reader, Request, Route, RouteStats, Site, Worker,
-    host_of,
+    Answer, Auth, Endpoint, Listener, Peer, Reader, Request, Route, RouteStats, Site, Transport,
+    Worker, host_of,
 };
 
 /// The `Retry-After` of an overload.
@@ -60,7 +60,8 @@ impl Front {
 
     pub fn is_proxied(&self, request: &GuardContext) -> bool {
         let (head, rules) = (request.head(), self.worker.pipeline.rules());
-        let host = || host_of(head, &request.req_data().get::<Rc<Link>>()?.peer, &rules.policy);
+        let host =
+            || host_of(head, &request.req_data().get::<Rc<Transport>>()?.peer, &rules.policy);
         self.worker.listener == Listener::Public
             && proxy::target(head, &rules.policy, host).is_some()
     }
@@ -70,17 +71,17 @@ impl Front {
         destination: Destination,
         request: ServiceRequest,
     ) -> actix_web::Result<ServiceResponse> {
-        let link = request.extensions_mut().remove::<Rc<Link>>();
-        let link =
-            link.ok_or_else(|| ErrorInternalServerError("the request came on no connection"))?;
-        let (started, request) = (Instant::now(), Request::new(&self.worker, request, link));
+        let transport = request.extensions_mut().remove::<Rc<Transport>>();
+        let transport = transport
+            .ok_or_else(|| ErrorInternalServerError("the request came on no connection"))?;
+        let (started, request) = (Instant::now(), Request::new(&self.worker, request, transport));
         let (mut response, stats) = self.dispatch(&destination, &request).await;
         if let Some(https) = &self.https {
             https.finish(&request, &mut response);
         }
         stats.count(response.status(), started);
         if request.is_shed.get() {
-            Box::pin(slow_down(&request.link.peer)).await;
+            Box::pin(slow_down(&request.transport.peer)).await;
         }
         // Clients that keep their connections would otherwise stay until the very end.
         if self.worker.site.is_draining() && response.status() != 101 {
@@ -152,7 +153,7 @@ async fn slow_down(Peer { shed_at, .. }: &Peer) {
 
 async fn call(route: &Route, request: &Request<'_>) -> HttpResponse {
     if route.finishes && !request.http.method().is_safe() {
-        request.link.finish_regardless();
+        request.transport.finish_regardless();
     }
     let answer = async {
         if route.auth != Auth::Admin && request.worker.listener == Listener::Admin {

@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use actix_web::HttpResponse;
 use actix_web::http::StatusCode;
 use actix_web::http::header::{HeaderValue, STRICT_TRANSPORT_SECURITY};
-use turnstr_actors::settings::Tls;
+use turnstr_actors::base::settings::Tls;
 use turnstr_protocol::Code;
 use turnstr_protocol::web::origin::Origin;
 
@@ -29,9 +29,9 @@ impl Https {
         {
             return Ok(Some(answer));
         }
-        match &request.link.peer.tls_name {
+        match &request.transport.peer.tls_name {
             Some(name) => expect_covered(request, name).map(|()| None),
-            None if request.link.peer.is_trusted_proxy => Ok(None),
+            None if request.transport.peer.is_trusted_proxy => Ok(None),
             None => Ok(self.secure_twin(request).map(|origin| {
                 let target = Some(request.target()).filter(|target| target.starts_with('/'));
                 let mut answer = redirect(&[origin.as_str(), target.unwrap_or("/")].concat());
@@ -54,7 +54,7 @@ impl Https {
     pub fn finish(&self, request: &Request, answer: &mut HttpResponse) {
         let (seconds, headers) = (request.worker.site.hsts.load(Relaxed), answer.headers_mut());
         if seconds > 0
-            && request.link.peer.tls_name.is_some()
+            && request.transport.peer.tls_name.is_some()
             && !headers.contains_key(STRICT_TRANSPORT_SECURITY)
             && let Ok(value) = HeaderValue::try_from(format!("max-age={seconds}"))
         {

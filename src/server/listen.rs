@@ -13,7 +13,7 @@ use socket2::{SockRef, TcpKeepalive};
 use tokio::net::{TcpSocket, TcpStream};
 use tokio::task::JoinHandle;
 use tokio_util::sync::CancellationToken;
-use turnstr_actors::settings::threads;
+use turnstr_actors::base::settings::threads;
 
 use super::connections::Caps;
 use super::service::Service;

@@ -6,8 +6,8 @@ use std::sync::Arc;
 use tracing::level_filters::LevelFilter;
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
-use turnstr_actors::observe::{Metrics, Sink};
-use turnstr_actors::settings::{Log, LogFormat, LogLevel};
+use turnstr_actors::base::settings::{Log, LogFormat, LogLevel};
+use turnstr_actors::base::telemetry::{Metrics, Sink};
 
 pub fn start(settings: &Log, metrics: &Metrics) -> io::Result<Arc<Sink>> {
     let sink = Sink::start(Box::new(io::stderr()), metrics)?;

@@ -18,11 +18,12 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, bail};
 use tokio::signal::unix::{SignalKind, signal};
-use turnstr_actors::bounds::QUOTA_KEYS;
-use turnstr_actors::observe::Metrics;
-use turnstr_actors::settings::{Config, reachable};
+use turnstr_actors::base::bounds::QUOTA_KEYS;
+use turnstr_actors::base::settings::{Config, reachable};
+use turnstr_actors::base::telemetry::Metrics;
 use turnstr_actors::{Gateway, SWEEP_EVERY};
 
+pub use self::h1::RequestDecoder;
 use self::listen::{Port, listen};
 use crate::http::{Listener, Site};
 use crate::routes::reload::{reload, warn_of};
@@ -73,7 +74,7 @@ pub async fn serve(file: Option<PathBuf>) -> Result<()> {
         tokio::select! {
             () = stop() => break,
             _ = hangup.recv() => drop(reload(&site).await),
-            part = gateway.halt.death() => {
+            part = gateway.supervisor.first_exit() => {
                 tracing::error!(part, "a part that the gateway cannot do without has ended; exiting");
                 log.settle(None);
                 bail!("the {part} ended unexpectedly");

@@ -13,7 +13,7 @@ const PUBLIC_PATHS: [&str; 2] = ["/healthz", "/health"];
 /// Refuses a request that should have come over TLS. A trusted proxy may have ended that. There is no
 /// redirect, which would loop behind a proxy that is not trusted.
 pub(super) fn expect_encrypted(request: &Request) -> Answer<()> {
-    if request.link.peer.is_trusted_proxy || request.link.peer.tls_name.is_some() {
+    if request.transport.peer.is_trusted_proxy || request.transport.peer.tls_name.is_some() {
         return Ok(());
     }
     let is_for_https = match request.host() {

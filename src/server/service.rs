@@ -12,7 +12,7 @@ use tokio_util::sync::CancellationToken;
 use super::app;
 use super::connections::{Caps, Head};
 use super::front::Front;
-use crate::http::{Link, Listener, Peer, Site, Wire};
+use crate::http::{Listener, Peer, RawConnection, Site, Transport};
 
 /// How long a connection that is closing waits for its client.
 pub(super) const LINGER: Duration = Duration::from_secs(1);
@@ -32,8 +32,8 @@ pub(super) struct Service {
 }
 
 /// Waits for a client that may still be sending after its last answer.
-pub(super) async fn linger(mut wire: Wire) {
-    let _ = tokio::time::timeout(MAX_LINGER, wire.drain(LINGER)).await;
+pub(super) async fn linger(mut raw: RawConnection) {
+    let _ = tokio::time::timeout(MAX_LINGER, raw.drain(LINGER)).await;
 }
 
 impl Service {
@@ -61,9 +61,9 @@ impl Service {
     pub fn answer(
         &self,
         request: actix_http::Request,
-        link: &Rc<Link>,
+        transport: &Rc<Transport>,
     ) -> impl Future<Output = HttpResponse> + Unpin + use<> {
-        request.extensions_mut().insert(link.clone());
+        request.extensions_mut().insert(transport.clone());
         (self.app)(request).map(|answer| answer.map_or_else(HttpResponse::from_error, Into::into))
     }
 }

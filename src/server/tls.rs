@@ -9,7 +9,7 @@ use tokio_rustls::TlsAcceptor;
 use tokio_rustls::rustls::ServerConfig;
 use tokio_rustls::rustls::crypto::aws_lc_rs::{Ticketer, default_provider};
 use tokio_rustls::rustls::server::NoServerSessionStorage;
-use turnstr_actors::net::Io;
+use turnstr_actors::base::net::Io;
 
 use crate::http::Site;
 

@@ -2,15 +2,15 @@
 
 use std::sync::Arc;
 
-use turnstr_actors::certificates::{self, Certified, can_be_ordered};
-use turnstr_actors::clock;
-use turnstr_actors::settings::{CertificateFiles, Tls};
+use turnstr_actors::base::clock;
+use turnstr_actors::base::settings::{CertificateFiles, Tls};
+use turnstr_actors::services::certificates::{self, Certified, can_be_ordered};
 use turnstr_protocol::Timestamp;
 use turnstr_protocol::policy::Policy;
 
 /// What came of reading the files. Each remark starts with its key.
 #[derive(Default)]
-pub struct Shelved {
+pub struct CertificateSet {
     pub certificates: Vec<Arc<Certified>>,
     pub faults: Vec<String>,
     /// Faults too, but the other hosts are served in spite of them.
@@ -18,7 +18,7 @@ pub struct Shelved {
     pub warnings: Vec<String>,
 }
 
-impl Shelved {
+impl CertificateSet {
     pub(super) fn read(tls: &Tls, policy: Option<&Policy>) -> Self {
         let mut read = Self::default();
         if tls.listen.is_none() {

@@ -5,7 +5,7 @@ use std::path::Path;
 
 use config::{Config, File, FileFormat};
 use serde::de::{Deserialize, Deserializer, Error, MapAccess, SeqAccess, Visitor};
-use turnstr_actors::data_dir::read_capped;
+use turnstr_actors::base::data_dir::read_capped;
 use turnstr_protocol::text::{decode_file, quote};
 
 const MAX_FILE: u64 = 64 << 20;

@@ -5,13 +5,14 @@ use std::sync::Arc;
 
 use anyhow::{Result, anyhow};
 use serde_json::{Map, Value};
-use turnstr_actors::certificates::Certified;
-use turnstr_actors::settings::Settings;
-use turnstr_actors::{check_store_urls, mail, signer};
+use turnstr_actors::base::settings::Settings;
+use turnstr_actors::check_store_urls;
+use turnstr_actors::services::certificates::Certified;
+use turnstr_actors::services::{mail, signer};
 use turnstr_protocol::policy::Policy;
 use turnstr_protocol::text::quote;
 
-use super::certificates::Shelved;
+use super::certificates::CertificateSet;
 use super::environment::{self, Variable, refuse_single_underscores};
 use super::parse::{is_within, key_of, parse};
 use super::shape::Shaper;
@@ -47,12 +48,12 @@ struct Sources {
 
 impl Sources {
     /// One line for each fault.
-    fn blame_all(&self, faults: &[String]) -> anyhow::Error {
-        anyhow!(faults.iter().map(|fault| self.blame(fault)).collect::<Vec<_>>().join("\n"))
+    fn describe_all(&self, faults: &[String]) -> anyhow::Error {
+        anyhow!(faults.iter().map(|fault| self.add_fault(fault)).collect::<Vec<_>>().join("\n"))
     }
 
     /// `fault` starts with the key that it is about.
-    fn blame(&self, fault: &str) -> String {
+    fn add_fault(&self, fault: &str) -> String {
         let (key, mut variables) = (key_of(fault), self.variables.iter());
         let sources: Vec<_> = match variables.clone().find(|it| is_within(key, &it.key)) {
             Some(variable) => vec![&variable.name],
@@ -82,7 +83,7 @@ pub fn load_for(purpose: Purpose, file: Option<&Path>) -> Result<Loaded> {
     let sources = Sources { file: name, variables };
     let folder = file.and_then(Path::parent).unwrap_or(Path::new(""));
     let mut loaded =
-        build(tree.into(), folder, purpose).map_err(|faults| sources.blame_all(&faults))?;
+        build(tree.into(), folder, purpose).map_err(|faults| sources.describe_all(&faults))?;
     let warnings = &mut loaded.warnings;
     warnings
         .splice(..0, [environment::warnings(), loaded.settings.warnings(&loaded.policy)].concat());
@@ -142,15 +143,17 @@ fn build_shaped(mut tree: Value, folder: &Path, purpose: Purpose) -> Result<Load
         later.extend(LogoFile::read(&settings.ui).err());
         later.extend(signer::check(&settings.signer).err());
     }
-    let Shelved { certificates, faults: unusable, lapses, mut warnings } = match purpose {
-        Purpose::Command => Shelved::default(),
-        _ => Shelved::read(&settings.tls, policy.as_ref().ok()),
+    let CertificateSet { certificates, faults: unusable, lapses, mut warnings } = match purpose {
+        Purpose::Command => CertificateSet::default(),
+        _ => CertificateSet::read(&settings.tls, policy.as_ref().ok()),
     };
     later.extend(unusable);
     if purpose == Purpose::Check { &mut later } else { &mut warnings }.extend(lapses);
     // What was left out for one fault must not be blamed for being absent.
     later.retain(|fault| {
-        !faults.iter().any(|told| is_within(key_of(told).trim_end_matches("_file"), key_of(fault)))
+        !faults
+            .iter()
+            .any(|earlier| is_within(key_of(earlier).trim_end_matches("_file"), key_of(fault)))
     });
     faults.extend(later);
     let policy = policy.ok().filter(|_| faults.is_empty()).ok_or(faults)?;

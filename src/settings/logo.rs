@@ -1,8 +1,8 @@
 //! The picture that `ui.logo` names.
 
 use bytes::Bytes;
-use turnstr_actors::data_dir::read_capped;
-use turnstr_actors::settings::{Logo, Ui};
+use turnstr_actors::base::data_dir::read_capped;
+use turnstr_actors::base::settings::{Logo, Ui};
 
 use crate::web::media_type;
 

@@ -3,7 +3,7 @@
 use foldhash::HashMap;
 use serde_json::Value;
 use serde_path_to_error::Segment;
-use turnstr_actors::settings::Settings;
+use turnstr_actors::base::settings::Settings;
 
 const MAX_FAULTS: usize = 50;
 

@@ -5,8 +5,8 @@ use std::path::Path;
 
 use schemars::generate::SchemaSettings;
 use serde_json::{Map, Value};
-use turnstr_actors::data_dir::read_secret;
-use turnstr_actors::settings::Settings;
+use turnstr_actors::base::data_dir::read_secret;
+use turnstr_actors::base::settings::Settings;
 
 fn schema() -> Value {
     SchemaSettings::default()
@@ -121,14 +121,15 @@ impl Shaper<'_> {
         // A variable for one of the two has made the other null.
         table.retain(|key, value| !value.is_null() || (key != name && *key != file_key));
         let Some(file) = table.remove(&file_key) else { return Ok(()) };
-        let blame = |why: String| format!("{}: {why}", join(key, &file_key));
+        let add_fault = |why: String| format!("{}: {why}", join(key, &file_key));
         if table.contains_key(name) {
-            return Err(blame(format!("set this or `{name}`, not both")));
+            return Err(add_fault(format!("set this or `{name}`, not both")));
         }
-        let file =
-            self.folder.join(file.as_str().ok_or_else(|| blame("expected a path".into()))?.trim());
+        let file = self
+            .folder
+            .join(file.as_str().ok_or_else(|| add_fault("expected a path".into()))?.trim());
         let secret = read_secret(&file)
-            .map_err(|error| blame(format!("cannot read {}: {error}", file.display())))?;
+            .map_err(|error| add_fault(format!("cannot read {}: {error}", file.display())))?;
         table.insert(name.into(), secret.expose().into());
         Ok(())
     }

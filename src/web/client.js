@@ -1,17 +1,17 @@
 // The browser module, served as /v1/client.js: sign in, stay signed in, and sign requests.
 // The gateway's own pages are built on it.
-import { TurnstrError, call, hasStatus } from "../assets/api.js";
-import { toHex } from "../assets/npub.js";
-import { ProfileCache, SavedProfiles } from "../assets/profiles.js";
-import { askRemoteSigner, expectKey, extensionKey, signWithExtension } from "../assets/signers.js";
-import { Slot } from "../assets/storage.js";
-import { announceSignIn, withCookieLock } from "../assets/tabs.js";
+import { TurnstrError, call, hasStatus } from "../assets/shared/api.js";
+import { toHex } from "../assets/shared/npub.js";
+import { ProfileCache, SavedProfiles } from "../assets/shared/profiles.js";
+import { askRemoteSigner, expectKey, extensionKey, signWithExtension } from "../assets/shared/signers.js";
+import { Slot } from "../assets/shared/storage.js";
+import { announceSignIn, withCookieLock } from "../assets/shared/tabs.js";
 
 export { TurnstrError };
 
 /**
- * @import {Grant, Profile, SignedEvent, Template, User} from "../assets/api.js"
- * @import {RemoteOptions} from "../assets/signers.js"
+ * @import {Grant, Profile, SignedEvent, Template, User} from "../assets/shared/api.js"
+ * @import {RemoteOptions} from "../assets/shared/signers.js"
  * @typedef {{pubkey: string, access_token: string, refresh_token: string, refreshAt: number}} Tokens
  */
 
@@ -212,7 +212,7 @@ export class Turnstr extends EventTarget {
   /**
    * @param {string} method
    * @param {string} path
-   * @param {import("../assets/api.js").CallOptions} [options]
+   * @param {import("../assets/shared/api.js").CallOptions} [options]
    */
   #call(method, path, options) {
     return call(method, new URL(path, this.#gateway), options);

@@ -1,8 +1,8 @@
 // What the status page says of dead apps and of certificates, in Chromium.
 import assert from "node:assert/strict";
 import { test } from "node:test";
-import { Streaks, certificateRows, upstreamRows } from "../../src/web/status-door.js";
-import { Samples } from "../../src/web/status-metrics.js";
+import { Streaks, certificateRows, upstreamRows } from "../../src/web/status/door.js";
+import { Samples } from "../../src/web/status/metrics.js";
 import { PHONE, assertFits, hear, seeHeading } from "../support/browser.js";
 import { doorFor } from "../support/door.js";
 import { gatewayFor } from "../support/gateway.js";

@@ -1,7 +1,7 @@
 // The admin listener's status page, in Chromium.
 import assert from "node:assert/strict";
 import { test } from "node:test";
-import { Samples } from "../../src/web/status-metrics.js";
+import { Samples } from "../../src/web/status/metrics.js";
 import { benchArgs } from "../support/bench.js";
 import { hear, seeHeading } from "../support/browser.js";
 import { clusterFor, freshProof, me } from "../support/cluster.js";

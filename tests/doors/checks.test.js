@@ -220,12 +220,12 @@ test("forwarded parts cannot run into each other", async () => {
   }
 });
 
-test("nginx is given a page only if it asks for pages", async () => {
+test("nginx is given JSON for a program, and a page for a person", async () => {
   const ask = async (more) => {
-    const headers = { ...NAVIGATION, X_Nostr_Pubkey: "a", ...more };
+    const headers = { X_Nostr_Pubkey: "a", ...more };
     return (await check(gateway, `${WIKI}/`, { family: "nginx", headers })).headers;
   };
-  const [plain, paged] = [await ask(), await ask({ "x-turnstr-pages": "1" })];
+  const [plain, paged] = [await ask(), await ask(NAVIGATION)];
   assert.deepEqual(
     [plain["x-turnstr-type"], JSON.parse(plain["x-turnstr-body"]).code],
     ["application/json", "FORBIDDEN"],

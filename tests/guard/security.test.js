@@ -148,7 +148,7 @@ test("no file outside the built-in pages is served", async () => {
     "%2Fetc%2Fpasswd",
     "..%5Capi.js",
     "api.js%00",
-    "login.html",
+    "login/index.html",
   ]) {
     assertRefused(await gateway.get(`/assets/${name}`), 404, "NOT_FOUND");
   }

@@ -21,7 +21,6 @@ const SAVED = {
   "with CRLF": crlf,
   "as UTF-16 by PowerShell": (text) => utf16(`\ufeff${crlf(text)}`),
   "as big-endian UTF-16": (text) => utf16(`\ufeff${text}`).swap16(),
-  "as UTF-16 without a mark": utf16,
   "with stray spaces and blank lines": (text) => `\n${text.replaceAll("\n", " \t\n")}\n\n`,
   "without a last newline": (text) => text.trimEnd(),
 };

@@ -11,34 +11,34 @@ use turnstr_protocol::policy::Policy;
 use turnstr_protocol::{Refusal, Secret};
 
 pub use self::open::check_store_urls;
-use self::open::{master_key, open_board, open_store, secret};
-use crate::account::Accounts;
-use crate::board::{Board, Memory, Notice};
-use crate::bounds::{self, QUOTA_KEYS, TELL_EVERY, Tallies};
-use crate::certificates::{Acme, Certificates};
-use crate::clock::skew::STORES;
-use crate::connect::RemoteLogins;
-use crate::data_dir::{ADMIN_TOKEN, DataDir, Life};
-use crate::error::StartError;
-use crate::ground::Ground;
-use crate::groups::Groups;
-use crate::invites::Invites;
-use crate::limiter::Rulebook;
-use crate::mail::Mailer;
-use crate::observe::{Audit, Metrics, Sink};
-use crate::oidc::Provider;
-use crate::orphans::Orphans;
-use crate::pipeline::{Parts, Pipeline, Reusable};
-use crate::profile::Profiles;
-use crate::recovery::Recovery;
-use crate::relay::Relays;
-use crate::session::Sessions;
-use crate::settings::{Config, Limits};
-use crate::sign_on::SignOn;
-use crate::signer::Signer;
-use crate::upstreams::Upstreams;
-use crate::verifier::Verifier;
-use crate::vital::{Halt, Vital};
+use self::open::{master_key, open_ephemeral, open_store, secret};
+use crate::base::bounds::{self, PUBLISH_EVERY, QUOTA_KEYS, SharedCounts};
+use crate::base::clock::skew::STORES;
+use crate::base::common::Common;
+use crate::base::data_dir::{ADMIN_TOKEN, DataDir, Start};
+use crate::base::error::StartError;
+use crate::base::settings::{Config, Limits};
+use crate::base::supervisor::{CriticalTask, Supervisor};
+use crate::base::telemetry::{Audit, Metrics, Sink};
+use crate::flows::accounts::Accounts;
+use crate::flows::invites::Invites;
+use crate::flows::oidc::Provider;
+use crate::flows::pipeline::{Parts, Pipeline, Reusable};
+use crate::flows::recovery::Recovery;
+use crate::flows::remote_login::RemoteLogins;
+use crate::flows::sign_on::SignOn;
+use crate::services::certificates::{Acme, Certificates};
+use crate::services::groups::Groups;
+use crate::services::limiter::Rulebook;
+use crate::services::mail::Mailer;
+use crate::services::orphans::Orphans;
+use crate::services::profiles::Profiles;
+use crate::services::relay::Relays;
+use crate::services::sessions::Sessions;
+use crate::services::signer::Signer;
+use crate::services::upstreams::Upstreams;
+use crate::services::verifier::Verifier;
+use crate::state::ephemeral::{Ephemeral, Memory, Notice};
 
 pub const SWEEP_EVERY: Duration = Duration::from_secs(5);
 /// The longest that a start waits for fresh proofs to be taken.
@@ -50,8 +50,8 @@ pub struct Gateway {
     pub admin_token: Secret,
     pub metrics: Arc<Metrics>,
     pub audit: Arc<Audit>,
-    pub halt: Halt,
-    pub tallies: Option<Arc<Tallies>>,
+    pub supervisor: Supervisor,
+    pub shared_counts: Option<Arc<SharedCounts>>,
     pub rulebook: Arc<Rulebook>,
     pub sessions: Arc<Sessions>,
     pub relays: Arc<Relays>,
@@ -114,51 +114,61 @@ impl Gateway {
         // A replica that is given its secrets keeps nothing on disk.
         let needs_disk = config.store.database_url.is_none() || config.admin.token.is_none();
         let data_dir = needs_disk.then(|| DataDir::lock(&config.server.data_dir)).transpose()?;
-        let life = Life::of(&config.server.data_dir);
-        let master = master_key(&config, data_dir.as_ref(), life)?;
+        let start = Start::of(&config.server.data_dir);
+        let master = master_key(&config, data_dir.as_ref(), start)?;
         let admin_token = secret(config.admin.token.as_ref(), data_dir.as_ref(), ADMIN_TOKEN)?;
         let audit = Audit::open(&config.audit, log, &metrics)
             .map_err(|error| StartError(format!("cannot open audit.file: {error}")))?;
         let (config, audit) = (Arc::new(config), Arc::new(audit));
         let is_shared = config.limits.shared && config.store.redis_url.is_some();
-        let tallies = is_shared.then(|| Arc::new(Tallies::new(&master)));
-        let ground =
-            Arc::new(Ground { config, master, metrics, audit, halt: Halt::default(), tallies });
-        let Ground { config, master, metrics, audit, halt, .. } = &*ground;
+        let shared_counts = is_shared.then(|| Arc::new(SharedCounts::new(&master)));
+        let common = Arc::new(Common {
+            config,
+            master,
+            metrics,
+            audit,
+            supervisor: Supervisor::default(),
+            shared_counts,
+        });
+        let Common { config, master, metrics, audit, supervisor, .. } = &*common;
 
-        let store = open_store(&ground).await?;
-        let (board, memory) = open_board(&ground, &store, life).await?;
-        let sessions = Sessions::start(&ground, store.clone()).await?;
+        let store = open_store(&common).await?;
+        let (ephemeral, memory) = open_ephemeral(&common, &store, start).await?;
+        let sessions = Sessions::start(&common, store.clone()).await?;
         let verifier = Verifier::start(
-            crate::settings::threads(config.server.verifiers),
+            crate::base::settings::threads(config.server.verifiers),
             config.limits.verify_queue,
             metrics,
-            halt,
+            supervisor,
         )
         .map_err(StartError::from_any)?;
         let background = Arbiter::new().handle();
-        let relays = Relays::start(&ground, policy.own_origins(), &board, &verifier, &background)?;
-        let profiles = Arc::new(Profiles::start(&ground, &relays, &store, &background));
+        let relays =
+            Relays::start(&common, policy.own_origins(), &ephemeral, &verifier, &background)?;
+        let profiles = Arc::new(Profiles::start(&common, &relays, &store, &background));
         let upstreams = Upstreams::new(&policy, metrics);
-        background.spawn(upstreams.clone().probe(halt.vital("prober")));
-        let rulebook = Arc::new(Rulebook::new(policy, store.mirror.directory.clone(), &ground));
+        background.spawn(upstreams.clone().probe(supervisor.critical("prober")));
+        let rulebook = Arc::new(Rulebook::new(policy, store.mirror.directory.clone(), &common));
         let orphans = Arc::new(Orphans {
-            ground: ground.clone(),
+            common: common.clone(),
             store: store.clone(),
             rulebook: rulebook.clone(),
         });
         orphans.note_settings().await;
         background.spawn(orphans.clone().watch());
-        let certificates = Certificates::new(&ground, &rulebook);
-        let acme =
-            config.tls.acme.is_enabled().then(|| Acme::new(&ground, &certificates, &store, &board));
-        let groups = Groups::start(&ground, &store, &relays, &rulebook).await;
+        let certificates = Certificates::new(&common, &rulebook);
+        let acme = config
+            .tls
+            .acme
+            .is_enabled()
+            .then(|| Acme::new(&common, &certificates, &store, &ephemeral));
+        let groups = Groups::start(&common, &store, &relays, &rulebook).await;
         let accounts = Arc::new(Accounts {
             store: store.clone(),
             sessions: sessions.clone(),
             rulebook: rulebook.clone(),
             profiles: profiles.clone(),
-            mailer: Mailer::new(&ground).map_err(StartError::from_any)?.map(Arc::new),
+            mailer: Mailer::new(&common).map_err(StartError::from_any)?.map(Arc::new),
             audit: audit.clone(),
         });
         let gateway = Arc::new(Self {
@@ -167,18 +177,18 @@ impl Gateway {
             admin_token,
             metrics: metrics.clone(),
             audit: audit.clone(),
-            halt: halt.clone(),
-            tallies: ground.tallies.clone(),
+            supervisor: supervisor.clone(),
+            shared_counts: common.shared_counts.clone(),
             rulebook: rulebook.clone(),
             sessions: sessions.clone(),
-            signer: Signer::start(&ground, &store, &board, &relays).await?,
-            recovery: Recovery::new(&ground, &accounts)?,
+            signer: Signer::start(&common, &store, &ephemeral, &relays).await?,
+            recovery: Recovery::new(&common, &accounts)?,
             sign_on: SignOn {
                 sessions: sessions.clone(),
-                board: board.clone(),
+                ephemeral: ephemeral.clone(),
                 links: master.vault("links")?,
             },
-            oidc: Provider::start(&ground, &store, &sessions, &rulebook, &background)?,
+            oidc: Provider::start(&common, &store, &sessions, &rulebook, &background)?,
             invites: Invites {
                 store: store.clone(),
                 rulebook: rulebook.clone(),
@@ -186,7 +196,7 @@ impl Gateway {
             },
             groups: groups.clone(),
             remote_logins: Arc::new(RemoteLogins::new(
-                &ground, &store, &rulebook, &board, &relays, &sessions,
+                &common, &store, &rulebook, &ephemeral, &relays, &sessions,
             )),
             accounts,
             relays,
@@ -195,10 +205,10 @@ impl Gateway {
             acme: acme.transpose()?,
             parts: Parts {
                 reusable: Arc::new(Reusable::new(metrics)),
-                ground,
+                common,
                 rulebook,
                 verifier,
-                board,
+                ephemeral,
                 store,
                 sessions,
                 profiles,
@@ -209,14 +219,14 @@ impl Gateway {
             _data_dir: data_dir,
         });
         actix::spawn(gateway.clone().sweep());
-        if let Some(tallies) = gateway.tallies.clone() {
-            background.spawn(tell_charges(
-                tallies,
-                gateway.parts.board.clone(),
-                gateway.halt.vital("quotas"),
+        if let Some(shared_counts) = gateway.shared_counts.clone() {
+            background.spawn(publish_charges(
+                shared_counts,
+                gateway.parts.ephemeral.clone(),
+                gateway.supervisor.critical("quotas"),
             ));
         }
-        let _ = tokio::time::timeout(READY_WITHIN, gateway.parts.board.until_ready()).await;
+        let _ = tokio::time::timeout(READY_WITHIN, gateway.parts.ephemeral.until_ready()).await;
         Ok(gateway)
     }
 
@@ -233,27 +243,27 @@ impl Gateway {
     }
 
     pub fn health(&self) -> Health {
-        let Parts { store, board, .. } = &self.parts;
-        let (database, redis) = (store.is_up(), board.is_shared().then(|| board.is_up()));
+        let Parts { store, ephemeral, .. } = &self.parts;
+        let (database, redis) = (store.is_up(), ephemeral.is_shared().then(|| ephemeral.is_up()));
         let clock = ClockHealth {
             wrong: STORES.is_ours_wrong(),
             ahead_of_database: STORES.database.skew(),
             ahead_of_redis: STORES.redis.skew(),
-            proofs_refused_for: board.closed_for(),
+            proofs_refused_for: ephemeral.closed_for(),
         };
-        let is_ready = database && board.is_ready() && !clock.wrong;
+        let is_ready = database && ephemeral.is_ready() && !clock.wrong;
         Health { database, redis, is_ready, serves_checks: !store.is_stale(), clock }
     }
 
     /// Takes proofs again after a clock that ran ahead has been put right. Says whether there was need.
     pub async fn reset_proofs(&self) -> Result<bool, Refusal> {
-        let Parts { store, board, .. } = &self.parts;
+        let Parts { store, ephemeral, .. } = &self.parts;
         store.expect_current()?;
-        if board.closed_for() <= READY_WITHIN.as_secs() {
+        if ephemeral.closed_for() <= READY_WITHIN.as_secs() {
             return Ok(false);
         }
         store.write(|tx| tx.note_correction()).await?;
-        board.reopen().await.map(|()| true)
+        ephemeral.reopen().await.map(|()| true)
     }
 
     fn measure_clock(&self) {
@@ -276,7 +286,7 @@ impl Gateway {
     }
 
     async fn sweep(self: Arc<Self>) {
-        let _vital = self.halt.vital("sweeper");
+        let _critical = self.supervisor.critical("sweeper");
         let mail = self.metrics.map("limiter_mail", QUOTA_KEYS.get());
         let signer = self.metrics.map("limiter_signer", QUOTA_KEYS.get());
         loop {
@@ -286,7 +296,7 @@ impl Gateway {
             signer.set(self.signer.as_ref().map_or(0, Signer::sweep) as i64);
             self.rulebook.sweep();
             self.groups.measure();
-            self.parts.board.sweep();
+            self.parts.ephemeral.sweep();
             self.relays.sweep();
             self.certificates.sweep();
             self.audit.sweep();
@@ -298,11 +308,17 @@ impl Gateway {
 }
 
 /// While Redis is down nothing arrives, and each replica goes by its own counts.
-async fn tell_charges(tallies: Arc<Tallies>, board: Arc<Board>, _vital: Vital) {
+async fn publish_charges(
+    shared_counts: Arc<SharedCounts>,
+    ephemeral: Arc<Ephemeral>,
+    _critical: CriticalTask,
+) {
     for turn in 0u64.. {
-        if let Some(charges) = tallies.gather(turn % 10 == 0) {
-            let _ = tokio::time::timeout(TELL_EVERY, board.publish(Notice::Charges(charges))).await;
+        if let Some(charges) = shared_counts.gather(turn % 10 == 0) {
+            let _ =
+                tokio::time::timeout(PUBLISH_EVERY, ephemeral.publish(Notice::Charges(charges)))
+                    .await;
         }
-        tokio::time::sleep(TELL_EVERY).await;
+        tokio::time::sleep(PUBLISH_EVERY).await;
     }
 }

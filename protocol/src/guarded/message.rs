@@ -84,7 +84,7 @@ impl Subscription {
 
 /// What a message asks for.
 #[derive(Debug)]
-pub enum Wish {
+pub enum Intent {
     Publish(Publication),
     Authenticate(Box<Event>),
     /// Events, which are sifted as they come.
@@ -101,7 +101,7 @@ pub struct Message {
     pub verb: Verb,
     /// Of its event or subscription. Empty if that cannot be read.
     pub id: String,
-    pub wish: Result<Wish, Refusal>,
+    pub intent: Result<Intent, Refusal>,
     /// What the relay is sent.
     pub text: String,
 }
@@ -132,14 +132,14 @@ impl Message {
         let mut message = Self {
             verb: Verb::Unknown,
             id: String::new(),
-            wish: Ok(Wish::Close),
+            intent: Ok(Intent::Close),
             text: String::new(),
         };
-        message.wish = message.read(text);
+        message.intent = message.read(text);
         message
     }
 
-    fn read(&mut self, text: &str) -> Result<Wish, Refusal> {
+    fn read(&mut self, text: &str) -> Result<Intent, Refusal> {
         let parts: Vec<&RawValue> = read("the message", text)?;
         let (verb, rest) =
             parts.split_first().ok_or_else(|| Code::Malformed.because("the message is empty"))?;
@@ -152,29 +152,29 @@ impl Message {
                     .because(format!("this relay does not take `{}`", quote(&verb.0))))
             }
             (Verb::Event | Verb::Auth, [event, more @ ..]) => {
-                let wish = if more.is_empty() {
+                let intent = if more.is_empty() {
                     self.read_event(event.get())
                 } else {
                     Err(self.misshapen())
                 };
-                wish.inspect_err(|_| self.find_event_id(event.get()))
+                intent.inspect_err(|_| self.find_event_id(event.get()))
             }
             (_, [id, rest @ ..]) => self.read_query(id.get(), rest),
             (_, []) => Err(self.misshapen()),
         }
     }
 
-    fn read_event(&mut self, text: &str) -> Result<Wish, Refusal> {
+    fn read_event(&mut self, text: &str) -> Result<Intent, Refusal> {
         let fields: Fields = read("the event", text)?;
         self.id = fields.id();
         self.write(&(self.verb.name(), &fields), text.len());
         if self.verb == Verb::Event {
-            return fields.publication().map(Wish::Publish);
+            return fields.publication().map(Intent::Publish);
         }
         if text.len() > 16 * 1024 {
             return Err(Code::TooLarge.because("an AUTH event has at most 16 KiB"));
         }
-        read("the event", text).map(|SignedEvent(event)| Wish::Authenticate(event.into()))
+        read("the event", text).map(|SignedEvent(event)| Intent::Authenticate(event.into()))
     }
 
     /// A client waits for an `OK` with this id, whatever else is wrong.
@@ -185,7 +185,7 @@ impl Message {
         self.id = id.filter(|id| id.len() == 64).unwrap_or_default();
     }
 
-    fn read_query(&mut self, id: &str, rest: &[&RawValue]) -> Result<Wish, Refusal> {
+    fn read_query(&mut self, id: &str, rest: &[&RawValue]) -> Result<Intent, Refusal> {
         let id: String = read("the subscription id", id)?;
         // A relay that is written in C could end an id at a NUL, and take two for one.
         let is_fit = (1..=MAX_SUBSCRIPTION_ID).contains(&id.chars().count())
@@ -212,10 +212,10 @@ impl Message {
         parts.extend(filters.into_iter().map(Value::Object).chain(data.map(Value::String)));
         self.write(&parts, 128);
         Ok(match self.verb {
-            Verb::Req => Wish::Subscribe(interests),
-            Verb::Count | Verb::NegOpen => Wish::Survey(interests),
-            Verb::NegMsg => Wish::Continue,
-            _ => Wish::Close,
+            Verb::Req => Intent::Subscribe(interests),
+            Verb::Count | Verb::NegOpen => Intent::Survey(interests),
+            Verb::NegMsg => Intent::Continue,
+            _ => Intent::Close,
         })
     }
 

@@ -12,8 +12,8 @@ fn event(kind: u16, tags: &[[&str; 2]], content: &str) -> String {
 }
 
 fn publication(event: &str) -> Publication {
-    match Message::parse(&format!(r#"["EVENT",{event}]"#)).wish {
-        Ok(Wish::Publish(publication)) => publication,
+    match Message::parse(&format!(r#"["EVENT",{event}]"#)).intent {
+        Ok(Intent::Publish(publication)) => publication,
         other => unreachable!("{other:?}"),
     }
 }
@@ -52,7 +52,7 @@ fn each_verb_has_its_refusal() {
     ] {
         let message = Message::parse(&text);
         let refusal: Value =
-            serde_json::from_str(&message.refusal(message.wish.as_ref().unwrap_err())).unwrap();
+            serde_json::from_str(&message.refusal(message.intent.as_ref().unwrap_err())).unwrap();
         assert_eq!(refusal[0], answer, "{text}");
         assert!(
             refusal.as_array().unwrap().last().unwrap().as_str().unwrap().starts_with("invalid: ")
@@ -128,27 +128,29 @@ fn a_filter_says_whether_it_is_for_private_events() {
 
 #[test]
 fn each_verb_has_its_wish() {
-    let wish = |text: &str| Message::parse(text).wish.unwrap();
-    assert!(matches!(wish(r#"["REQ","a",{},{}]"#), Wish::Subscribe(filters) if filters.len() == 2));
-    assert!(matches!(wish(r#"["COUNT","a",{}]"#), Wish::Survey(filters) if filters.len() == 1));
+    let intent = |text: &str| Message::parse(text).intent.unwrap();
     assert!(
-        matches!(wish(r#"["NEG-OPEN","a",{},"61"]"#), Wish::Survey(filters) if filters.len() == 1)
+        matches!(intent(r#"["REQ","a",{},{}]"#), Intent::Subscribe(filters) if filters.len() == 2)
     );
-    assert!(matches!(wish(r#"["NEG-MSG","a","61"]"#), Wish::Continue));
+    assert!(matches!(intent(r#"["COUNT","a",{}]"#), Intent::Survey(filters) if filters.len() == 1));
+    assert!(
+        matches!(intent(r#"["NEG-OPEN","a",{},"61"]"#), Intent::Survey(filters) if filters.len() == 1)
+    );
+    assert!(matches!(intent(r#"["NEG-MSG","a","61"]"#), Intent::Continue));
     assert!(matches!(
-        wish(&format!(r#"["AUTH",{}]"#, event(22242, &[], ""))),
-        Wish::Authenticate(_)
+        intent(&format!(r#"["AUTH",{}]"#, event(22242, &[], ""))),
+        Intent::Authenticate(_)
     ));
     for subscription in [Subscription::Events, Subscription::Sync] {
         let message = Message::parse(&subscription.closing("a"));
         assert_eq!(message.subscription(), Some(subscription));
-        assert!(matches!(message.wish, Ok(Wish::Close)));
+        assert!(matches!(message.intent, Ok(Intent::Close)));
     }
 }
 
 #[test]
 fn filters_tags_and_auth_events_are_bounded() {
-    let is_taken = |text: String| Message::parse(&text).wish.is_ok();
+    let is_taken = |text: String| Message::parse(&text).intent.is_ok();
     let filters = |count| is_taken(format!(r#"["REQ","a"{}]"#, ",{}".repeat(count)));
     let tags = |count| is_taken(format!(r#"["EVENT",{}]"#, event(1, &vec![["t", ""]; count], "")));
     let bare = event(22242, &[], "").len();
@@ -209,6 +211,6 @@ proptest! {
     fn a_rewritten_event_still_verifies(text in "(?s).{0,30}") {
         let message = Message::parse(&format!(r#"["EVENT",{}]"#, event(1, &[["t", &text]], &text)));
         let (_, sent): (String, nostr::prelude::Event) = serde_json::from_str(&message.text).unwrap();
-        prop_assert!(message.wish.is_ok() && sent.verify().is_ok());
+        prop_assert!(message.intent.is_ok() && sent.verify().is_ok());
     }
 }

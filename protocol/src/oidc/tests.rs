@@ -6,7 +6,7 @@ use super::ErrorKind::*;
 use super::*;
 use crate::keys::master::sha256;
 use crate::people::profile::Profile;
-use crate::policy::{Client, Policy, Stance};
+use crate::policy::{Client, Policy, PolicyOptions};
 use crate::testing::{NOW, keys, master};
 use crate::token::session::Session;
 
@@ -19,8 +19,8 @@ fn policy() -> Policy {
         "site": {"allow": ["*"], "oidc": {"secret": "open-sesame-open", "redirect_uris": [BACK]}},
         "phone": {"allow": ["*"], "oidc": {"redirect_uris": [BACK]}},
     });
-    let stance = Stance { is_registration_open: true, isolates_apps: true };
-    Policy::new(vec![], &Default::default(), &from_value(apps).unwrap(), stance).unwrap()
+    let options = PolicyOptions { is_registration_open: true, isolates_apps: true };
+    Policy::new(vec![], &Default::default(), &from_value(apps).unwrap(), options).unwrap()
 }
 
 fn with_client<T>(name: &str, act: impl FnOnce(&Client) -> T) -> T {
@@ -191,11 +191,11 @@ fn a_client_is_told_what_its_scopes_cover() {
         ("email email other", "email email_verified"),
         ("groups", "groups"),
     ] {
-        let mut told =
+        let mut shared =
             with_client("site", |client| claims::of_user(&grant("site", scopes), client, &user));
-        assert!(["sub", "pubkey", "npub"].into_iter().all(|name| told.remove(name).is_some()));
-        told.sort_keys();
-        assert_eq!(told.keys().cloned().collect::<Vec<_>>().join(" "), more);
+        assert!(["sub", "pubkey", "npub"].into_iter().all(|name| shared.remove(name).is_some()));
+        shared.sort_keys();
+        assert_eq!(shared.keys().cloned().collect::<Vec<_>>().join(" "), more);
     }
     let both = Scopes::parse("openid email").and(Scopes::parse("groups openid"));
     assert_eq!(String::from(both), "openid email groups");

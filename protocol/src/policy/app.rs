@@ -82,7 +82,7 @@ impl App {
             .or_else(|| self.oidc.as_ref()?.site())
     }
 
-    pub fn is_told(&self, is_kind: fn(Field) -> bool) -> bool {
+    pub fn maps(&self, is_kind: fn(Field) -> bool) -> bool {
         self.headers.iter().any(|(_, field)| is_kind(*field))
     }
 

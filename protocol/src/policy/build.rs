@@ -10,7 +10,7 @@ use super::list::List;
 use super::rule::Rule;
 use super::spec::{RuleSpec, Who};
 use super::{
-    App, AppSpec, Client, Found, Group, GroupSpec, Invited, Policy, Roster, Stance, method,
+    App, AppSpec, Client, Found, Group, GroupSpec, Invited, Policy, PolicyOptions, Roster, method,
 };
 use crate::lists::Source;
 use crate::people::Named;
@@ -31,13 +31,13 @@ impl Policy {
         own: Vec<Origin>,
         groups: &Groups,
         apps: &BTreeMap<String, AppSpec>,
-        stance: Stance,
+        options: PolicyOptions,
     ) -> Result<Self, Vec<String>> {
         let mut builder = Builder { groups, apps, own: &own, faults: Vec::new() };
         let groups: Arc<[_]> =
             groups.iter().map(|(name, spec)| builder.group(name, spec)).collect();
         if groups.iter().filter(|group| group.source.is_some()).count() > MAX_SOURCES {
-            builder.blame("groups", format!("at most {MAX_SOURCES} can have a source"));
+            builder.add_fault("groups", format!("at most {MAX_SOURCES} can have a source"));
         }
         let (mut by_name, mut by_origin) = (HashMap::default(), HashMap::<_, Arc<App>>::default());
         for (name, spec) in apps {
@@ -77,11 +77,11 @@ impl Policy {
             directory: None,
             lists_accounts,
             invited: Arc::new(invited),
-            is_registration_open: stance.is_registration_open,
+            is_registration_open: options.is_registration_open,
             unshared_groups,
             has_clients,
             has_upstreams,
-            isolates_apps: stance.isolates_apps,
+            isolates_apps: options.isolates_apps,
         })
     }
 }
@@ -115,7 +115,7 @@ struct Builder<'a> {
 }
 
 impl Builder<'_> {
-    fn blame(&mut self, key: &str, why: impl std::fmt::Display) {
+    fn add_fault(&mut self, key: &str, why: impl std::fmt::Display) {
         self.faults.push(format!("{key}: {why}"));
     }
 
@@ -124,26 +124,26 @@ impl Builder<'_> {
         let is_plain =
             name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte));
         if !is_plain || !(1..=64).contains(&name.len()) {
-            self.blame(&format!("{table}.{name}"), "a name is 1 to 64 letters, digits, - or _");
+            self.add_fault(&format!("{table}.{name}"), "a name is 1 to 64 letters, digits, - or _");
         }
     }
 
     fn group(&mut self, name: &str, spec: &GroupSpec) -> Group {
         self.check_name("groups", name);
-        Group::new(name, spec, |key, why| self.blame(&format!("groups.{name}{key}"), why))
+        Group::new(name, spec, |key, why| self.add_fault(&format!("groups.{name}{key}"), why))
     }
 
     fn headers(&mut self, key: &str, spec: &BTreeMap<String, Field>) -> Vec<(String, Field)> {
         if spec.len() > MAX_HEADERS {
-            self.blame(key, format!("it can map at most {MAX_HEADERS}"));
+            self.add_fault(key, format!("it can map at most {MAX_HEADERS}"));
         }
         let mut headers: Vec<(String, Field)> = Vec::new();
         for (name, field) in spec {
             let (key, name) = (format!("{key}.{name}"), name.to_ascii_lowercase());
             if let Err(why) = user_headers::check_name(&name) {
-                self.blame(&key, why);
+                self.add_fault(&key, why);
             } else if headers.iter().any(|(known, _)| *known == name) {
-                self.blame(&key, "this header is mapped twice");
+                self.add_fault(&key, "this header is mapped twice");
             }
             headers.push((name, *field));
         }
@@ -154,25 +154,25 @@ impl Builder<'_> {
         let key = |field: &str| format!("apps.{name}.{field}");
         self.check_name("apps", name);
         for (field, why) in spec.faults() {
-            self.blame(&key(field), why);
+            self.add_fault(&key(field), why);
         }
         for origin in spec.origins.iter().filter(|origin| self.own.contains(origin)) {
-            self.blame(
+            self.add_fault(
                 &key("origins"),
                 format!("{origin} is the gateway's own; an app needs another host or port"),
             );
         }
         for claim in RESERVED_CLAIMS.iter().filter(|claim| spec.claims.contains_key(**claim)) {
-            self.blame(
+            self.add_fault(
                 &key(&format!("claims.{claim}")),
                 "the gateway sets this claim (for `aud`, use `audience`)",
             );
         }
         if self.own.iter().any(|origin| spec.audience.as_deref() == Some(origin.as_str())) {
-            self.blame(&key("audience"), "that is the gateway's own audience");
+            self.add_fault(&key("audience"), "that is the gateway's own audience");
         }
         for other in spec.trusted_apps.iter().filter(|other| !self.apps.contains_key(*other)) {
-            self.blame(&key("trusted_apps"), format!("there is no app `{other}` in [apps]"));
+            self.add_fault(&key("trusted_apps"), format!("there is no app `{other}` in [apps]"));
         }
         App {
             name: name.into(),
@@ -186,7 +186,9 @@ impl Builder<'_> {
                 .as_ref()
                 .map(|names| self.group_names(&key("share_groups"), names)),
             oidc: spec.oidc.as_ref().map(|client| {
-                Client::new(client, |field, why| self.blame(&key(&format!("oidc.{field}")), why))
+                Client::new(client, |field, why| {
+                    self.add_fault(&key(&format!("oidc.{field}")), why)
+                })
             }),
             trusted_apps: spec.trusted_apps.iter().cloned().collect(),
             allow: self.list(&key("allow"), &spec.allow),
@@ -215,20 +217,20 @@ impl Builder<'_> {
 
     fn expect_group(&mut self, key: &str, name: &str) {
         if !self.groups.contains_key(name) {
-            self.blame(key, format!("there is no group `{name}` in [groups]"));
+            self.add_fault(key, format!("there is no group `{name}` in [groups]"));
         }
     }
 
     fn rules(&mut self, key: &str, spec: &AppSpec) -> Vec<Rule> {
         if spec.origins.is_empty() && spec.oidc.is_some() && !spec.rules.is_empty() {
-            self.blame(key, "without `origins` no path is judged, so they guard nothing");
+            self.add_fault(key, "without `origins` no path is judged, so they guard nothing");
         }
         let mut rules = Vec::new();
         for (index, rule) in spec.rules.iter().enumerate() {
             let key = format!("{key}[{index}]");
             let rule = self.rule(&key, rule);
             if let Some(earlier) = rule.hidden_by(&rules) {
-                self.blame(&key, format!("rules[{earlier}] comes first and takes its requests, for all methods or for some, so it hides this rule; put this one before it"));
+                self.add_fault(&key, format!("rules[{earlier}] comes first and takes its requests, for all methods or for some, so it hides this rule; put this one before it"));
             }
             rules.push(rule);
         }
@@ -237,7 +239,7 @@ impl Builder<'_> {
 
     fn rule(&mut self, key: &str, spec: &RuleSpec) -> Rule {
         if spec.public == spec.allow.is_some() {
-            self.blame(key, "a rule has either `public = true` or its own `allow`");
+            self.add_fault(key, "a rule has either `public = true` or its own `allow`");
         }
         let trimmed =
             |methods: &Vec<String>| methods.iter().map(|method| method.trim().to_owned()).collect();
@@ -251,7 +253,7 @@ impl Builder<'_> {
             methods.iter().find_map(|name| method::check(name).err())
         });
         if let Some(why) = fault {
-            self.blame(&format!("{key}.methods"), why);
+            self.add_fault(&format!("{key}.methods"), why);
         }
         let is_socket = |method: &mut String| method.eq_ignore_ascii_case(WEBSOCKET);
         let names_sockets =

@@ -49,13 +49,13 @@ pub struct Client {
 }
 
 impl Client {
-    /// Calls `blame` with the setting and the cause of each fault.
-    pub(crate) fn new(spec: &ClientSpec, mut blame: impl FnMut(&str, &str)) -> Self {
+    /// Calls `add_fault` with the setting and the cause of each fault.
+    pub(crate) fn new(spec: &ClientSpec, mut add_fault: impl FnMut(&str, &str)) -> Self {
         if spec.redirect_uris.is_empty() {
-            blame("redirect_uris", "list at least one");
+            add_fault("redirect_uris", "list at least one");
         }
         if spec.secret.as_ref().is_some_and(|secret| secret.expose().len() < MIN_SECRET) {
-            blame("secret", "it needs at least 16 bytes, as from `openssl rand -hex 32`");
+            add_fault("secret", "it needs at least 16 bytes, as from `openssl rand -hex 32`");
         }
         let lists = [
             ("redirect_uris", &spec.redirect_uris),
@@ -63,7 +63,7 @@ impl Client {
         ];
         for (key, uris) in lists {
             for (index, _) in uris.iter().enumerate().filter(|(_, uri)| !is_redirect_uri(uri)) {
-                blame(
+                add_fault(
                     &format!("{key}[{index}]"),
                     "expected a whole URI in ASCII, with no `#` and no `*`",
                 );
@@ -77,7 +77,7 @@ impl Client {
         let backchannel =
             spec.backchannel_logout_uri.as_deref().map(|uri| Url::parse(uri).ok().filter(is_web));
         if backchannel == Some(None) {
-            blame(
+            add_fault(
                 "backchannel_logout_uri",
                 "expected an http:// or https:// URL with no `#` and no user name",
             );

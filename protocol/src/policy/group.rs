@@ -30,22 +30,22 @@ pub struct Lookup {
 }
 
 impl Group {
-    /// Calls `blame` with the setting and the cause of each fault.
-    pub(super) fn new(name: &str, spec: &GroupSpec, mut blame: impl FnMut(&str, &str)) -> Self {
+    /// Calls `add_fault` with the setting and the cause of each fault.
+    pub(super) fn new(name: &str, spec: &GroupSpec, mut add_fault: impl FnMut(&str, &str)) -> Self {
         let GroupSpec { keys, follows, hops, min_followers, list, mutes, nip05, relays, refresh } =
             spec;
         let named = list
             .as_deref()
-            .and_then(|naddr| Source::named(naddr).map_err(|why| blame(".list", &why)).ok());
+            .and_then(|naddr| Source::named(naddr).map_err(|why| add_fault(".list", &why)).ok());
         let (named, hints) = named.unzip();
         let second_hop = (*hops == Some(2)).then(|| min_followers.unwrap_or(1));
         let sources = [
             follows.map(|author| Source::follows(author.0, second_hop)),
             named,
             mutes.map(|author| Source::mutes(author.0)),
-            nip05
-                .as_deref()
-                .and_then(|domain| Source::domain(domain).map_err(|why| blame(".nip05", why)).ok()),
+            nip05.as_deref().and_then(|domain| {
+                Source::domain(domain).map_err(|why| add_fault(".nip05", why)).ok()
+            }),
         ];
         let count = [follows.is_some(), list.is_some(), mutes.is_some(), nip05.is_some()]
             .into_iter()
@@ -74,7 +74,7 @@ impl Group {
             ),
         ];
         for (_, key, why) in faults.into_iter().filter(|(is_fault, ..)| *is_fault) {
-            blame(key, why);
+            add_fault(key, why);
         }
         Self {
             name: name.into(),

@@ -33,12 +33,12 @@ pub struct Member<'a> {
     /// The groups that they may be in too, whose source has never loaded whole.
     pub unknown: &'a [Arc<str>],
     /// Present if the account has other keys.
-    pub(super) kin: Option<Box<Kin>>,
+    pub(super) kin: Option<Box<Relatives>>,
 }
 
 /// All through which a denial reaches a person.
 #[derive(Clone, Debug, Default)]
-pub(super) struct Kin {
+pub(super) struct Relatives {
     pub names: Vec<Named>,
     pub groups: Vec<Arc<str>>,
 }
@@ -65,7 +65,12 @@ impl Policy {
     }
 
     /// Also adds to `groups` those that have stored any of the keys, as a stored membership is the person's.
-    fn gather_kin(&self, person: Person, keys: &[PublicKey], groups: &mut Cow<[Arc<str>]>) -> Kin {
+    fn gather_kin(
+        &self,
+        person: Person,
+        keys: &[PublicKey],
+        groups: &mut Cow<[Arc<str>]>,
+    ) -> Relatives {
         let (mut names, mut reached) = (person.names().collect::<Vec<_>>(), groups.clone());
         for key in keys.iter().filter(|key| **key != person.pubkey) {
             let name = Named::Key(*key);
@@ -77,7 +82,7 @@ impl Policy {
                 self.add_stored(&name, &mut reached);
             }
         }
-        Kin { names, groups: reached.into_owned() }
+        Relatives { names, groups: reached.into_owned() }
     }
 
     fn add_stored(&self, name: &Named, groups: &mut Cow<[Arc<str>]>) {

@@ -63,7 +63,7 @@ pub struct Policy {
 
 /// The settings outside `[apps]` and `[groups]` that a policy follows.
 #[derive(Clone, Copy, Debug)]
-pub struct Stance {
+pub struct PolicyOptions {
     pub is_registration_open: bool,
     pub isolates_apps: bool,
 }

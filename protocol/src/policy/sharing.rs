@@ -28,7 +28,7 @@ impl Policy {
     }
 
     /// The same for a header or a token. Where they would not fit, only those that the app allows are told.
-    pub fn told_groups(&self, app: Option<&App>, person: Person) -> Cow<'_, [Arc<str>]> {
+    pub fn groups_for_app(&self, app: Option<&App>, person: Person) -> Cow<'_, [Arc<str>]> {
         let mut groups = self.shared_groups(app, person);
         if groups.iter().map(|group| size(group)).sum::<usize>() > MAX_BYTES {
             let mut used = 0;

@@ -13,19 +13,19 @@ use crate::guard::{Body, Credential, Visit, declared_hash};
 use crate::http::{Answer, OWN_AUTHORIZATION, Request, let_anyone_read};
 
 pub(super) async fn enter(proxy: &Proxy, request: &Request<'_>, visit: Visit<'_>) -> HttpResponse {
-    let mut passage = match proxy.admit(request, visit).await {
-        Ok(passage) => passage,
+    let mut admission = match proxy.admit(request, visit).await {
+        Ok(admission) => admission,
         Err(refused) => return refused,
     };
-    passage.changes = match changes(proxy, request, &passage.visit) {
+    admission.changes = match changes(proxy, request, &admission.visit) {
         Ok(changes) => changes,
-        Err(refusal) => return refuse(request, passage.visit.method, &refusal),
+        Err(refusal) => return refuse(request, admission.visit.method, &refusal),
     };
-    let mut response = proxy.pass_on(request, &passage).await;
-    if passage.visit.endpoint().is_some() || passage.visit.method == "OPTIONS" {
+    let mut response = proxy.pass_on(request, &admission).await;
+    if admission.visit.endpoint().is_some() || admission.visit.method == "OPTIONS" {
         let_anyone_read(&mut response);
     }
-    if passage.visit.needs_sandbox() {
+    if admission.visit.needs_sandbox() {
         let policy = HeaderValue::from_static(sandbox_for(&response));
         response.headers_mut().append(CONTENT_SECURITY_POLICY, policy);
     }

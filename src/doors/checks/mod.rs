@@ -9,7 +9,7 @@ use actix_web::http::header::{
     AUTHORIZATION, HOST, HeaderName, HeaderValue, X_FORWARDED_HOST, X_FORWARDED_PROTO,
 };
 use bytes::BytesMut;
-use turnstr_actors::observe::Via;
+use turnstr_actors::base::telemetry::Via;
 use turnstr_protocol::Code;
 use turnstr_protocol::policy::Protocol;
 use turnstr_protocol::text::quote;
@@ -18,7 +18,9 @@ use turnstr_protocol::web::headers::is_identity_alias;
 use turnstr_protocol::web::origin::Origin;
 
 use super::refusal::{let_scripts_read, refuse, turn_away};
-use crate::guard::{self, Blanks, Body, Pass, Visit, exchange_of, modifiers_of, tell};
+use crate::guard::{
+    self, Blanks, Body, Pass, Visit, exchange_of, modifiers_of, push_identity_headers,
+};
 use crate::http::{Answer, Auth, HeaderLines, Request, Route};
 
 const X_FORWARDED_METHOD: HeaderName = HeaderName::from_static("x-forwarded-method");
@@ -113,7 +115,7 @@ impl<'a> Original<'a> {
 }
 
 fn expect_proxy(request: &Request) -> Answer<()> {
-    if request.link.peer.is_trusted_proxy {
+    if request.transport.peer.is_trusted_proxy {
         Ok(())
     } else {
         Err(Code::Forbidden.because("checks answer only addresses in server.trusted_proxies"))
@@ -197,7 +199,7 @@ async fn failure(request: &Request<'_>) -> Answer {
 fn allow(request: &Request, visit: &Visit, pass: &Pass) -> HttpResponse {
     let (mut response, mut lines) =
         (HttpResponse::new(StatusCode::OK), BytesMut::with_capacity(512));
-    tell(request, visit.app, pass, Blanks::Sent, &mut lines);
+    push_identity_headers(request, visit.app, pass, Blanks::Sent, &mut lines);
     // What the proxy is to do with the app's connection, and with its answer.
     push_header(&mut lines, b"x-turnstr-cache", visit.caching(request, pass).name().as_bytes());
     if visit.app.settings.reuse_after_body {

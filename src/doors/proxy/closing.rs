@@ -7,23 +7,23 @@ use std::time::Duration;
 use tokio::io::AsyncWriteExt;
 use tokio::time::timeout;
 
-use crate::http::Wire;
+use crate::http::RawConnection;
 
 /// How long an app has to read what it was last sent, and close.
 const GRACE: Duration = Duration::from_secs(1);
 /// An app that sends more than this is not about to close.
 const MAX_TRAILING: usize = 64 * 1024;
 
-pub(super) async fn close_second(mut wire: Wire) {
+pub(super) async fn close_second(mut raw: RawConnection) {
     let closing = async {
-        while matches!(poll_fn(|context| wire.poll_fill(context)).await, Ok(1..)) {
-            if wire.early.len() > MAX_TRAILING {
+        while matches!(poll_fn(|context| raw.poll_fill(context)).await, Ok(1..)) {
+            if raw.early.len() > MAX_TRAILING {
                 return false;
             }
         }
-        wire.stream.shutdown().await.is_ok()
+        raw.stream.shutdown().await.is_ok()
     };
     if timeout(GRACE, closing).await != Ok(true) {
-        wire.reset();
+        raw.reset();
     }
 }

@@ -8,18 +8,18 @@ use std::time::Duration;
 
 use actix_web::body::{BodySize, MessageBody};
 use bytes::Bytes;
-use turnstr_actors::observe::Failure;
+use turnstr_actors::base::telemetry::Failure;
 use turnstr_protocol::web::framing::Framing;
 
 use super::pool::{Connection, Lease};
 use crate::guard::Stream;
-use crate::http::{PIECE, Wire};
+use crate::http::{PIECE, RawConnection};
 
 pub(super) struct Download {
     size: BodySize,
     framing: Framing,
     /// For each piece of a body with a length. Any other may be a stream that is quiet for long.
-    patience: Duration,
+    time_limit: Duration,
     /// Until the app has sent it all.
     source: Option<(Rc<Lease>, Option<Rc<Stream>>)>,
 }
@@ -31,9 +31,9 @@ impl Download {
         framing: Framing,
         lease: Rc<Lease>,
         watched: Option<Rc<Stream>>,
-        patience: Duration,
+        time_limit: Duration,
     ) -> Self {
-        let mut download = Self { size, framing, patience, source: Some((lease, watched)) };
+        let mut download = Self { size, framing, time_limit, source: Some((lease, watched)) };
         download.let_go_if_whole();
         download
     }
@@ -48,15 +48,15 @@ impl Download {
 
 fn poll_piece(
     framing: &mut Framing,
-    wire: &mut Wire,
+    raw: &mut RawConnection,
     context: &mut Context<'_>,
 ) -> Poll<io::Result<Option<Bytes>>> {
     loop {
-        let piece = framing.next(&mut wire.early).map_err(io::Error::other)?;
+        let piece = framing.next(&mut raw.early).map_err(io::Error::other)?;
         if piece.is_some() || *framing == Framing::End {
             return Poll::Ready(Ok(piece));
         }
-        match (ready!(wire.poll_fill_body(context, PIECE))?, *framing) {
+        match (ready!(raw.poll_fill_body(context, PIECE))?, *framing) {
             (0, Framing::UntilClose) => *framing = Framing::End,
             (0, _) => return Poll::Ready(Err(io::Error::other("it hung up"))),
             _ => {}
@@ -76,16 +76,16 @@ impl MessageBody for Download {
         mut self: Pin<&mut Self>,
         context: &mut Context<'_>,
     ) -> Poll<Option<io::Result<Bytes>>> {
-        let Self { source: Some((lease, _)), framing, size, patience } = &mut *self else {
+        let Self { source: Some((lease, _)), framing, size, time_limit } = &mut *self else {
             return Poll::Ready(None);
         };
-        let piece = ready!(lease.with(|Connection { wire, alarm, .. }| {
-            match poll_piece(framing, wire, context) {
+        let piece = ready!(lease.with(|Connection { raw, timer, .. }| {
+            match poll_piece(framing, raw, context) {
                 Poll::Pending if *size != BodySize::Stream && lease.is_sent.get() => {
-                    alarm.poll_stalled(context, *patience).map(Err)
+                    timer.poll_stalled(context, *time_limit).map(Err)
                 }
                 piece => {
-                    alarm.note_progress();
+                    timer.note_progress();
                     piece
                 }
             }

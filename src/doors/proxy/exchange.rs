@@ -7,19 +7,19 @@ use std::task::{Context, Poll, ready};
 
 use bytes::{Buf, BytesMut};
 use tokio::time::Instant;
-use turnstr_actors::observe::{Failure, Outcome};
+use turnstr_actors::base::telemetry::{Failure, Outcome};
 use turnstr_protocol::web::headers::is_safe;
 use turnstr_protocol::{Code, Refusal};
 
 use super::pool::{Lease, Pools};
 use super::reply::{CODED, Reply};
 use super::upload::Upload;
-use super::{Changes, Passage, bad_gateway, gateway_timeout, headers};
+use super::{Admission, Changes, bad_gateway, gateway_timeout, headers};
 use crate::guard::Body;
 use crate::http::{Answer, Request};
 
 /// How one try has failed.
-enum Miss {
+enum Failed {
     Unconnected(io::Error),
     /// No byte of the request has left.
     Unsent,
@@ -35,10 +35,10 @@ enum Miss {
 /// reads and got no answer at all.
 pub(super) async fn exchange(
     request: &Request<'_>,
-    passage: &Passage<'_>,
+    admission: &Admission<'_>,
     pools: &Pools,
 ) -> Answer<(Reply, Rc<Lease>)> {
-    let (visit, started) = (&passage.visit, Instant::now());
+    let (visit, started) = (&admission.visit, Instant::now());
     let choice = pools.of(visit.app).ok_or_else(bad_gateway)?;
     let is_repeatable = is_safe(visit.method) && visit.body == Body::Absent;
     let (mut pool, mut tried, mut may_reuse) =
@@ -47,43 +47,43 @@ pub(super) async fn exchange(
     loop {
         let lease = Lease::new(pool, now);
         let is_reused = may_reuse && lease.reuse();
-        let outcome = attempt(request, passage, &lease, is_reused).await;
+        let outcome = attempt(request, admission, &lease, is_reused).await;
         now = Instant::now();
-        let miss = match outcome {
+        let failed = match outcome {
             Ok(reply) => {
                 let is_error = reply.response.status().is_server_error();
-                choice.fleet.stats().count(
+                choice.group.stats().count(
                     if is_error { Outcome::ServerError } else { Outcome::Ok },
                     now - started,
                 );
                 return Ok((reply, lease));
             }
-            Err(miss) => miss,
+            Err(failed) => failed,
         };
-        let may_repeat = matches!(miss, Miss::Unconnected(_) | Miss::Unsent)
-            || (matches!(miss, Miss::Unanswered) && is_repeatable);
+        let may_repeat = matches!(failed, Failed::Unconnected(_) | Failed::Unsent)
+            || (matches!(failed, Failed::Unanswered) && is_repeatable);
         // A server may close an idle connection just as it is used.
         may_reuse = !(is_reused && may_repeat);
         if !may_reuse {
             continue;
         }
-        let (outcome, refusal) = miss.blame(&lease)?;
+        let (outcome, refusal) = failed.add_fault(&lease)?;
         // A request that makes servers crash is not shown to them all.
         let is_spent = outcome == Outcome::Broken && !tried.is_empty();
         tried.push(pool.clone());
         match choice.pick(&tried).filter(|_| may_repeat && !is_spent) {
             Some(next) => pool = next,
             None => {
-                choice.fleet.stats().count(outcome, now - started);
+                choice.group.stats().count(outcome, now - started);
                 return Err(refusal);
             }
         }
     }
 }
 
-impl Miss {
+impl Failed {
     /// Holds it against the server, and says what the client would be told.
-    fn blame(self, lease: &Lease) -> Answer<(Outcome, Refusal)> {
+    fn add_fault(self, lease: &Lease) -> Answer<(Outcome, Refusal)> {
         let (failure, cause, outcome, refusal) = match self {
             Self::Refused(refusal) => return Err(refusal),
             Self::Unconnected(error) => {
@@ -127,31 +127,31 @@ impl Miss {
 
 async fn attempt(
     request: &Request<'_>,
-    passage: &Passage<'_>,
+    admission: &Admission<'_>,
     lease: &Rc<Lease>,
     is_connected: bool,
-) -> Result<Reply, Miss> {
+) -> Result<Reply, Failed> {
     let settings = &request.settings().proxy;
     if !is_connected {
-        let file = request.worker.site.files.claim().map_err(Miss::Refused)?;
+        let file = request.worker.site.files.claim().map_err(Failed::Refused)?;
         let connecting = Box::pin(lease.connect(file, settings.connect_timeout.0));
-        connecting.await.map_err(Miss::Unconnected)?;
+        connecting.await.map_err(Failed::Unconnected)?;
     }
-    let head = headers::outgoing(request, passage, &lease.server().address);
+    let head = headers::outgoing(request, admission, &lease.server().address);
     let mut sending = Sending {
         request,
-        passage,
+        admission,
         lease,
         head: Some((head.len(), head)),
         upload: None,
         has_heard: false,
     };
     let reply = poll_fn(|context| sending.poll(context)).await?;
-    lease.keeps_alive.set(reply.keeps_alive && !passage.is_last());
+    lease.keeps_alive.set(reply.keeps_alive && !admission.is_last());
     if let Some(upload) = sending.upload {
         request
-            .link
-            .keep_uploading(upload.outlast(settings.response_timeout.0, passage.watched.clone()));
+            .transport
+            .keep_uploading(upload.outlast(settings.response_timeout.0, admission.watched.clone()));
     }
     Ok(reply)
 }
@@ -159,7 +159,7 @@ async fn attempt(
 /// A request on a connection. The app may answer before it has read it all.
 struct Sending<'a> {
     request: &'a Request<'a>,
-    passage: &'a Passage<'a>,
+    admission: &'a Admission<'a>,
     lease: &'a Rc<Lease>,
     /// Its length, and what is unsent of it.
     head: Option<(usize, BytesMut)>,
@@ -168,30 +168,32 @@ struct Sending<'a> {
 }
 
 impl Sending<'_> {
-    fn poll(&mut self, context: &mut Context<'_>) -> Poll<Result<Reply, Miss>> {
-        if let Some(watched) = &self.passage.watched {
-            watched.expect_open().map_err(Miss::Refused)?;
+    fn poll(&mut self, context: &mut Context<'_>) -> Poll<Result<Reply, Failed>> {
+        if let Some(watched) = &self.admission.watched {
+            watched.expect_open().map_err(Failed::Refused)?;
         }
         if self.poll_head(context)?.is_ready() {
             if let Some(upload) = &mut self.upload
-                && upload.poll(context).map_err(Miss::Refused)?.is_ready()
+                && upload.poll(context).map_err(Failed::Refused)?.is_ready()
             {
                 self.upload = None;
             }
             if let Poll::Ready(reply) = self.poll_reply(context) {
-                return Poll::Ready(reply.map_err(|miss| match miss {
-                    Miss::Unanswered if self.is_starved() => Miss::Refused(bad_gateway()),
-                    miss => miss,
+                return Poll::Ready(reply.map_err(|failed| match failed {
+                    Failed::Unanswered if self.is_starved() => Failed::Refused(bad_gateway()),
+                    failed => failed,
                 }));
             }
         }
         // The time runs from the last piece of the request that the app took.
         let deadline = self.lease.progress.get() + self.request.settings().proxy.response_timeout.0;
         ready!(
-            self.lease.with(|it| it.alarm.poll_at(context, deadline)).map_err(Miss::Unconnected)?
+            self.lease
+                .with(|it| it.timer.poll_at(context, deadline))
+                .map_err(Failed::Unconnected)?
         );
         let is_starved = self.is_starved();
-        Poll::Ready(Err(if is_starved { Miss::Refused(gateway_timeout()) } else { Miss::Late }))
+        Poll::Ready(Err(if is_starved { Failed::Refused(gateway_timeout()) } else { Failed::Late }))
     }
 
     /// Whether the app is waiting for the client.
@@ -200,26 +202,26 @@ impl Sending<'_> {
     }
 
     /// The body is touched only once the head has gone, so that a request that was never sent is whole.
-    fn poll_head(&mut self, context: &mut Context<'_>) -> Poll<Result<(), Miss>> {
+    fn poll_head(&mut self, context: &mut Context<'_>) -> Poll<Result<(), Failed>> {
         let Some((length, unsent)) = &mut self.head else { return Poll::Ready(Ok(())) };
         let sent = ready!(
-            self.lease.with(|it| it.wire.poll_send(context, unsent)).map_err(Miss::Unconnected)?
+            self.lease.with(|it| it.raw.poll_send(context, unsent)).map_err(Failed::Unconnected)?
         );
-        sent.map_err(
-            |_| if unsent.remaining() == *length { Miss::Unsent } else { Miss::Unanswered },
-        )?;
+        sent.map_err(|_| {
+            if unsent.remaining() == *length { Failed::Unsent } else { Failed::Unanswered }
+        })?;
         (self.head, self.upload) = (None, self.begin_upload().map(Box::new));
         self.lease.is_sent.set(self.upload.is_none());
         Poll::Ready(Ok(()))
     }
 
     fn begin_upload(&self) -> Option<Upload> {
-        let (Self { request, passage, .. }, lease) = (self, self.lease.clone());
-        let check = match &passage.changes {
+        let (Self { request, admission, .. }, lease) = (self, self.lease.clone());
+        let check = match &admission.changes {
             Changes::Blossom { body, .. } => body.clone(),
             _ => None,
         };
-        (passage.visit.body == Body::Present).then(|| match request.upload() {
+        (admission.visit.body == Body::Present).then(|| match request.upload() {
             Some(body) => Upload::whole(lease, body),
             None => Upload::streamed(
                 lease,
@@ -230,23 +232,23 @@ impl Sending<'_> {
         })
     }
 
-    fn poll_reply(&mut self, context: &mut Context<'_>) -> Poll<Result<Reply, Miss>> {
-        let (is_head, has_heard) = (self.passage.visit.method == "HEAD", &mut self.has_heard);
+    fn poll_reply(&mut self, context: &mut Context<'_>) -> Poll<Result<Reply, Failed>> {
+        let (is_head, has_heard) = (self.admission.visit.method == "HEAD", &mut self.has_heard);
         let reading = self.lease.with(|connection| {
-            while matches!(ready!(connection.wire.poll_fill(context)), Ok(1..)) {
+            while matches!(ready!(connection.raw.poll_fill(context)), Ok(1..)) {
                 *has_heard = true;
                 if let Some(reply) =
-                    Reply::parse(&mut connection.wire.early, is_head).map_err(Miss::Broken)?
+                    Reply::parse(&mut connection.raw.early, is_head).map_err(Failed::Broken)?
                 {
                     return Poll::Ready(Ok(reply));
                 }
             }
             Poll::Ready(Err(if *has_heard {
-                Miss::Broken("it hung up within its answer")
+                Failed::Broken("it hung up within its answer")
             } else {
-                Miss::Unanswered
+                Failed::Unanswered
             }))
         });
-        reading.map_err(Miss::Unconnected)?
+        reading.map_err(Failed::Unconnected)?
     }
 }

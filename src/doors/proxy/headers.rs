@@ -9,8 +9,8 @@ use turnstr_protocol::web::headers::{is_identity, is_own_cookie, reads_as};
 use turnstr_protocol::web::upstream::Upstream;
 use turnstr_protocol::web::user_headers::is_well_known;
 
-use super::{Changes, Passage};
-use crate::guard::{Blanks, Body, tell};
+use super::{Admission, Changes};
+use crate::guard::{Blanks, Body, push_identity_headers};
 use crate::http::Request;
 
 /// What a client may not say in any spelling: the gateway says it, or some apps take it for the path.
@@ -64,20 +64,20 @@ fn is_replaced(name: &str) -> bool {
 }
 
 /// Every part of it has passed a parser or is the gateway's own, so none holds a line break.
-pub(super) fn outgoing(request: &Request, passage: &Passage, server: &Upstream) -> BytesMut {
-    let (Passage { visit, pass, .. }, mut head) = (passage, BytesMut::with_capacity(1024));
+pub(super) fn outgoing(request: &Request, admission: &Admission, server: &Upstream) -> BytesMut {
+    let (Admission { visit, pass, .. }, mut head) = (admission, BytesMut::with_capacity(1024));
     for part in [visit.method, " ", visit.target, " HTTP/1.1\r\n"] {
         head.extend_from_slice(part.as_bytes());
     }
     push_header(&mut head, b"host", visit.app.host_for(server, visit.origin).as_bytes());
-    pass_on(request, passage, &mut head);
+    pass_on(request, admission, &mut head);
     push_header(&mut head, b"x-forwarded-host", visit.origin.authority().as_bytes());
     push_header(&mut head, b"x-forwarded-proto", visit.origin.scheme().name().as_bytes());
     if let Some(address) = request.caller.ip {
         let _ = write!(head, "x-forwarded-for: {address}\r\n");
     }
     push_header(&mut head, b"x-request-id", &request.caller.request_id);
-    tell(request, visit.app, pass, Blanks::LeftOut, &mut head);
+    push_identity_headers(request, visit.app, pass, Blanks::LeftOut, &mut head);
     match request.upload().map(|body| body.len() as u64).or_else(|| request.declared_length()) {
         _ if request.opens_websocket() => {
             head.extend_from_slice(b"connection: upgrade\r\nupgrade: websocket\r\n")
@@ -90,7 +90,7 @@ pub(super) fn outgoing(request: &Request, passage: &Passage, server: &Upstream) 
         }
         None => {}
     }
-    if passage.is_last() {
+    if admission.is_last() {
         push_header(&mut head, b"connection", b"close");
     }
     head.extend_from_slice(b"\r\n");
@@ -98,7 +98,7 @@ pub(super) fn outgoing(request: &Request, passage: &Passage, server: &Upstream) 
 }
 
 /// Adds those of the client's headers that go on.
-fn pass_on(request: &Request, Passage { visit, changes, .. }: &Passage, head: &mut BytesMut) {
+fn pass_on(request: &Request, Admission { visit, changes, .. }: &Admission, head: &mut BytesMut) {
     let incoming = request.http.headers();
     let connection: Vec<_> = incoming.get_all(CONNECTION).map(HeaderValue::as_bytes).collect();
     let token = match changes {

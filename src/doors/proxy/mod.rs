@@ -18,7 +18,7 @@ use actix_web::HttpResponse;
 use actix_web::body::MessageBody;
 use actix_web::dev::RequestHead;
 use bytes::Bytes;
-use turnstr_actors::bounds::Claim;
+use turnstr_actors::base::bounds::Claim;
 use turnstr_protocol::Code;
 use turnstr_protocol::policy::{App, Policy};
 use turnstr_protocol::web::origin::Origin;
@@ -32,7 +32,7 @@ use self::reply::Reply;
 use super::refusal::turn_away;
 use super::{bad_gateway, gateway_timeout};
 use crate::guard::{Body, Pass, Stream, Streams, Visit, exchange_of, modifiers_of};
-use crate::http::{Answer, Request, Site, Wire};
+use crate::http::{Answer, RawConnection, Request, Site};
 
 /// One worker's proxy.
 pub struct Proxy {
@@ -42,7 +42,7 @@ pub struct Proxy {
 }
 
 /// A request that has been let in, on its way to the app.
-pub(super) struct Passage<'a> {
+pub(super) struct Admission<'a> {
     pub visit: Visit<'a>,
     pub pass: Pass,
     /// Absent where the door itself watches what follows.
@@ -50,7 +50,7 @@ pub(super) struct Passage<'a> {
     pub changes: Changes,
 }
 
-impl Passage<'_> {
+impl Admission<'_> {
     /// Whether it is the last request on its connection. An app that leaves a body unread would take it
     /// for the next request, with any identity in it. One that answers HEAD with a body would give that
     /// to the next client.
@@ -95,7 +95,7 @@ impl Proxy {
 
     pub async fn forward(&self, request: &Request<'_>, visit: Visit<'_>) -> HttpResponse {
         match self.admit(request, visit).await {
-            Ok(passage) => self.pass_on(request, &passage).await,
+            Ok(admission) => self.pass_on(request, &admission).await,
             Err(refused) => refused,
         }
     }
@@ -104,12 +104,12 @@ impl Proxy {
         &self,
         request: &Request<'_>,
         visit: Visit<'a>,
-    ) -> Result<Passage<'a>, HttpResponse> {
+    ) -> Result<Admission<'a>, HttpResponse> {
         let mark = self.streams.mark();
         match visit.decide(request, visit.credential(request)).await {
             Ok(pass) => {
                 let watched = Some(Stream::watch(&self.streams, request, &visit, &pass, mark));
-                Ok(Passage { visit, pass, watched, changes: Changes::None })
+                Ok(Admission { visit, pass, watched, changes: Changes::None })
             }
             Err(refusal) => Err(turn_away(request, &visit, &refusal)),
         }
@@ -118,19 +118,19 @@ impl Proxy {
     pub(super) async fn pass_on(
         &self,
         request: &Request<'_>,
-        passage: &Passage<'_>,
+        admission: &Admission<'_>,
     ) -> HttpResponse {
-        let answer = self.answer(request, passage).await;
-        answer.unwrap_or_else(|refusal| turn_away(request, &passage.visit, &refusal))
+        let answer = self.answer(request, admission).await;
+        answer.unwrap_or_else(|refusal| turn_away(request, &admission.visit, &refusal))
     }
 
     /// Opens a WebSocket to the app, for a door that reads its messages.
     pub(super) async fn open_socket(
         &self,
         request: &Request<'_>,
-        passage: &Passage<'_>,
-    ) -> Answer<(Wire, Claim)> {
-        let (Reply { response, .. }, lease) = exchange(request, passage, &self.pools).await?;
+        admission: &Admission<'_>,
+    ) -> Answer<(RawConnection, Claim)> {
+        let (Reply { response, .. }, lease) = exchange(request, admission, &self.pools).await?;
         if response.status() != 101 || response.headers().contains_key("sec-websocket-extensions") {
             return Err(Code::BadGateway
                 .because(format!("the relay answered the handshake with {}", response.status())));
@@ -138,20 +138,21 @@ impl Proxy {
         lease.take_wire().ok_or_else(bad_gateway)
     }
 
-    async fn answer(&self, request: &Request<'_>, passage: &Passage<'_>) -> Answer {
-        let (mut reply, lease) = exchange(request, passage, &self.pools).await?;
-        if passage.visit.app.settings.upstream_host {
-            reply.relocate(&passage.visit);
+    async fn answer(&self, request: &Request<'_>, admission: &Admission<'_>) -> Answer {
+        let (mut reply, lease) = exchange(request, admission, &self.pools).await?;
+        if admission.visit.app.settings.upstream_host {
+            reply.relocate(&admission.visit);
         }
-        let (Reply { mut response, size, framing, .. }, watched) = (reply, passage.watched.clone());
+        let (Reply { mut response, size, framing, .. }, watched) =
+            (reply, admission.watched.clone());
         if response.status() != 101 {
             caching::restrict(
                 response.headers_mut(),
-                passage.visit.caching(request, &passage.pass),
+                admission.visit.caching(request, &admission.pass),
             );
-            let patience = request.settings().proxy.response_timeout.0;
+            let time_limit = request.settings().proxy.response_timeout.0;
             return Ok(
-                response.set_body(Download::new(size, framing, lease, watched, patience).boxed())
+                response.set_body(Download::new(size, framing, lease, watched, time_limit).boxed())
             );
         }
         let app = lease.take_wire().filter(|_| request.opens_websocket());

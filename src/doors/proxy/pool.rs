@@ -12,13 +12,13 @@ use foldhash::HashMap;
 use futures_util::FutureExt;
 use tokio::task::coop::unconstrained;
 use tokio::time::{Instant, sleep, timeout};
-use turnstr_actors::bounds::Claim;
-use turnstr_actors::net::dial_upstream;
-use turnstr_actors::upstreams::{Fleet, Server, Upstreams};
+use turnstr_actors::base::bounds::Claim;
+use turnstr_actors::base::net::dial_upstream;
+use turnstr_actors::services::upstreams::{Server, ServerGroup, Upstreams};
 use turnstr_protocol::policy::App;
 
 use super::closing::close_second;
-use crate::http::{Alarm, OpenFiles, Wire};
+use crate::http::{OpenFiles, RawConnection, Timer};
 
 const MAX_IDLE: usize = 256;
 const IDLE_TIMEOUT: Duration = Duration::from_secs(60);
@@ -32,7 +32,7 @@ pub(super) struct Pools {
 
 /// The pools of one app.
 pub(super) struct Choice {
-    pub fleet: Arc<Fleet>,
+    pub group: Arc<ServerGroup>,
     pools: Vec<Rc<Pool>>,
     turn: Cell<usize>,
 }
@@ -47,8 +47,8 @@ pub(super) struct Pool {
 }
 
 pub(super) struct Connection {
-    pub wire: Wire,
-    pub alarm: Alarm,
+    pub raw: RawConnection,
+    pub timer: Timer,
     file: Claim,
 }
 
@@ -78,10 +78,10 @@ impl Pools {
     pub fn of(&self, app: &Arc<App>) -> Option<Rc<Choice>> {
         let mut by_app = self.by_app.borrow_mut();
         let known = by_app.get(&app.name);
-        if let Some(choice) = known.filter(|choice| Arc::ptr_eq(&choice.fleet.app, app)) {
+        if let Some(choice) = known.filter(|choice| Arc::ptr_eq(&choice.group.app, app)) {
             return Some(choice.clone());
         }
-        let (fleet, known) = (self.upstreams.fleet(app)?, known.map_or(&[][..], |it| &it.pools));
+        let (group, known) = (self.upstreams.group(app)?, known.map_or(&[][..], |it| &it.pools));
         let pool = |server: &Arc<Server>| match known
             .iter()
             .find(|pool| Arc::ptr_eq(&pool.server, server))
@@ -94,8 +94,8 @@ impl Pools {
                 busy: 0.into(),
             }),
         };
-        let pools = fleet.servers.iter().map(pool).collect();
-        let choice = Rc::new(Choice { fleet, pools, turn: Cell::new(rand::random::<u8>().into()) });
+        let pools = group.servers.iter().map(pool).collect();
+        let choice = Rc::new(Choice { group, pools, turn: Cell::new(rand::random::<u8>().into()) });
         by_app.insert(app.name.clone(), choice.clone());
         Some(choice)
     }
@@ -132,8 +132,8 @@ impl Connection {
     /// A server that has closed, or sent what nobody asked for, gets no other request on it.
     fn is_quiet(&mut self) -> bool {
         // A task that has used up its turn would find every socket quiet.
-        let look = unconstrained(poll_fn(|context| self.wire.poll_fill(context)));
-        look.now_or_never().is_none() && self.wire.early.is_empty()
+        let look = unconstrained(poll_fn(|context| self.raw.poll_fill(context)));
+        look.now_or_never().is_none() && self.raw.early.is_empty()
     }
 }
 
@@ -166,11 +166,11 @@ impl Lease {
         false
     }
 
-    pub async fn connect(&self, file: Claim, patience: Duration) -> io::Result<()> {
-        let stream = timeout(patience, dial_upstream(&self.pool.server.address)).await??;
+    pub async fn connect(&self, file: Claim, time_limit: Duration) -> io::Result<()> {
+        let stream = timeout(time_limit, dial_upstream(&self.pool.server.address)).await??;
         self.connection.replace(Some(Connection {
-            wire: Wire::new(stream),
-            alarm: Alarm::default(),
+            raw: RawConnection::new(stream),
+            timer: Timer::default(),
             file,
         }));
         self.progress.set(Instant::now());
@@ -182,9 +182,9 @@ impl Lease {
     }
 
     /// For a connection that is no longer HTTP.
-    pub fn take_wire(&self) -> Option<(Wire, Claim)> {
+    pub fn take_wire(&self) -> Option<(RawConnection, Claim)> {
         self.server().answered();
-        self.connection.take().map(|connection| (connection.wire, connection.file))
+        self.connection.take().map(|connection| (connection.raw, connection.file))
     }
 }
 
@@ -193,19 +193,19 @@ impl Drop for Lease {
         self.pool.busy.set(self.pool.busy.get() - 1);
         let Some(mut connection) = self.connection.take() else { return };
         if !(self.is_sent.get() && self.is_answered.get() && self.pool.files.has_spare()) {
-            return connection.wire.reset();
+            return connection.raw.reset();
         }
-        if !self.keeps_alive.get() || !connection.wire.early.is_empty() {
-            let Connection { wire, file, .. } = connection;
-            tokio::spawn(close_second(wire).map(|()| drop(file)));
+        if !self.keeps_alive.get() || !connection.raw.early.is_empty() {
+            let Connection { raw, file, .. } = connection;
+            tokio::spawn(close_second(raw).map(|()| drop(file)));
             return;
         }
-        connection.wire.early = bytes::BytesMut::new();
+        connection.raw.early = bytes::BytesMut::new();
         let mut idle = self.pool.idle.borrow_mut();
         if idle.len() >= MAX_IDLE
             && let Some((oldest, _)) = idle.pop_front()
         {
-            oldest.wire.reset();
+            oldest.raw.reset();
         }
         idle.push_back((connection, self.progress.get()));
     }

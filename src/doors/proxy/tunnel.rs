@@ -8,11 +8,11 @@ use std::time::Duration;
 use actix_web::HttpResponse;
 use actix_web::http::header::{HeaderValue, UPGRADE};
 use tokio::io::AsyncWriteExt;
-use turnstr_actors::bounds::Claim;
+use turnstr_actors::base::bounds::Claim;
 
 use super::closing::close_second;
 use crate::guard::Stream;
-use crate::http::{Alarm, Answer, PIECE, Request, Wire};
+use crate::http::{Answer, PIECE, RawConnection, Request, Timer};
 
 const FAREWELL: Duration = Duration::from_secs(1);
 
@@ -20,17 +20,19 @@ const FAREWELL: Duration = Duration::from_secs(1);
 pub(super) fn open(
     request: &Request<'_>,
     mut answer: HttpResponse<()>,
-    (mut app, file): (Wire, Claim),
+    (mut app, file): (RawConnection, Claim),
     watched: Option<Rc<Stream>>,
 ) -> Answer {
     let site = request.worker.site.clone();
     answer.headers_mut().insert(UPGRADE, HeaderValue::from_static("websocket"));
     request.hand_over(answer.map_into_boxed_body(), async move |mut client| {
-        let (_held, patience) = ((watched, file), site.settings.server.idle_timeout.0);
-        let (mut upward, mut downward) = (Alarm::default(), Alarm::default());
+        let (_held, time_limit) = ((watched, file), site.settings.server.idle_timeout.0);
+        let (mut upward, mut downward) = (Timer::default(), Timer::default());
         let copying = poll_fn(|context| {
-            match poll_copy(context, &mut client, &mut app, &mut upward, patience) {
-                Poll::Pending => poll_copy(context, &mut app, &mut client, &mut downward, patience),
+            match poll_copy(context, &mut client, &mut app, &mut upward, time_limit) {
+                Poll::Pending => {
+                    poll_copy(context, &mut app, &mut client, &mut downward, time_limit)
+                }
                 ended => ended,
             }
         });
@@ -46,12 +48,12 @@ pub(super) fn open(
 /// Is ready when `from` has ended, or `to` takes no more.
 fn poll_copy(
     context: &mut Context<'_>,
-    from: &mut Wire,
-    to: &mut Wire,
-    alarm: &mut Alarm,
-    patience: Duration,
+    from: &mut RawConnection,
+    to: &mut RawConnection,
+    timer: &mut Timer,
+    time_limit: Duration,
 ) -> Poll<()> {
-    while ready!(to.poll_send_within(context, &mut from.early, alarm, patience)).is_ok()
+    while ready!(to.poll_send_within(context, &mut from.early, timer, time_limit)).is_ok()
         && matches!(ready!(from.poll_fill_body(context, PIECE)), Ok(1..))
     {}
     Poll::Ready(())

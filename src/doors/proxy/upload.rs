@@ -15,7 +15,7 @@ use turnstr_protocol::web::framing::chunk_start;
 use super::BodyCheck;
 use super::pool::Lease;
 use crate::guard::Stream;
-use crate::http::{Alarm, Answer};
+use crate::http::{Answer, Timer};
 
 /// A piece with what frames it.
 type Framed = bytes::buf::Chain<bytes::buf::Chain<Bytes, Bytes>, &'static [u8]>;
@@ -92,7 +92,7 @@ impl Upload {
     fn poll_send(&mut self, context: &mut Context<'_>) -> Poll<io::Result<()>> {
         let before = self.unsent.remaining();
         let sent =
-            self.lease.with(|connection| connection.wire.poll_send(context, &mut self.unsent))?;
+            self.lease.with(|connection| connection.raw.poll_send(context, &mut self.unsent))?;
         if self.unsent.remaining() < before {
             self.lease.progress.set(Instant::now());
         }
@@ -102,13 +102,13 @@ impl Upload {
     /// Goes on after the app has begun to answer. Once that answer is whole, it must keep moving.
     pub async fn outlast(
         mut self: Box<Self>,
-        patience: Duration,
+        time_limit: Duration,
         _watched: Option<Rc<Stream>>,
     ) -> Answer<()> {
-        let mut alarm = Alarm::default();
+        let mut timer = Timer::default();
         poll_fn(|context| {
             while self.poll(context)?.is_pending() {
-                ready!(alarm.poll_at(context, self.lease.progress.get() + patience));
+                ready!(timer.poll_at(context, self.lease.progress.get() + time_limit));
                 if self.lease.is_answered.get() {
                     break;
                 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use serde_json::json;
 use tokio::time::Instant;
-use turnstr_actors::pipeline::Challenged;
+use turnstr_actors::flows::pipeline::Challenged;
 use turnstr_protocol::Secret;
 
 /// How long early messages wait for the answer to a challenge.

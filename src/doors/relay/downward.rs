@@ -8,17 +8,17 @@ use std::task::Poll;
 use serde_json::json;
 use turnstr_protocol::guarded::{Outline, Reply, Subscription, is_page_id};
 
-use super::talk::{Ending, Talk};
-use crate::http::Heard;
+use super::session::{Conversation, Ending};
+use crate::http::Incoming;
 
-impl Talk {
+impl Conversation {
     pub(super) async fn downward(&self) -> Result<Infallible, Ending> {
         loop {
-            let heard = poll_fn(|context| match self.client.borrow().is_backed_up() {
+            let incoming = poll_fn(|context| match self.client.borrow().is_backed_up() {
                 true => Poll::Pending,
                 false => self.relay.borrow_mut().poll_next(context),
             });
-            if let Heard::Text(text) = heard.await.map_err(|_| Ending::RelayLost)? {
+            if let Incoming::Text(text) = incoming.await.map_err(|_| Ending::RelayLost)? {
                 self.sift(&text);
             }
         }
@@ -52,7 +52,7 @@ impl Talk {
     }
 
     fn is_open(&self, kind: Subscription, id: &str) -> bool {
-        self.guest.is_reading() && self.subscriptions.borrow().has(kind, id)
+        self.visitor.is_reading() && self.subscriptions.borrow().has(kind, id)
     }
 
     /// What the client calls the subscription `id`. `None` for a backfill's page that is over.
@@ -66,7 +66,7 @@ impl Talk {
     fn pass_event(&self, id: &str, event: &Outline, text: &str) {
         let own = self.clients_id(id).filter(|own| self.is_open(Subscription::Events, own));
         let Some(own) = own else { return };
-        let is_visible = event.is_for(|key| self.guest.has_key(key));
+        let is_visible = event.is_for(|key| self.visitor.has_key(key));
         let is_delivered = match self.subscriptions.borrow_mut().backfills.get_mut(&*own) {
             Some(backfill) => backfill.take(id, event, is_visible),
             None => is_visible,

@@ -4,7 +4,7 @@ use actix_web::HttpResponse;
 use actix_web::http::header;
 use bytes::Bytes;
 use tokio::time::timeout;
-use turnstr_actors::net::{ask, dial_upstream};
+use turnstr_actors::base::net::{ask, dial_upstream};
 use turnstr_protocol::guarded::{Limits, amend_information};
 
 use crate::doors::bad_gateway;
@@ -18,9 +18,9 @@ const MAX_DOCUMENT: usize = 256 * 1024;
 pub(super) async fn answer(request: &Request<'_>, Visit { app, origin, .. }: &Visit<'_>) -> Answer {
     request.charge_address().await?;
     let settings = &request.settings().proxy;
-    let fleet = request.gateway().upstreams.fleet(app).ok_or_else(bad_gateway)?;
+    let group = request.gateway().upstreams.group(app).ok_or_else(bad_gateway)?;
     let server =
-        fleet.servers.iter().min_by_key(|server| !server.is_up()).ok_or_else(bad_gateway)?;
+        group.servers.iter().min_by_key(|server| !server.is_up()).ok_or_else(bad_gateway)?;
     let question = hyper::Request::get("/")
         .header("host", server.address.authority())
         .header("accept", MEDIA_TYPE)

@@ -3,18 +3,18 @@
 mod challenge;
 mod downward;
 mod information;
+mod session;
 mod subscriptions;
-mod talk;
 mod upward;
 
 use actix_web::HttpResponse;
 use actix_web::http::header;
 use turnstr_protocol::policy::Exchange;
 
-use self::talk::Talk;
-use super::proxy::{Changes, Passage, Proxy};
+use self::session::Conversation;
+use super::proxy::{Admission, Changes, Proxy};
 use super::refusal::refuse;
-use crate::guard::{Guest, Visit};
+use crate::guard::{RelayVisitor, Visit};
 use crate::http::{Answer, Request, let_anyone_read};
 
 pub(super) async fn enter(proxy: &Proxy, request: &Request<'_>, visit: Visit<'_>) -> HttpResponse {
@@ -39,14 +39,14 @@ pub(super) async fn enter(proxy: &Proxy, request: &Request<'_>, visit: Visit<'_>
 
 async fn open(proxy: &Proxy, request: &Request<'_>, visit: Visit<'_>) -> Answer {
     let (site, accepting) = (request.worker.site.clone(), request.websocket_answer()?);
-    let seat = site.guarded.connections.seat(request.caller.holder())?;
-    let pass = Guest::greet(request, &visit).await?;
-    let passage = Passage { visit, pass, watched: None, changes: Changes::PlainSocket };
-    let (relay, file) = proxy.open_socket(request, &passage).await?;
-    let guest = Guest::watch(&proxy.streams, request, &passage.visit, &passage.pass);
-    let app = passage.visit.app.clone();
+    let slot = site.guarded.connections.slot(request.caller.holder())?;
+    let pass = RelayVisitor::greet(request, &visit).await?;
+    let admission = Admission { visit, pass, watched: None, changes: Changes::PlainSocket };
+    let (relay, file) = proxy.open_socket(request, &admission).await?;
+    let visitor = RelayVisitor::watch(&proxy.streams, request, &admission.visit, &admission.pass);
+    let app = admission.visit.app.clone();
     request.hand_over(accepting, async move |client| {
-        let _held = (seat, file);
-        Talk::new(site, &app, guest, client, relay).run().await;
+        let _held = (slot, file);
+        Conversation::new(site, &app, visitor, client, relay).run().await;
     })
 }

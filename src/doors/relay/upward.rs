@@ -11,17 +11,17 @@ use nostr::prelude::Event;
 use serde_json::json;
 use tokio::sync::oneshot;
 use tokio::time::{Instant, sleep, sleep_until, timeout, timeout_at};
-use turnstr_actors::clock;
-use turnstr_actors::observe::Via;
-use turnstr_actors::pipeline::Challenged;
+use turnstr_actors::base::clock;
+use turnstr_actors::base::telemetry::Via;
+use turnstr_actors::flows::pipeline::Challenged;
 use turnstr_protocol::Code;
-use turnstr_protocol::guarded::{Backfill, Message, Subscription, Verb, Wish};
+use turnstr_protocol::guarded::{Backfill, Intent, Message, Subscription, Verb};
 use turnstr_protocol::proof::nip42;
 use turnstr_protocol::text::plain_line;
 
-use super::talk::{Ending, Talk};
-use crate::guard::{Patience, Ruling};
-use crate::http::{Answer, Heard};
+use super::session::{Conversation, Ending};
+use crate::guard::{AuthWait, Rejection};
+use crate::http::{Answer, Incoming};
 
 /// With more early messages than this, they are answered at once.
 const MAX_HELD: usize = 100;
@@ -34,7 +34,7 @@ const PAUSE: Duration = Duration::from_millis(10);
 /// Some relays never answer an AUTH, and some send no EOSE.
 const RELAYS_WORD_WITHIN: Duration = Duration::from_secs(1);
 
-impl Talk {
+impl Conversation {
     pub(super) async fn upward(&self) -> Result<Infallible, Ending> {
         let (mut held, mut frames_over) = (VecDeque::new(), 0);
         loop {
@@ -43,9 +43,9 @@ impl Talk {
             }
             let due_at = self.challenge.borrow().due_at();
             if due_at.is_none() {
-                self.release(&mut held, Patience::Over).await;
+                self.release(&mut held, AuthWait::Over).await;
             }
-            let heard = poll_fn(|context| {
+            let incoming = poll_fn(|context| {
                 let mut client = self.client.borrow_mut();
                 if client.is_backed_up() || self.relay.borrow().is_backed_up() {
                     Poll::Pending
@@ -53,21 +53,21 @@ impl Talk {
                     client.poll_next(context)
                 }
             });
-            let heard = tokio::select! {
-                heard = heard => heard,
+            let incoming = tokio::select! {
+                incoming = incoming => incoming,
                 () = self.on_challenge.notified() => continue,
                 () = async { sleep_until(due_at.unwrap_or_else(Instant::now)).await }, if due_at.is_some() => continue,
             };
-            match heard {
-                Ok(Heard::Text(text)) => Box::pin(self.take(text, &mut held)).await,
-                Ok(Heard::Frame) => {
+            match incoming {
+                Ok(Incoming::Text(text)) => Box::pin(self.take(text, &mut held)).await,
+                Ok(Incoming::Frame) => {
                     frames_over = if self.charge(0).is_ok() { 0 } else { frames_over + 1 };
                     if frames_over > MAX_FRAMES_OVER {
                         return Err(Ending::With(CloseCode::Policy));
                     }
                 }
                 Err(code) => {
-                    self.release(&mut held, Patience::Over).await;
+                    self.release(&mut held, AuthWait::Over).await;
                     return Err(Ending::With(code));
                 }
             }
@@ -75,7 +75,7 @@ impl Talk {
     }
 
     fn charge(&self, bytes: usize) -> Answer<()> {
-        let charge = || self.site.guarded.messages.charge(self.guest.caller.holder());
+        let charge = || self.site.guarded.messages.charge(self.visitor.caller.holder());
         charge()?;
         for _ in 0..bytes / BYTES_PER_CHARGE {
             let _ = charge();
@@ -88,14 +88,14 @@ impl Talk {
         let pause = PAUSE * (1 + text.len() / BYTES_PER_CHARGE) as u32;
         drop(text);
         let is_too_fast = charged.is_err();
-        match (charged, &message.wish) {
-            (Err(refusal), wish) if !matches!(wish, Ok(Wish::Close)) => {
+        match (charged, &message.intent) {
+            (Err(refusal), intent) if !matches!(intent, Ok(Intent::Close)) => {
                 self.conclude(&message, Err(refusal))
             }
-            (_, Ok(Wish::Authenticate(event))) => {
+            (_, Ok(Intent::Authenticate(event))) => {
                 let verdict = self.authenticate(&message, event).await;
                 self.conclude(&message, verdict);
-                self.release(held, Patience::Waiting).await;
+                self.release(held, AuthWait::Waiting).await;
             }
             _ => {
                 self.held_bytes.update(|bytes| bytes + message.text.len());
@@ -103,9 +103,9 @@ impl Talk {
                 let is_full = held.len() > MAX_HELD
                     || self.held_bytes.get() > self.site.settings.proxy.relay_max_message;
                 if is_full || self.challenge.borrow().due_at().is_none() {
-                    self.release(held, Patience::Over).await;
+                    self.release(held, AuthWait::Over).await;
                 } else if held.len() == 1 {
-                    self.release(held, Patience::Waiting).await;
+                    self.release(held, AuthWait::Waiting).await;
                 }
             }
         }
@@ -115,14 +115,14 @@ impl Talk {
     }
 
     /// Passes on or refuses the messages that have come, up to one that can wait for a key.
-    async fn release(&self, held: &mut VecDeque<Message>, patience: Patience) {
+    async fn release(&self, held: &mut VecDeque<Message>, wait: AuthWait) {
         while let Some(message) = held.front() {
-            if !matches!(message.wish, Ok(Wish::Close)) {
+            if !matches!(message.intent, Ok(Intent::Close)) {
                 Box::pin(self.await_backfills()).await;
             }
-            let verdict = match Box::pin(self.judge(message, patience)).await {
-                Err(Ruling::WantsKey(_)) if patience == Patience::Waiting => return,
-                Err(Ruling::WantsKey(refusal) | Ruling::Refused(refusal)) => Err(refusal),
+            let verdict = match Box::pin(self.judge(message, wait)).await {
+                Err(Rejection::WantsKey(_)) if wait == AuthWait::Waiting => return,
+                Err(Rejection::WantsKey(refusal) | Rejection::Refused(refusal)) => Err(refusal),
                 Ok(()) => Ok(()),
             };
             self.conclude(message, verdict);
@@ -140,7 +140,7 @@ impl Talk {
         }
     }
 
-    async fn judge(&self, message: &Message, patience: Patience) -> Result<(), Ruling> {
+    async fn judge(&self, message: &Message, wait: AuthWait) -> Result<(), Rejection> {
         let kind = message.subscription().unwrap_or(Subscription::Events);
         let is_open = || self.subscriptions.borrow().has(kind, &message.id);
         let most = self.site.settings.proxy.relay_max_subscriptions;
@@ -152,22 +152,22 @@ impl Talk {
                 .because(format!("a connection holds at most {most} subscriptions"))
                 .into());
         }
-        match message.wish.as_ref().map_err(Clone::clone)? {
-            Wish::Publish(event) => self.guest.permit_publishing(event).await,
-            Wish::Subscribe(filters) => self.guest.permit_subscribing(filters, patience).await,
-            Wish::Survey(filters) => self.guest.permit_surveying(filters).await,
-            Wish::Continue if !is_open() => {
+        match message.intent.as_ref().map_err(Clone::clone)? {
+            Intent::Publish(event) => self.visitor.permit_publishing(event).await,
+            Intent::Subscribe(filters) => self.visitor.permit_subscribing(filters, wait).await,
+            Intent::Survey(filters) => self.visitor.permit_surveying(filters).await,
+            Intent::Continue if !is_open() => {
                 Err(Code::Malformed.because("no sync with this id is open").into())
             }
-            Wish::Continue | Wish::Close | Wish::Authenticate(_) => Ok(()),
+            Intent::Continue | Intent::Close | Intent::Authenticate(_) => Ok(()),
         }
     }
 
     fn conclude(&self, message: &Message, verdict: Answer<()>) {
         self.stats.count(message.verb, &verdict);
-        self.guest.record(message.verb, &verdict);
+        self.visitor.record(message.verb, &verdict);
         // What was open when reading was lost must not come back with a later permission.
-        if let Some(refusal) = self.guest.take_loss() {
+        if let Some(refusal) = self.visitor.take_loss() {
             self.end_subscriptions(&refusal);
         }
         match (verdict, message.subscription(), message.verb) {
@@ -187,7 +187,7 @@ impl Talk {
     fn subscribe(&self, kind: Subscription, message: &Message) {
         let mut subscriptions = self.subscriptions.borrow_mut();
         self.send_to_relay(subscriptions.open(kind, &message.id));
-        match Backfill::begin(message, |key| self.guest.has_key(key)) {
+        match Backfill::begin(message, |key| self.visitor.has_key(key)) {
             Some((backfill, requests)) => {
                 subscriptions.backfills.insert(message.id.as_str().into(), backfill);
                 self.backfill_due.set(Instant::now() + RELAYS_WORD_WITHIN);
@@ -199,17 +199,17 @@ impl Talk {
 
     /// A stranger's valid answer is taken too, since some clients wait for ever after `OK false`.
     async fn authenticate(&self, message: &Message, event: &Event) -> Answer<()> {
-        self.guest.caller.via.set(Via::Nip42);
+        self.visitor.caller.via.set(Via::Nip42);
         let challenged = {
             let challenge = self.challenge.borrow();
             challenge.maker_of(nip42::check(
                 event,
-                &self.guest.origin,
+                &self.visitor.origin,
                 challenge.open(),
                 clock::now().unix(),
             )?)
         };
-        self.guest.authenticate(event.clone(), challenged).await?;
+        self.visitor.authenticate(event.clone(), challenged).await?;
         let mut remark = String::new();
         if challenged == Challenged::ByUpstream {
             let (waiter, word) = oneshot::channel();

@@ -2,7 +2,7 @@
 
 use schemars::JsonSchema;
 use serde::Serialize;
-use turnstr_actors::observe::LoginMethod;
+use turnstr_actors::base::telemetry::LoginMethod;
 use turnstr_protocol::policy::Pubkey;
 use turnstr_protocol::proof::event::SignedEvent;
 use turnstr_protocol::{Code, Refusal};

@@ -2,9 +2,9 @@
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
-use turnstr_actors::challenge::{Issued, Wanted};
-use turnstr_actors::observe::LoginMethod;
-use turnstr_actors::pipeline::Proven;
+use turnstr_actors::base::telemetry::LoginMethod;
+use turnstr_actors::flows::pipeline::Proven;
+use turnstr_actors::services::challenge::{Issued, Wanted};
 use turnstr_protocol::policy::Pubkey;
 use turnstr_protocol::proof::challenge::Purpose;
 use turnstr_protocol::proof::event::SignedEvent;

@@ -5,7 +5,9 @@ use std::sync::Arc;
 use actix_web::HttpResponse;
 use actix_web::http::StatusCode;
 use actix_web::http::header::{self, HeaderValue};
-use turnstr_actors::oidc::{Asking, Farewell, LOGOUT_PARAMS, Leaving, Next, STEP};
+use turnstr_actors::flows::oidc::{
+    Authorization, LOGOUT_PARAMS, Leaving, LogoutOutcome, Next, STEP,
+};
 use turnstr_protocol::Refusal;
 use turnstr_protocol::keys::pubkey::npub;
 use turnstr_protocol::oidc::{
@@ -89,7 +91,7 @@ async fn authorize(request: &Request<'_>) -> Answer {
 
     let next = async {
         let (query, step) = (&params.encode(), step.get(STEP)?);
-        let asking = Asking {
+        let asking = Authorization {
             reply_to: &reply_to,
             request: AuthRequest::read(&params, reply_to.client)?,
             query,
@@ -149,14 +151,14 @@ async fn log_out(request: &Request<'_>) -> Answer {
     };
     count(request, "logout", None);
     match farewell {
-        Farewell::Ask(query) => {
+        LogoutOutcome::Ask(query) => {
             let confirm = format!("{}{LOGOUT_PATH}?{query}", request.public_url());
             show(
                 Page::new("leave", "Sign out"),
                 &[("confirm", &confirm), ("npub", &signed_in(request))],
             )
         }
-        Farewell::Done(onward) => {
+        LogoutOutcome::Done(onward) => {
             request.set_cookie(
                 &turnstr_protocol::web::headers::cookie_name(None, request.scheme()),
                 "",

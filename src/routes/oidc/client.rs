@@ -5,7 +5,7 @@ use actix_web::http::header::{self, HeaderValue};
 use actix_web::http::{Method, StatusCode};
 use serde::Serialize;
 use serde_json::json;
-use turnstr_actors::oidc::Proven;
+use turnstr_actors::flows::oidc::Proven;
 use turnstr_protocol::Code;
 use turnstr_protocol::oidc::ErrorKind::{InvalidClient, InvalidRequest, InvalidToken};
 use turnstr_protocol::oidc::{ClientLogin, OauthError, Params};

@@ -3,7 +3,7 @@
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
-use turnstr_actors::oidc::Notice;
+use turnstr_actors::flows::oidc::Notice;
 use turnstr_protocol::Unix;
 
 use super::provider;

@@ -5,7 +5,7 @@ mod client;
 mod manage;
 
 use serde_json::Value;
-use turnstr_actors::oidc::Provider;
+use turnstr_actors::flows::oidc::Provider;
 use turnstr_protocol::oidc::discovery;
 use turnstr_protocol::{Code, Refusal};
 

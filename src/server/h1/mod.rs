@@ -3,6 +3,7 @@
 //! actix-http parses, but its dispatcher is not used: that reads ahead of a request's turn, keeps
 //! buffers while idle, and waits for ever on a client that does not read.
 
+mod decoder;
 mod inbound;
 mod outbound;
 
@@ -15,12 +16,13 @@ use actix_web::HttpResponse;
 use actix_web::http::StatusCode;
 use tokio::io::AsyncWriteExt;
 use tokio::time::{Instant, timeout};
-use turnstr_actors::net::Io;
+use turnstr_actors::base::net::Io;
 
+pub use self::decoder::RequestDecoder;
 use self::inbound::{Arrival, Inbound, Shared};
 use self::outbound::{Asked, Outbound};
 use super::service::{LINGER, Service, linger};
-use crate::http::{Alarm, Link, Peer, Wire};
+use crate::http::{Peer, RawConnection, Timer, Transport};
 
 enum Ending {
     /// The client has left, or what it has been sent must not look whole.
@@ -33,32 +35,33 @@ enum Ending {
 
 struct Connection<'a> {
     service: &'a Service,
-    link: Rc<Link>,
+    transport: Rc<Transport>,
     inbound: Shared,
-    alarm: Alarm,
+    timer: Timer,
 }
 
 pub(super) async fn serve(service: &Service, stream: Box<dyn Io>, peer: Peer) {
-    let (inbound, link) = (Inbound::new(stream, service, &peer), Link::new(peer).await);
-    let mut connection = Connection { service, link, inbound, alarm: Alarm::default() };
+    let (inbound, transport) = (Inbound::new(stream, service, &peer), Transport::new(peer).await);
+    let mut connection = Connection { service, transport, inbound, timer: Timer::default() };
     let ending = connection.run().await;
-    let Connection { link, inbound, alarm, .. } = connection;
-    let (heir, wire) = (link.take_heir(), inbound.borrow_mut().take_wire());
-    drop((inbound, alarm));
-    match (ending, heir) {
+    let Connection { transport, inbound, timer, .. } = connection;
+    let (on_upgrade, raw) = (transport.take_upgrade(), inbound.borrow_mut().take_wire());
+    drop((inbound, timer));
+    match (ending, on_upgrade) {
         (Ending::Abrupt, _) => {}
-        (Ending::Upgraded, Some(heir)) => {
-            let heir = heir(wire);
-            link.carry(pin!(futures_util::FutureExt::map(heir, Some)), |_| Poll::Pending).await;
+        (Ending::Upgraded, Some(on_upgrade)) => {
+            let on_upgrade = on_upgrade(raw);
+            transport
+                .carry(pin!(futures_util::FutureExt::map(on_upgrade, Some)), |_| Poll::Pending)
+                .await;
         }
-        (ending, _) => Box::pin(close(wire, ending)).await,
+        (ending, _) => Box::pin(close(raw, ending)).await,
     }
 }
 
-async fn close(mut wire: Wire, ending: Ending) {
-    if let (Ok(Ok(())), Ending::Answered) = (timeout(LINGER, wire.stream.shutdown()).await, ending)
-    {
-        linger(wire).await;
+async fn close(mut raw: RawConnection, ending: Ending) {
+    if let (Ok(Ok(())), Ending::Answered) = (timeout(LINGER, raw.stream.shutdown()).await, ending) {
+        linger(raw).await;
     }
 }
 
@@ -70,10 +73,10 @@ impl Connection<'_> {
             let (asked, answer) = match self.next_request(stopping.as_mut(), is_first).await {
                 Arrival::Request(request) => {
                     let (asked, inbound) = (Asked::in_head(request.head()), &self.inbound);
-                    let answering = self.service.answer(request, &self.link);
+                    let answering = self.service.answer(request, &self.transport);
                     let client =
-                        |context: &mut Context<'_>| inbound.borrow_mut().poll_stir(context);
-                    let Some(answer) = self.link.handle(answering, client).await else {
+                        |context: &mut Context<'_>| inbound.borrow_mut().poll_client(context);
+                    let Some(answer) = self.transport.handle(answering, client).await else {
                         return Ending::Abrupt;
                     };
                     (asked, answer)
@@ -105,26 +108,26 @@ impl Connection<'_> {
             if !is_begun && !inbound.is_empty() {
                 (is_begun, deadline) = (true, None);
             }
-            let (patience, late) = match is_begun {
+            let (time_limit, late) = match is_begun {
                 true => {
                     (self.service.request_timeout, Arrival::Refused(StatusCode::REQUEST_TIMEOUT))
                 }
                 false => (self.service.idle_timeout, Arrival::Nothing),
             };
-            let deadline = *deadline.get_or_insert_with(|| Instant::now() + patience);
-            self.alarm.poll_at(context, deadline).map(|()| late)
+            let deadline = *deadline.get_or_insert_with(|| Instant::now() + time_limit);
+            self.timer.poll_at(context, deadline).map(|()| late)
         })
     }
 
     /// `None` leaves the connection ready for its next request.
     async fn send(&mut self, mut asked: Asked, answer: HttpResponse) -> Option<Ending> {
-        let Self { service, link, inbound, alarm } = self;
+        let Self { service, transport, inbound, timer } = self;
         let is_upgrade = answer.status() == StatusCode::SWITCHING_PROTOCOLS;
-        asked.keeps_alive &= link.is_uploading() || inbound.borrow_mut().skip_body();
-        let mut outbound = Outbound::new(service, inbound, alarm);
+        asked.keeps_alive &= transport.is_uploading() || inbound.borrow_mut().skip_body();
+        let mut outbound = Outbound::new(service, inbound, timer);
         let (body, keeps_alive) = outbound.begin(asked, answer);
-        let client = |context: &mut Context<'_>| inbound.borrow_mut().poll_stir(context);
-        match link.carry(pin!(outbound.send(body)), client).await {
+        let client = |context: &mut Context<'_>| inbound.borrow_mut().poll_client(context);
+        match transport.carry(pin!(outbound.send(body)), client).await {
             None => Some(Ending::Abrupt),
             Some(()) if is_upgrade => Some(Ending::Upgraded),
             Some(()) if keeps_alive && inbound.borrow_mut().skip_body() => None,

@@ -13,7 +13,7 @@ use bytes::{Buf, BytesMut};
 use turnstr_protocol::web::framing::{chunk_start, push_header};
 
 use super::inbound::Shared;
-use crate::http::{Alarm, HeaderLines};
+use crate::http::{HeaderLines, Timer};
 use crate::server::service::Service;
 
 /// Pieces are gathered into one write up to this size.
@@ -43,16 +43,16 @@ impl Asked {
 pub(super) struct Outbound<'a> {
     service: &'a Service,
     connection: &'a Shared,
-    alarm: &'a mut Alarm,
+    timer: &'a mut Timer,
     gathered: BytesMut,
     is_chunked: bool,
 }
 
 impl<'a> Outbound<'a> {
-    pub fn new(service: &'a Service, connection: &'a Shared, alarm: &'a mut Alarm) -> Self {
+    pub fn new(service: &'a Service, connection: &'a Shared, timer: &'a mut Timer) -> Self {
         let mut gathered = BytesMut::with_capacity(2048);
         gathered.extend_from_slice(connection.borrow_mut().take_invitation());
-        Self { service, connection, alarm, gathered, is_chunked: false }
+        Self { service, connection, timer, gathered, is_chunked: false }
     }
 
     /// Gathers the head. Gives the body if one follows, and says whether the connection goes on.
@@ -155,9 +155,9 @@ impl<'a> Outbound<'a> {
     fn flush(&mut self, more: &[u8]) -> impl Future<Output = Option<()>> {
         let mut unsent = std::mem::take(&mut self.gathered).chain(more);
         poll_fn(move |context| {
-            let (wire, patience) =
-                (&mut self.connection.borrow_mut().wire, self.service.idle_timeout);
-            wire.poll_send_within(context, &mut unsent, self.alarm, patience).map(Result::ok)
+            let (raw, time_limit) =
+                (&mut self.connection.borrow_mut().raw, self.service.idle_timeout);
+            raw.poll_send_within(context, &mut unsent, self.timer, time_limit).map(Result::ok)
         })
     }
 }

@@ -1,8 +1,8 @@
 //! An HTTP/2 connection, and the bounds on what its client can make it hold. One task runs all its streams.
 
 mod frames;
-mod outlet;
 mod request;
+mod send_queue;
 mod stream;
 
 use std::cell::Cell;
@@ -18,13 +18,13 @@ use h2::server::{Builder, Connection};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::time::{Instant, timeout};
 use tokio_util::io::InspectReader;
-use turnstr_actors::net::Io;
+use turnstr_actors::base::net::Io;
 
 use self::frames::Frames;
-use self::outlet::{Outlet, Piece};
-use self::stream::Fate;
+use self::send_queue::{Piece, SendQueue};
+use self::stream::StreamEnd;
 use super::service::{LINGER, Service, linger};
-use crate::http::{Alarm, Peer, Wire};
+use crate::http::{Peer, RawConnection, Timer};
 
 const MAX_STREAMS: usize = 128;
 const MAX_HEAD: u32 = 64 * 1024;
@@ -44,7 +44,7 @@ const RESET_EVERY: Duration = Duration::from_millis(20);
 pub(super) async fn serve(service: &Service, mut stream: Box<dyn Io>, peer: Peer) {
     if run(service, &mut stream, peer).await {
         // A slow reader still sends window updates.
-        linger(Wire::new(stream)).await;
+        linger(RawConnection::new(stream)).await;
     }
 }
 
@@ -63,41 +63,41 @@ async fn run(service: &Service, stream: &mut Box<dyn Io>, peer: Peer) -> bool {
     let Ok(Ok(connection)) = timeout(service.request_timeout, handshake).await else {
         return false;
     };
-    let outlet = Outlet::default();
+    let send_queue = SendQueue::default();
     let mut table = service.caps.as_ref().map(|caps| caps.table(&peer)).unwrap_or_default();
     let (mut counted, mut drop_at) = (0, None);
-    let mut keeper = Keeper::new(service, connection, &outlet);
+    let mut lifecycle = Lifecycle::new(service, connection, &send_queue);
     let (mut streams, mut stopping) = (FuturesUnordered::new(), pin!(service.stopping.cancelled()));
     let is_orderly = poll_fn(|context| {
         loop {
-            while let Poll::Ready(Some(fate)) = streams.poll_next_unpin(context) {
-                keeper.note(fate);
+            while let Poll::Ready(Some(end)) = streams.poll_next_unpin(context) {
+                lifecycle.note(end);
             }
-            if !keeper.is_leaving && stopping.as_mut().poll(context).is_ready() {
-                keeper.leave();
+            if !lifecycle.is_leaving && stopping.as_mut().poll(context).is_ready() {
+                lifecycle.leave();
             }
             let before = streams.len();
-            while let Poll::Ready(accepted) = keeper.connection.poll_accept(context) {
+            while let Poll::Ready(accepted) = lifecycle.connection.poll_accept(context) {
                 let is_over = accepted.is_none();
                 let Some(Ok((request, mut respond))) = accepted else {
                     return Poll::Ready(is_over);
                 };
                 // Handlers that must finish outlast their streams.
                 let caps = service.caps.as_ref().filter(|_| streams.len() < 2 * MAX_STREAMS);
-                let seat =
-                    caps.map(|caps| caps.stream(&peer, streams.len() + outlet.unsent()).ok());
-                if let Some(Some(seat)) = seat {
+                let slot =
+                    caps.map(|caps| caps.stream(&peer, streams.len() + send_queue.unsent()).ok());
+                if let Some(Some(slot)) = slot {
                     streams.push(stream::serve(
                         service,
                         peer.clone(),
                         request,
                         respond,
-                        &outlet,
-                        seat,
+                        &send_queue,
+                        slot,
                     ));
                 } else {
                     respond.send_reset(Reason::REFUSED_STREAM);
-                    keeper.note(Fate::Abandoned);
+                    lifecycle.note(StreamEnd::Abandoned);
                 }
             }
             // A few bytes can name many fields, so an unfinished head counts as the largest.
@@ -114,64 +114,68 @@ async fn run(service: &Service, stream: &mut Box<dyn Io>, peer: Peer) -> bool {
                 counted = seen.min(MAX_TABLE);
                 if table.grow_to(counted).is_err() {
                     drop_at = Some(seen + 2 * TABLE_STEP);
-                    keeper.leave();
+                    lifecycle.leave();
                     continue;
                 }
             }
-            if streams.len() == before && ready!(keeper.poll_patience(context, before)) {
+            if streams.len() == before && ready!(lifecycle.poll_idle(context, before)) {
                 return Poll::Ready(false);
             }
         }
     })
     .await;
-    drop(keeper);
+    drop(lifecycle);
     while streams.next().await.is_some() {}
     is_orderly
 }
 
 /// Decides when a connection ends.
-struct Keeper<'a, T> {
+struct Lifecycle<'a, T> {
     service: &'a Service,
     connection: Connection<T, Piece>,
-    outlet: &'a Outlet,
-    alarm: Alarm,
+    send_queue: &'a SendQueue,
+    timer: Timer,
     /// How long it may have no stream. The first is due sooner.
-    patience: Duration,
+    time_limit: Duration,
     idle_since: Instant,
     /// When the resets so far will have been forgiven.
     resets_until: Instant,
     is_leaving: bool,
 }
 
-impl<'a, T: AsyncRead + AsyncWrite + Unpin> Keeper<'a, T> {
-    fn new(service: &'a Service, connection: Connection<T, Piece>, outlet: &'a Outlet) -> Self {
+impl<'a, T: AsyncRead + AsyncWrite + Unpin> Lifecycle<'a, T> {
+    fn new(
+        service: &'a Service,
+        connection: Connection<T, Piece>,
+        send_queue: &'a SendQueue,
+    ) -> Self {
         let now = Instant::now();
         Self {
             service,
             connection,
-            outlet,
-            alarm: Alarm::default(),
-            patience: service.request_timeout,
+            send_queue,
+            timer: Timer::default(),
+            time_limit: service.request_timeout,
             idle_since: now,
             resets_until: now,
             is_leaving: false,
         }
     }
 
-    fn note(&mut self, fate: Fate) {
+    fn note(&mut self, end: StreamEnd) {
         let now = Instant::now();
         self.idle_since = now;
         if !self.is_leaving {
-            self.patience = self.service.idle_timeout;
+            self.time_limit = self.service.idle_timeout;
             if self.service.site.is_draining() {
                 self.leave();
             }
         }
-        if fate == Fate::Abandoned {
+        if end == StreamEnd::Abandoned {
             self.resets_until = self.resets_until.max(now) + RESET_EVERY;
             if self.resets_until > now + RESET_EVERY * RESET_BURST {
                 self.connection.abrupt_shutdown(Reason::ENHANCE_YOUR_CALM);
-                (self.is_leaving, self.patience) = (true, LINGER);
+                (self.is_leaving, self.time_limit) = (true, LINGER);
             }
         }
     }
@@ -179,22 +183,22 @@ impl<'a, T: AsyncRead + AsyncWrite + Unpin> Keeper<'a, T> {
     /// Takes no more streams, and lets those that are open finish.
     fn leave(&mut self) {
         self.connection.graceful_shutdown();
-        (self.is_leaving, self.patience, self.idle_since) = (true, LINGER, Instant::now());
+        (self.is_leaving, self.time_limit, self.idle_since) = (true, LINGER, Instant::now());
     }
 
     /// Is ready when the connection has been idle for too long, and says whether it is to be dropped.
-    fn poll_patience(&mut self, context: &mut Context<'_>, streams: usize) -> Poll<bool> {
+    fn poll_idle(&mut self, context: &mut Context<'_>, streams: usize) -> Poll<bool> {
         if streams > 0 {
             return Poll::Pending;
         }
-        let (has_moved, is_stalled) = (self.outlet.has_moved(), self.outlet.unsent() > 0);
+        let (has_moved, is_stalled) = (self.send_queue.has_moved(), self.send_queue.unsent() > 0);
         if has_moved {
             self.idle_since = Instant::now();
         }
         if has_moved || is_stalled {
-            self.patience = self.service.idle_timeout;
+            self.time_limit = self.service.idle_timeout;
         }
-        ready!(self.alarm.poll_at(context, self.idle_since + self.patience));
+        ready!(self.timer.poll_at(context, self.idle_since + self.time_limit));
         let is_lost = self.is_leaving || is_stalled;
         self.leave();
         Poll::Ready(is_lost)

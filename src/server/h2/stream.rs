@@ -14,15 +14,15 @@ use h2::{Reason, RecvStream, SendStream};
 use hyper::header::{self, HeaderMap, HeaderName, HeaderValue};
 use hyper::{Request, Response, StatusCode};
 use tokio::time::timeout;
-use turnstr_actors::bounds::Claim;
+use turnstr_actors::base::bounds::Claim;
 
-use super::outlet::{Outlet, Piece};
 use super::request::{convert, head_size};
-use crate::http::{HeaderLines, Link, Peer, Stir, status_of};
+use super::send_queue::{Piece, SendQueue};
+use crate::http::{ClientEvent, HeaderLines, Peer, Transport, status_of};
 use crate::server::service::Service;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Fate {
+pub(super) enum StreamEnd {
     Answered,
     /// Work was begun for it in vain.
     Abandoned,
@@ -33,38 +33,43 @@ pub(super) async fn serve(
     peer: Peer,
     request: Request<RecvStream>,
     mut respond: SendResponse<Piece>,
-    outlet: &Outlet,
-    seat: Option<Claim>,
-) -> Fate {
-    let (link, is_head) = (Link::new(peer).await, request.method() == "HEAD");
+    send_queue: &SendQueue,
+    slot: Option<Claim>,
+) -> StreamEnd {
+    let (transport, is_head) = (Transport::new(peer).await, request.method() == "HEAD");
     let expectation = request.headers().get(header::EXPECT);
     if expectation.is_some_and(|value| value.as_bytes().eq_ignore_ascii_case(b"100-continue")) {
         let mut invitation = Response::new(());
         *invitation.status_mut() = StatusCode::CONTINUE;
         let _ = respond.send_informational(invitation);
     }
-    let client = |context: &mut Context<'_>| respond.poll_reset(context).map(|_| Stir::Left);
+    let client = |context: &mut Context<'_>| respond.poll_reset(context).map(|_| ClientEvent::Left);
     let answer = match convert(request) {
-        Some(request) => match service.head(&link.peer).finish(&request, head_size(&request)) {
-            Ok(()) => link.handle(service.answer(request, &link), client).await,
-            Err(refusal) => Some(HttpResponse::new(status_of(&refusal))),
-        },
+        Some(request) => {
+            match service.head(&transport.peer).finish(&request, head_size(&request)) {
+                Ok(()) => transport.handle(service.answer(request, &transport), client).await,
+                Err(refusal) => Some(HttpResponse::new(status_of(&refusal))),
+            }
+        }
         None => Some(HttpResponse::BadRequest().finish()),
     };
     let Some((head, body)) = answer.and_then(|answer| split(service, answer, is_head)) else {
-        return Fate::Abandoned;
+        return StreamEnd::Abandoned;
     };
-    let Ok(stream) = respond.send_response(head, body.is_none()) else { return Fate::Abandoned };
-    let (stream, mut fate) = (RefCell::new(stream), Fate::Answered);
+    let Ok(stream) = respond.send_response(head, body.is_none()) else {
+        return StreamEnd::Abandoned;
+    };
+    let (stream, mut end) = (RefCell::new(stream), StreamEnd::Answered);
     let client = |context: &mut Context<'_>| {
         std::task::ready!(stream.borrow_mut().poll_reset(context)).ok();
-        fate = Fate::Abandoned;
-        Poll::Ready(Stir::Left)
+        end = StreamEnd::Abandoned;
+        Poll::Ready(ClientEvent::Left)
     };
-    if link.carry(pin!(send(service, &stream, body, outlet, seat)), client).await.is_none() {
+    if transport.carry(pin!(send(service, &stream, body, send_queue, slot)), client).await.is_none()
+    {
         stream.borrow_mut().send_reset(Reason::INTERNAL_ERROR);
     }
-    fate
+    end
 }
 
 /// The head, and the body if one follows.
@@ -111,8 +116,8 @@ async fn send(
     service: &Service,
     stream: &RefCell<SendStream<Piece>>,
     body: Option<BoxBody>,
-    outlet: &Outlet,
-    mut seat: Option<Claim>,
+    send_queue: &SendQueue,
+    mut slot: Option<Claim>,
 ) -> Option<()> {
     let Some(mut body) = body else { return Some(()) };
     let mut left = if let BodySize::Sized(length) = body.size() { length } else { u64::MAX };
@@ -123,14 +128,14 @@ async fn send(
             let room = room(service, stream, piece.len()).await?;
             let part = piece.split_to(room.min(piece.len()));
             left = left.checked_sub(part.len() as u64)?;
-            let part = outlet.piece(part, seat.take_if(|_| left == 0));
+            let part = send_queue.piece(part, slot.take_if(|_| left == 0));
             stream.borrow_mut().send_data(part, left == 0).ok()?;
         }
         if left == 0 {
             return Some(());
         }
     }
-    stream.borrow_mut().send_data(outlet.piece(Bytes::new(), seat), true).ok()
+    stream.borrow_mut().send_data(send_queue.piece(Bytes::new(), slot), true).ok()
 }
 
 /// How much may be sent. A client that makes no room for too long is given up.

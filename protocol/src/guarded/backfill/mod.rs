@@ -12,7 +12,7 @@ use nostr::prelude::PublicKey;
 use serde_json::{Map, Value, json};
 
 use super::message::PAGE_ID;
-use super::{Interest, Message, Outline, Subscription, Wish};
+use super::{Intent, Interest, Message, Outline, Subscription};
 use crate::{Secret, Unix};
 
 type Filter = Map<String, Value>;
@@ -71,7 +71,7 @@ impl Backfill {
         request: &Message,
         is_proven: impl Fn(&PublicKey) -> bool,
     ) -> Option<(Self, Vec<String>)> {
-        let Ok(Wish::Subscribe(interests)) = &request.wish else { return None };
+        let Ok(Intent::Subscribe(interests)) = &request.intent else { return None };
         let is_own = |interest: &Interest| interest.keeps_to(&is_proven);
         if interests.iter().all(is_own) {
             return None;

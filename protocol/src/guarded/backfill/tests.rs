@@ -87,7 +87,7 @@ fn filters_that_meet_nothing_private_or_stored_go_on_as_they_are() {
     }
     let many = json!(["REQ", "a", {"ids": vec!["1".repeat(64); 11]}]).to_string();
     assert!(Backfill::begin(&Message::parse(&many), |_| false).is_some());
-    assert!(Message::parse(r#"["REQ","turnstr-page-1",{}]"#).wish.is_err());
+    assert!(Message::parse(r#"["REQ","turnstr-page-1",{}]"#).intent.is_err());
 }
 
 fn filter() -> impl Strategy<Value = Value> {

@@ -3,7 +3,7 @@
 use super::*;
 use crate::web::action::Modifiers;
 
-/// Whether a member of staff passes, where `/shared/board` is closed to them, and `/log` may only grow.
+/// Whether a member of staff passes, where `/shared/ephemeral` is closed to them, and `/log` may only grow.
 fn passes(method: &str, target: &str, headers: &[(&str, &str)]) -> Result<bool, Code> {
     let policy = wiki(json!({"rules": [
         {"path": "/shared/Board", "allow": []},

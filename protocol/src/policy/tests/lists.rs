@@ -6,7 +6,7 @@ use super::*;
 use crate::lists::Source;
 use crate::token::session::Strength;
 
-const CLOSED: Stance = Stance { is_registration_open: false, ..OPEN };
+const CLOSED: PolicyOptions = PolicyOptions { is_registration_open: false, ..OPEN };
 
 fn refusing_rule(policy: &Policy, target: &str, person: Person) -> Option<Box<str>> {
     let access = app(policy).access("GET", target, Exchange::Plain).unwrap();
@@ -137,8 +137,8 @@ fn closed_registration_invites_every_list_but_those_that_only_deny() {
         "muted": {"keys": [key(4)], "mutes": key(9)},
     });
     let apps = json!({"wiki": {}, "jail": {"allow": [key(5)], "deny": ["group:staff"]}});
-    let registrants = |stance| {
-        let policy = policy(groups.clone(), apps.clone(), stance);
+    let registrants = |options| {
+        let policy = policy(groups.clone(), apps.clone(), options);
         (1..=6).filter(|&seed| policy.may_register(&key(seed))).collect::<Vec<_>>()
     };
     assert_eq!(registrants(CLOSED), [1, 3, 5]);

@@ -15,7 +15,7 @@ use super::*;
 use crate::people::Person;
 use crate::testing::keys;
 
-const OPEN: Stance = Stance { is_registration_open: true, isolates_apps: false };
+const OPEN: PolicyOptions = PolicyOptions { is_registration_open: true, isolates_apps: false };
 
 fn key(seed: u8) -> PublicKey {
     keys(seed).public_key()
@@ -31,7 +31,7 @@ fn staff_and_blocked() -> Value {
 }
 
 /// An app called NAME is at https://NAME.example, and is for staff unless its settings differ.
-fn policy(groups: Value, mut apps: Value, stance: Stance) -> Policy {
+fn policy(groups: Value, mut apps: Value, options: PolicyOptions) -> Policy {
     for (name, app) in apps.as_object_mut().unwrap() {
         let app = app.as_object_mut().unwrap();
         app.insert("origins".into(), json!([format!("https://{name}.example")]));
@@ -39,7 +39,7 @@ fn policy(groups: Value, mut apps: Value, stance: Stance) -> Policy {
         app.entry("deny").or_insert(json!(["group:blocked"]));
     }
     let own = vec![origin("https://auth.example")];
-    Policy::new(own, &from_value(groups).unwrap(), &from_value(apps).unwrap(), stance).unwrap()
+    Policy::new(own, &from_value(groups).unwrap(), &from_value(apps).unwrap(), options).unwrap()
 }
 
 fn wiki(settings: Value) -> Policy {

@@ -5,7 +5,7 @@ use super::*;
 fn neighbours(isolates_apps: bool) -> Policy {
     let apps =
         json!({"wiki": {"trusted_apps": ["blog"]}, "blog": {}, "cdn": {"protocol": "blossom"}});
-    policy(staff_and_blocked(), apps, Stance { isolates_apps, ..OPEN })
+    policy(staff_and_blocked(), apps, PolicyOptions { isolates_apps, ..OPEN })
 }
 
 fn page<'p>(policy: &'p Policy, name: &str) -> Page<'p> {

@@ -126,5 +126,5 @@ fn an_app_trusts_each_spelling_of_a_header_that_it_is_told() {
         ["x-who", "x_who", "x-whom"].map(|name| app.trusts_header(name)),
         [true, true, false]
     );
-    assert!(app.is_told(Field::needs_account) && !app.is_told(Field::needs_profile));
+    assert!(app.maps(Field::needs_account) && !app.maps(Field::needs_profile));
 }

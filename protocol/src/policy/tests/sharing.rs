@@ -2,9 +2,9 @@
 
 use super::*;
 
-fn told(policy: &Policy, app: Option<&str>) -> String {
+fn shared(policy: &Policy, app: Option<&str>) -> String {
     let app = app.map(|name| &**policy.app_named(name).unwrap());
-    policy.told_groups(app, key(1).into()).join(",")
+    policy.groups_for_app(app, key(1).into()).join(",")
 }
 
 #[test]
@@ -19,8 +19,8 @@ fn mute_lists_and_groups_that_are_only_denied_are_told_only_by_name() {
         "shop": {"share_groups": []},
     });
     let policy = policy(groups, apps, OPEN);
-    let told = [None, Some("wiki"), Some("blog"), Some("shop")].map(|app| told(&policy, app));
-    assert_eq!(told, ["guests,staff,unused", "guests,staff,unused", "muted,staff", ""]);
+    let shared = [None, Some("wiki"), Some("blog"), Some("shop")].map(|app| shared(&policy, app));
+    assert_eq!(shared, ["guests,staff,unused", "guests,staff,unused", "muted,staff", ""]);
 }
 
 #[test]
@@ -31,11 +31,11 @@ fn of_too_many_groups_an_app_is_told_those_that_it_allows() {
         let allow: Vec<_> = (0..allowed).map(|number| format!("group:{}", name(number))).collect();
         policy(Value::Object(groups.collect()), json!({"wiki": {"allow": allow, "deny": []}}), OPEN)
     };
-    let count = |policy: Policy| policy.told_groups(Some(app(&policy)), key(1).into()).len();
+    let count = |policy: Policy| policy.groups_for_app(Some(app(&policy)), key(1).into()).len();
     assert_eq!([with(64, 2), with(65, 2), with(200, 200)].map(count), [64, 2, 64]);
     let policy = with(65, 2);
     assert_eq!(
-        (told(&policy, None).len(), policy.shared_groups(None, key(1).into()).len()),
+        (shared(&policy, None).len(), policy.shared_groups(None, key(1).into()).len()),
         (0, 65)
     );
 }

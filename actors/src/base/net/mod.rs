@@ -1,0 +1,194 @@
+//! Outgoing connections. All of them are dialled here, so the address guard stands in one place.
+
+mod certificate;
+mod fetch;
+mod trust;
+
+use std::io;
+use std::net::SocketAddr;
+use std::sync::{Arc, LazyLock};
+use std::time::Duration;
+
+use futures_util::future::select_ok;
+use rustls::pki_types::ServerName;
+use rustls::{ClientConfig, RootCertStore};
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::{TcpStream, UnixStream, lookup_host};
+use tokio_rustls::TlsConnector;
+use turnstr_protocol::Refusal;
+use turnstr_protocol::web::outbound;
+use turnstr_protocol::web::upstream::Upstream;
+use url::Url;
+
+pub(crate) use self::certificate::{Certificate, certified_key, covers};
+pub use self::fetch::{ask, fetch};
+pub(crate) use self::fetch::{fetch_trusting, nip05_directory, nip05_file};
+pub(crate) use self::trust::{Names, Trust};
+
+const MAX_ADDRESSES: usize = 8;
+/// The head start that each address of a name has on the next, as in RFC 8305.
+const STAGGER: Duration = Duration::from_millis(250);
+
+/// The system's roots are read on first use: most gateways never dial anything.
+static TLS: LazyLock<Arc<ClientConfig>> = LazyLock::new(|| Arc::new(tls_config()));
+
+pub trait Io: AsyncRead + AsyncWrite + Send + Unpin {
+    /// The socket beneath a connection that was dialled over TCP.
+    fn tcp(&self) -> Option<&TcpStream> {
+        None
+    }
+}
+
+impl Io for TcpStream {
+    fn tcp(&self) -> Option<&TcpStream> {
+        Some(self)
+    }
+}
+
+impl Io for tokio_rustls::client::TlsStream<TcpStream> {
+    fn tcp(&self) -> Option<&TcpStream> {
+        Some(self.get_ref().0)
+    }
+}
+
+impl Io for tokio_rustls::server::TlsStream<TcpStream> {}
+impl Io for UnixStream {}
+impl Io for tokio::io::Empty {}
+impl<R: AsyncRead + Send + Unpin, W: AsyncWrite + Send + Unpin> Io for tokio::io::Join<R, W> {}
+
+/// Whose word an address rests on.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Reach {
+    /// The operator's.
+    Anywhere,
+    /// A stranger's.
+    PublicOnly,
+}
+
+impl Reach {
+    pub(crate) fn for_strangers(settings: &crate::base::settings::Relays) -> Self {
+        if settings.allow_private { Self::Anywhere } else { Self::PublicOnly }
+    }
+
+    /// Judges what can be told without a look-up.
+    pub fn check(self, url: &Url) -> Result<(), Refusal> {
+        if self == Self::PublicOnly { outbound::check_url(url) } else { Ok(()) }
+    }
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum DialError {
+    #[error(transparent)]
+    Refused(#[from] Refusal),
+    #[error(transparent)]
+    Io(#[from] io::Error),
+}
+
+/// Chooses the TLS cryptography for the process, since our dependencies bring two.
+pub(crate) fn init_tls() {
+    let _ = rustls::crypto::aws_lc_rs::default_provider().install_default();
+}
+
+fn system_roots() -> RootCertStore {
+    let mut roots = RootCertStore::empty();
+    roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
+    roots
+}
+
+fn tls_config() -> ClientConfig {
+    init_tls();
+    #[expect(deprecated, reason = "its successor can fail only for a provider that we do not use")]
+    ClientConfig::builder().with_root_certificates(system_roots()).with_no_client_auth()
+}
+
+/// Connects to the host of `url`, with TLS if its scheme asks. The caller sets the deadline.
+pub async fn dial(url: &Url, reach: Reach) -> Result<Box<dyn Io>, DialError> {
+    dial_trusting(url, reach, None).await
+}
+
+/// Connects to one of an app's servers. The caller sets the deadline.
+pub async fn dial_upstream(upstream: &Upstream) -> io::Result<Box<dyn Io>> {
+    match upstream {
+        Upstream::Socket(path) => Ok(Box::new(UnixStream::connect(path).await?)),
+        Upstream::Web(origin) => {
+            let url = origin.as_str().parse().map_err(io::Error::other)?;
+            dial(&url, Reach::Anywhere).await.map_err(io::Error::other)
+        }
+    }
+}
+
+/// `tls` replaces the system's roots.
+pub(crate) async fn dial_trusting(
+    url: &Url,
+    reach: Reach,
+    tls: Option<&Arc<ClientConfig>>,
+) -> Result<Box<dyn Io>, DialError> {
+    Ok(secure(url, open(url, reach).await?, tls).await?)
+}
+
+fn bare_host(url: &Url) -> &str {
+    url.host_str().unwrap_or_default().trim_matches(['[', ']'])
+}
+
+async fn open(url: &Url, reach: Reach) -> Result<TcpStream, DialError> {
+    reach.check(url)?;
+    let host = bare_host(url);
+    // Browsers take every name under `localhost` for this machine, and not every resolver does.
+    let name = if host.ends_with(".localhost") { "localhost" } else { host };
+    let addresses = lookup_host((name, url.port_or_known_default().unwrap_or_default())).await?;
+    connect(addresses.take(MAX_ADDRESSES).collect(), reach).await
+}
+
+/// Adds TLS, if the scheme asks for it.
+async fn secure(
+    url: &Url,
+    stream: TcpStream,
+    tls: Option<&Arc<ClientConfig>>,
+) -> io::Result<Box<dyn Io>> {
+    if !matches!(url.scheme(), "https" | "wss") {
+        return Ok(Box::new(stream));
+    }
+    let name = ServerName::try_from(bare_host(url).to_owned()).map_err(io::Error::other)?;
+    Ok(Box::new(
+        TlsConnector::from(tls.unwrap_or_else(|| &TLS).clone()).connect(name, stream).await?,
+    ))
+}
+
+/// The addresses judged are the ones dialled, so a name cannot change its answer in between.
+async fn connect(addresses: Vec<SocketAddr>, reach: Reach) -> Result<TcpStream, DialError> {
+    if reach == Reach::PublicOnly {
+        for address in &addresses {
+            outbound::check_address(address.ip())?;
+        }
+    }
+    if addresses.is_empty() {
+        return Err(io::Error::other("the name has no address").into());
+    }
+    let attempts = (0..).zip(addresses).map(|(turn, address)| {
+        Box::pin(async move {
+            if turn > 0 {
+                tokio::time::sleep(STAGGER * turn).await;
+            }
+            TcpStream::connect(address).await
+        })
+    });
+    let (stream, _) = select_ok(attempts).await?;
+    stream.set_nodelay(true)?;
+    Ok(stream)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[actix::test]
+    async fn a_name_that_resolves_to_loopback_is_not_dialled() {
+        let server = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+        let resolved = vec![server.local_addr().unwrap()];
+        assert!(matches!(
+            connect(resolved.clone(), Reach::PublicOnly).await,
+            Err(DialError::Refused(_))
+        ));
+        assert!(connect(resolved, Reach::Anywhere).await.is_ok());
+    }
+}

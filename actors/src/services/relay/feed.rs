@@ -1,0 +1,299 @@
+//! One relay, as one source of lists reads it. It has a connection of its own, so that a long list
+//! delays no login, and one source's trouble reaches no other.
+
+use std::cell::Cell;
+use std::convert::Infallible;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::Duration;
+
+use nostr::prelude::Keys;
+use serde_json::value::RawValue;
+use serde_json::{Value, json};
+use tokio::sync::{mpsc, watch};
+use tokio::task::AbortHandle;
+use tokio::time::{Instant, sleep, sleep_until};
+use turnstr_protocol::lists::Address;
+use turnstr_protocol::lists::filter::{self, Query, Subject, Want};
+use turnstr_protocol::relay::RelayUrl;
+
+use super::backoff::Backoff;
+use super::pool::{Connection, Messages, Options, TooLarge, is_temporary};
+use super::query_queue::QueryQueue;
+use super::throttle::Throttle;
+use crate::base::clock;
+use crate::base::net::Reach;
+
+/// A longer message ends the connection. A shorter one that is too long for a list is passed over.
+const MAX_MESSAGE: usize = 4 << 20;
+/// How soon a subscription that the relay has refused is tried again.
+const RESUBSCRIBE_AFTER: Duration = Duration::from_secs(25);
+const BETWEEN_QUERIES: Duration = Duration::from_millis(50);
+
+pub(crate) type Wants = Arc<[Want]>;
+
+pub(crate) enum FeedItem {
+    /// Not yet verified.
+    Event(Box<str>),
+    /// The relay has sent all that it has of these.
+    Answered(Vec<Address>),
+}
+
+/// Closes when dropped.
+pub(crate) struct Feed {
+    task: AbortHandle,
+    is_down: Rc<Cell<bool>>,
+}
+
+impl Drop for Feed {
+    fn drop(&mut self) {
+        self.task.abort();
+    }
+}
+
+pub(crate) struct FeedSetup {
+    pub url: RelayUrl,
+    /// Whether the operator named it, and not a stranger.
+    pub is_chosen: bool,
+    pub refresh: Duration,
+    pub wants: watch::Receiver<Wants>,
+    pub out: mpsc::Sender<FeedItem>,
+}
+
+struct Reader {
+    setup: FeedSetup,
+    reach: Reach,
+    time_limit: Duration,
+    queries: QueryQueue,
+    backoff: Backoff,
+    is_down: Rc<Cell<bool>>,
+}
+
+/// What lasts for one connection.
+struct Session {
+    connection: Connection,
+    messages: Messages,
+    /// The filter of each live subscription. One that the relay has closed is null.
+    watching: Vec<Value>,
+    /// When they are next brought in line with what is wanted.
+    watch_at: Option<Instant>,
+    asking: Option<(String, Query)>,
+    /// When the next query may go or, while one is open, when that is given up.
+    turn_at: Instant,
+    has_authenticated: bool,
+}
+
+enum Fault {
+    TooLarge,
+    Lost(String),
+}
+
+impl<E: std::error::Error> From<E> for Fault {
+    fn from(error: E) -> Self {
+        Self::Lost(error.to_string())
+    }
+}
+
+impl Feed {
+    pub(super) fn open(setup: FeedSetup, reach: Reach, time_limit: Duration) -> Self {
+        let reader = Reader {
+            queries: QueryQueue::new(setup.refresh),
+            setup,
+            reach,
+            time_limit,
+            backoff: Backoff::new(),
+            is_down: Rc::default(),
+        };
+        Self { is_down: reader.is_down.clone(), task: actix::spawn(reader.run()).abort_handle() }
+    }
+
+    pub fn is_down(&self) -> bool {
+        self.is_down.get()
+    }
+}
+
+impl Reader {
+    async fn run(mut self) {
+        loop {
+            let (fault, open_query) = match self.connect().await {
+                Ok(mut session) => {
+                    self.is_down.set(false);
+                    let Err(fault) = self.read(&mut session).await;
+                    (fault, session.asking.map(|(_, query)| query))
+                }
+                Err(fault) => (fault, None),
+            };
+            match (fault, open_query) {
+                (Fault::TooLarge, Some(query)) => self.halve(query).await,
+                (fault, query) => {
+                    self.queries.put_back(query);
+                    self.queries.poll_soon();
+                    if let (Fault::Lost(fault), false) = (fault, self.is_down.replace(true)) {
+                        tracing::warn!(relay = %self.setup.url, fault, "a relay of a group is down");
+                    }
+                }
+            }
+            self.backoff.begin();
+            sleep(self.backoff.left()).await;
+        }
+    }
+
+    /// Finds the author whose list cannot be read, and lets the others through.
+    async fn halve(&mut self, query: Query) {
+        let was_urgent = query.is_urgent();
+        if let ([only], Subject::Events) = (query.wants.as_slice(), query.subject) {
+            let _ = self.setup.out.send(FeedItem::Answered(vec![only.address.clone()])).await;
+        }
+        self.queries.put_back(query.halves());
+        if !was_urgent {
+            self.queries.ask_urgent();
+        }
+    }
+
+    async fn connect(&self) -> Result<Session, Fault> {
+        let FeedSetup { url, is_chosen, .. } = &self.setup;
+        let (reach, throttle) = if *is_chosen {
+            (Reach::Anywhere, Throttle::Free)
+        } else {
+            (self.reach, Throttle::limited())
+        };
+        let options =
+            Options { reach, throttle, max_message: MAX_MESSAGE, timeout: self.time_limit };
+        let (connection, messages) = Connection::open(url.clone(), options).await?;
+        Ok(Session {
+            connection,
+            messages,
+            watching: Vec::new(),
+            watch_at: Some(Instant::now()),
+            asking: None,
+            turn_at: Instant::now(),
+            has_authenticated: false,
+        })
+    }
+
+    async fn read(&mut self, session: &mut Session) -> Result<Infallible, Fault> {
+        self.queries.want(self.setup.wants.borrow_and_update().clone());
+        loop {
+            self.send_due(session)?;
+            let turn_at = match session.asking {
+                Some(_) => session.turn_at,
+                None => session.turn_at.max(self.queries.due_at()),
+            };
+            tokio::select! {
+                message = session.messages.recv() => match message {
+                    Some(Ok(text)) => self.receive(session, &text).await?,
+                    Some(Err(TooLarge)) => return Err(Fault::TooLarge),
+                    None => return Err(Fault::Lost("the connection was lost".into())),
+                },
+                changed = self.setup.wants.changed() => {
+                    changed?;
+                    self.queries.want(self.setup.wants.borrow_and_update().clone());
+                    session.watch_at.get_or_insert_with(Instant::now);
+                }
+                () = sleep_until(turn_at.min(session.watch_at.unwrap_or(turn_at))) => {}
+            }
+        }
+    }
+
+    /// Subscriptions come first, so that nothing falls between them and a query.
+    fn send_due(&mut self, session: &mut Session) -> Result<(), Fault> {
+        let now = Instant::now();
+        if session.watch_at.take_if(|at| *at <= now).is_some() {
+            session.watch(filter::watching(self.queries.wants(), clock::now().unix()))?;
+        }
+        if now < session.turn_at {
+            return Ok(());
+        }
+        if let Some((id, query)) = session.asking.take() {
+            if query.is_urgent() {
+                self.queries.put_last(query)
+            } else {
+                self.queries.note_gap()
+            }
+            session.send(json!(["CLOSE", id]))?;
+        }
+        if let Some(query) = self.queries.next() {
+            let (id, filter) = (format!("q{:x}", rand::random::<u32>()), query.filter());
+            session.asking = Some((id.clone(), query));
+            session.turn_at = now + 3 * self.time_limit;
+            session.send(json!(["REQ", id, filter]))?;
+        }
+        Ok(())
+    }
+
+    /// Events stay text, as most are known already, and a large one would take many times its size.
+    async fn receive(&mut self, session: &mut Session, text: &str) -> Result<(), Fault> {
+        let parts: Vec<&RawValue> = serde_json::from_str(text).unwrap_or_default();
+        let word = |index: usize| -> String {
+            parts.get(index).and_then(|it| serde_json::from_str(it.get()).ok()).unwrap_or_default()
+        };
+        match (word(0).as_str(), parts.get(2)) {
+            ("EVENT", Some(event)) => {
+                self.setup.out.send(FeedItem::Event(event.get().into())).await?
+            }
+            ("EOSE", _) => {
+                let Some((id, query)) = session.asking.take_if(|(id, _)| *id == word(1)) else {
+                    return Ok(());
+                };
+                session.turn_at = Instant::now() + BETWEEN_QUERIES;
+                session.send(json!(["CLOSE", id]))?;
+                if query.subject == Subject::Events {
+                    let addresses = query.wants.into_iter().map(|want| want.address).collect();
+                    self.setup.out.send(FeedItem::Answered(addresses)).await?;
+                }
+            }
+            ("CLOSED", _) => self.lose(session, &word(1), &word(2)),
+            ("AUTH", _) if !session.has_authenticated => {
+                session.has_authenticated = true;
+                // NIP-42 names a key to the relay. This one is worth nothing.
+                session.connection.authenticate(&word(1), &Keys::generate());
+            }
+            _ => {}
+        }
+        Ok(())
+    }
+
+    fn lose(&mut self, session: &mut Session, id: &str, reason: &str) {
+        let mut pause_or = |pause| {
+            if !is_temporary(reason) {
+                return Instant::now() + pause;
+            }
+            self.backoff.begin();
+            Instant::now() + self.backoff.left()
+        };
+        if let Some((_, query)) = session.asking.take_if(|(asking, _)| asking == id) {
+            session.turn_at = pause_or(BETWEEN_QUERIES);
+            if is_temporary(reason) {
+                self.queries.put_last(query)
+            } else {
+                self.queries.note_gap()
+            }
+        } else if let Some(Ok(index)) = id.strip_prefix('w').map(str::parse::<usize>)
+            && let Some(filter) = session.watching.get_mut(index)
+        {
+            *filter = Value::Null;
+            let at = pause_or(self.setup.refresh.min(RESUBSCRIBE_AFTER));
+            session.watch_at = Some(session.watch_at.map_or(at, |due| due.min(at)));
+        }
+    }
+}
+
+impl Session {
+    fn send(&self, message: Value) -> Result<(), Fault> {
+        let is_queued = self.connection.send(message);
+        is_queued.then_some(()).ok_or_else(|| Fault::Lost("it takes no more messages".into()))
+    }
+
+    /// A request replaces the subscription of the same name.
+    fn watch(&mut self, filters: Vec<Value>) -> Result<(), Fault> {
+        for index in 0..filters.len().max(self.watching.len()) {
+            match (filters.get(index), format!("w{index}")) {
+                (filter, _) if filter == self.watching.get(index) => {}
+                (Some(filter), id) => self.send(json!(["REQ", id, filter]))?,
+                (None, id) => self.send(json!(["CLOSE", id]))?,
+            }
+        }
+        self.watching = filters;
+        Ok(())
+    }
+}
