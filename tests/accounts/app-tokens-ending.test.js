@@ -4,7 +4,7 @@ import { once } from "node:events";
 import { after, test } from "node:test";
 import { startApp } from "../support/app.js";
 import { lowered } from "../support/budgets.js";
-import { everywhere, logout, operate } from "../support/cluster.js";
+import { everywhere, gatewayWithClock, logout, operate } from "../support/cluster.js";
 import { gatewayFor, startGateway } from "../support/gateway.js";
 import { assertOk, assertRefused, race } from "../support/http.js";
 import { confirmEmail, startMailbox, tokenOf } from "../support/mail.js";
@@ -102,12 +102,14 @@ test("a request for a token that is still arriving when its key is unlinked make
 });
 
 test("a token and its socket end when it expires, and it leaves the list", async (t) => {
-  const grant = await login(gateway);
-  const brief = await makeToken(gateway, grant, { expires_in: 5 });
-  const used = await inUse(t, brief);
-  await everywhere([gateway], "TOKEN_EXPIRED", () => present(gateway, brief));
+  const own = await gatewayWithClock(t, { apps });
+  const grant = await login(own);
+  const brief = await makeToken(own, grant, { expires_in: 120 });
+  const used = await inUse(t, brief, own);
+  own.pass(120);
+  await everywhere([own], "TOKEN_EXPIRED", () => present(own, brief));
   await used.assertStopped(401, "TOKEN_EXPIRED");
-  assert.deepEqual(await tokensOf(gateway, grant), []);
+  assert.deepEqual(await tokensOf(own, grant), []);
 });
 
 test("a token outlasts its owner's sessions, and the key that signed them", async (t) => {

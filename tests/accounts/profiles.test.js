@@ -5,7 +5,7 @@ import { gatewayFor } from "../support/gateway.js";
 import { assertOk, assertRefused, race } from "../support/http.js";
 import { nip05Domain } from "../support/nip05.js";
 import { bearer, forge, login, newKey, nip98, nip98Event, nostrHeader, now, sign } from "../support/nostr.js";
-import { sleep, waitFor } from "../support/process.js";
+import { waitFor } from "../support/process.js";
 import { loopbackCertificate, nodeRelay, rustRelay } from "../support/relays.js";
 import { openLink } from "../support/relay-link.js";
 
@@ -181,13 +181,14 @@ test("a stale profile is fetched anew, and survives a relay that has lost it", a
   relay.events.push(sign(key, metadata({ name: "before" }, 10)));
   await login(gateway, key);
   await profileWith(gateway, key);
-  const nameAtLogin = async () => (await sleep(200), await login(gateway, key)).profile.name;
+  const nameAtLogin = async () => (await login(gateway, key)).profile.name;
+  const pace = { interval: 200 };
 
   relay.events.push(sign(key, metadata({ name: "after" })));
-  await waitFor(async () => (await nameAtLogin()) === "after");
+  await waitFor(async () => (await nameAtLogin()) === "after", "the new name", pace);
 
   relay.events.length = 0;
   const asked = lookUps(relay, key);
-  await waitFor(async () => (await nameAtLogin(), lookUps(relay, key) >= asked + 2));
+  await waitFor(async () => (await nameAtLogin(), lookUps(relay, key) >= asked + 2), "two look-ups", pace);
   assert.equal(await nameAtLogin(), "after");
 });

@@ -18,7 +18,7 @@ import { KIB, MIB, capped, peakMemory } from "../support/budgets.js";
 import { ban } from "../support/cluster.js";
 import { race } from "../support/http.js";
 import { newKey, sha256 } from "../support/nostr.js";
-import { sleep, waitFor } from "../support/process.js";
+import { waitFor } from "../support/process.js";
 import { open } from "../support/streams.js";
 
 const [key, server, signed] = [newKey(), await startBlossomServer(), newBlob()];
@@ -97,8 +97,12 @@ for (const [framing, frame] of Object.entries(FRAMINGS)) {
         { ...uploading(signed.hash), ...lengthOf(bytes) },
         bytes.subarray(0, -3),
       );
-      for (const byte of bytes.subarray(-3)) await sleep(50).then(() => outgoing.write(Buffer.of(byte)));
-      await sleep(50);
+      // The gateway holds back the latest piece, so each byte sends on what came before it.
+      const arrival = server.arrivals.at(-1);
+      for (let at = bytes.length - 3; at < bytes.length; at++) {
+        outgoing.write(bytes.subarray(at, at + 1));
+        await waitFor(() => arrival.size >= at, "the bytes before it");
+      }
       outgoing.end();
       return answer;
     };

@@ -2,7 +2,8 @@
 import assert from "node:assert/strict";
 import { after, test } from "node:test";
 import { startApp } from "../support/app.js";
-import { addExtension, openPage, openSlowPage, recordRequests } from "../support/browser.js";
+import { addExtension, failRequests, openPage, openSlowPage, recordRequests } from "../support/browser.js";
+import { fakeClock } from "../support/cluster.js";
 import { startSite } from "../support/fronts.js";
 import { assertOk, assertRefused } from "../support/http.js";
 import { bearer, login, newKey, sha256, sign } from "../support/nostr.js";
@@ -131,7 +132,10 @@ test("a token near its end is refreshed once, however many requests wait", async
 test("after a 401, fetch refreshes and sends the body again", async (t) => {
   const { page, client } = await signedIn(t);
   const requests = recordRequests(page);
-  await page.route("**/api", (route) => route.fulfill({ status: 401 }), { times: 1 });
+  notes.routes["/api"] = (incoming, outgoing) => {
+    delete notes.routes["/api"];
+    incoming.resume().on("end", () => outgoing.writeHead(401).end());
+  };
   assert.equal((await callApp(client)).body, "hello");
   assert.equal(refreshes(requests), 1);
 });
@@ -141,8 +145,10 @@ test("a token that has expired at an app on another origin is refreshed, since i
     spa: { handler: blank, rules: [{ path: "/", public: true }] },
     api: { rules: [{ path: "/", methods: ["OPTIONS"], public: true }], trusted_apps: ["spa"] },
   };
-  const own = await startSite("builtin", apps, { settings: { tokens: { access_ttl: "5s" } } });
+  const own = await startSite("builtin", apps, { settings: { tokens: { access_ttl: "5m" } } });
   t.after(own.stop);
+  const setClock = fakeClock(own.gateway);
+  await own.gateway.restart();
   const { spa, api } = own.apps;
   const cors = { "access-control-allow-origin": spa.origin, "access-control-allow-headers": "authorization" };
   api.routes["/me"] = (incoming, outgoing) => outgoing.writeHead(200, cors).end(incoming.headers["x-nostr-pubkey"]);
@@ -152,6 +158,7 @@ test("a token that has expired at an app on another origin is refreshed, since i
   await page.clock.setFixedTime(Date.now());
   const client = await openClient(page, { url: own.url, app: "api" }, spa.origin);
   const grant = await client.evaluate((turnstr) => turnstr.loginWithExtension());
+  setClock(300);
   await waitFor(async () => (await own.gateway.get("/v1/me", bearer(grant.access_token))).status === 401);
 
   const requests = recordRequests(page);
@@ -185,7 +192,7 @@ test("from another origin, a lost grant is fetched again, and an aborted login i
 test("a failed connection keeps the session, and a revoked one signs the client out", async (t) => {
   const { page, client, key, grant } = await signedIn(t);
   await page.clock.setFixedTime(Date.now() + grant.expires_in * 1000);
-  await page.route("**/v1/refresh", (route) => route.abort(), { times: 1 });
+  await failRequests(page, "**/v1/refresh", 1);
   const attempt = () =>
     client.evaluate(async (turnstr) => [await turnstr.accessToken().catch((error) => error.code), turnstr.pubkey]);
   assert.deepEqual(await attempt(), ["NETWORK", key.pubkey]);

@@ -6,6 +6,7 @@ import {
   PHONE,
   addExtension,
   enterAddress,
+  failRequests,
   hear,
   openSlowPage,
   press,
@@ -131,7 +132,7 @@ test("a bunker link signs in, with progress, and its auth_url is a link that not
 test("a long poll that breaks, as when a phone changes apps, does not lose the login", async (t) => {
   const signer = await scriptedSigner(t, [relay.url]);
   const page = await openLogin(t);
-  await page.route("**/v1/connect/wait", (route) => route.abort(), { times: 2 });
+  await failRequests(page, "**/v1/connect/wait", 2);
   await enterAddress(page, signer.bunker);
   await seeAccount(page, signer.user);
 });

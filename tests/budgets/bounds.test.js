@@ -59,6 +59,7 @@ describe("TURNSTR_TEST_BOUNDS", () => {
     const halved = mapValues((size) => size / 2);
     const gateway = await capped(EVERYTHING, t, halved);
     assert.deepEqual(await capacities(gateway), halved);
+    await gateway.stop();
     assert.match(JSON.stringify(warnings(gateway)), /TURNSTR_TEST_BOUNDS/);
   });
 

@@ -60,8 +60,11 @@ describe("the gateway keeps no port in TIME_WAIT", () => {
     ["POST /", OK, "Content-Length: 2\r\n\r\nhi"],
   ]) {
     test(`after ${line} at an app that closes, if late`, async (t) => {
-      const server = await rawServerFor(t, (socket) => socket.write(answer, () => setTimeout(() => socket.end(), 50)));
-      await assertFreesPorts(server, (host) => sendFive(t, line, host, rest));
+      const server = await rawServerFor(t, (socket) => socket.write(answer));
+      await assertFreesPorts(server, async (host) => {
+        await sendFive(t, line, host, rest);
+        for (const socket of server.sockets) socket.end();
+      });
     });
 
     test(`after ${line} at an app that does not`, async (t) => {

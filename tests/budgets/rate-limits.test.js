@@ -1,6 +1,7 @@
 // Quotas per address and per key, and what happens when the gateway's own bounds are reached.
 import assert from "node:assert/strict";
 import { test } from "node:test";
+import { gatewayWithClock } from "../support/cluster.js";
 import { gatewayFor, startGateway } from "../support/gateway.js";
 import { assertOk, assertRefused, race, tally } from "../support/http.js";
 import {
@@ -143,10 +144,13 @@ test("a full set of spent proofs refuses new ones and forgets none", async (t) =
 });
 
 test("spent proofs make room as they expire", async (t) => {
-  const gateway = await gatewayFor(t, { limits: { spent_proofs: 1 }, nip98: { window: "2s" } });
+  const gateway = await gatewayWithClock(t, { limits: { spent_proofs: 1 }, nip98: { window: "1m" } });
   const key = newKey();
-  assertOk(await me(gateway, key));
-  await waitFor(async () => (await me(gateway, key)).status === 200, "a sweep", { interval: 250 });
+  const prove = () =>
+    gateway.get("/v1/me", { authorization: nip98(key, `${gateway.url}/v1/me`, "GET", { created_at: gateway.now() }) });
+  assertOk(await prove());
+  gateway.pass(62);
+  await waitFor(async () => (await prove()).status === 200, "a sweep", { interval: 250 });
 });
 
 test("a full verifier queue sheds requests without spending their proofs", async (t) => {

@@ -90,11 +90,10 @@ describe("a relay that a user named", { concurrency: 2 }, () => {
     return waitFor(() => relays.every(newOn) && newOn(relays[0]), "the gateway's request");
   }
 
-  /** Sends events many times, and waits until the gateway has read it all, as its answer to an AUTH shows. */
+  /** Sends events many times, and waits until the gateway has read it all. */
   async function flood(relay, events, count) {
     for (let sent = 0; sent < count; sent++) [events].flat().forEach((event) => relay.tellAll("EVENT", event));
-    for (const socket of relay.clients.keys()) socket.send(JSON.stringify(["AUTH", "last"]));
-    await waitFor(() => relay.sent("AUTH").length, "the gateway to read it all", { timeout: 60_000 });
+    await relay.caughtUp();
   }
 
   test("its badly signed events are read at 1,000 a second, and 10 a second are verified", async (t) => {

@@ -4,7 +4,7 @@ import { randomUUID } from "node:crypto";
 import { once } from "node:events";
 import { after, describe, test } from "node:test";
 import { startApp } from "../support/app.js";
-import { clusterFor, everywhere, logout, me, operate } from "../support/cluster.js";
+import { clusterFor, everywhere, gatewayWithClock, logout, me, operate } from "../support/cluster.js";
 import { gatewayFor } from "../support/gateway.js";
 import { assertOk, assertRefused } from "../support/http.js";
 import { bearer, login, newKey, nip98, sign } from "../support/nostr.js";
@@ -87,7 +87,9 @@ const KINDS = {
       appEnd,
       async assertOpen() {
         socket.send("still here");
-        assert.equal(String(await Promise.race([next(), sleep(DEADLINE.timeout, "", { ref: false })])), "still here");
+        let echo;
+        socket.once("message", (data) => (echo = data));
+        assert.equal(String(await waitFor(() => echo, "an echo", { ...DEADLINE, interval: 5 })), "still here");
       },
       async assertCut() {
         await waitFor(() => socket.readyState === socket.CLOSED, "the client's connection to close", DEADLINE);
@@ -343,28 +345,33 @@ test("isolating apps ends the sockets that a neighbour's page opened with the co
 });
 
 test("a session's expiry ends its streams", async (t) => {
-  const gateway = await gatewayFor(t, { ...SETTINGS, tokens: { access_ttl: "4s", session_ttl: "5s" } });
+  const gateway = await gatewayWithClock(t, { ...SETTINGS, tokens: { access_ttl: "4m", session_ttl: "5m" } });
   const grant = await login(gateway, newKey(), { app: "wiki" });
   const opened = await openAll(gateway, { cookie: byCookie(grant), token: byToken(grant), proof: byProof(grant.key) });
+  // The round that the login has caused must be over, or it would notice the expiry by chance.
+  await settle(gateway);
+  gateway.pass(300);
   await assertEnded(opened, ONE_SESSION, /TOKEN_EXPIRED|REVOKED/);
 });
 
 for (const when of ["before", "after"]) {
   test(`a session's expiry ends its streams, though the last change came ${when} they opened`, async (t) => {
-    const gateway = await gatewayFor(t, { ...SETTINGS, tokens: { access_ttl: "4s", session_ttl: "7s" } });
+    const gateway = await gatewayWithClock(t, { ...SETTINGS, tokens: { access_ttl: "4m", session_ttl: "5m" } });
     const grant = await login(gateway, newKey(), { app: "wiki" });
     if (when === "before") await settle(gateway);
     const opened = await openAll(gateway, { cookie: byCookie(grant) });
     if (when === "after") await settle(gateway);
+    gateway.pass(300);
     await assertEnded(opened, ["cookie"], /TOKEN_EXPIRED|REVOKED/);
   });
 }
 
 test("the expiry of a token or a proof ends nothing, and a later logout still does", async (t) => {
-  const gateway = await gatewayFor(t, { ...SETTINGS, tokens: { access_ttl: "3s" }, nip98: { window: "3s" } });
+  const gateway = await gatewayWithClock(t, { ...SETTINGS, tokens: { access_ttl: "1m" }, nip98: { window: "1m" } });
   const grant = await login(gateway, newKey(), { app: "wiki" });
   const opened = await openAll(gateway, { token: byToken(grant), proof: byProof(grant.key) });
   const proof = { authorization: nip98(grant.key, `${gateway.url}/v1/me`) };
+  gateway.pass(62);
   await everywhere([gateway], "TOKEN_EXPIRED", () => me(gateway, bearer(grant.access_token)));
   await everywhere([gateway], "STALE_EVENT", () => me(gateway, proof));
   await settle(gateway);
@@ -448,7 +455,7 @@ describe("on two replicas", () => {
   after(async () => (await starting).stop());
 
   test("a change made on one ends streams on both", async (t) => {
-    const { replicas } = await clusterFor(t, await starting, 2, SETTINGS);
+    const { replicas } = await clusterFor(t, await starting, 2, { ...SETTINGS, store: { timeout: "20s" } });
     for (const [name, { act, ends, code }] of Object.entries(CAUSES).filter(([, { shared }]) => shared)) {
       await t.test(name, async () => {
         const scene = await signIn(replicas[0]);

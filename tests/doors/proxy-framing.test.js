@@ -28,8 +28,13 @@ const LAST = head("GET /last", CLOSE);
 
 wiki.routes["/sized"] = (_, outgoing) => outgoing.writeHead(200, { "content-length": 5 }).end("sized");
 wiki.routes["/last"] = (_, outgoing) => outgoing.end("last");
-// The pause lets the gateway read on while this answer is under way.
-wiki.routes["/pieces"] = (_, outgoing) => outgoing.write("one, ", async () => outgoing.end(await sleep(100, "two")));
+// This answer stays under way until the client has its first piece, so that the gateway can read on meanwhile.
+let latestLink;
+wiki.routes["/pieces"] = async ({ method }, outgoing) => {
+  outgoing.write("one, ");
+  if (method !== "HEAD") await latestLink.receives(/one, /);
+  outgoing.end("two");
+};
 // Without a listener, Node gives a handshake to the routes, as an app that has no WebSockets would.
 wiki.server.removeAllListeners("upgrade");
 
@@ -47,7 +52,7 @@ function connect(bytes) {
     return link.text;
   };
   link.write(bytes);
-  return link;
+  return (latestLink = link);
 }
 
 /** Reads answers as a strict client would: `{status, headers, body}` for each. `heads` are the places of HEAD's. */

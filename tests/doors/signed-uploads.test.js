@@ -5,7 +5,7 @@ import { once } from "node:events";
 import { after, test } from "node:test";
 import { startApp } from "../support/app.js";
 import { outcome } from "../support/check.js";
-import { ban, clusterFor, everywhere, freshProof, me, operate } from "../support/cluster.js";
+import { ban, clusterFor, everywhere, freshProof, gatewayWithClock, me, operate } from "../support/cluster.js";
 import { gatewayFor } from "../support/gateway.js";
 import { assertOk, assertRefused } from "../support/http.js";
 import { login, newKey, nip98 } from "../support/nostr.js";
@@ -20,7 +20,8 @@ after(() => app.close());
 
 const rules = [{ path: "/public", public: true }];
 const wiki = { origins: [`http://${HOST}`], upstream: app.url, allow: ["*"], rules };
-const start = (t, settings) => gatewayFor(t, { apps: { wiki }, server: { request_timeout: "1m" }, ...settings });
+const SETTINGS = { apps: { wiki }, server: { request_timeout: "1m" } };
+const start = (t, settings) => gatewayFor(t, { ...SETTINGS, ...settings });
 
 /** A PUT to a path of its own, signed over `BODY`. */
 function signedPut(key, folder = "/files") {
@@ -109,9 +110,11 @@ test("an upload is charged to its key's quota once", async (t) => {
 });
 
 test("an upload may outlast nip98.window, and the memory of its proof", async (t) => {
-  const gateway = await start(t, { nip98: { window: "4s" } });
+  // With so little room, the sweep follows a clock that leaps.
+  const gateway = await gatewayWithClock(t, { ...SETTINGS, nip98: { window: "1m" }, limits: { spent_proofs: 7 } });
   const put = signedPut(newKey());
   const upload = await begin(t, gateway, put);
+  gateway.pass(62);
   const remembered = () => gateway.metric("turnstr_map_entries", { map: "spent_proofs" });
   await waitFor(async () => (await remembered()) === 1, "all but the login to be forgotten", { interval: 200 });
   assertRefused(await send(gateway, put), 401, "STALE_EVENT");

@@ -15,7 +15,7 @@ after(() => postgres.stop());
 test("two replicas order once, both answer the challenge, and both serve the renewal before the expiry", async (t) => {
   const [pebble, { store, database }] = await Promise.all([startPebble(t, { lifetime: 21 }), newStores(t, postgres)]);
   const settings = { server: { public_url: "https://auth.test" }, tls: { acme: pebble.acme } };
-  const replicas = await prepareReplicas(t, 2, store, settings);
+  const replicas = await prepareReplicas(t, 2, { ...store, timeout: "20s" }, settings);
   const ports = [await freePort(), await freePort()];
   const urls = ports.map((port) => `https://auth.test:${port}`);
   replicas.forEach((replica, index) => replica.configure({ tls: { listen: `127.0.0.1:${ports[index]}` } }));

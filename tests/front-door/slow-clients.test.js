@@ -29,6 +29,9 @@ async function drip(socket, send) {
   await closes(socket.resume()).finally(() => clearInterval(timer));
 }
 
+/** Waits until a silent connection has been cut, so the time-outs have passed for all that began before it. */
+const timeOutsPass = () => closes(dial(gateway.port).resume());
+
 /** Has the app answer `path` without end, and gives a promise of its connection. */
 function endless(path) {
   const piece = Buffer.alloc(65_536);
@@ -76,7 +79,8 @@ describe("time-outs", { concurrency: true }, () => {
       t.after(client.close);
       wiki.routes[`/quiet/${version}`] = async (incoming, outgoing) => {
         outgoing.write(Buffer.concat(await incoming.toArray()));
-        outgoing.end(await sleep(1.5 * TIMEOUT, " at last"));
+        await timeOutsPass();
+        outgoing.end(" at last");
       };
       const { outgoing, answer } = client.start(`${wiki.origin}/quiet/${version}`, { method: "PUT" });
       for (const piece of "abcde") await sleep(TIMEOUT / 4, outgoing.write(piece));
@@ -200,7 +204,8 @@ describe("time-outs", { concurrency: true }, () => {
 
   test("a quiet WebSocket outlasts the time-outs", async (t) => {
     const { socket } = await secureSocket(t, wiki.origin);
-    await sleep(2 * TIMEOUT);
+    await timeOutsPass();
+    await timeOutsPass();
     assert.equal(socket.readyState, socket.OPEN);
   });
 });

@@ -139,7 +139,8 @@ for (const version of VERSIONS) {
         await assertNext(client);
         script = (socket) => socket.write(bytes);
         await client.request(origin, { method });
-        await sleep(30, scripted.write(sized("leak")));
+        // On loopback, what has been written has arrived.
+        await new Promise((resolve) => scripted.write(sized("leak"), resolve));
         await assertNext(client);
       });
     }

@@ -6,7 +6,7 @@ import { keepDoing } from "../support/cluster.js";
 import { PUBLIC, doorFor, linesOf, logged, measured } from "../support/door.js";
 import { assertOk, assertRefused, race, tally } from "../support/http.js";
 import { newKey, nip98 } from "../support/nostr.js";
-import { freePort, sleep, startServer, waitFor } from "../support/process.js";
+import { freePort, startServer, waitFor } from "../support/process.js";
 import { open, openSocket } from "../support/streams.js";
 import { VERSIONS, openClient } from "../support/tls.js";
 import { appFor, balancerFor, nowhere, rawServerFor, unixAppFor } from "../support/upstreams.js";
@@ -248,7 +248,8 @@ describe("repeating", { concurrency: 2 }, () => {
     const { send } = await balancerFor(t, [server], {}, { server: { workers: 1 } });
     for (let round = 0; round < 3; round++) {
       assertOk(await send("/", { body: "text" }));
-      await sleep(50, server.server.closeIdleConnections());
+      server.server.closeIdleConnections();
+      await waitFor(() => server.requests.at(-1).socket.closed, "the connection to close");
     }
     assert.equal(server.requests.length, 3);
   });

@@ -30,6 +30,7 @@ import {
   visit,
 } from "../support/lists.js";
 import { newKey, now, tryLogin } from "../support/nostr.js";
+import { waitFor } from "../support/process.js";
 import { nodeRelay, rustRelay } from "../support/relays.js";
 
 const rust = await rustRelay();
@@ -44,6 +45,7 @@ describe("silence", { concurrency: 4 }, () => {
     await operate(gateway, "PUT", `/admin/groups/friends/${bob.npub}`);
     await polled(relay, author);
     assert.equal((await reportOf(gateway, "friends")).state, "waiting");
+    await gateway.child.until(() => gateway.output.includes("has no such list"), "log it");
     assert.equal(gateway.output.match(/has no such list/g).length, 1);
     assert.deepEqual(await outcomes(gateway, "friends", alice, bob, carol, author), [IN, IN, OUT, OUT]);
     await publish(relay, listOf(author, [carol]));
@@ -188,9 +190,18 @@ describe("silence", { concurrency: 4 }, () => {
     relay.events.push(listOf(author, [alice]));
     const gateway = await following(t, author, [relay]);
     await untilMembers(gateway, "friends", [author, alice]);
-    push(relay, listOf(author, [bob], { tags: [["expiration", String(now() + 4)]] }));
-    relay.events.pop();
-    await untilMembers(gateway, "friends", [author, bob]);
+    // A machine that is too slow to show the list before it expires gets one that lasts longer.
+    for (let [seconds, wasSeen] = [3, false]; !wasSeen; seconds *= 2) {
+      assert.ok(seconds < 30, "the list never counted");
+      const expiration = now() + seconds;
+      push(relay, listOf(author, [bob], { tags: [["expiration", String(expiration)]] }));
+      relay.events.pop();
+      await waitFor(async () => {
+        if (now() > expiration) return true;
+        await assertMembers(gateway, "friends", [author, bob]);
+        return (wasSeen = true);
+      }, "the list to count, or to expire");
+    }
     await untilMembers(gateway, "friends", [author]);
     await gateway.configure({ groups: { friends: { refresh: "1s" } } }).restart();
     await polled(relay, author, 1);

@@ -67,8 +67,12 @@ async function denyMeanwhile({ gateway, sql }, key, begin) {
 
 test("a socket that was being judged during a reload is ended by it", async (t) => {
   const [replica, key] = [await replicaFor(t), newKey()];
-  const socket = await denyMeanwhile(replica, key, () => socketBy(replica.gateway, proofOf(key)).catch(() => null));
-  if (socket) await closed(socket);
+  // The gateway may judge it again before the app has answered the handshake, and then refuses that.
+  await denyMeanwhile(replica, key, () =>
+    socketBy(replica.gateway, proofOf(key)).then(closed, ({ message }) =>
+      assert.equal(message, "Unexpected server response: 403"),
+    ),
+  );
 });
 
 test("a subscription that was being judged during a reload is ended by it", async (t) => {

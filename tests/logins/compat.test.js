@@ -3,6 +3,7 @@ import assert from "node:assert/strict";
 import { describe, test } from "node:test";
 import { decodeJwt, jwtVerify } from "jose";
 import { verifyEvent } from "nostr-tools/pure";
+import { gatewayWithClock } from "../support/cluster.js";
 import {
   btcMap,
   credentialOf,
@@ -15,7 +16,6 @@ import {
 import { gatewayFor, startGateway } from "../support/gateway.js";
 import { assertOk, assertRefused } from "../support/http.js";
 import { bearer, newKey, nip98Event, nostrHeader, now, sign } from "../support/nostr.js";
-import { sleep } from "../support/process.js";
 
 const SECRET = "the secret that the old backend has, unchanged";
 const gateway = await startGateway({ tokens: { algorithm: "HS256", secret: SECRET } });
@@ -120,11 +120,11 @@ describe("nostr-auth-middleware", () => {
   });
 
   test("compat.token_ttl sets the token's life, and challenges expire", async (t) => {
-    const server = await gatewayFor(t, { compat: { token_ttl: "2h" }, login: { challenge_ttl: "3s" } });
+    const server = await gatewayWithClock(t, { compat: { token_ttl: "2h" }, login: { challenge_ttl: "2m" } });
     const begun = await Promise.all(MIDDLEWARE.map(({ begin }) => begin(server, key.pubkey)));
     const { iat, exp } = decodeJwt(assertOk(await middlewareText.attempt(server, key)).token);
     assert.equal(exp - iat, 7200);
-    await sleep(4000);
+    server.pass(121);
     for (const { template, send } of begun) assertRefused(await send(sign(key, template)), 401, "CHALLENGE_EXPIRED");
   });
 

@@ -1,10 +1,11 @@
 // The native challenge login. What it shares with the other dialects is in dialects.test.js.
 import assert from "node:assert/strict";
 import { test } from "node:test";
+import { gatewayWithClock } from "../support/cluster.js";
 import { gatewayFor, startGateway } from "../support/gateway.js";
 import { assertOk, assertRefused, race, tally } from "../support/http.js";
 import { login, newKey, nip98, now, sign, signedChallenge, tryLogin } from "../support/nostr.js";
-import { sleep, waitFor } from "../support/process.js";
+import { waitFor } from "../support/process.js";
 import { tamper } from "../support/sessions.js";
 
 const gateway = await startGateway();
@@ -106,9 +107,9 @@ test("the login URL comes from the settings, whatever the request's headers say"
 });
 
 test("the challenge's lifetime governs a login, not the NIP-98 window", async (t) => {
-  const strict = await gatewayFor(t, { nip98: { window: "1s" } });
+  const strict = await gatewayWithClock(t, { nip98: { window: "1s" } });
   const event = await signedChallenge(strict, newKey());
-  await sleep(2100);
+  strict.pass(3);
   assertOk(await strict.post("/v1/login", { event }));
 });
 

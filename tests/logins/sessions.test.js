@@ -2,11 +2,10 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
 import { decodeJwt } from "jose";
-import { operate } from "../support/cluster.js";
+import { gatewayWithClock, operate } from "../support/cluster.js";
 import { gatewayFor, startGateway } from "../support/gateway.js";
 import { assertOk, assertRefused, race } from "../support/http.js";
-import { bearer, login, newKey, now, tryLogin } from "../support/nostr.js";
-import { sleep, waitFor } from "../support/process.js";
+import { bearer, login, newKey, tryLogin } from "../support/nostr.js";
 import { assertSignedIn, assertSignedOut, refresh, tamper } from "../support/sessions.js";
 import { nowhere } from "../support/upstreams.js";
 
@@ -80,11 +79,11 @@ test("parallel refreshes within the grace time all succeed, and any of their tok
 });
 
 test("reusing a refresh token after the grace time ends that session, and no other", async (t) => {
-  const strict = await gatewayFor(t, { tokens: { refresh_grace: "1s" } });
+  const strict = await gatewayWithClock(t, { tokens: { refresh_grace: "1s" } });
   const stolen = await login(strict);
   const other = await login(strict, stolen.key);
   const [latest, otherLatest] = [assertOk(await refresh(strict, stolen)), assertOk(await refresh(strict, other))];
-  await sleep(1100);
+  strict.pass(2);
   assertRefused(await refresh(strict, stolen), 401, "REVOKED");
   await assertSignedOut(strict, { ...stolen, ...latest });
   await assertSignedIn(strict, other);
@@ -168,14 +167,13 @@ test("a bad logout or refresh request changes nothing", async () => {
 });
 
 test("a session ends at session_ttl, with all its credentials, however it is refreshed", async (t) => {
-  const brief = await gatewayFor(t, { tokens: { session_ttl: "4s" } });
+  const brief = await gatewayWithClock(t, { tokens: { session_ttl: "4m" } });
   const first = await login(brief);
-  const end = now() + 4;
   await assertSignedIn(brief, first);
-  await sleep(1000);
+  brief.pass(60);
   const grant = assertOk(await refresh(brief, first));
-  assert.ok(grant.expires_in <= 3);
-  await waitFor(() => now() >= end);
+  assert.ok(grant.expires_in <= 180);
+  brief.pass(180);
   for (const headers of [{ cookie: first.cookie }, bearer(grant.access_token)])
     assertRefused(await brief.get("/v1/me", headers), 401, "TOKEN_EXPIRED");
   assertRefused(await refresh(brief, grant), 401, "TOKEN_EXPIRED");

@@ -2,6 +2,7 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
 import * as jose from "jose";
+import { gatewayWithClock } from "../support/cluster.js";
 import { gatewayFor, startGateway } from "../support/gateway.js";
 import { assertOk, assertRefused } from "../support/http.js";
 import { bearer, login, newKey, now } from "../support/nostr.js";
@@ -123,10 +124,10 @@ test("an HS256 token needs the right secret, issuer and audience", async () => {
 });
 
 test("a token that has been in use still expires, and a refresh replaces it", async (t) => {
-  const server = await gatewayFor(t, { tokens: { access_ttl: "3s" } });
+  const server = await gatewayWithClock(t, { tokens: { access_ttl: "3m" } });
   const grant = await login(server);
   assertOk(await use(server, grant.access_token));
-  await waitFor(() => now() >= jose.decodeJwt(grant.access_token).exp);
+  server.pass(180);
   assertRefused(await use(server, grant.access_token), 401, "TOKEN_EXPIRED");
   assertOk(await use(server, assertOk(await refresh(server, grant)).access_token));
 });

@@ -3,8 +3,7 @@ import assert from "node:assert/strict";
 import { describe, test } from "node:test";
 import { decodeProtectedHeader } from "jose";
 import { assertPage, check, outcome } from "../support/check.js";
-import { fakeClock, logout, operate } from "../support/cluster.js";
-import { prepareGateway } from "../support/gateway.js";
+import { gatewayWithClock, logout, operate } from "../support/cluster.js";
 import { assertOk } from "../support/http.js";
 import { bearer, login } from "../support/nostr.js";
 import { startInbox } from "../support/oidc-inbox.js";
@@ -24,16 +23,10 @@ const [MINUTE, HOUR, DAY] = [60, 3600, 86_400];
 
 /** Gives `{gateway, wiki, pass(seconds)}`. */
 async function setUp(t, oidc) {
-  const gateway = await prepareGateway({
+  const gateway = await gatewayWithClock(t, {
     apps: { wiki: clientApp("wiki", oidc, { origins: ["http://wiki.localhost"] }) },
   });
-  const setClock = fakeClock(gateway);
-  let ahead = 0;
-  const pass = (seconds) => setClock((ahead += seconds));
-  t.after(() => gateway.kill());
-  await gateway.start();
-  assert.doesNotMatch(gateway.output, /LD_PRELOAD/, "tests/install brings libfaketime");
-  return { gateway, wiki: clientsOf(gateway).wiki, pass };
+  return { gateway, wiki: clientsOf(gateway).wiki, pass: gateway.pass };
 }
 
 describe("as time passes", { concurrency: 2 }, () => {

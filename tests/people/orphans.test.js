@@ -11,7 +11,7 @@ import { login, newKey } from "../support/nostr.js";
 import { startInbox } from "../support/oidc-inbox.js";
 import { Client, assertInvalidGrant, buttonOf, clientApp, pkce, visit } from "../support/oidc.js";
 import { untilOrphaned } from "../support/people.js";
-import { sleep } from "../support/process.js";
+import { waitFor } from "../support/process.js";
 import { assertSignedIn, refresh } from "../support/sessions.js";
 import { GIT, GIT_APP, asUser, newHolder, present, tokensOf } from "../support/token-holders.js";
 
@@ -142,8 +142,10 @@ test("time for which the gateway is stopped does not count", async (t) => {
   await gateway.stop();
   fakeClock(gateway)(3600);
   await gateway.configure({ tokens: { orphan_grace: "10s" } }).start();
-  // Nothing shows that a round has found nothing to end, and one takes a second.
-  await sleep(1500);
+  // Each round of looking for orphans counts up the names that are in use.
+  const rounds = () => gateway.sql("select sum(beat) from names");
+  const earlier = await rounds();
+  await waitFor(async () => (await rounds()) !== earlier, "a round", { interval: 200 });
   await reload(NAMES);
   assertOk(await present(gateway, holder));
 });

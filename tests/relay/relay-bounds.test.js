@@ -218,7 +218,9 @@ describe("back-pressure", { concurrency: true }, () => {
     await client.subscribe("a");
     client.wire.removeAllListeners("data").on("readable", () => {});
     for (let count = 0; count < 200; count++) relay.linkOf(client).send(event);
-    for (const elapsed = stopwatch(); elapsed() < 11.5; await sleep(100)) client.wire.read(5000);
+    // It reads by the clock, so that late timers do not lower its rate.
+    for (let [read, elapsed] = [0, stopwatch()]; elapsed() < 11.5; await sleep(100))
+      while (read < 50_000 * elapsed() && client.wire.read(5000)) read += 5000;
     assert.equal(await own.metric("turnstr_guarded_connections"), 1);
   });
 

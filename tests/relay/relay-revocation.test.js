@@ -43,7 +43,12 @@ async function assertEnded(client) {
 test("on two replicas", { concurrency: true }, async (t) => {
   const allow = ["group:members"];
   const apps = { club: { allow }, square: { allow, public_read: true } };
-  const { replicas } = await clusterFor(t, postgres, 2, guardingRelay(relay, apps, { groups: { members: [] } }));
+  const { replicas } = await clusterFor(
+    t,
+    postgres,
+    2,
+    guardingRelay(relay, apps, { groups: { members: [] }, store: { timeout: "20s" } }),
+  );
   const membership = (method, { pubkey }) => operate(replicas[0], method, `/admin/groups/members/${pubkey}`);
   const ban = ({ pubkey }) => operate(replicas[0], "PUT", `/admin/bans/${pubkey}`, {});
   const newMember = async (key = newKey()) => (await membership("PUT", key), key);

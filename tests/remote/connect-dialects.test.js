@@ -1,6 +1,7 @@
 // Signers of every age and temper: both NIP-46 texts, their ways to refuse, and signers that lie.
 import assert from "node:assert/strict";
 import { describe, test } from "node:test";
+import { stopwatch, untilUsed } from "../support/budgets.js";
 import { gatewayFor, startGateway } from "../support/gateway.js";
 import { assertOk, assertRefused } from "../support/http.js";
 import {
@@ -162,9 +163,15 @@ describe("a stranger", () => {
   });
 
   test("whose wrong secret was the only answer is named at the deadline", async (t) => {
-    const hasty = await gatewayFor(t, { login: { approval_timeout: "3s" } });
-    const stranger = await scriptedSigner(t, [builtinRelay(hasty)]);
-    assertFailed(await connectByQr(hasty, { scan: (uri) => stranger.scan(uri, { result: "ack" }) }), "WRONG_SECRET");
+    // A machine that is too slow to answer well before the deadline gets a later one.
+    for (let seconds = 2; ; seconds *= 2) {
+      const hasty = await gatewayFor(t, { login: { approval_timeout: `${seconds}s` } });
+      const [stranger, elapsed] = [await scriptedSigner(t, [builtinRelay(hasty)]), stopwatch()];
+      const { id, uri } = await startConnect(hasty);
+      await stranger.scan(uri, { result: "ack" });
+      await untilUsed(hasty, "arriving_events", 0);
+      if (elapsed() < seconds / 2) return assertFailed(await outcome(hasty, id), "WRONG_SECRET");
+    }
   });
 });
 

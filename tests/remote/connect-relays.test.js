@@ -1,6 +1,7 @@
 // Logins over relays that are down, slow, forgetful, strict or dishonest.
 import assert from "node:assert/strict";
 import { describe, test } from "node:test";
+import { untilUsed } from "../support/budgets.js";
 import { gatewayFor } from "../support/gateway.js";
 import { race } from "../support/http.js";
 import {
@@ -15,7 +16,7 @@ import {
   startConnect,
 } from "../support/nip46.js";
 import { newKey } from "../support/nostr.js";
-import { sleep, waitFor } from "../support/process.js";
+import { waitFor } from "../support/process.js";
 import { deadRelay, nodeRelay, rustRelay, silentRelay } from "../support/relays.js";
 import { scriptedSigner, silence } from "../support/signers.js";
 
@@ -39,12 +40,11 @@ describe("relays", { concurrency: 4 }, () => {
     const held = [];
     relay.intercept = ([type, id], reply) => type === "REQ" && held.push(() => reply(["EOSE", id]));
     let shown = false;
-    const started = Promise.all([
-      startConnect(gateway).then(() => (shown = true)),
-      startConnect(gateway, { bunker: signer.bunker }),
-    ]);
-    await waitFor(() => held.length);
-    await sleep(500);
+    const started = startConnect(gateway).then(() => (shown = true));
+    await Promise.all([waitFor(() => held.length), startConnect(gateway, { bunker: signer.bunker })]);
+    await untilUsed(gateway, "pending_logins", 2);
+    await relay.caughtUp();
+    assert.deepEqual(relay.sent("EVENT"), []);
     assert.deepEqual([shown, signer.requests], [false, []]);
 
     await waitFor(() => (held.splice(0).forEach((release) => release()), shown && signer.requests.length));
@@ -101,9 +101,11 @@ describe("relays", { concurrency: 4 }, () => {
 
   test("a relay that was down at the start is used once it is up", async (t) => {
     const url = await deadRelay();
-    const gateway = await gatewayFor(t, { relays: { urls: [url], timeout: "1s" } });
+    const gateway = await gatewayFor(t, { relays: { urls: [url], timeout: "1s", allow_private: true } });
     const { id, uri } = await startConnect(gateway);
-    await sleep(2000);
+    // A later login that runs out of time shows that the time-out has passed for this one too.
+    const hopeless = formatUri("bunker", { pubkey: newKey().pubkey, relays: [await silentRelay()] });
+    assertFailed(await connectTo(gateway, hopeless), "RELAY_UNREACHABLE");
     assert.equal(await gateway.metric("turnstr_relay_up"), 1);
     const relay = await nodeRelay({ port: Number(new URL(url).port) });
     await waitFor(() => JSON.stringify(relay.sent("REQ")).includes(parseUri(uri).pubkey));
@@ -186,7 +188,8 @@ describe("relays", { concurrency: 4 }, () => {
     relay.tellAll("EVENT", { ...refusal, id: known.id, sig: known.sig });
     relay.tellAll("EVENT", { ...refusal, sig: known.sig });
     relay.tellAll("EVENT", { ...refusal, sig: known.sig });
-    await sleep(300);
+    await relay.caughtUp();
+    await untilUsed(gateway, "arriving_events", 0);
     signer.reply(request);
     assertSignedIn(await outcome(gateway, id), signer.user);
   });

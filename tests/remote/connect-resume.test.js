@@ -2,12 +2,13 @@
 import assert from "node:assert/strict";
 import { after, describe, test } from "node:test";
 import { decodeJwt } from "jose";
+import { postToAbandon } from "../support/budgets.js";
 import { clusterFor, everywhere, logout, me, operate } from "../support/cluster.js";
 import { gatewayFor, startGateway } from "../support/gateway.js";
 import { assertOk, assertRefused, race } from "../support/http.js";
 import { assertSignedIn, outcome, parseUri, startConnect } from "../support/nip46.js";
 import { bearer, login } from "../support/nostr.js";
-import { sleep, waitFor } from "../support/process.js";
+import { waitFor } from "../support/process.js";
 import { builtinRelay, nodeRelay } from "../support/relays.js";
 import { tamper } from "../support/sessions.js";
 import { scriptedSigner, silence } from "../support/signers.js";
@@ -160,10 +161,9 @@ test("a page that hangs up before it has its QR code keeps no place", async (t) 
   const gateway = await gatewayFor(t, { relays, login: { max_pending_per_ip: 1 } });
   const held = [];
   relay.intercept = ([type, id], reply) => type === "REQ" && held.push(() => reply(["EOSE", id]));
-  await assert.rejects(gateway.post("/v1/connect", {}, { timeout: 1000 }));
+  const hangUp = await postToAbandon(t, gateway, "/v1/connect", {});
   await waitFor(() => held.length, "the login's subscription");
-  // Nothing shows that the gateway has seen the hang-up.
-  await sleep(500);
+  await hangUp();
   assertRefused(await gateway.post("/v1/connect", {}), 429, "RATE_LIMITED");
   relay.intercept = null;
   for (const release of held) release();

@@ -3,6 +3,7 @@ import assert from "node:assert/strict";
 import { test } from "node:test";
 import { decodeJwt } from "jose";
 import { nprofileEncode } from "nostr-tools/nip19";
+import { postToAbandon } from "../support/budgets.js";
 import { gatewayFor, startGateway } from "../support/gateway.js";
 import { assertOk, assertRefused, race } from "../support/http.js";
 import {
@@ -107,8 +108,10 @@ test("a poll that the page gave up on does not swallow the grant", async (t) => 
   const signer = await signerOn(t, { script: { sign_event: silence } }, patient);
   const { id } = await startConnect(patient, { bunker: signer.bunker });
   const request = await signer.asked("sign_event");
-  await assert.rejects(patient.post("/v1/connect/wait", { id, seen: "signing" }, { timeout: 500 }));
-  await sleep(200);
+  const hangUp = await postToAbandon(t, patient, "/v1/connect/wait", { id, seen: "signing" });
+  // By the time that a later poll has its news, the first is waiting.
+  assertOk(await patient.post("/v1/connect/wait", { id, seen: "pairing" }));
+  await hangUp();
   signer.reply(request);
   await signer.asked("logout");
   assertSignedIn(await outcome(patient, id), signer.user);

@@ -1,11 +1,12 @@
 // Who may talk to a hosted key: secrets, clients' own URIs, idle time, restarts and revocation.
 import assert from "node:assert/strict";
 import { test } from "node:test";
+import { gatewayWithClock } from "../support/cluster.js";
 import { gatewayFor, startGateway } from "../support/gateway.js";
 import { assertOk, assertRefused, race } from "../support/http.js";
 import { formatUri, parseUri } from "../support/nip46.js";
 import { bearer, login, newKey } from "../support/nostr.js";
-import { sleep, waitFor } from "../support/process.js";
+import { waitFor } from "../support/process.js";
 import { builtinRelay, nodeRelay } from "../support/relays.js";
 import {
   HttpClient,
@@ -149,10 +150,19 @@ test("a pairing does not pass to another key put under the same name", async (t)
 });
 
 test("an idle client must connect again, and a busy one need not", async (t) => {
-  const own = await gatewayFor(t, hosting(key, { session_timeout: "4s" }));
-  const [idle, busy, secret] = [newClient(own), await pair(own, newClient(own)), await freshSecret(own)];
+  const own = await gatewayWithClock(t, hosting(key, { session_timeout: "4m" }));
+  class PunctualClient extends HttpClient {
+    request(method, params) {
+      return super.request(method, params, { created_at: own.now() });
+    }
+  }
+  const punctual = () => new PunctualClient(own, key.pubkey);
+  const [idle, busy, secret] = [punctual(), await pair(own, punctual()), await freshSecret(own)];
   assertResult(await idle.connect(secret));
-  for (const end = Date.now() + 5500; Date.now() < end; await sleep(250)) assertSigned(await busy.sign(1), key);
+  for (let minutes = 0; minutes < 5; minutes++) {
+    own.pass(60);
+    assertSigned(await busy.sign(1), key);
+  }
   assertError(await idle.sign(1), /connect/);
   assertResult(await idle.connect(secret));
   assertSigned(await idle.sign(1), key);

@@ -14,12 +14,11 @@ import {
 import { prepareGateway } from "../support/gateway.js";
 import { assertOk } from "../support/http.js";
 import { login, now } from "../support/nostr.js";
-import { run, sleep, waitFor } from "../support/process.js";
+import { waitFor } from "../support/process.js";
 import { assertSignedIn, assertSignedOut, refresh } from "../support/sessions.js";
 import { startPostgres } from "../support/stores.js";
 
 const MONTH = 31 * 24 * 3600;
-const SWEEP_EVERY_MS = 30_000;
 const postgres = await startPostgres({ auth: "trust" });
 after(() => postgres.stop());
 
@@ -36,24 +35,21 @@ async function assertUnharmed(gateway, { kept, gone }) {
   await assertSignedIn(gateway, await login(gateway));
 }
 
-/** The time up to which a lone gateway has swept, or NaN. */
-async function sweptUntil({ dataDir }) {
-  const script = `import sqlite3, sys
-print(*sqlite3.connect(sys.argv[1]).execute("select value from meta where name = 'swept_until'").fetchone())`;
-  return parseInt((await run("python3", ["-c", script, `${dataDir}/turnstr.db`])).stdout);
-}
+/** The time up to which a lone gateway has swept. */
+const sweptUntil = async (gateway) => parseInt(await gateway.sql("select value from meta where name = 'swept_until'"));
 
-/** A lone gateway whose clock is wrong by `seconds` during its first sweep, and right afterwards. */
+/** A lone gateway whose clock is wrong by `seconds` during a sweep, and right afterwards. */
 async function aloneThroughSweep(t, seconds) {
   const gateway = await prepareGateway();
   t.after(() => gateway.kill());
   const setClock = fakeClock(gateway);
   await gateway.start();
-  const due = sleep(SWEEP_EVERY_MS + 1500);
   const sessions = await keptAndGone(gateway);
   setClock(seconds);
-  await due;
-  await waitFor(() => sweptUntil(gateway), "a sweep", { interval: 500 });
+  // This row has expired by any clock.
+  await gateway.sql("insert into early_proofs (hash, expires_at) values (x'00', 1)");
+  const isSwept = async () => (await gateway.sql("select count(*) from early_proofs where expires_at = 1")) === "0";
+  await waitFor(isSwept, "a sweep", { timeout: 80_000, interval: 1000 });
   setClock(0);
   return { gateway, sessions };
 }

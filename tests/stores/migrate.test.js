@@ -56,7 +56,7 @@ async function populate(gateway) {
 async function targetFor(t, source) {
   const { store, database } = await newStores(t, postgres);
   const master_key = readFileSync(path.join(source.dataDir, "master.key"), "utf8").trim();
-  const [target] = await prepareReplicas(t, 1, { ...store, master_key }, SETTINGS);
+  const [target] = await prepareReplicas(t, 1, { ...store, master_key, timeout: "20s" }, SETTINGS);
   return Object.assign(target.configure({ server: { data_dir: source.dataDir } }), { database });
 }
 

@@ -2,18 +2,18 @@
 import assert from "node:assert/strict";
 import { after, test } from "node:test";
 import { createLocalJWKSet, decodeProtectedHeader, jwtVerify } from "jose";
-import { clusterFor, everywhere, freshProof, logout, me, operate } from "../support/cluster.js";
+import { clusterFor, everywhere, freshProof, logout, me, operate, sessionOf } from "../support/cluster.js";
 import { assertOk, assertRefused, race, tally } from "../support/http.js";
 import { bearer, login, newKey, signedChallenge, tryLogin } from "../support/nostr.js";
-import { sleep, waitFor } from "../support/process.js";
+import { waitFor } from "../support/process.js";
 import { assertSignedIn, assertSignedOut, refresh } from "../support/sessions.js";
 import { startPostgres } from "../support/stores.js";
 
 const WIKI = "http://wiki.localhost";
-const GRACE_SECONDS = 2;
+const GRACE_SECONDS = 600;
 
 const postgres = await startPostgres();
-const { replicas } = await clusterFor({ after }, postgres, 3, {
+const { replicas, database } = await clusterFor({ after }, postgres, 3, {
   store: { timeout: "20s" },
   tokens: { refresh_grace: `${GRACE_SECONDS}s` },
   apps: { wiki: { origins: [WIKI], allow: ["*"] } },
@@ -76,10 +76,21 @@ test("a sign-on code is redeemed once in all", async () => {
   );
 });
 
+/** Dates a session's refreshes back by the grace time. Replicas would outvote a clock that leapt so far. */
+async function outliveGrace(grant) {
+  const sql = (text) => postgres.sql(text, database);
+  // A reuse is forgiven for as long as a refresh is not known to have been answered.
+  await waitFor(async () => (await sql("select count(*) from turnstr.unanswered")) === "0", "the answers to be noted");
+  const earlier = `case when word ~ '^[0-9]+$' then (word::bigint - ${GRACE_SECONDS * 1000})::text else word end`;
+  await sql(`update turnstr.sessions
+    set rotated_ms = (select string_agg(${earlier}, ' ') from unnest(string_to_array(rotated_ms, ' ')) word)
+    where id = '${sessionOf(grant)}'`);
+}
+
 test("parallel refreshes on different replicas all succeed, and a later reuse ends the session everywhere", async () => {
   const grant = await login(a);
   const renewed = (await spread(3, (replica) => refresh(replica, grant))).map(assertOk);
-  await sleep(GRACE_SECONDS * 1000 + 100);
+  await outliveGrace(grant);
   const latest = assertOk(await refresh(b, renewed[0]));
 
   assertRefused(await refresh(c, grant), 401, "REVOKED");

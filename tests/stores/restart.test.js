@@ -5,11 +5,12 @@ import { readFileSync, writeFileSync } from "node:fs";
 import net from "node:net";
 import path from "node:path";
 import { test } from "node:test";
+import { gatewayWithClock } from "../support/cluster.js";
 import { DIALECTS } from "../support/dialects.js";
 import { gatewayFor } from "../support/gateway.js";
 import { assertOk, assertRefused, race } from "../support/http.js";
 import { bearer, login, newKey, nip98, now, sign, signedChallenge } from "../support/nostr.js";
-import { portIsOpen, sleep, waitFor } from "../support/process.js";
+import { portIsOpen, waitFor } from "../support/process.js";
 import { assertSignedIn, assertSignedOut, refresh } from "../support/sessions.js";
 
 const freshHeader = (gateway, options) => ({ authorization: nip98(newKey(), `${gateway.url}/v1/me`, "GET", options) });
@@ -70,11 +71,11 @@ for (const signal of ["SIGTERM", "SIGKILL"]) {
   });
 
   test(`a refresh token used before ${signal} is known as used after it`, async (t) => {
-    const gateway = await gatewayFor(t, { tokens: { refresh_grace: "1s" } });
+    const gateway = await gatewayWithClock(t, { tokens: { refresh_grace: "1s" } });
     const first = await login(gateway);
     const second = assertOk(await refresh(gateway, first));
     await gateway.restart(signal);
-    await sleep(1100);
+    gateway.pass(2);
     assertRefused(await refresh(gateway, first), 401, "REVOKED");
     await assertSignedOut(gateway, { ...first, ...second });
   });
@@ -120,10 +121,10 @@ test("a saved list of spent proofs that was cut short counts as a crash", async 
 });
 
 test("widening the NIP-98 window does not revive a spent header", async (t) => {
-  const gateway = await gatewayFor(t, { nip98: { window: "2s" } });
+  const gateway = await gatewayWithClock(t, { nip98: { window: "1m" } });
   const headers = freshHeader(gateway);
   assertOk(await gateway.get("/v1/me", headers));
-  await sleep(4000);
+  gateway.pass(62);
   await gateway.configure({ nip98: { window: "5m" } }).restart();
   assertRefused(await gateway.get("/v1/me", headers), 401, "REPLAYED");
 });

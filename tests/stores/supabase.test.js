@@ -24,6 +24,7 @@ await sql(`
   alter default privileges for role turnstr in schema public grant all on tables to anon, authenticated`);
 
 const [gateway] = await startReplicas({ after }, 1, store, {
+  store: { timeout: "20s" },
   relays: { urls: [relay.url] },
   tokens: { algorithm: "HS256", secret: SECRET },
   apps: {

@@ -40,6 +40,13 @@ async function behindLink(t, settings) {
 const generationOf = (grant, database) =>
   postgres.sql(`select generation from turnstr.sessions where id = '${sessionOf(grant)}'`, database);
 
+/** Waits until only the lost refresh is on record as unanswered. Until then, a reuse would be forgiven. */
+const answersNoted = (database) =>
+  waitFor(
+    async () => (await postgres.sql("select count(*) from turnstr.unanswered", database)) <= 1,
+    "the answers to be noted",
+  );
+
 test("400 refreshes at once all pass, though each round trip takes 40 ms", async (t) => {
   const { gateway, link } = await behindLink(t, { store: { timeout: "8s" } });
   const key = newKey();
@@ -68,19 +75,19 @@ describe("a refresh whose COMMIT is not answered", { concurrency: true }, () => 
       assertOk(await refresh(gateway, next));
       await assertSignedIn(gateway, grant);
 
-      await pastGrace();
+      await Promise.all([pastGrace(), answersNoted(database)]);
       assertRefused(await refresh(gateway, grant), 401, "REVOKED");
       await assertSignedOut(gateway, grant);
     });
 
   test("is forgiven once: after the retry is answered, the old token is theft again", async (t) => {
-    const { gateway, link } = await behindLink(t);
+    const { gateway, link, database } = await behindLink(t);
     const grant = await login(gateway);
     link.drop(/COMMIT/, { after: /UPDATE 1/ });
     assertRefused(await refresh(gateway, grant), 503, "UNAVAILABLE");
     await Promise.all([pastGrace(), serving([gateway])]);
     assertOk(await refresh(gateway, grant));
-    await pastGrace();
+    await Promise.all([pastGrace(), answersNoted(database)]);
     assertRefused(await refresh(gateway, grant), 401, "REVOKED");
   });
 });

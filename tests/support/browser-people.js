@@ -1,8 +1,6 @@
 // For tests in which several tabs, or several people, share one browser.
-import assert from "node:assert/strict";
 import { press, seeAccount, seeHeading } from "./browser.js";
-import { fakeClock } from "./cluster.js";
-import { prepareGateway } from "./gateway.js";
+import { gatewayWithClock } from "./cluster.js";
 
 /** Opens `url` in another tab of the same browser. */
 export async function openTab(page, url) {
@@ -28,11 +26,11 @@ export const comeBack = (page) =>
 
 /** Like `gatewayFor`, but its clock is `seconds` behind until `gateway.catchUp()`, which ages all that it has made. */
 export async function gatewayInThePast(t, seconds, settings) {
-  const gateway = await prepareGateway(settings);
-  const setClock = fakeClock(gateway);
-  setClock(-seconds);
-  t.after(() => gateway.kill());
-  await gateway.start();
-  assert.doesNotMatch(gateway.output, /LD_PRELOAD/, "tests/install brings libfaketime");
-  return Object.assign(gateway, { catchUp: () => setClock(0) });
+  const gateway = await gatewayWithClock(t, settings, -seconds);
+  let behind = seconds;
+  const catchUp = () => {
+    gateway.pass(behind);
+    behind = 0;
+  };
+  return Object.assign(gateway, { catchUp });
 }

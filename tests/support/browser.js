@@ -158,6 +158,13 @@ export function recordRequests(page) {
   return requests;
 }
 
+/**
+ * Breaks the next `count` requests to `url`. With Playwright's own `times`, interception is turned off while the page
+ * goes on, and a request that begins just then can be left hanging.
+ */
+export const failRequests = (page, url, count) =>
+  page.route(url, (route) => (count-- > 0 ? route.abort() : route.continue()));
+
 /** What the echoing app of `startApp` was sent for the page on show, once that is at `url`. */
 export async function seeApp(page, url) {
   await page.waitForURL((current) => current.href === url);

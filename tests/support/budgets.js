@@ -69,6 +69,18 @@ export async function connect(t, { port }, text = "", from = undefined) {
 
 export const head = (line, ...headers) => [`${line} HTTP/1.1`, "Host: x", ...headers, "", ""].join("\r\n");
 
+/** Posts `json` and stays for the answer. Gives a function that hangs up, and waits until the gateway has seen that. */
+export async function postToAbandon(t, gateway, target, json) {
+  const body = JSON.stringify(json);
+  const fields = ["Content-Type: application/json", `Content-Length: ${body.length}`];
+  const connection = await connect(t, gateway, head(`POST ${target}`, ...fields) + body);
+  return async () => {
+    connection.socket.end();
+    await connection.closed();
+    assert.equal(connection.received, "", "the request was answered");
+  };
+}
+
 /** Waits for the first answer on a connection, and gives its status. */
 export const answered = (connection) => waitFor(() => /^HTTP\/1\.1 (\d+)/.exec(connection.received)?.[1], "an answer");
 

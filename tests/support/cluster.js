@@ -1,10 +1,11 @@
 // Several gateways on shared stores, and ways to tell that they serve.
+import assert from "node:assert/strict";
 import { randomBytes } from "node:crypto";
 import { renameSync } from "node:fs";
 import path from "node:path";
 import { prepareGateway } from "./gateway.js";
 import { assertOk, race } from "./http.js";
-import { bearer, newKey, nip98, tryLogin } from "./nostr.js";
+import { bearer, newKey, nip98, now, tryLogin } from "./nostr.js";
 import { waitFor } from "./process.js";
 import { slowLink } from "./slow-link.js";
 import { startRedis } from "./stores.js";
@@ -72,6 +73,20 @@ export function fakeClock(owner) {
   };
   set(0);
   return set;
+}
+
+/**
+ * Like `gatewayFor`, but `pass(seconds)` moves its wall clock on, and `now()` reads it. So a lifetime can be too long for
+ * a slow machine to use up, and still end at once. The clock begins so many seconds `ahead`.
+ */
+export async function gatewayWithClock(t, settings, ahead = 0) {
+  const gateway = await prepareGateway(settings);
+  const setClock = fakeClock(gateway);
+  setClock(ahead);
+  t.after(() => gateway.kill());
+  await gateway.start();
+  assert.doesNotMatch(gateway.output, /LD_PRELOAD/, "tests/install brings libfaketime");
+  return Object.assign(gateway, { pass: (seconds) => setClock((ahead += seconds)), now: () => now() + ahead });
 }
 
 /** The id of the session that a login began. */

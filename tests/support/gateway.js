@@ -139,6 +139,15 @@ class Gateway {
     });
   }
 
+  /** Runs one statement on a lone gateway's database, and gives the first row, its values parted by spaces. */
+  async sql(statement) {
+    const script = `import sqlite3, sys
+with sqlite3.connect(sys.argv[1], timeout=30) as database: print(*database.execute(sys.argv[2]).fetchone() or [])`;
+    const { code, stdout, output } = await run("python3", ["-c", script, `${this.dataDir}/turnstr.db`, statement]);
+    if (code !== 0) throw new Error(output);
+    return stdout.trim();
+  }
+
   /** All that it has printed, over all its runs. */
   get output() {
     return this.#earlierOutput + (this.child?.output ?? "");

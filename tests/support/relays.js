@@ -9,7 +9,7 @@ import { EventRepository } from "@nostr-relay/common";
 import { NostrRelay } from "@nostr-relay/core";
 import { matchFilter } from "nostr-tools/filter";
 import { WebSocketServer } from "ws";
-import { ROOT, freePort, peerBin, run, startServer, tempDir } from "./process.js";
+import { ROOT, freePort, peerBin, run, startServer, tempDir, waitFor } from "./process.js";
 
 /** The path of a script in tests/support/peers. */
 export const peerScript = (name) => path.join(ROOT, "tests/support/peers", name);
@@ -126,6 +126,13 @@ class NodeRelay {
       if (message[0] === "CLOSE") subscriptions.delete(message[1]);
       relay.handleMessage(socket, message);
     });
+  }
+
+  /** Challenges its clients, and waits for an answer. The gateway that gives it has read all that was sent before. */
+  async caughtUp() {
+    const earlier = this.sent("AUTH").length;
+    for (const socket of this.clients.keys()) socket.send(JSON.stringify(["AUTH", `marker ${earlier}`]));
+    await waitFor(() => this.sent("AUTH").length > earlier, "the gateway to read it all", { timeout: 60_000 });
   }
 
   /** Sends `[type, id, payload]` for every open subscription, as a faulty relay might. */

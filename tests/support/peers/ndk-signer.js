@@ -25,11 +25,11 @@ function permit({ method }) {
 const backend = new Backend(ndk, signer, permit, relays);
 
 /** Whether the relay serves a subscription. It has then also taken every earlier one on that socket. */
-const isServed = () =>
+const isServed = (groupable = false) =>
   new Promise((resolve) => {
     const probe = ndk.subscribe(
       { kinds: [24133], "#p": [signer.pubkey], limit: 1 },
-      { groupable: false, closeOnEose: true, onEose: () => resolve(true) },
+      { groupable, closeOnEose: true, onEose: () => resolve(true) },
     );
     setTimeout(() => (probe.stop(), resolve(false)), 500);
   });
@@ -37,8 +37,8 @@ const isServed = () =>
 // NDK does not repeat a subscription that was refused before its AUTH, and `start` does not wait for the relay.
 while (!(await isServed()));
 await backend.start();
-await sleep(200); // NDK holds a subscription back for a moment, to group it with others.
-while (!(await isServed()));
+// NDK holds a subscription back for a moment, to group it with others. This later one is held back as long.
+while (!(await isServed(true)));
 console.log("ready");
 
 for await (const line of createInterface({ input: process.stdin })) {
