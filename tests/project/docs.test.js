@@ -294,9 +294,8 @@ test("every recipe is listed", () => {
   assert.deepEqual(listed.sort(), readdirSync(path.join(ROOT, "docs/apps")).sort());
 });
 
-test("every test file that the classes of fault name is there", () => {
-  const rows = /^## Classes of fault[^]*/m.exec(read("CONTRIBUTING.md"))[0];
-  const cells = rows.match(/(?<=\| )`[\w-]+`(, `[\w-]+`)*(?= \|$)/gm);
+test("every test file that the page of defences names is there", () => {
+  const cells = read("docs/defences.md").match(/(?<=\| )`[\w-]+`(, `[\w-]+`)*(?= \|$)/gm);
   const files = TEST_FILES.map((file) => path.basename(file, ".test.js"));
   assert.deepEqual(missing(cells.flatMap(codeSpans), files), []);
 });
