@@ -1,4 +1,4 @@
-//! The floor: a bare actix-web server that does only the cryptography, with the gateway's allocator.
+//! The baseline: a bare actix-web server that does only the cryptography, with the gateway's allocator.
 
 use std::net::Ipv4Addr;
 

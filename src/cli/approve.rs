@@ -17,7 +17,7 @@ use super::keys::KeySource;
 use crate::signer_client::{Fault, SignerClient};
 use crate::terminal::{Consent, print};
 
-const PATIENCE: Duration = Duration::from_secs(15);
+const TIMEOUT: Duration = Duration::from_secs(15);
 const EXPIRED: &str =
     "the page did not answer; its link may have expired or been used, so copy a new one";
 
@@ -40,15 +40,13 @@ impl Approve {
         // A link pairs once, so it is not spent on a question that cannot be asked.
         self.consent.expect_possible()?;
         let mut link = connect(&relays).await?;
-        let request = match timeout(
-            PATIENCE,
-            link.pair(&client, secret.expose(), &keys.public_key()),
-        )
-        .await
-        {
-            Ok(Err(Fault::Refused(reason))) if reason.starts_with("restricted") => bail!(EXPIRED),
-            paired => paired.ok().context(EXPIRED)??,
-        };
+        let request =
+            match timeout(TIMEOUT, link.pair(&client, secret.expose(), &keys.public_key())).await {
+                Ok(Err(Fault::Refused(reason))) if reason.starts_with("restricted") => {
+                    bail!(EXPIRED)
+                }
+                paired => paired.ok().context(EXPIRED)??,
+            };
         let signed = sign_in_event(&request).and_then(|template| {
             print(describe(&template, &npub(&keys.public_key())));
             self.consent.ask("Sign it?")?;
@@ -60,7 +58,7 @@ impl Approve {
         };
         link.answer(&client, request.id, outcome).await?;
         // The gateway says `logout` once it has the answer.
-        let heard = timeout(PATIENCE, async {
+        let heard = timeout(TIMEOUT, async {
             while link.next_request(&client).await?.method != "logout" {}
             Ok::<_, Fault>(())
         });
@@ -76,7 +74,7 @@ impl Approve {
 async fn connect(relays: &[RelayUrl]) -> Result<SignerClient> {
     let mut faults = Vec::new();
     for relay in relays {
-        match timeout(PATIENCE, SignerClient::connect(relay)).await.unwrap_or(Err(Fault::Broken)) {
+        match timeout(TIMEOUT, SignerClient::connect(relay)).await.unwrap_or(Err(Fault::Broken)) {
             Ok(link) => return Ok(link),
             Err(fault) => faults.push(format!("{relay}: {fault}")),
         }

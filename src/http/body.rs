@@ -8,8 +8,7 @@ use bytes::{Bytes, BytesMut};
 use futures_util::{FutureExt, StreamExt};
 use nostr::prelude::PublicKey;
 use serde::de::DeserializeOwned;
-use turnstr_actors::base::bounds::{BODY_BYTES, Budget, Holder, UPLOAD_BYTES};
-use turnstr_actors::base::telemetry::Metrics;
+use turnstr_actors::base::bounds::{Budget, Holder};
 use turnstr_protocol::text::json;
 use turnstr_protocol::{Code, Refusal};
 
@@ -18,27 +17,6 @@ use super::{Answer, Request};
 pub const MAX_BODY: usize = 64 * 1024;
 /// A body counts toward the total once it is longer than this.
 const SMALL: usize = 4096;
-/// One holder may have one part in this many of a total.
-const SHARES: usize = 8;
-
-/// The memory for bodies that are read whole. Apps' uploads and the gateway's own routes each have
-/// their own, so that neither starves the other.
-pub(super) struct BodyBudgets {
-    own_routes: Arc<Budget>,
-    uploads: Arc<Budget>,
-}
-
-impl BodyBudgets {
-    pub fn new(max_payload: usize, metrics: &Metrics) -> Self {
-        let total = UPLOAD_BYTES.get().max(max_payload.saturating_mul(2));
-        let (share, used) =
-            (max_payload.max(total / SHARES), metrics.map(UPLOAD_BYTES.name, total));
-        Self {
-            own_routes: metrics.budget("large bodies arriving", BODY_BYTES, SHARES),
-            uploads: Budget::new("signed uploads arriving", total, share, used),
-        }
-    }
-}
 
 /// Whose memory a body takes, and how much of it at most.
 struct Allowance<'a> {

@@ -10,15 +10,18 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 use anyhow::Result;
 use tokio::sync::{Mutex, watch};
 use turnstr_actors::Gateway;
-use turnstr_actors::base::bounds::{Budget, GUARDED_BYTES, Quota};
+use turnstr_actors::base::bounds::{BODY_BYTES, Budget, GUARDED_BYTES, Quota, UPLOAD_BYTES};
 use turnstr_actors::base::settings::{Config, Proxy};
+use turnstr_actors::base::telemetry::Metrics;
 use turnstr_actors::flows::pipeline::Pipeline;
 use turnstr_protocol::keys::master::Stamp;
 
 use super::OpenFiles;
-use super::body::BodyBudgets;
 use super::request_id::RequestIds;
 use crate::settings::LogoFile;
+
+/// One holder may have one part in this many of a total.
+const SHARES: usize = 8;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Listener {
@@ -79,6 +82,25 @@ impl Site {
     }
 }
 
+/// The memory for bodies that are read whole. Apps' uploads and the gateway's own routes each have
+/// their own, so that neither starves the other.
+pub(super) struct BodyBudgets {
+    pub own_routes: Arc<Budget>,
+    pub uploads: Arc<Budget>,
+}
+
+impl BodyBudgets {
+    fn new(max_payload: usize, metrics: &Metrics) -> Self {
+        let total = UPLOAD_BYTES.get().max(max_payload.saturating_mul(2));
+        let (share, used) =
+            (max_payload.max(total / SHARES), metrics.map(UPLOAD_BYTES.name, total));
+        Self {
+            own_routes: metrics.budget("large bodies arriving", BODY_BYTES, SHARES),
+            uploads: Budget::new("signed uploads arriving", total, share, used),
+        }
+    }
+}
+
 /// What each address may use of the relays that the gateway stands before.
 pub struct Guarded {
     pub connections: Arc<Budget>,
@@ -102,7 +124,7 @@ impl Guarded {
                 proxy.relay_max_connections_per_ip,
                 open,
             ),
-            bytes: metrics.budget("large messages under way", GUARDED_BYTES, 8),
+            bytes: metrics.budget("large messages under way", GUARDED_BYTES, SHARES),
             messages: Quota::new(proxy.relay_per_ip, too_fast, metrics.limited("guarded_relay"))
                 .shared("guarded_relay", shared_counts.as_deref()),
         }

@@ -44,7 +44,7 @@ pub struct Transport {
 }
 
 impl Transport {
-    /// A link that the calling task serves.
+    /// A transport that the calling task serves.
     pub async fn new(peer: Peer) -> Rc<Self> {
         Rc::new(Self {
             peer,

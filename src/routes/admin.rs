@@ -2,10 +2,9 @@
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
-use serde_json::{Value, json};
-use turnstr_actors::base::telemetry::Topic;
+use serde_json::json;
 use turnstr_actors::services::sessions::AccountReport;
-use turnstr_actors::state::store::{AccountRef, KeyStatus, SessionRecord};
+use turnstr_actors::state::store::{KeyStatus, SessionRecord};
 use turnstr_protocol::Unix;
 use turnstr_protocol::keys::pubkey;
 use turnstr_protocol::people::Named;
@@ -13,10 +12,8 @@ use turnstr_protocol::policy::Pubkey;
 use uuid::Uuid;
 
 use super::account::LinkedKey;
+use super::params::{Page, Paging, audit, id, named, page_size};
 use crate::http::{Answer, Auth, Done, Json, Request, Route, done};
-
-const PAGE: u64 = 100;
-pub(super) const MAX_PAGE: u64 = 10_000;
 
 pub fn routes() -> Vec<Route> {
     let routes = [
@@ -58,38 +55,6 @@ pub fn routes() -> Vec<Route> {
         ),
     ];
     routes.map(|route| route.needs(Auth::Admin)).into()
-}
-
-#[derive(Deserialize, JsonSchema)]
-#[serde(deny_unknown_fields)]
-pub(super) struct Page {
-    /// An account's id, or one of its keys.
-    of: Option<String>,
-    /// The id of the last one on the page before.
-    pub after: Option<Uuid>,
-    limit: Option<u64>,
-}
-
-impl Page {
-    pub fn owner(&self) -> Answer<Option<AccountRef>> {
-        self.of.as_deref().map(account_ref).transpose()
-    }
-
-    pub fn limit(&self) -> u64 {
-        page_size(self.limit)
-    }
-}
-
-pub(super) fn page_size(limit: Option<u64>) -> u64 {
-    limit.unwrap_or(PAGE).min(MAX_PAGE)
-}
-
-#[derive(Deserialize, JsonSchema)]
-#[serde(deny_unknown_fields)]
-pub(super) struct Paging {
-    /// The id of the last one on the page before.
-    pub after: Option<Uuid>,
-    pub limit: Option<u64>,
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -155,27 +120,6 @@ pub(super) struct SigningKeys {
     pub keys: Vec<KeyStatus>,
 }
 
-pub fn audit(request: &Request, details: Value) {
-    request.gateway().audit.record(Topic::Admin, &request.caller, || details);
-}
-
-pub(super) fn account_ref(text: &str) -> Answer<AccountRef> {
-    Ok(match named(text)? {
-        Named::Account(id) => AccountRef::Account(id),
-        Named::Key(key) => AccountRef::Key(key),
-    })
-}
-
-/// A bare id is an account's too.
-pub(super) fn named(text: &str) -> Answer<Named> {
-    text.trim().parse().map(Named::Account).or_else(|_| Named::parse(text))
-}
-
-/// What is no id names nothing.
-pub(super) fn id(request: &Request) -> Uuid {
-    request.param("id").trim().parse().unwrap_or_default()
-}
-
 async fn sessions(request: &Request<'_>) -> Answer<Json<Sessions>> {
     let page: Page = request.query()?;
     let sessions = request.gateway().sessions.list(page.owner()?, page.after, page.limit()).await?;
@@ -190,7 +134,7 @@ async fn revoke(request: &Request<'_>) -> Answer<Json<Done>> {
 
 async fn revoke_all(request: &Request<'_>) -> Answer<Json<Ended>> {
     let (account, ended) =
-        request.gateway().sessions.revoke_all(account_ref(&request.query::<Owner>()?.of)?).await?;
+        request.gateway().sessions.revoke_all(named(&request.query::<Owner>()?.of)?).await?;
     audit(request, json!({"action": "revoke_sessions", "account": account, "ended": ended}));
     Ok(Json(Ended { success: true, ended }))
 }
@@ -199,11 +143,11 @@ async fn add_account(request: &Request<'_>) -> Answer<Json<Account>> {
     let NewAccount { pubkey } = request.json().await?;
     let account = request.gateway().sessions.add_account(pubkey.0).await?;
     audit(request, json!({"action": "add_account", "account": account, "key": pubkey}));
-    report(request, AccountRef::Account(account)).await
+    report(request, Named::Account(account)).await
 }
 
 async fn account(request: &Request<'_>) -> Answer<Json<Account>> {
-    report(request, account_ref(&request.param("account"))?).await
+    report(request, named(&request.param("account"))?).await
 }
 
 async fn accounts(request: &Request<'_>) -> Answer<Json<Accounts>> {
@@ -215,15 +159,14 @@ async fn accounts(request: &Request<'_>) -> Answer<Json<Accounts>> {
 }
 
 async fn rename(request: &Request<'_>) -> Answer<Json<Account>> {
-    let (account_ref, NewName { username }) =
-        (account_ref(&request.param("account"))?, request.json().await?);
-    let account = request.gateway().sessions.rename(account_ref, username.clone()).await?;
+    let (owner, NewName { username }) = (named(&request.param("account"))?, request.json().await?);
+    let account = request.gateway().sessions.rename(owner, username.clone()).await?;
     audit(request, json!({"action": "rename_account", "account": account, "username": username}));
-    report(request, AccountRef::Account(account)).await
+    report(request, Named::Account(account)).await
 }
 
-async fn report(request: &Request<'_>, account_ref: AccountRef) -> Answer<Json<Account>> {
-    Ok(Json(describe(request, request.gateway().sessions.report(account_ref).await?)))
+async fn report(request: &Request<'_>, owner: Named) -> Answer<Json<Account>> {
+    Ok(Json(describe(request, request.gateway().sessions.report(owner).await?)))
 }
 
 fn describe(request: &Request, AccountReport { account, keys }: AccountReport) -> Account {
@@ -243,9 +186,9 @@ fn describe(request: &Request, AccountReport { account, keys }: AccountReport) -
 }
 
 async fn delete_account(request: &Request<'_>) -> Answer<Json<Deleted>> {
-    let (gateway, account_ref) = (request.gateway(), account_ref(&request.param("account"))?);
-    let keys = gateway.sessions.report(account_ref).await?.keys;
-    let account = gateway.sessions.delete_account(account_ref, gateway.rulebook.current()).await?;
+    let (gateway, owner) = (request.gateway(), named(&request.param("account"))?);
+    let keys = gateway.sessions.report(owner).await?.keys;
+    let account = gateway.sessions.delete_account(owner, gateway.rulebook.current()).await?;
     audit(request, json!({"action": "delete_account", "account": account}));
     let listed = keys.iter().filter(|key| request.rules.policy.is_invited(&key.pubkey));
     Ok(Json(Deleted {
@@ -258,14 +201,14 @@ async fn unlink(request: &Request<'_>) -> Answer<Json<Account>> {
     let (gateway, key) = (request.gateway(), pubkey::parse(&request.param("pubkey"))?);
     let account = gateway.sessions.unlink(key, gateway.rulebook.current()).await?;
     audit(request, json!({"action": "unlink_key", "account": account, "key": key}));
-    report(request, AccountRef::Account(account)).await
+    report(request, Named::Account(account)).await
 }
 
 async fn remove_email(request: &Request<'_>) -> Answer<Json<Account>> {
     let account =
-        request.gateway().sessions.remove_email(account_ref(&request.param("account"))?).await?;
+        request.gateway().sessions.remove_email(named(&request.param("account"))?).await?;
     audit(request, json!({"action": "remove_email", "account": account}));
-    report(request, AccountRef::Account(account)).await
+    report(request, Named::Account(account)).await
 }
 
 async fn keys(request: &Request<'_>) -> Answer<Json<SigningKeys>> {

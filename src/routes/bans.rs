@@ -3,15 +3,16 @@
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
-use turnstr_actors::state::store::{AccountRef, Reach};
+use turnstr_actors::state::store::Reach;
 use turnstr_protocol::Unix;
 use turnstr_protocol::keys::pubkey;
+use turnstr_protocol::people::Named;
 use turnstr_protocol::policy::Pubkey;
 use turnstr_protocol::text::plain_line;
 use uuid::Uuid;
 
 use super::account::LinkedKey;
-use super::admin::{account_ref, audit};
+use super::params::{audit, named};
 use super::tokens::{AppToken, tokens_of};
 use crate::http::{Answer, Auth, Json, Request, Route};
 
@@ -99,21 +100,21 @@ async fn bans(request: &Request<'_>) -> Answer<Json<Bans>> {
 }
 
 async fn ban(request: &Request<'_>) -> Answer<Json<Banned>> {
-    let (account_ref, Terms { reason, key_only }) =
-        (account_ref(&request.param("who"))?, request.json().await?);
+    let (owner, Terms { reason, key_only }) =
+        (named(&request.param("who"))?, request.json().await?);
     let (reason, sessions) =
         (reason.map(|reason| plain_line(&reason, 500)), &request.gateway().sessions);
     let account = sessions
-        .ban(account_ref, if key_only { Reach::Key } else { Reach::Account }, reason.clone())
+        .ban(owner, if key_only { Reach::Key } else { Reach::Account }, reason.clone())
         .await?;
-    let key = account_ref.key();
+    let key = owner.key();
     audit(
         request,
         json!({"action": "ban", "key": key, "account": account, "key_only": key_only, "reason": reason}),
     );
     let mut banned = Banned { success: true, account, ..Banned::default() };
     let Some(account) = account else { return Ok(Json(banned)) };
-    let report = sessions.report(AccountRef::Account(account)).await?;
+    let report = sessions.report(Named::Account(account)).await?;
     let listed = report.keys.iter().filter(|it| !key_only || Some(it.pubkey) != key);
     banned.keys = Some(listed.map(LinkedKey::from).collect());
     if let Some(key) = key.filter(|_| key_only) {
@@ -125,12 +126,11 @@ async fn ban(request: &Request<'_>) -> Answer<Json<Banned>> {
 }
 
 async fn unban(request: &Request<'_>) -> Answer<Json<Unbanned>> {
-    let (account_ref, sessions) =
-        (account_ref(&request.param("who"))?, &request.gateway().sessions);
-    let keys = sessions.unban(account_ref).await?.into_iter();
-    let details = match account_ref {
-        AccountRef::Key(key) => json!({"action": "unban", "key": key}),
-        AccountRef::Account(account) => json!({"action": "unban", "account": account}),
+    let (owner, sessions) = (named(&request.param("who"))?, &request.gateway().sessions);
+    let keys = sessions.unban(owner).await?.into_iter();
+    let details = match owner {
+        Named::Key(key) => json!({"action": "unban", "key": key}),
+        Named::Account(account) => json!({"action": "unban", "account": account}),
     };
     audit(request, details);
     let keys = keys.map(|key| UnbannedKey {

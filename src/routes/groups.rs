@@ -9,7 +9,7 @@ use turnstr_protocol::keys::pubkey;
 use turnstr_protocol::people::Named;
 use turnstr_protocol::policy::Group;
 
-use super::admin::{audit, named, page_size};
+use super::params::{audit, named, page_size};
 use crate::http::{Answer, Auth, Done, Json, Request, Route, done};
 
 pub fn admin_routes() -> Vec<Route> {

@@ -11,7 +11,7 @@ use turnstr_protocol::proof::event::SignedEvent;
 use turnstr_protocol::proof::login::LOGIN_PATH;
 use uuid::Uuid;
 
-use super::admin::{Paging, audit, id, page_size};
+use super::params::{Paging, audit, id, page_size};
 use crate::http::{Answer, Auth, Done, Json, Request, Route, done};
 
 pub fn routes() -> Vec<Route> {

@@ -2,11 +2,9 @@
 
 mod account;
 mod admin;
-
+mod bans;
 mod compat;
 mod connect;
-
-mod bans;
 mod groups;
 mod invites;
 mod login;
@@ -16,6 +14,7 @@ mod oidc;
 mod openapi;
 mod ops;
 mod pages;
+mod params;
 mod recovery;
 mod relay;
 pub mod reload;

@@ -8,8 +8,8 @@ use serde_json::{Value, json};
 use turnstr_actors::Health;
 use turnstr_protocol::Code;
 
-use super::admin::audit;
 use super::openapi::document;
+use super::params::audit;
 use crate::http::{Answer, Auth, Json, Reply, Request, Route};
 
 pub fn routes() -> Vec<Route> {

@@ -8,7 +8,7 @@ use serde::Serialize;
 use serde_json::json;
 use turnstr_protocol::Code;
 
-use super::admin::audit;
+use super::params::audit;
 use crate::http::{Answer, Auth, Json, Request, Route, Site};
 use crate::settings::{self, Loaded, Purpose};
 

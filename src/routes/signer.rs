@@ -9,8 +9,8 @@ use turnstr_protocol::keys::pubkey;
 use turnstr_protocol::proof::event::SignedEvent;
 use turnstr_protocol::relay::MAX_FRAME;
 
-use super::admin::audit;
 use super::login::Signed;
+use super::params::audit;
 use crate::http::{Answer, Auth, Done, Json, Request, Route, done};
 
 pub fn routes() -> Vec<Route> {

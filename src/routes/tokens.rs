@@ -4,12 +4,13 @@ use schemars::JsonSchema;
 use serde::Serialize;
 use serde_json::json;
 use turnstr_actors::flows::accounts::{IssuedToken, TokenRequest};
-use turnstr_actors::state::store::{AccountRef, TokenRecord};
+use turnstr_actors::state::store::TokenRecord;
 use turnstr_protocol::Unix;
+use turnstr_protocol::people::Named;
 use turnstr_protocol::policy::Pubkey;
 use uuid::Uuid;
 
-use super::admin::{MAX_PAGE, Page, audit, id};
+use super::params::{MAX_PAGE, Page, audit, id};
 use crate::http::{Answer, Auth, Done, Json, Request, Route, done};
 
 pub fn routes() -> Vec<Route> {
@@ -72,7 +73,7 @@ impl From<TokenRecord> for AppToken {
 
 pub async fn tokens_of(request: &Request<'_>, account: Uuid) -> Answer<Vec<AppToken>> {
     let records =
-        request.gateway().sessions.app_tokens(Some(AccountRef::Account(account)), None, MAX_PAGE);
+        request.gateway().sessions.app_tokens(Some(Named::Account(account)), None, MAX_PAGE);
     Ok(records.await?.into_iter().map(AppToken::from).collect())
 }
 

@@ -1,4 +1,4 @@
-// Classes of fault from CONTRIBUTING.md that belong to no other file's flow.
+// Classes of fault that belong to no other file's flow.
 import assert from "node:assert/strict";
 import { createHmac } from "node:crypto";
 import { after, test } from "node:test";
@@ -109,6 +109,12 @@ test("a check that cannot read its URL never answers 200", async () => {
     const { status } = await gateway.get("/v1/check/nginx", { "x-original-method": "GET", "x-original-url": url });
     assert.ok([401, 403].includes(status), `${url} gave ${status}`);
   }
+});
+
+test("a route has one spelling, so a proxy that closes its path closes the route", async () => {
+  assertOk(await gateway.get("/healthz"));
+  for (const target of ["/%68ealthz", "/v1/%63heck/nginx", "/v1/%63heck/envoy/notes", "/v%31/me", "/%61ssets/x.js"])
+    assertRefused(await gateway.get(target), 404, "NOT_FOUND");
 });
 
 test("a request that claims to be a health check is judged like any other", async () => {

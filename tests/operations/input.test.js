@@ -83,8 +83,9 @@ for (const [how, save] of Object.entries(SAVED)) {
   });
 }
 
-test("a settings file in a legacy code page is refused, with the remedy", async () => {
-  assertStopped(await checkConfig(Buffer.from(FILES["turnstr.toml"], "latin1")), /turnstr\.toml/, /UTF-8/);
+test("a settings file in a legacy code page, or in UTF-16 without a mark, is refused with the remedy", async () => {
+  for (const encoding of ["latin1", "utf16le"])
+    assertStopped(await checkConfig(Buffer.from(FILES["turnstr.toml"], encoding)), /turnstr\.toml/, /save it as UTF-8/);
 });
 
 test("a private key may be typed in upper case, with nostr: or with spaces", async () => {

@@ -162,7 +162,7 @@ describe("a store's clock", { concurrency: true }, () => {
   });
 });
 
-test("reset-proofs takes back a floor that lies hours ahead, for all replicas, and revives no proof", async (t) => {
+test("reset-proofs takes back a cutoff that lies hours ahead, for all replicas, and revives no proof", async (t) => {
   const { store, redis } = await newStores(t, postgres);
   const replicas = await startReplicas(t, 2, store);
   const [one, other] = replicas;

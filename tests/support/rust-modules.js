@@ -234,7 +234,7 @@ function readItems(module, cursor, sources) {
 
 /** Gives a crate's root module. `sources` has the text of each file, by its path from the root's folder. */
 export function readCrate(sources) {
-  const file = ["main.rs", "lib.rs"].find((file) => file in sources);
+  const file = "lib.rs";
   const root = new Module(undefined, undefined, file);
   readItems(root, new Cursor(tokenize(sources[file])), sources);
   return root;

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use nostr::prelude::PublicKey;
 use serde_json::json;
+use turnstr_protocol::people::Named;
 use turnstr_protocol::policy::{App, Place, Policy};
 use turnstr_protocol::token::app_token;
 use turnstr_protocol::token::session::Session;
@@ -19,9 +20,7 @@ use crate::services::limiter::Rulebook;
 use crate::services::mail::{Mailer, Notice};
 use crate::services::profiles::Profiles;
 use crate::services::sessions::{ProfileOf, Sessions, revoked};
-use crate::state::store::{
-    self, Account, AccountRef, KeyRecord, NewToken, SessionRecord, Store, Tx,
-};
+use crate::state::store::{self, Account, KeyRecord, NewToken, SessionRecord, Store, Tx};
 
 const MAX_LISTED: u64 = 1000;
 pub(crate) const MAX_KEYS: usize = 20;
@@ -68,7 +67,7 @@ impl Accounts {
     }
 
     pub async fn account(&self, id: Uuid) -> Result<Account, Refusal> {
-        self.store.read(move |tx| tx.account(AccountRef::Account(id))).await
+        self.store.read(move |tx| tx.account(Named::Account(id))).await
     }
 
     pub async fn keys_of(&self, account: Uuid) -> Result<Vec<KeyRecord>, Refusal> {
@@ -160,7 +159,7 @@ impl Accounts {
         let (notify, rules) = (self.notifier(caller)?, self.rulebook.current());
         self.store.thin_out(account).await?;
         let delete = move |tx: &mut Tx| {
-            let (old, keys) = (tx.account(AccountRef::Account(account))?, tx.pubkeys_of(account)?);
+            let (old, keys) = (tx.account(Named::Account(account))?, tx.pubkeys_of(account)?);
             tx.expect_free_to_part(account, &keys, &rules.policy)?;
             tx.delete_account(account, &rules.policy).map(|_| old)
         };
@@ -188,7 +187,7 @@ impl Accounts {
         let (account, key) = (by.account, proven.pubkey);
         let link = move |tx: &mut Tx| {
             let is_new = tx.link_key(account, key, MAX_KEYS, clock::now().unix())?;
-            is_new.then(|| tx.account(AccountRef::Account(account))).transpose()
+            is_new.then(|| tx.account(Named::Account(account))).transpose()
         };
         if let Some(changed) = self.change(by, link).await? {
             notify(&changed, Notice::KeyAdded, &key);
@@ -209,7 +208,7 @@ impl Accounts {
         let unlink = move |tx: &mut Tx| {
             tx.expect_free_to_part(account, &[key], &rules.policy)?;
             tx.unlink_keys(account, &[key], &rules.policy)?;
-            tx.account(AccountRef::Account(account))
+            tx.account(Named::Account(account))
         };
         notify(&self.change(by, unlink).await?, Notice::KeyRemoved, &key);
         self.record_change(caller, account, "unlink_key", Some(key));

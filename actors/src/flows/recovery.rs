@@ -5,6 +5,7 @@ use std::sync::Arc;
 use nostr::prelude::PublicKey;
 use serde::{Deserialize, Serialize};
 use turnstr_protocol::keys::master::Vault;
+use turnstr_protocol::people::Named;
 use turnstr_protocol::token::session::Session;
 use turnstr_protocol::{Code, Refusal, Unix};
 use uuid::Uuid;
@@ -16,7 +17,7 @@ use crate::flows::accounts::{Accounts, MAX_KEYS};
 use crate::flows::pipeline::{Arrival, Login, Pipeline, Proven};
 use crate::services::mail::{Letter, Mailer, Notice};
 use crate::services::sessions::Grant;
-use crate::state::store::{self, Account, AccountRef, Store, Tx};
+use crate::state::store::{self, Account, Store, Tx};
 
 /// The content of a mailed link. It is spent when its account's `mail_epoch` moves on.
 #[derive(Clone, Copy, Serialize, Deserialize)]
@@ -28,7 +29,7 @@ struct MailedLink {
 
 impl MailedLink {
     fn account(self, tx: &mut Tx) -> store::Result<Account> {
-        match tx.account(AccountRef::Account(self.account)) {
+        match tx.account(Named::Account(self.account)) {
             Ok(account) if account.mail_epoch == self.epoch => Ok(account),
             Err(store::Fault::Database(fault)) => Err(store::Fault::Database(fault)),
             _ => Err(dead_link().into()),
@@ -109,7 +110,7 @@ impl Recovery {
         let (old, account) = self
             .accounts
             .change(by, move |tx| {
-                let old = tx.account(AccountRef::Account(id))?;
+                let old = tx.account(Named::Account(id))?;
                 let email = old.email.clone().filter(|_| pending.is_some());
                 let account = Account {
                     email,
@@ -141,7 +142,7 @@ impl Recovery {
         if sent.is_err() {
             let epoch = account.mail_epoch;
             self.store
-                .write(move |tx| match tx.account(AccountRef::Account(id))? {
+                .write(move |tx| match tx.account(Named::Account(id))? {
                     old if old.mail_epoch == epoch => tx.save_email(&old.with_links_voided()),
                     _ => Ok(()),
                 })
@@ -153,7 +154,7 @@ impl Recovery {
     /// Voids the link to an address that is not confirmed yet.
     pub async fn withdraw_email(&self, caller: &Caller, by: &Session) -> Result<Account, Refusal> {
         let id = by.account;
-        let withdraw = move |tx: &mut Tx| match tx.account(AccountRef::Account(id))? {
+        let withdraw = move |tx: &mut Tx| match tx.account(Named::Account(id))? {
             old if old.pending_email.is_none() => Ok(old),
             old => {
                 let account = old.with_links_voided();

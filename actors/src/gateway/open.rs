@@ -64,6 +64,7 @@ pub(super) async fn open_ephemeral(
     start: Start,
 ) -> Result<(Arc<Ephemeral>, Option<Arc<Memory>>), StartError> {
     let Common { config, master, metrics, supervisor, .. } = common;
+    // The vault's name is part of its key, so it cannot change.
     let (notices, vault) =
         (Arc::new(Notices::new(common.shared_counts.clone())), master.vault("board")?);
     if let Some(url) = &config.store.redis_url {

@@ -43,6 +43,10 @@ pub enum Named {
 }
 
 impl Named {
+    pub fn key(self) -> Option<PublicKey> {
+        if let Self::Key(key) = self { Some(key) } else { None }
+    }
+
     /// With a key as its npub.
     pub fn for_people(&self) -> String {
         match self {

@@ -33,21 +33,16 @@ impl List {
 
     /// The entry that covers `member`, if any does.
     fn entry_for<'a>(&self, member: &'a Member) -> Option<Entry<'a>> {
-        match () {
-            () if self.anyone => Some(Entry::Anyone),
-            () if self.named.contains(&Named::Key(member.person.pubkey)) => Some(Entry::Key),
-            () if member
-                .person
-                .account
-                .is_some_and(|id| self.named.contains(&Named::Account(id))) =>
-            {
-                Some(Entry::Account)
-            }
-            () => member
-                .groups
-                .iter()
-                .find(|group| self.groups.contains(*group))
-                .map(|group| Entry::Group(group)),
+        let person = member.person;
+        if self.anyone {
+            Some(Entry::Anyone)
+        } else if self.named.contains(&Named::Key(person.pubkey)) {
+            Some(Entry::Key)
+        } else if person.account.is_some_and(|id| self.named.contains(&Named::Account(id))) {
+            Some(Entry::Account)
+        } else {
+            let group = member.groups.iter().find(|group| self.groups.contains(*group))?;
+            Some(Entry::Group(group))
         }
     }
 

@@ -72,7 +72,7 @@ impl Challenge {
         };
         let (issued_at, expires_at) =
             (Unix::from_be_bytes(*issued_at), Unix::from_be_bytes(*expires_at));
-        Some(Self { nonce: *nonce, issued_at, expires_at, pubkey, app: app_from_bytes(app)? })
+        Some(Self { nonce: *nonce, issued_at, expires_at, pubkey, app: app_from_bytes(app).ok()? })
     }
 }
 

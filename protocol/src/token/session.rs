@@ -84,7 +84,7 @@ impl Session {
             id: Uuid::from_bytes(*id),
             account: Uuid::from_bytes(*account),
             pubkey: PublicKey::from_byte_array(*pubkey),
-            app: app_from_bytes(app)?,
+            app: app_from_bytes(app).ok()?,
             expires_at: Unix::from_be_bytes(*expires_at),
             strength,
         })
@@ -99,8 +99,9 @@ impl Session {
     }
 }
 
-pub(crate) fn app_from_bytes(name: &[u8]) -> Option<Option<Arc<str>>> {
-    str::from_utf8(name).ok().map(|name| (!name.is_empty()).then(|| name.into()))
+/// The empty name is the gateway's own.
+pub(crate) fn app_from_bytes(name: &[u8]) -> Result<Option<Arc<str>>, std::str::Utf8Error> {
+    str::from_utf8(name).map(|name| (!name.is_empty()).then(|| name.into()))
 }
 
 /// Writes and reads cookies and refresh tokens.

@@ -20,23 +20,23 @@ impl<'a> Authorization<'a> {
         let trimmed = header.trim_ascii();
         let (scheme, value) =
             trimmed.split_at(memchr::memchr(b' ', trimmed).unwrap_or(trimmed.len()));
-        let kind = match () {
-            () if scheme.eq_ignore_ascii_case(b"bearer") => match TokenHash::of(value.trim_ascii())
-            {
-                Some(hash) => return Ok(Self::AppToken(hash)),
-                None => Self::Bearer,
-            },
-            () if scheme.eq_ignore_ascii_case(b"basic") => {
-                return Ok(TokenHash::of_password(value.trim_ascii())
-                    .map_or(Self::Foreign, Self::AppToken));
+        let value = value.trim_ascii();
+        let kind = if scheme.eq_ignore_ascii_case(b"bearer") {
+            if let Some(hash) = TokenHash::of(value) {
+                return Ok(Self::AppToken(hash));
             }
-            () if scheme.eq_ignore_ascii_case(b"nostr") => Self::Nostr,
-            () => return Ok(Self::Foreign),
+            Self::Bearer
+        } else if scheme.eq_ignore_ascii_case(b"nostr") {
+            Self::Nostr
+        } else if scheme.eq_ignore_ascii_case(b"basic") {
+            return Ok(TokenHash::of_password(value).map_or(Self::Foreign, Self::AppToken));
+        } else {
+            return Ok(Self::Foreign);
         };
         if header.len() > MAX_AUTHORIZATION {
             return Err(Code::TooLarge.because("the Authorization header is longer than 16 KiB"));
         }
-        str::from_utf8(value.trim_ascii()).map(kind).map_err(|_| {
+        str::from_utf8(value).map(kind).map_err(|_| {
             Code::Malformed.because("the Authorization header is not text").in_credential()
         })
     }

@@ -34,10 +34,12 @@ impl Origin {
     /// From the parts of a request. WebSocket schemes count as their HTTP twins.
     pub fn new(scheme: &str, authority: &str) -> Option<Self> {
         let is = |names: [&str; 2]| names.iter().any(|name| scheme.eq_ignore_ascii_case(name));
-        let (prefix, default_port) = match () {
-            () if is(["https", "wss"]) => ("https://", "443"),
-            () if is(["http", "ws"]) => ("http://", "80"),
-            () => return None,
+        let (prefix, default_port) = if is(["https", "wss"]) {
+            ("https://", "443")
+        } else if is(["http", "ws"]) {
+            ("http://", "80")
+        } else {
+            return None;
         };
         let (host, port) = match authority.rsplit_once(':') {
             Some((host, port)) if !authority.ends_with(']') => (host, port),

@@ -16,7 +16,7 @@ use crate::http::{Answer, PIECE, RawConnection, Request, Timer};
 
 const FAREWELL: Duration = Duration::from_secs(1);
 
-/// One task holds both ends, so when either side goes, or the link is cut, so does the rest.
+/// One task holds both ends, so when either side goes, or the stream is cut, so does the rest.
 pub(super) fn open(
     request: &Request<'_>,
     mut answer: HttpResponse<()>,

@@ -8,7 +8,8 @@ use turnstr_protocol::Unix;
 
 use super::provider;
 use crate::http::{Answer, Auth, Done, Json, Request, Route, done};
-use crate::routes::admin::{SigningKeys, audit, id};
+use crate::routes::admin::SigningKeys;
+use crate::routes::params::{audit, id};
 
 pub fn routes() -> Vec<Route> {
     let routes = [

@@ -1,4 +1,4 @@
-//! The fixed bounds on what grows with traffic. docs/limits.md and CONTRIBUTING.md say what happens at each.
+//! The fixed bounds on what grows with traffic. docs/limits.md says what happens at each.
 //!
 //! No test could fill most of them, so `TURNSTR_TEST_BOUNDS="bans=3,mails=16"` lowers them.
 

@@ -20,7 +20,7 @@ const GONE_AFTER: Duration = Duration::from_secs(3);
 const MAX_TOLD: usize = 20_000;
 const MAX_PEERS: usize = 1024;
 
-/// What one replica has let through since it last told.
+/// What one replica has let through since it last published its counts.
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct Charges {
     from: u64,

@@ -201,7 +201,7 @@ impl Metrics {
             groups: GroupStats::new(&b)?,
             clock_skew: b.gauges(
                 "clock_skew_seconds",
-                "How far this clock is ahead of a store's, or of the proofs' floor.",
+                "How far this clock is ahead of a store's, or of the proofs' cutoff.",
                 "against",
             )?,
             guarded: GuardedRelays::new(&b)?,

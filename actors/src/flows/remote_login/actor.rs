@@ -260,7 +260,7 @@ impl Connect {
         self.repeat();
     }
 
-    /// Ends a login that nobody waits for any more, and leaves nothing on the board.
+    /// Ends a login that nobody waits for any more, and leaves nothing stored.
     fn abandon(&mut self, context: &mut Context<Self>) {
         let (ephemeral, key) = (self.setup.logins.ephemeral.clone(), self.setup.progress);
         context.wait(async move { _ = ephemeral.take::<Progress>(key).await }.into_actor(self));
@@ -304,7 +304,7 @@ impl Connect {
         if self.is_paired {
             self.send(&Rpc::Request(Request::new("logout", &[])));
         }
-        // The seat is free now, so links to strangers' relays must not be held any longer.
+        // The slot is free now, so connections to strangers' relays must not be held any longer.
         let mut listening = self.listening.take();
         if let Some(listening) = &mut listening {
             listening.leave_strangers();

@@ -1,5 +1,5 @@
 //! Logins through a remote signer (NIP-46). One actor talks to the signer and posts its progress on
-//! the board, where a request to any replica can follow it.
+//! the ephemeral state, where a request to any replica can follow it.
 
 mod actor;
 mod discovery;
@@ -62,7 +62,7 @@ pub enum Stage {
     Signing,
 }
 
-/// What stands on the board.
+/// What is stored of a login.
 #[derive(Serialize, Deserialize)]
 enum Progress {
     Pending(Stage),
@@ -89,7 +89,7 @@ pub struct RemoteLogins {
     issuer: ChallengeIssuer,
     resumes: Stamp,
     slots: Arc<Budget>,
-    /// What logins hold on the board, which outlasts their seats.
+    /// What logins hold in the ephemeral state, which outlasts their slots.
     bytes: Arc<Budget>,
     metrics: Arc<Metrics>,
 }
@@ -201,7 +201,7 @@ impl RemoteLogins {
         2 * self.config.login.approval_timeout.0 + self.config.relays.timeout.0
     }
 
-    /// Ends a login on whichever replica runs it, which frees its seat. An unknown `id` is no error.
+    /// Ends a login on whichever replica runs it, which frees its slot. An unknown `id` is no error.
     pub async fn cancel(&self, id: &str) -> Result<(), Refusal> {
         if self.ephemeral.take::<Progress>(progress_key(id)).await?.is_some() {
             self.ephemeral.publish(Notice::Changed(cancel_key(id))).await?;

@@ -20,7 +20,7 @@ use turnstr_protocol::people::nip05::{Address, ROOT};
 use turnstr_protocol::people::profile::Profile;
 use turnstr_protocol::text::plain_line;
 
-use super::site::{Names, Site, Verdict, Word};
+use super::site::{Fetched, Names, Site, Verdict};
 use super::source::{News, Order, SourceTask};
 use crate::base::bounds::Claim;
 use crate::base::clock;
@@ -39,7 +39,7 @@ const FILE: PublicKey = PublicKey::from_byte_array([0; 32]);
 
 /// A request to the domain, and what came of it.
 enum Reply {
-    File(Word),
+    File(Fetched),
     /// Whether the domain gives this name to this key.
     Claim(Vec<Verdict>),
     /// The same for all names that were confirmed before.
@@ -196,10 +196,10 @@ impl Follower {
         }
     }
 
-    fn take_file(&mut self, word: Word) {
+    fn take_file(&mut self, word: Fetched) {
         self.fetch_at = Instant::now() + self.task.refresh();
         let listed = match &word {
-            Word::SourceEvent(directory) => directory.names().map(|names| {
+            Fetched::Directory(directory) => directory.names().map(|names| {
                 names.map(|(name, key)| (key, plain_line(name, 64))).collect::<Names>()
             }),
             _ => None,
@@ -210,12 +210,12 @@ impl Follower {
                 self.task.status.hear();
                 self.replace_file(listed);
             }
-            (None, Word::NotFound | Word::SourceEvent(_)) if !self.has_whole_file() => {
+            (None, Fetched::NotFound | Fetched::Directory(_)) if !self.has_whole_file() => {
                 if !self.task.has_relays() {
                     tracing::warn!(source = %self.task.source, "a domain lists no names, and there is no relay to read profiles from; add one to the group's `relays`");
                 }
             }
-            (None, Word::Silence) if self.file.is_some() && !self.has_whole_file() => {}
+            (None, Fetched::Silence) if self.file.is_some() && !self.has_whole_file() => {}
             (_, word) => {
                 tracing::warn!(source = %self.task.source, "a domain served no readable nostr.json of up to {MAX_NAMES} names; its members stay");
                 self.fetch_at = self.fetch_at.min(Instant::now() + RETRY * 6);
@@ -227,7 +227,7 @@ impl Follower {
                     .map(|(_, name)| name.clone())
                     .choose(&mut rand::rng());
                 if let Some(name) =
-                    name.filter(|_| self.misses > 2 || !matches!(word, Word::Silence))
+                    name.filter(|_| self.misses > 2 || !matches!(word, Fetched::Silence))
                 {
                     self.requests
                         .push(self.site.clone().answers_for(name).map(Reply::Probe).boxed_local());

@@ -14,7 +14,6 @@ use turnstr_protocol::{Code, Refusal};
 use super::Groups;
 use super::source::{Handle, Order};
 use crate::base::clock;
-use crate::state::store::AccountRef;
 
 /// How many followers an explanation names.
 const MAX_NAMED: usize = 20;
@@ -115,7 +114,7 @@ impl Groups {
         let (name, room) = (group.name.clone(), self.dependencies.store.room_for_members());
         let adding = self.dependencies.store.write(move |tx| {
             if let Named::Account(id) = member {
-                tx.account(AccountRef::Account(id))?;
+                tx.account(Named::Account(id))?;
             }
             tx.add_member(&name, member, room)
         });

@@ -23,8 +23,8 @@ pub(super) struct Verdict {
     pub holds: Option<bool>,
 }
 
-pub(super) enum Word {
-    SourceEvent(Directory),
+pub(super) enum Fetched {
+    Directory(Directory),
     /// It has no such file, or no such name.
     NotFound,
     Silence,
@@ -38,7 +38,7 @@ pub(super) struct Site {
 
 impl Site {
     /// The operator has named this domain, so it may be anywhere.
-    pub async fn get(&self, name: Option<&str>) -> Word {
+    pub async fn get(&self, name: Option<&str>) -> Fetched {
         let (url, limit) = name.map_or_else(
             || (self.address.directory_url(), MAX_FILE),
             |name| (self.address.url(name), MAX_ANSWER),
@@ -46,28 +46,29 @@ impl Site {
         match nip05_file(url, Reach::Anywhere, self.timeout, limit).await {
             Ok(answer) if answer.status() == 200 => match json("nostr.json", answer.body()) {
                 Ok(document @ serde_json::Value::Object(_)) => {
-                    Word::SourceEvent(Directory(document))
+                    Fetched::Directory(Directory(document))
                 }
-                _ => Word::Silence,
+                _ => Fetched::Silence,
             },
-            Ok(answer) if matches!(answer.status().as_u16(), 400 | 404 | 422) => Word::NotFound,
-            _ => Word::Silence,
+            Ok(answer) if matches!(answer.status().as_u16(), 400 | 404 | 422) => Fetched::NotFound,
+            _ => Fetched::Silence,
         }
     }
 
     /// A site that has nothing at any path has said nothing.
     pub async fn answers_for(self, name: String) -> bool {
-        matches!(self.get(Some(&name)).await, Word::SourceEvent(directory) if directory.names().is_some())
+        matches!(self.get(Some(&name)).await, Fetched::Directory(directory) if directory.names().is_some())
     }
+
     pub async fn confirm(self, claims: Names) -> Vec<Verdict> {
         let confirm = async |(key, name): (PublicKey, String)| {
             let holds = match self.get(Some(&name)).await {
-                Word::SourceEvent(directory)
+                Fetched::Directory(directory)
                     if directory.0.get("error").is_none() || directory.names().is_some() =>
                 {
                     Some(directory.key(&name) == Some(key))
                 }
-                Word::NotFound => Some(false),
+                Fetched::NotFound => Some(false),
                 _ => None,
             };
             Verdict { key, name, holds }

@@ -1,4 +1,4 @@
-//! The relay actor: keeps one link to each relay in use, replaces one that has died, and closes
+//! The relay actor: keeps one connection to each relay in use, replaces one that has died, and closes
 //! those that nobody needs.
 
 use std::sync::Arc;
@@ -88,7 +88,7 @@ impl RelayActor {
         self.connections.insert(url.clone(), Entry { connection, keys, used_at: Instant::now() });
     }
 
-    /// When all places are taken, closes a link that nobody is using.
+    /// When all places are taken, closes a connection that nobody is using.
     fn make_room(&mut self) -> bool {
         if self.connections.len() < RELAY_LINKS.get() {
             return true;

@@ -4,7 +4,6 @@
 use std::cell::Cell;
 use std::convert::Infallible;
 use std::rc::Rc;
-use std::sync::Arc;
 use std::time::Duration;
 
 use nostr::prelude::Keys;
@@ -14,12 +13,12 @@ use tokio::sync::{mpsc, watch};
 use tokio::task::AbortHandle;
 use tokio::time::{Instant, sleep, sleep_until};
 use turnstr_protocol::lists::Address;
-use turnstr_protocol::lists::filter::{self, Query, Subject, Want};
+use turnstr_protocol::lists::filter::{self, Query, Subject};
 use turnstr_protocol::relay::RelayUrl;
 
 use super::backoff::Backoff;
 use super::pool::{Connection, Messages, Options, TooLarge, is_temporary};
-use super::query_queue::QueryQueue;
+use super::query_queue::{QueryQueue, Wants};
 use super::throttle::Throttle;
 use crate::base::clock;
 use crate::base::net::Reach;
@@ -29,8 +28,6 @@ const MAX_MESSAGE: usize = 4 << 20;
 /// How soon a subscription that the relay has refused is tried again.
 const RESUBSCRIBE_AFTER: Duration = Duration::from_secs(25);
 const BETWEEN_QUERIES: Duration = Duration::from_millis(50);
-
-pub(crate) type Wants = Arc<[Want]>;
 
 pub(crate) enum FeedItem {
     /// Not yet verified.

@@ -1,6 +1,7 @@
 //! What is still to be asked of one relay for one source of lists.
 
 use std::collections::VecDeque;
+use std::sync::Arc;
 use std::time::Duration;
 
 use foldhash::HashMap;
@@ -8,7 +9,6 @@ use tokio::time::Instant;
 use turnstr_protocol::Unix;
 use turnstr_protocol::lists::filter::{Query, Subject, Want};
 
-use super::feed::Wants;
 use crate::base::clock;
 use crate::base::settings::DAY;
 
@@ -16,6 +16,8 @@ use crate::base::settings::DAY;
 const FULL_POLL_EVERY: u64 = DAY / 2;
 /// Past this the queue is dropped for one full poll.
 const MAX_QUERIES: usize = 1024;
+
+pub(crate) type Wants = Arc<[Want]>;
 
 pub(super) struct QueryQueue {
     wants: Wants,

@@ -1,4 +1,4 @@
-//! How fast a relay is read. All links share one thread, so none may keep it.
+//! How fast a relay is read. All connections share one thread, so none may keep it.
 
 use std::io;
 use std::pin::Pin;

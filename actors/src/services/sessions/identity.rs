@@ -189,6 +189,7 @@ impl Sessions {
             Basis::AppToken(hash) => mirror.has_app_token(&hash).then_some(Ok(())),
             Basis::Key => mirror
                 .peek_key(&identity.pubkey)
+                .ok()
                 .map(|key| identity.expect_record(key.as_deref(), policy)),
         };
         known.map_or(Ok(Validity::Unknown), |verdict| verdict.map(|()| Validity::Valid))

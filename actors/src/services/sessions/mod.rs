@@ -42,7 +42,7 @@ use crate::base::clock::skew::STORES;
 use crate::base::common::Common;
 use crate::base::telemetry::{Audit, CacheStats, Caller, Topic};
 use crate::base::{clock, settings};
-use crate::state::store::{self, KeyLoader, KeyRecord, Store, Tx};
+use crate::state::store::{self, CacheMiss, KeyLoader, KeyRecord, Store, Tx};
 
 /// What a logout ends.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -226,8 +226,8 @@ impl Sessions {
     /// The account and profile of a key, if it has an account.
     pub(crate) async fn key(&self, pubkey: PublicKey) -> Result<Option<Arc<KeyRecord>>, Refusal> {
         match self.store.mirror.key(&pubkey) {
-            Some(known) => Ok(known),
-            None => Box::pin(self.store.key(pubkey)).await,
+            Ok(known) => Ok(known),
+            Err(CacheMiss) => Box::pin(self.store.key(pubkey)).await,
         }
     }
 
@@ -248,8 +248,8 @@ impl Sessions {
         pubkey: PublicKey,
     ) -> Result<Option<Arc<KeyRecord>>, Refusal> {
         match self.store.mirror.key(&pubkey) {
-            Some(known) => Ok(known),
-            None => self.with_slot(caller, self.store.key(pubkey)).await,
+            Ok(known) => Ok(known),
+            Err(CacheMiss) => self.with_slot(caller, self.store.key(pubkey)).await,
         }
     }
 

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use nostr::prelude::PublicKey;
+use turnstr_protocol::people::Named;
 use turnstr_protocol::people::username;
 use turnstr_protocol::{Code, Refusal};
 use uuid::Uuid;
@@ -12,7 +13,7 @@ use super::{Sessions, withdraw};
 use crate::base::clock;
 use crate::services::limiter::Rules;
 use crate::state::store::{
-    Account, AccountRef, Ban, KeyRecord, KeyStatus, Reach, SessionRecord, TokenRecord, Tx,
+    Account, Ban, KeyRecord, KeyStatus, Reach, SessionRecord, TokenRecord, Tx,
 };
 
 pub struct AccountReport {
@@ -23,13 +24,13 @@ pub struct AccountReport {
 impl Sessions {
     pub async fn list(
         &self,
-        of: Option<AccountRef>,
+        of: Option<Named>,
         after: Option<Uuid>,
         limit: u64,
     ) -> Result<Vec<SessionRecord>, Refusal> {
         self.store
             .read(move |tx| {
-                let account = of.map(|account_ref| tx.account(account_ref)).transpose()?;
+                let account = of.map(|owner| tx.account(owner)).transpose()?;
                 tx.sessions(account.map(|account| account.id), after, limit)
             })
             .await
@@ -48,7 +49,7 @@ impl Sessions {
     }
 
     /// Returns the account, and how many sessions ended.
-    pub async fn revoke_all(&self, of: AccountRef) -> Result<(Uuid, usize), Refusal> {
+    pub async fn revoke_all(&self, of: Named) -> Result<(Uuid, usize), Refusal> {
         let account = self.store.read(move |tx| tx.account(of)).await?.id;
         let surplus = self.store.thin_out(account).await?;
         Ok((account, surplus + self.store.write(move |tx| tx.end_sessions(account, None)).await?))
@@ -58,10 +59,10 @@ impl Sessions {
         self.store.write(move |tx| tx.add_account(pubkey, clock::now().unix())).await
     }
 
-    pub async fn report(&self, account_ref: AccountRef) -> Result<AccountReport, Refusal> {
+    pub async fn report(&self, owner: Named) -> Result<AccountReport, Refusal> {
         self.store
             .read(move |tx| {
-                let account = tx.account(account_ref)?;
+                let account = tx.account(owner)?;
                 Ok(AccountReport { keys: tx.keys_of(account.id)?, account })
             })
             .await
@@ -76,10 +77,10 @@ impl Sessions {
         Ok(accounts.into_iter().map(|(account, keys)| AccountReport { account, keys }).collect())
     }
 
-    pub async fn rename(&self, account_ref: AccountRef, name: String) -> Result<Uuid, Refusal> {
+    pub async fn rename(&self, owner: Named, name: String) -> Result<Uuid, Refusal> {
         self.store
             .write(move |tx| {
-                let account = tx.account(account_ref)?.id;
+                let account = tx.account(owner)?.id;
                 username::check(&name, &account)?;
                 tx.rename(account, &name).map(|()| account)
             })
@@ -88,13 +89,13 @@ impl Sessions {
 
     pub async fn app_tokens(
         &self,
-        of: Option<AccountRef>,
+        of: Option<Named>,
         after: Option<Uuid>,
         limit: u64,
     ) -> Result<Vec<TokenRecord>, Refusal> {
         self.store
             .read(move |tx| {
-                let account = of.map(|account_ref| tx.account(account_ref)).transpose()?;
+                let account = of.map(|owner| tx.account(owner)).transpose()?;
                 tx.tokens(account.map(|account| account.id), after, limit, clock::now().unix())
             })
             .await
@@ -106,15 +107,11 @@ impl Sessions {
     }
 
     /// It also counts as a removal from each group that had stored them.
-    pub async fn delete_account(
-        &self,
-        account_ref: AccountRef,
-        rules: Arc<Rules>,
-    ) -> Result<Uuid, Refusal> {
-        let account = self.store.read(move |tx| tx.account(account_ref)).await?.id;
+    pub async fn delete_account(&self, owner: Named, rules: Arc<Rules>) -> Result<Uuid, Refusal> {
+        let account = self.store.read(move |tx| tx.account(owner)).await?.id;
         self.store.thin_out(account).await?;
         let delete = move |tx: &mut Tx| {
-            let account = tx.account(account_ref)?.id;
+            let account = tx.account(owner)?.id;
             let (keys, groups) = tx.delete_account(account, &rules.policy)?;
             for group in groups {
                 tx.note_removal(&group, &keys, clock::now().unix())?;
@@ -126,7 +123,7 @@ impl Sessions {
 
     /// Returns the account that it has left.
     pub async fn unlink(&self, key: PublicKey, rules: Arc<Rules>) -> Result<Uuid, Refusal> {
-        let account = self.store.read(move |tx| tx.account(AccountRef::Key(key))).await?.id;
+        let account = self.store.read(move |tx| tx.account(Named::Key(key))).await?.id;
         self.store.thin_out(account).await?;
         self.store
             .write(move |tx| tx.unlink_keys(account, &[key], &rules.policy))
@@ -135,9 +132,9 @@ impl Sessions {
     }
 
     /// Removes the account's recovery address, and voids the links that are out.
-    pub async fn remove_email(&self, account_ref: AccountRef) -> Result<Uuid, Refusal> {
+    pub async fn remove_email(&self, owner: Named) -> Result<Uuid, Refusal> {
         let remove = move |tx: &mut Tx| {
-            let old = tx.account(account_ref)?;
+            let old = tx.account(owner)?;
             let account = Account { email: None, ..old.with_links_voided() };
             tx.save_email(&account).map(|()| account.id)
         };
@@ -155,18 +152,16 @@ impl Sessions {
     /// Returns the account that is concerned, if there is one.
     pub async fn ban(
         &self,
-        account_ref: AccountRef,
+        owner: Named,
         reach: Reach,
         reason: Option<String>,
     ) -> Result<Option<Uuid>, Refusal> {
-        let ban = move |tx: &mut Tx| match (reach, account_ref) {
-            (Reach::Account, _) => {
-                tx.ban_account(account_ref, reason.as_deref(), clock::now().unix())
-            }
-            (Reach::Key, AccountRef::Key(key)) => {
+        let ban = move |tx: &mut Tx| match (reach, owner) {
+            (Reach::Account, _) => tx.ban_account(owner, reason.as_deref(), clock::now().unix()),
+            (Reach::Key, Named::Key(key)) => {
                 tx.ban_key(key, reason.as_deref(), clock::now().unix())
             }
-            (Reach::Key, AccountRef::Account(_)) => Err(Code::Malformed
+            (Reach::Key, Named::Account(_)) => Err(Code::Malformed
                 .because("`key_only` needs a key, and this is an account")
                 .into()),
         };
@@ -174,8 +169,8 @@ impl Sessions {
     }
 
     /// Returns the keys that it has lifted a ban from.
-    pub async fn unban(&self, account_ref: AccountRef) -> Result<Vec<PublicKey>, Refusal> {
-        self.store.write(move |tx| tx.unban(account_ref)).await
+    pub async fn unban(&self, owner: Named) -> Result<Vec<PublicKey>, Refusal> {
+        self.store.write(move |tx| tx.unban(owner)).await
     }
 
     pub fn signing_keys(&self) -> Vec<KeyStatus> {

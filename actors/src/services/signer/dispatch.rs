@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use nostr::prelude::Event;
+use serde::{Deserialize, Serialize};
 use serde_json::{Map, json};
 use turnstr_protocol::nip46::permission::{FREE_METHODS, KEY_METHODS, Operation, Permission};
 use turnstr_protocol::nip46::{KIND, Message, Outcome};
@@ -26,6 +27,14 @@ use crate::state::store::Pairing;
 const WINDOW: u64 = 120;
 /// How long a request that is sent again in a new event is known for the same one.
 const RETRIES_WITHIN: u64 = 60;
+
+/// What is left of a request that has been carried out.
+#[derive(Serialize, Deserialize)]
+#[serde(untagged)]
+enum Kept {
+    Answer(Outcome),
+    NoRoom,
+}
 
 impl Bunker {
     pub async fn answer_directly(
@@ -205,13 +214,13 @@ impl Bunker {
         }
         // A retry gets the first answer again. That is kept for longer than the mark that leads to it.
         let (now, answer) = (clock::now().unix(), call.key("answer"));
-        // Any request that has come this far is dated above the floor, and its mark must be too.
+        // Any request that has come this far is dated above the cutoff, and its mark must be too.
         let mark =
             Proof { key: call.key("call"), dated: now + 1, good_until: now + RETRIES_WITHIN };
         if !self.ephemeral.is_first_use(mark).await? {
-            let kept: Option<Option<Outcome>> = self.ephemeral.get(answer).await?;
+            let kept = self.ephemeral.get(answer).await?;
             let under_way = || Code::Replayed.because("this request has been carried out already");
-            if let Some(outcome) = kept.ok_or_else(under_way)? {
+            if let Kept::Answer(outcome) = kept.ok_or_else(under_way)? {
                 return Ok(outcome);
             }
         }
@@ -231,7 +240,7 @@ impl Bunker {
             .await
             .is_err()
         {
-            let _ = self.ephemeral.put(key, &None::<Outcome>, lifetime).await;
+            let _ = self.ephemeral.put(key, &Kept::NoRoom, lifetime).await;
         }
     }
 

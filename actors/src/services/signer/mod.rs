@@ -57,7 +57,7 @@ struct Bunker {
     strangers_questions: SharedRate,
     new_accounts: SharedRate,
     under_way: Arc<Budget>,
-    /// For approvals and answers on the board.
+    /// For approvals and answers in the ephemeral state.
     kept_bytes: Arc<Budget>,
     /// The same total, with shares of its own, so that large answers keep nobody from being asked.
     answer_bytes: Arc<Budget>,

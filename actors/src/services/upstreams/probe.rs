@@ -15,7 +15,7 @@ use crate::base::supervisor::CriticalTask;
 use crate::base::telemetry::Failure;
 
 const EVERY: Duration = Duration::from_secs(2);
-const PATIENCE: Duration = Duration::from_secs(5);
+const TIMEOUT: Duration = Duration::from_secs(5);
 
 enum Probe {
     Health(String),
@@ -53,7 +53,7 @@ impl Probe {
     }
 
     async fn run(self, app: Arc<App>, server: Arc<Server>) {
-        let outcome = timeout(PATIENCE, self.send(&app, &server)).await;
+        let outcome = timeout(TIMEOUT, self.send(&app, &server)).await;
         match (outcome.unwrap_or_else(|_| Err("no answer in time".into())), self) {
             (Ok(()), _) => server.take_back(),
             (Err(why), Self::Health(path)) => {

@@ -1,4 +1,4 @@
-//! Who pays for the values that this replica has put on the board.
+//! Who pays for the values that this replica has stored.
 
 use std::time::{Duration, Instant};
 

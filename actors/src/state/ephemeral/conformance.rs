@@ -1,4 +1,4 @@
-//! What every board must do.
+//! What every backend must do.
 
 use std::sync::Arc;
 use std::time::Duration;

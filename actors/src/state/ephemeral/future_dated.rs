@@ -1,7 +1,7 @@
 //! Proofs that are dated ahead of the clock.
 //!
-//! When the record of spent proofs is lost, everything dated up to that moment, the floor, is refused.
-//! A proof from the future would slip over the floor, so it is also written to the database, and that
+//! When the record of spent proofs is lost, everything dated up to that moment, the cutoff, is refused.
+//! A proof from the future would slip over the cutoff, so it is also written to the database, and that
 //! comes first: whatever a lost record held is then in the database when the loss is noticed.
 
 use std::sync::Arc;
@@ -54,8 +54,8 @@ impl FutureDated {
             .await
     }
 
-    /// Whether `key` was used before the loss that set `cutoff`. The database is read once for each floor.
-    /// That is enough: this is asked only of a proof above the floor that is not early, so another loss sets another floor.
+    /// Whether `key` was used before the loss that set `cutoff`. The database is read once for each cutoff.
+    /// That is enough: this is asked only of a proof above the cutoff that is not early, so another loss sets another cutoff.
     pub async fn was_used(&self, key: Key, cutoff: Unix) -> Result<bool, Refusal> {
         if let Some(answer) = self.recall(key, cutoff) {
             return Ok(answer);

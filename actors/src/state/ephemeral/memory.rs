@@ -1,4 +1,4 @@
-//! The board of a gateway that runs alone.
+//! The ephemeral state of a gateway that runs alone.
 
 use std::future::ready;
 use std::io;

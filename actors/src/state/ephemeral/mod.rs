@@ -38,7 +38,7 @@ const OVERHEAD: usize = 160;
 
 type Answer<'a, T> = BoxFuture<'a, Result<T, Refusal>>;
 
-/// Names something on the board without revealing it.
+/// Names a stored value without revealing it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, serde::Deserialize)]
 pub(crate) struct Key([u8; 16]);
 
@@ -84,7 +84,7 @@ pub(crate) trait Backend: Send + Sync {
     fn publish(&self, notice: Notice) -> Answer<'_, ()>;
     /// Proofs dated up to this time are refused.
     fn cutoff(&self) -> Unix;
-    /// The time before which even a new proof may be refused. It is the floor, unless a wrong clock has swept the record.
+    /// The time before which even a new proof may be refused. It is the cutoff, unless a wrong clock has swept the record.
     fn closed_until(&self) -> Unix {
         self.cutoff()
     }
@@ -159,11 +159,10 @@ impl Ephemeral {
 
     /// Refuses `what` if this replica can tell that spending it would fail.
     pub fn expect_unspent(&self, proof: Proof, what: &str) -> Result<(), Refusal> {
-        match () {
-            () if self.is_known_spent(proof.key) => Err(replayed(what)),
-            () if proof.dated <= self.backend.cutoff() => Err(self.unknowable()),
-            () => Ok(()),
+        if self.is_known_spent(proof.key) {
+            return Err(replayed(what));
         }
+        if proof.dated <= self.backend.cutoff() { Err(self.unknowable()) } else { Ok(()) }
     }
 
     /// Refuses `what` unless this is its first use.
@@ -289,7 +288,7 @@ impl Ephemeral {
     }
 }
 
-/// The latest date of a proof that needs no durable record, and so the floor after a loss. Clients
+/// The latest date of a proof that needs no durable record, and so the cutoff after a loss. Clients
 /// round the time, so half of theirs are dated a second ahead.
 fn latest_date() -> Unix {
     clock::now().unix() + 1

@@ -1,4 +1,4 @@
-//! The board that replicas share. One multiplexed connection pipelines all of a replica's commands.
+//! The ephemeral state that replicas share. One multiplexed connection pipelines all of a replica's commands.
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
@@ -21,34 +21,34 @@ use crate::base::telemetry::{Metrics, StoreStats};
 use crate::base::{clock, net};
 
 const HEARTBEAT: Duration = Duration::from_millis(200);
-/// How long Sentinel's word on the master holds. It is within what the floor allows for a failover.
+/// How long Sentinel's word on the master holds. It is within what the cutoff allows for a failover.
 const MASTER_HOLDS: Duration = Duration::from_secs(1);
 /// Proofs are kept this much longer than needed, for replicas whose clocks differ.
 const MARGIN: u64 = TOLERANCE.as_secs();
 
-/// Spends KEYS[2] and returns the floor and the outcome. Without it, this is the heartbeat, which
+/// Spends KEYS[2] and returns the cutoff and the outcome. Without it, this is the heartbeat, which
 /// writes too, so as to notice a Redis that has stopped taking writes.
 ///
-/// The epoch hash names the Redis run that it was written in. If it is gone or names another, spent
-/// proofs may be lost, so the floor rises to now. After a failover it rises a little further, as
-/// some replica may not have left the old master yet. Now is by the clocks that agree: ARGV[2] is the
-/// milliseconds by which the latest of those is ahead of Redis's.
+/// The epoch hash keeps the cutoff in its field `floor`, and names the Redis run that it was written in. If
+/// it is gone or names another, spent proofs may be lost, so the cutoff rises to now. After a failover it
+/// rises a little further, as some replica may not have left the old master yet. Now is by the clocks that
+/// agree: ARGV[2] is the milliseconds by which the latest of those is ahead of Redis's.
 ///
-/// A clock that leaps ahead expires spent proofs, so the floor also rises if Redis's has moved far since
+/// A clock that leaps ahead expires spent proofs, so the cutoff also rises if Redis's has moved far since
 /// the last heartbeat. The lead is then out of date, and ARGV[3] is the agreed time itself.
 const SPEND: &str = r"
-local run, floor, seen = unpack(redis.call('HMGET', KEYS[1], 'run', 'floor', 'seen'))
+local run, cutoff, seen = unpack(redis.call('HMGET', KEYS[1], 'run', 'floor', 'seen'))
 local time = redis.call('TIME')
 local has_leapt = seen and time[1] - seen > tonumber(ARGV[4])
-floor = tonumber(floor) or 0
+cutoff = tonumber(cutoff) or 0
 if run ~= ARGV[1] or has_leapt then
   local now = run == ARGV[1] and ARGV[3] / 1e3 or time[1] + time[2] / 1e6 + ARGV[2] / 1e3
-  floor = math.max(floor, math.floor(now) + 1 + (run and 2 or 0))
-  redis.call('HSET', KEYS[1], 'run', ARGV[1], 'floor', floor, 'seen', time[1])
+  cutoff = math.max(cutoff, math.floor(now) + 1 + (run and 2 or 0))
+  redis.call('HSET', KEYS[1], 'run', ARGV[1], 'floor', cutoff, 'seen', time[1])
 end
-if not KEYS[2] then redis.call('HSET', KEYS[1], 'seen', time[1]) return {floor, 2} end
-if tonumber(ARGV[5]) <= floor then return {floor, 2} end
-return {floor, redis.call('SET', KEYS[2], '', 'NX', 'EX', ARGV[6]) and 0 or 1}
+if not KEYS[2] then redis.call('HSET', KEYS[1], 'seen', time[1]) return {cutoff, 2} end
+if tonumber(ARGV[5]) <= cutoff then return {cutoff, 2} end
+return {cutoff, redis.call('SET', KEYS[2], '', 'NX', 'EX', ARGV[6]) and 0 or 1}
 ";
 
 pub(crate) struct Redis {

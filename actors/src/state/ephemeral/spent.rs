@@ -98,7 +98,7 @@ impl Spent {
         self.count.load(SeqCst)
     }
 
-    /// The file is four numbers (format, floor, forgotten, window), the proofs, and a SHA-256 of all that.
+    /// The file is four numbers (format, cutoff, forgotten, window), the proofs, and a SHA-256 of all that.
     pub fn save(&self, file: &Path) -> io::Result<()> {
         let mut bytes = [FORMAT, self.cutoff(), self.forgotten.load(SeqCst), self.window]
             .map(u64::to_be_bytes)

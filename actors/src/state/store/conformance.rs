@@ -4,6 +4,7 @@ use futures_util::future::join_all;
 use nostr::prelude::{Keys, PublicKey};
 use turnstr_protocol::Secret;
 use turnstr_protocol::keys::master::MasterKey;
+use turnstr_protocol::people::Named;
 use turnstr_protocol::people::profile::Profile;
 use turnstr_protocol::policy::{Policy, PolicyOptions};
 
@@ -84,7 +85,7 @@ async fn racing_first_logins_make_one_account(store: &Store) {
     let account = opened[0].session.account;
     assert!(opened.iter().all(|it| it.session.account == account));
     assert_eq!(opened.iter().filter(|it| it.new_account).count(), 1);
-    assert!(store.mirror.key(&key).is_none(), "the cached absence is gone");
+    assert!(store.mirror.key(&key).is_err(), "the cached absence is gone");
     assert_eq!(
         store.read(move |tx| tx.sessions(Some(account), None, 100)).await.unwrap().len(),
         40
@@ -115,7 +116,7 @@ async fn keys_link_to_one_account(store: &Store) {
     assert_eq!(store.mirror.is_live(&session.id), Some(false));
     store.write(move |tx| tx.delete_account(account, &no_policy())).await.unwrap();
     assert_eq!(
-        store.read(move |tx| tx.account(AccountRef::Key(first))).await.unwrap_err().code,
+        store.read(move |tx| tx.account(Named::Key(first))).await.unwrap_err().code,
         Code::NotFound
     );
 }

@@ -27,7 +27,7 @@ pub(super) struct Follower {
 impl Follower {
     /// Returns once the mirror is loaded.
     pub fn start(shared: Arc<Shared>, server: Arc<Server>, master: MasterKey) -> Result<Self> {
-        // A server that never answers should stop the start quickly, so it gets no patience yet.
+        // A server that never answers should stop the start quickly, so it gets the short time-out.
         Tx::run(&mut server.connection(shared.timeout * 5), Intent::Read, |tx| tx.is_up_to_date())?;
         Tx::run(&mut server.connection(LONG_TIMEOUT), Intent::Write, |tx| tx.set_up(&master))?;
         let sql = server.connection(shared.timeout);

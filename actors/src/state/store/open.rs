@@ -105,7 +105,7 @@ impl Store {
         })
     }
 
-    /// Leaves SQLite's file whole by itself, as people copy that of a stopped gateway. The lane's
+    /// Leaves SQLite's file whole by itself, as people copy that of a stopped gateway. The worker's
     /// connection would see to it on closing, but the process ends first.
     pub fn settle(&self) {
         if let Some(file) = self.file.as_ref().filter(|file| file.exists())

@@ -25,7 +25,7 @@ const SOON: Duration = Duration::from_millis(10);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Role {
-    /// SQLite's one lane.
+    /// SQLite's one worker.
     Only,
     /// Jobs that are done as sets. They wait for no row.
     Sets,

@@ -42,10 +42,10 @@ struct Counts {
 
 impl Directory {
     pub fn ban_on(&self, key: &PublicKey) -> Option<Reach> {
-        match () {
-            () if self.account_bans.contains(key) => Some(Reach::Account),
-            () => self.key_bans.contains(key).then_some(Reach::Key),
+        if self.account_bans.contains(key) {
+            return Some(Reach::Account);
         }
+        self.key_bans.contains(key).then_some(Reach::Key)
     }
 
     pub fn bans(&self) -> usize {

@@ -38,6 +38,9 @@ use crate::base::bounds::{
 use crate::base::clock;
 use crate::base::telemetry::{CacheStats, Metrics};
 
+/// Only the database can tell.
+pub(crate) struct CacheMiss;
+
 pub(crate) struct Mirror {
     /// Every ended session that began after the horizon.
     revoked: DashMap<Uuid, Unix, RandomState>,
@@ -133,18 +136,15 @@ impl Mirror {
         .then_some(true)
     }
 
-    /// `Some(None)` if the key is known to have no account.
-    pub fn key(&self, pubkey: &PublicKey) -> Option<Option<Arc<KeyRecord>>> {
-        self.key_stats.count(if self.enrolled.lacks(pubkey) {
-            Some(None)
-        } else {
-            self.keys.get(pubkey)
-        })
+    /// A key's record, if it has an account.
+    pub fn key(&self, pubkey: &PublicKey) -> Result<Option<Arc<KeyRecord>>, CacheMiss> {
+        let known = if self.enrolled.lacks(pubkey) { Some(None) } else { self.keys.get(pubkey) };
+        self.key_stats.count(known).ok_or(CacheMiss)
     }
 
     /// Like [`Self::key`], but it counts as no use of the cache.
-    pub fn peek_key(&self, pubkey: &PublicKey) -> Option<Option<Arc<KeyRecord>>> {
-        if self.enrolled.lacks(pubkey) { Some(None) } else { self.keys.peek(pubkey) }
+    pub fn peek_key(&self, pubkey: &PublicKey) -> Result<Option<Arc<KeyRecord>>, CacheMiss> {
+        if self.enrolled.lacks(pubkey) { Ok(None) } else { self.keys.peek(pubkey).ok_or(CacheMiss) }
     }
 
     /// `None` if only the database can tell.

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use foldhash::HashMap;
 use nostr::prelude::PublicKey;
+use turnstr_protocol::people::Named;
 use turnstr_protocol::people::profile::Profile;
 use turnstr_protocol::{Code, Unix};
 use uuid::Uuid;
@@ -34,19 +35,6 @@ impl Account {
     /// No link that has been mailed works any more, so no address is pending either.
     pub(crate) fn with_links_voided(self) -> Self {
         Self { pending_email: None, mail_epoch: self.mail_epoch + 1, ..self }
-    }
-}
-
-/// An account, by its id or by one of its keys.
-#[derive(Clone, Copy, Debug)]
-pub enum AccountRef {
-    Account(Uuid),
-    Key(PublicKey),
-}
-
-impl AccountRef {
-    pub fn key(self) -> Option<PublicKey> {
-        if let Self::Key(key) = self { Some(key) } else { None }
     }
 }
 
@@ -112,12 +100,10 @@ impl Tx<'_> {
     }
 
     /// A writer has it to itself from here on.
-    pub fn account(&mut self, account_ref: AccountRef) -> Result<Account> {
-        let id = match account_ref {
-            AccountRef::Account(id) => id,
-            AccountRef::Key(pubkey) => {
-                self.key(&pubkey)?.map(|key| key.account).unwrap_or_default()
-            }
+    pub fn account(&mut self, owner: Named) -> Result<Account> {
+        let id = match owner {
+            Named::Account(id) => id,
+            Named::Key(pubkey) => self.key(&pubkey)?.map(|key| key.account).unwrap_or_default(),
         };
         self.lock_account(id)?;
         let account = self.row(

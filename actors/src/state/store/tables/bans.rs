@@ -1,14 +1,15 @@
 //! Bans. One of a whole account stands on each of its keys, so a check looks up the key alone.
 
 use nostr::prelude::PublicKey;
+use turnstr_protocol::people::Named;
 use turnstr_protocol::{Code, Refusal, Unix};
 use uuid::Uuid;
 
 use super::accounts::taken_meanwhile;
 use super::change::Change;
 use crate::base::bounds::BANS;
+use crate::state::store::Tx;
 use crate::state::store::engine::sql::{Result, params, record};
-use crate::state::store::{AccountRef, Tx};
 
 /// Whom a ban shuts out.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -52,12 +53,12 @@ impl Tx<'_> {
     /// Returns the account, if there is one.
     pub fn ban_account(
         &mut self,
-        account_ref: AccountRef,
+        owner: Named,
         reason: Option<&str>,
         now: Unix,
     ) -> Result<Option<Uuid>> {
-        let account = self.prepare_ban(account_ref)?;
-        let named = account_ref.key();
+        let account = self.prepare_ban(owner)?;
+        let named = owner.key();
         let keys = match account {
             Some(account) => self.pubkeys_of(account)?,
             None => named.into_iter().collect(),
@@ -83,38 +84,38 @@ impl Tx<'_> {
         reason: Option<&str>,
         now: Unix,
     ) -> Result<Option<Uuid>> {
-        let account = self.prepare_ban(AccountRef::Key(key))?;
+        let account = self.prepare_ban(Named::Key(key))?;
         let statement =
             "INSERT INTO bans VALUES (?1, ?2, ?3) ON CONFLICT (pubkey) DO UPDATE SET reason = ?2";
         self.execute(statement, &params![key, reason, now])?;
         self.changes.push(Change::Banned(key, true));
         if self.names_account_ban(key)? {
-            self.lift_account_ban(AccountRef::Key(key))?;
+            self.lift_account_ban(Named::Key(key))?;
         }
         if let Some(account) = account {
             self.end_grants("account = ?1 AND pubkey = ?2", &params![account, key])?;
             // The thief may have asked for the links that are out.
-            let old = self.account(AccountRef::Account(account))?;
+            let old = self.account(Named::Account(account))?;
             self.save_email(&old.with_links_voided())?;
         }
         Ok(account)
     }
 
     /// Keeps the account's keys as they are until the transaction ends.
-    fn prepare_ban(&mut self, account_ref: AccountRef) -> Result<Option<Uuid>> {
+    fn prepare_ban(&mut self, owner: Named) -> Result<Option<Uuid>> {
         let count = "SELECT (SELECT count(*) FROM bans) + (SELECT count(*) FROM account_bans)";
         if self.count(count, &[])? >= BANS.get() as u64 {
             let why =
                 format!("there are {} bans already; lift some, or close registration", BANS.get());
             return Err(Code::Conflict.because(why).into());
         }
-        let account = match account_ref {
-            AccountRef::Account(_) => Some(self.account(account_ref)?.id),
-            AccountRef::Key(key) => self.hold_account_of(key)?,
+        let account = match owner {
+            Named::Account(_) => Some(self.account(owner)?.id),
+            Named::Key(key) => self.hold_account_of(key)?,
         };
         self.lock("bans")?;
-        match account_ref {
-            AccountRef::Key(key) if self.key(&key)?.map(|key| key.account) != account => {
+        match owner {
+            Named::Key(key) if self.key(&key)?.map(|key| key.account) != account => {
                 Err(taken_meanwhile())
             }
             _ => Ok(account),
@@ -123,18 +124,18 @@ impl Tx<'_> {
 
     /// Returns the keys that it has lifted a ban from. A key with a ban of its own lifts its account's only
     /// if that was made by naming it.
-    pub fn unban(&mut self, account_ref: AccountRef) -> Result<Vec<PublicKey>> {
+    pub fn unban(&mut self, owner: Named) -> Result<Vec<PublicKey>> {
         self.lock("bans")?;
-        if let AccountRef::Key(key) = account_ref
+        if let Named::Key(key) = owner
             && self.lift_key_ban(key)?
             && !self.names_account_ban(key)?
         {
             return Ok(vec![key]);
         }
-        match (self.lift_account_ban(account_ref)?, account_ref) {
+        match (self.lift_account_ban(owner)?, owner) {
             (lifted, _) if !lifted.is_empty() => Ok(lifted),
-            (_, AccountRef::Key(_)) => Err(Code::NotFound.because("that key is not banned").into()),
-            (_, AccountRef::Account(_)) => {
+            (_, Named::Key(_)) => Err(Code::NotFound.because("that key is not banned").into()),
+            (_, Named::Account(_)) => {
                 Err(Code::NotFound.because("that account is not banned").into())
             }
         }
@@ -152,19 +153,19 @@ impl Tx<'_> {
         Ok(self.count(query, &params![key])? > 0)
     }
 
-    fn lift_account_ban(&mut self, account_ref: AccountRef) -> Result<Vec<PublicKey>> {
-        let account = match account_ref {
-            AccountRef::Account(id) => Some(id),
-            AccountRef::Key(key) => {
+    fn lift_account_ban(&mut self, owner: Named) -> Result<Vec<PublicKey>> {
+        let account = match owner {
+            Named::Account(id) => Some(id),
+            Named::Key(key) => {
                 self.row("SELECT account FROM account_bans WHERE pubkey = ?1", &params![key])?
             }
         };
         let delete =
             |column| format!("DELETE FROM account_bans WHERE {column} = ?1 RETURNING pubkey");
-        let lifted: Vec<PublicKey> = match (account.filter(|id| !id.is_nil()), account_ref) {
+        let lifted: Vec<PublicKey> = match (account.filter(|id| !id.is_nil()), owner) {
             (Some(account), _) => self.rows(&delete("account"), &params![account])?,
-            (None, AccountRef::Key(key)) => self.rows(&delete("pubkey"), &params![key])?,
-            (None, AccountRef::Account(_)) => Vec::new(),
+            (None, Named::Key(key)) => self.rows(&delete("pubkey"), &params![key])?,
+            (None, Named::Account(_)) => Vec::new(),
         };
         self.changes.extend(lifted.iter().map(|key| Change::AccountBanned(*key, false)));
         Ok(lifted)

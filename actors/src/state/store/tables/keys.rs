@@ -9,7 +9,7 @@ use uuid::Uuid;
 use super::accounts::taken_meanwhile;
 use super::change::Change;
 use crate::state::store::engine::sql::{Result, params};
-use crate::state::store::{AccountRef, Reach, Tx};
+use crate::state::store::{Reach, Tx};
 
 impl Tx<'_> {
     /// The oldest first.
@@ -42,7 +42,7 @@ impl Tx<'_> {
         most: usize,
         now: Unix,
     ) -> Result<bool> {
-        self.account(AccountRef::Account(account))?;
+        self.account(Named::Account(account))?;
         self.lock("bans")?;
         self.expect_account_unbanned(account)?;
         self.expect_unbanned(pubkey)?;

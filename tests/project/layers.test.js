@@ -3,7 +3,7 @@ import assert from "node:assert/strict";
 import { existsSync, readFileSync, readdirSync } from "node:fs";
 import path from "node:path";
 import { describe, test } from "node:test";
-import { faultsOf, floorsOf } from "../support/floors.js";
+import { faultsOf, layersOf } from "../support/layers.js";
 import { ROOT } from "../support/process.js";
 
 const read = (...parts) => readFileSync(path.join(ROOT, ...parts), "utf8");
@@ -14,7 +14,7 @@ function sourcesIn(folder) {
 }
 
 describe("the project", () => {
-  const CRATES = { src: {}, "actors/src": {}, "protocol/src": { hasFloors: false } };
+  const CRATES = { src: {}, "actors/src": { depth: 2 }, "protocol/src": { hasLayers: false } };
   for (const [folder, options] of Object.entries(CRATES)) {
     test(`${folder} has no import that runs up or round, and no method away from its type`, () => {
       assert.deepEqual(faultsOf(sourcesIn(folder), options), []);
@@ -24,8 +24,8 @@ describe("the project", () => {
   for (const [folder, file, line, fault] of [
     ["src", "http/mod.rs", "use crate::routes::table;", /http uses routes, which is above it/],
     ["src", "bench/mod.rs", "use crate::cli;", /a circle: bench uses cli/],
-    ["actors/src", "store/mod.rs", "use crate::Gateway;", /store uses gateway, which is above it/],
-    ["actors/src", "connect/wait.rs", "impl Pipeline {}", /impl Pipeline belongs in pipeline/],
+    ["actors/src", "state/store/mod.rs", "use crate::Gateway;", /state uses gateway, which is above it/],
+    ["actors/src", "flows/remote_login/wait.rs", "impl Pipeline {}", /impl Pipeline belongs in flows::pipeline/],
     ["protocol/src", "refusal.rs", "use crate::policy::App;", /a circle: .*refusal uses policy/],
   ]) {
     test(`\`${line}\` at the end of ${folder}/${file} would be caught`, () => {
@@ -43,8 +43,11 @@ describe("the project", () => {
     );
   });
 
-  test("docs/architecture.md names every module that has a floor", () => {
-    const modules = ["src/main.rs", "actors/src/lib.rs"].flatMap((file) => [...floorsOf(read(file)).keys()]);
+  test("docs/architecture.md names every module of src, and of each layer of actors", () => {
+    const parts = ["flows", "services", "state", "base"].flatMap((layer) =>
+      readdirSync(path.join(ROOT, "actors/src", layer)).map((file) => path.basename(file, ".rs")),
+    );
+    const modules = [...layersOf(read("src/lib.rs")).keys(), ...parts.filter((name) => name !== "mod")];
     const page = read("docs/architecture.md");
     assert.deepEqual(
       modules.filter((name) => !page.includes(`\`${name}\``)),
@@ -62,7 +65,7 @@ mod top;
 pub mod left;
 pub(crate) mod right;
 
-// The ground.
+// The base.
 mod low;
 
 pub use top::{Tower, Tower as Spire};
@@ -81,7 +84,7 @@ const CRATE = {
 };
 const faults = (changes, options) => faultsOf({ ...CRATE, ...changes }, options);
 
-describe("an import that runs up a floor is caught", () => {
+describe("an import that runs up a layer is caught", () => {
   for (const [how, source] of Object.entries({
     "from the crate's root": "use crate::top::Tower;",
     "by super": "use super::super::top::Tower;",
@@ -117,17 +120,22 @@ describe("an import that runs up a floor is caught", () => {
 });
 
 describe("a circle is caught", () => {
-  test("on one floor", () => {
+  test("on one layer", () => {
     assert.deepEqual(faults({ "left/inner.rs": "use crate::right;", "right.rs": "use super::left::Hall;" }), [
       "a circle: left uses right (left/inner.rs:1), right uses left (right.rs:1)",
     ]);
   });
 
-  test("of three, in a crate without floors", () => {
+  test("of three, in a crate without layers", () => {
     const circle = { "top.rs": "use crate::right;", "right.rs": "use crate::low;", "low/deep.rs": "use crate::Tower;" };
-    assert.deepEqual(faults(circle, { hasFloors: false }), [
+    assert.deepEqual(faults(circle, { hasLayers: false }), [
       "a circle: top uses right (top.rs:1), right uses low (right.rs:1), low uses top (low/deep.rs:1)",
     ]);
+  });
+
+  test("between two files of a folder", () => {
+    const files = { "low/mod.rs": "mod a; mod b;", "low/a.rs": "use super::b;", "low/b.rs": "use super::a;" };
+    assert.deepEqual(faults(files), ["a circle: low::a uses low::b (low/a.rs:1), low::b uses low::a (low/b.rs:1)"]);
   });
 
   test("between folders inside a folder, through their parent's re-export", () => {
@@ -144,8 +152,8 @@ describe("a circle is caught", () => {
   });
 });
 
-test("a module under no comment has no floor", () => {
-  assert.deepEqual(faults({ "lib.rs": `${LIB}\nmod stray;\n`, "stray.rs": "" }), ["lib.rs: stray has no floor"]);
+test("a module under no comment has no layer", () => {
+  assert.deepEqual(faults({ "lib.rs": `${LIB}\nmod stray;\n`, "stray.rs": "" }), ["lib.rs: stray has no layer"]);
 });
 
 test("a module whose file cannot be found is not passed over", () => {
@@ -170,11 +178,12 @@ describe("an inherent impl away from its type is caught", () => {
 
 describe("nothing is wrong with", () => {
   for (const [what, changes] of Object.entries({
-    "imports downward, and one way on a floor": { "right.rs": "use crate::{left::Hall, low, Count};" },
-    "files of one folder that use each other": {
-      "low/mod.rs": "mod a; mod b; use self::a::A;",
+    "imports downward, and one way on a layer": { "right.rs": "use crate::{left::Hall, low, Count};" },
+    "a longer circle among the files of one folder": {
+      "low/mod.rs": "mod a; mod b; mod c; use self::a::A;",
       "low/a.rs": "use super::b;",
-      "low/b.rs": "use super::{A, a};",
+      "low/b.rs": "use super::c;",
+      "low/c.rs": "use super::{A, a};",
     },
     "another crate's module of the same name": { "right.rs": "use other::top; fn f() { other::top::g(top::X); }" },
     "comments and strings": {

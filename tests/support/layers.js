@@ -1,11 +1,11 @@
-// The rules on which part of a crate may use which. See "Floors" in docs/architecture.md.
+// The rules on which part of a crate may use which. See "Layers" in docs/architecture.md.
 import { readCrate } from "./rust-modules.js";
 
-/** The floor of each module, 0 being the highest. A floor is a `//` comment and the `mod` lines right under it. */
-export function floorsOf(rootSource) {
+/** The layer of each module, 0 being the highest. A layer is a `//` comment and the `mod` lines right under it. */
+export function layersOf(rootSource) {
   const blocks = rootSource.split(/\n\s*\n|(?<=;\n)(?=\/\/ )/).filter((block) => /^\/\/ /m.test(block));
   const modules = (block) => [...block.matchAll(/^(?:pub\S* )?mod (\w+)/gm)].map(([, name]) => name);
-  return new Map(blocks.flatMap((block, floor) => modules(block).map((name) => [name, floor])));
+  return new Map(blocks.flatMap((block, layer) => modules(block).map((name) => [name, layer])));
 }
 
 /** Gives `{from, to, at}` for each path in the crate. `from` and `to` are the two siblings that it joins. */
@@ -25,11 +25,11 @@ function usesIn(root) {
   );
 }
 
-function floorFaults(root, uses, floors) {
-  const homeless = [...root.children.keys()].filter((name) => !floors.has(name));
-  const upward = uses.filter(({ from, to }) => floors.get(to.name) < floors.get(from.name));
+function layerFaults(root, uses, layers) {
+  const homeless = [...root.children.keys()].filter((name) => !layers.has(name));
+  const upward = uses.filter(({ from, to }) => layers.get(to.name) < layers.get(from.name));
   return [
-    ...homeless.map((name) => `${root.file}: ${name} has no floor`),
+    ...homeless.map((name) => `${root.file}: ${name} has no layer`),
     ...upward.map(({ from, to, at }) => `${at}: ${from.name} uses ${to.name}, which is above it`),
   ];
 }
@@ -45,11 +45,12 @@ function circleThrough(start, uses) {
   }
 }
 
-/** The files of one folder may use each other freely. Folders and top-level modules may not. */
-function circleFaults(root, uses) {
+/** No two files may use each other. A longer circle may join only the files of one part. */
+function circleFaults(root, uses, depth) {
   const circles = new Map();
-  for (const start of root.all.filter((module) => module.parent === root || module.isFolder)) {
+  for (const start of root.all) {
     const circle = circleThrough(start, uses);
+    if (circle?.length > 2 && start.names.length > depth && !start.isFolder) continue;
     const members = String(circle?.map(({ from }) => from.name).sort());
     if (circle && !circles.has(members)) circles.set(members, circle);
   }
@@ -57,27 +58,31 @@ function circleFaults(root, uses) {
   return [...circles.values()].map((circle) => `a circle: ${circle.map(step).join(", ")}`);
 }
 
-function implFaults(root) {
+function implFaults(root, depth) {
+  const partOf = ({ chain }) => chain[depth] ?? chain.at(-1);
   return root.all.flatMap((module) =>
     module.impls.flatMap(({ path, line }) => {
       const [home] = module.resolve(path, () => true);
-      if (!home || home.chain[1] === module.chain[1]) return [];
-      return `${module.file}:${line}: impl ${path.join("::")} belongs in ${(home.chain[1] ?? root).name}`;
+      if (!home || partOf(home) === partOf(module)) return [];
+      return `${module.file}:${line}: impl ${path.join("::")} belongs in ${partOf(home).name}`;
     }),
   );
 }
 
-/** All that is wrong with a crate, a line each. Without `hasFloors`, any order will do that has no circle. */
-export function faultsOf(sources, { hasFloors = true } = {}) {
+/**
+ * All that is wrong with a crate, a line each. Without `hasLayers`, any order will do that has no circle.
+ * Its parts are the modules at `depth`.
+ */
+export function faultsOf(sources, { hasLayers = true, depth = 1 } = {}) {
   const root = readCrate(sources);
   const uses = usesIn(root);
   const faults = [
     ...uses
       .filter(({ to }) => to === root)
       .map(({ from, at }) => `${at}: ${from.name} uses the root, which is above it`),
-    ...(hasFloors ? floorFaults(root, uses, floorsOf(sources[root.file])) : []),
-    ...circleFaults(root, uses),
-    ...implFaults(root),
+    ...(hasLayers ? layerFaults(root, uses, layersOf(sources[root.file])) : []),
+    ...circleFaults(root, uses, depth),
+    ...implFaults(root, depth),
   ];
   return [...new Set(faults)];
 }
