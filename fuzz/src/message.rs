@@ -19,5 +19,5 @@ pub fn check(bytes: &[u8]) {
         assert_eq!(operation.permission.is_within(&any_kind, None), is_plain);
     }
     let mut handshake = Handshake::offered(Secret::random::<16>());
-    assert_eq!(handshake.hear(key, Cipher::Nip44, message), Ok(Step::Nothing));
+    assert_eq!(handshake.on_message(key, Cipher::Nip44, message), Ok(Step::Nothing));
 }

@@ -5,7 +5,7 @@ use std::borrow::Cow;
 use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 
 use crate::nip46::permission::Permission;
-use crate::people::Named;
+use crate::people::KeyOrAccount;
 use crate::policy::{Pubkey, Who};
 use crate::proof::event::SignedEvent;
 use crate::relay::RelayUrl;
@@ -32,7 +32,7 @@ macro_rules! schemas {
 }
 
 schemas! {
-    Named, Origin, Permission, Prefix, Rate, RelayUrl, Span, SpanOrOff, Upstream, Who => {"type": "string"};
+    KeyOrAccount, Origin, Permission, Prefix, Rate, RelayUrl, Span, SpanOrOff, Upstream, Who => {"type": "string"};
     Pubkey => {"type": "string", "description": "A public key. Requests may use hex or npub; answers use hex."};
     Secret => {"type": "string", "format": "password"};
     Networks => {"type": "array", "items": {"type": "string"}};

@@ -106,17 +106,16 @@ impl<'a> Client<'a> {
 
     async fn exchange(&mut self, request: &Request) -> Result<(Parts, Bytes), BoxError> {
         // While it is out of its place, a fault or a time-out drops it.
-        let mut sender = match self.sender.take() {
-            Some(mut sender) => sender.ready().await.is_ok().then_some(sender),
-            None => None,
+        let mut sender = if let Some(mut sender) = self.sender.take()
+            && sender.ready().await.is_ok()
+        {
+            sender
+        } else {
+            Box::pin(self.connect()).await?
         };
-        let connection = match &mut sender {
-            Some(connection) => connection,
-            None => sender.insert(Box::pin(self.connect()).await?),
-        };
-        let (head, body) = connection.send_request(request.build()?).await?.into_parts();
+        let (head, body) = sender.send_request(request.build()?).await?.into_parts();
         let body = Limited::new(body, MAX_ANSWER).collect().await?.to_bytes();
-        self.sender = sender;
+        self.sender = Some(sender);
         Ok((head, body))
     }
 

@@ -9,8 +9,6 @@ use turnstr_protocol::web::origin::Origin;
 use super::client::{BROKEN, Failure, UNREADABLE};
 use crate::signer_client::{Fault, SignerClient};
 
-pub(super) struct RemoteSigner(SignerClient);
-
 impl From<Fault> for Failure {
     fn from(fault: Fault) -> Self {
         match fault {
@@ -29,19 +27,17 @@ fn unreadable<E>(_: E) -> Failure {
     UNREADABLE
 }
 
-impl RemoteSigner {
-    pub async fn connect(gateway: &Origin) -> Result<Self, Failure> {
-        Ok(Self(SignerClient::connect(&RelayUrl::builtin(gateway).map_err(unreadable)?).await?))
-    }
+pub(super) async fn connect(gateway: &Origin) -> Result<SignerClient, Failure> {
+    Ok(SignerClient::connect(&RelayUrl::builtin(gateway).map_err(unreadable)?).await?)
+}
 
-    /// Pairs with the login behind `uri`, and answers it as `user` until it has its signature.
-    pub async fn scan(&mut self, uri: &str, user: &Keys) -> Result<(), Failure> {
-        let ClientLink { client, secret, .. } = ClientLink::parse(uri).map_err(unreadable)?;
-        let request =
-            self.0.pair(&client, secret.ok_or(UNREADABLE)?.expose(), &user.public_key()).await?;
-        let template: Template =
-            serde_json::from_str(request.optional(0).unwrap_or_default()).map_err(unreadable)?;
-        let event = template.sign(user).map_err(unreadable)?.as_json();
-        Ok(self.0.answer(&client, request.id, Outcome::Result(event)).await?)
-    }
+/// Pairs with the login behind `uri`, and answers it as `user` until it has its signature.
+pub(super) async fn scan(signer: &mut SignerClient, uri: &str, user: &Keys) -> Result<(), Failure> {
+    let ClientLink { client, secret, .. } = ClientLink::parse(uri).map_err(unreadable)?;
+    let request =
+        signer.pair(&client, secret.ok_or(UNREADABLE)?.expose(), &user.public_key()).await?;
+    let template: Template =
+        serde_json::from_str(request.optional(0).unwrap_or_default()).map_err(unreadable)?;
+    let event = template.sign(user).map_err(unreadable)?.as_json();
+    Ok(signer.answer(&client, request.id, Outcome::Result(event)).await?)
 }

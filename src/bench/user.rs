@@ -13,8 +13,9 @@ use turnstr_protocol::proof::event::Template;
 use super::client::{BROKEN, Client, Failure, Request, TIMED_OUT, TIMEOUT, UNREADABLE};
 use super::proofs::{Signature, SignedRequests};
 use super::relay::Publisher;
-use super::remote_signer::RemoteSigner;
+use super::remote_signer;
 use super::{Credential, Options, Scenario, Target};
+use crate::signer_client::SignerClient;
 
 /// How long a login before the run keeps trying while it is rate-limited.
 const SETUP_TRIES: u32 = 100;
@@ -55,7 +56,7 @@ pub(super) struct UserGroup<'a> {
     users: Vec<User>,
     turn: usize,
     forgery: SignedRequests,
-    signer: Option<RemoteSigner>,
+    signer: Option<SignerClient>,
     publisher: Option<Publisher>,
 }
 
@@ -148,10 +149,13 @@ impl<'a> UserGroup<'a> {
             token: String,
         }
         let bearer = |token| format!("Bearer {token}");
-        let wish = self.post("/v1/me/tokens").header("authorization", &bearer(&grant.access_token));
+        let create =
+            self.post("/v1/me/tokens").header("authorization", &bearer(&grant.access_token));
         let Issued { token } = self
             .client
-            .call(&wish.json(&json!({"app": self.options.oidc.app_name, "name": "turnstr bench"})))
+            .call(
+                &create.json(&json!({"app": self.options.oidc.app_name, "name": "turnstr bench"})),
+            )
             .await?;
         let visit = self.visit().header("authorization", &bearer(&token));
         self.client.send(&visit).await?;
@@ -300,7 +304,7 @@ impl<'a> UserGroup<'a> {
             self.next_keys()?,
             match self.signer.take() {
                 Some(signer) => signer,
-                None => RemoteSigner::connect(&self.target.url).await?,
+                None => remote_signer::connect(&self.target.url).await?,
             },
         );
         let Started { id, uri } =
@@ -311,7 +315,7 @@ impl<'a> UserGroup<'a> {
                     return Err(failure);
                 }
             };
-        signer.scan(&uri, &keys).await?;
+        remote_signer::scan(&mut signer, &uri, &keys).await?;
         self.signer = Some(signer);
         loop {
             match self.client.call(&self.post("/v1/connect/wait").json(&json!({"id": id}))).await? {

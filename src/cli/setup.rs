@@ -5,11 +5,11 @@ use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
-use serde::Deserialize;
 use turnstr_actors::state::store;
 
 use super::call::Call;
 use super::report::Format;
+use crate::routes::reload::Reloaded;
 use crate::settings;
 use crate::terminal::{print, warn_of};
 
@@ -30,14 +30,6 @@ pub fn init(file: Option<&Path>) -> Result<()> {
     Ok(())
 }
 
-#[derive(Deserialize)]
-struct Reloaded {
-    apps: usize,
-    groups: usize,
-    needs_restart: Vec<String>,
-    warnings: Vec<String>,
-}
-
 pub fn reload(file: Option<&Path>, format: Format) -> Result<()> {
     let readable = settings::load(file).map_err(|faults| {
         anyhow::anyhow!("the old settings stay, as the new ones have faults:\n{faults}")
@@ -51,7 +43,7 @@ pub fn reload(file: Option<&Path>, format: Format) -> Result<()> {
         print(format_args!("{answer:#}"));
         return Ok(());
     }
-    let Reloaded { apps, groups, needs_restart, warnings } = serde_json::from_value(answer)?;
+    let Reloaded { apps, groups, needs_restart, warnings, .. } = serde_json::from_value(answer)?;
     warn_of(&warnings);
     print(format_args!("Reloaded the settings: {apps} app(s) and {groups} group(s)."));
     if !needs_restart.is_empty() {

@@ -60,10 +60,10 @@ impl Action for Tokens {
         let all = |method| Call::new(method, "/admin/tokens");
         Ok(match self {
             Self::Create { app, name, expires_in, user } => {
-                let wish =
+                let body =
                     json!({"app": app, "name": name, "expires_in": expires_in.map(Span::secs)});
                 Report::saying(
-                    user.send(own("POST").body(wish), file)?,
+                    user.send(own("POST").body(body), file)?,
                     "Made this token. It will not be shown again.",
                 )
             }

@@ -11,10 +11,10 @@ use turnstr_actors::Rules;
 use turnstr_actors::base::telemetry::{Caller, Topic, Via};
 use turnstr_actors::flows::pipeline::{Challenged, Permitted, Pipeline};
 use turnstr_actors::services::sessions::{Identity, Validity};
-use turnstr_protocol::guarded::{Interest, Publication, Verb};
+use turnstr_protocol::guarded::{FilterScope, Publication, Verb};
 use turnstr_protocol::people::Person;
 use turnstr_protocol::policy::{Access, App, Exchange, Need, Protocol};
-use turnstr_protocol::proof::signature::Signatory;
+use turnstr_protocol::proof::signature::VerifiedKey;
 use turnstr_protocol::text::quote;
 use turnstr_protocol::web::origin::Origin;
 use turnstr_protocol::{Code, Refusal};
@@ -46,7 +46,7 @@ pub struct RelayVisitor {
     app: Arc<App>,
     pub origin: Origin,
     target: Box<str>,
-    keys: RefCell<Vec<Signatory>>,
+    keys: RefCell<Vec<VerifiedKey>>,
     /// On what its subscriptions rest.
     reading: RefCell<Option<Reading>>,
     lost: Cell<Option<Refusal>>,
@@ -62,7 +62,7 @@ struct Reading {
 
 impl RelayVisitor {
     /// A socket needs no credential, but a NIP-98 header counts as its key's AUTH.
-    pub async fn greet(request: &Request<'_>, visit: &Visit<'_>) -> Answer<Pass> {
+    pub async fn admit_handshake(request: &Request<'_>, visit: &Visit<'_>) -> Answer<Pass> {
         request.caller.app.replace(Some(visit.app.name.clone()));
         if let Ok(Some(header @ Credential::Nostr(_))) = authorization(request) {
             return visit.decide(request, Ok(header)).await;
@@ -80,7 +80,7 @@ impl RelayVisitor {
             origin: visit.origin.clone(),
             target: visit.target.split('?').next().unwrap_or_default().into(),
             keys: RefCell::new(
-                pass.identity.iter().filter_map(|identity| identity.signatory).collect(),
+                pass.identity.iter().filter_map(|identity| identity.verified_key).collect(),
             ),
             reading: RefCell::default(),
             lost: Cell::default(),
@@ -102,7 +102,7 @@ impl RelayVisitor {
     }
 
     /// Takes the news that it may no longer read, if there is any.
-    pub fn take_loss(&self) -> Option<Refusal> {
+    pub fn take_revocation(&self) -> Option<Refusal> {
         self.lost.take()
     }
 
@@ -166,7 +166,7 @@ impl RelayVisitor {
         match self.permit(author, &rules, &access).await {
             Ok(permitted) if is_present => Ok(self.spend(permitted, &rules, access.app).await?),
             Ok(permitted) => {
-                Ok(self.pipeline.spend_from_afar(permitted, &rules, access.app, &self.caller)?)
+                Ok(self.pipeline.spend_per_address(permitted, &rules, access.app, &self.caller)?)
             }
             Err(refusal) => Err(refusal.into()),
         }
@@ -175,7 +175,7 @@ impl RelayVisitor {
     async fn permit_gift_wrap(
         &self,
         recipient: Option<PublicKey>,
-        keys: &[Signatory],
+        keys: &[VerifiedKey],
         rules: &Rules,
         access: &Access<'_>,
     ) -> Result<(), Rejection> {
@@ -197,7 +197,7 @@ impl RelayVisitor {
     /// For a subscription, whose events are sifted as they come.
     pub async fn permit_subscribing(
         &self,
-        filters: &[Interest],
+        filters: &[FilterScope],
         wait: AuthWait,
     ) -> Result<(), Rejection> {
         let is_pointless = !filters.iter().any(|filter| filter.takes_public);
@@ -210,7 +210,7 @@ impl RelayVisitor {
     }
 
     /// For a count or a sync, which cannot be sifted.
-    pub async fn permit_surveying(&self, filters: &[Interest]) -> Result<(), Rejection> {
+    pub async fn permit_count_or_sync(&self, filters: &[FilterScope]) -> Result<(), Rejection> {
         self.permit_reading(|| {
             if filters.iter().all(|filter| filter.keeps_to(|key| self.has_key(key))) {
                 return Ok(());
@@ -240,7 +240,7 @@ impl RelayVisitor {
     }
 
     /// Notes on what reading rests, and returns the key whose quota pays for it.
-    async fn find_readers(&self, keys: &[Signatory]) -> Result<Option<Permitted>, Rejection> {
+    async fn find_readers(&self, keys: &[VerifiedKey]) -> Result<Option<Permitted>, Rejection> {
         let (mark, rules) = (self.slot.streams.mark(), self.rules());
         let access = self.access(&rules, Need::Read)?;
         let people = self.expect_undenied(keys, &rules, access.app).await?;
@@ -274,12 +274,12 @@ impl RelayVisitor {
 
     async fn permit(
         &self,
-        key: Signatory,
+        key: VerifiedKey,
         rules: &Rules,
         access: &Access<'_>,
     ) -> Answer<Permitted> {
         self.pipeline
-            .permit(self.pipeline.identify_signatory(key, access.app), rules, Some(access))
+            .permit(self.pipeline.identify_verified_key(key, access.app), rules, Some(access))
             .await
     }
 
@@ -291,7 +291,7 @@ impl RelayVisitor {
     /// Those of `keys` that are permitted, and the refusal of the first that is not.
     async fn permit_any(
         &self,
-        keys: &[Signatory],
+        keys: &[VerifiedKey],
         rules: &Rules,
         access: &Access<'_>,
     ) -> Answer<(Vec<Permitted>, Option<Refusal>)> {
@@ -309,7 +309,7 @@ impl RelayVisitor {
     /// A key that is banned or denied gains nothing by bringing another along.
     async fn expect_undenied(
         &self,
-        keys: &[Signatory],
+        keys: &[VerifiedKey],
         rules: &Rules,
         app: &App,
     ) -> Answer<Vec<Person>> {
@@ -343,7 +343,7 @@ impl RelayVisitor {
             );
         }
         if let Some(refusal) = refusal {
-            self.pipeline.reconsider(&self.caller, refusal);
+            self.pipeline.recheck_nip05(&self.caller, refusal);
             gateway.metrics.count_refusal(refusal.code);
             let place =
                 || json!({"route": "relay", "path": quote(&self.target), "verb": verb.name()});
@@ -368,7 +368,7 @@ impl Watched for RelayVisitor {
         let (sessions, policy) = (&self.slot.streams.gateway.sessions, &rules.policy);
         let access = self.access(rules, Need::Read)?;
         for person in people {
-            sessions.expect_welcome(&person.pubkey)?;
+            sessions.expect_unbanned(&person.pubkey)?;
             access.app.expect_undenied(&policy.member(*person))?;
         }
         if access.is_public() {

@@ -148,7 +148,7 @@ impl Request<'_> {
     }
 
     /// The page for a person whose form has signed them out.
-    pub fn farewell(&self) -> Option<Answer> {
+    pub fn signed_out_page(&self) -> Option<Answer> {
         let page = web::Page::new("leave", "Signed out").on_app_host();
         (self.is_browsers() && self.own_reader() == Reader::Person)
             .then(|| show(page, &[("done", "yes")]))

@@ -27,9 +27,7 @@ pub use self::files::OpenFiles;
 pub use self::host::host_of;
 pub use self::raw_connection::{PIECE, RawConnection, Timer};
 pub use self::refusal::{ErrorBody, status_of};
-pub use self::reply::{
-    Done, HeaderLines, Json, Reply, done, json_response, page_headers, redirect, show,
-};
+pub use self::reply::{HeaderLines, Json, Reply, json_response, page_headers, redirect, show};
 pub use self::request::{Admitted, Request};
 pub use self::route::{Auth, Route};
 pub use self::site::{Listener, Site, Worker};

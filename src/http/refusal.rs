@@ -105,7 +105,7 @@ impl Request<'_> {
     pub fn record(&self, refusal: &Refusal) {
         let gateway = self.gateway();
         self.is_shed.set(refusal.code == Code::Overloaded);
-        self.pipeline().reconsider(&self.caller, refusal);
+        self.pipeline().recheck_nip05(&self.caller, refusal);
         if self.worker.listener == Listener::Public {
             gateway.metrics.count_refusal(refusal.code);
         }

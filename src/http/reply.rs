@@ -59,12 +59,21 @@ pub fn json_response(status: StatusCode, value: &impl Serialize) -> HttpResponse
 }
 
 #[derive(Serialize, JsonSchema)]
-pub struct Done {
+struct Done {
     success: bool,
 }
 
-pub fn done() -> Answer<Json<Done>> {
-    Ok(Json(Done { success: true }))
+/// The answer of a handler that has nothing to say but that it is done.
+impl Reply for () {
+    const IS_JSON: bool = true;
+
+    fn into_response(self) -> Answer {
+        Json(Done { success: true }).into_response()
+    }
+
+    fn schema(generator: &mut SchemaGenerator) -> Option<Schema> {
+        Json::<Done>::schema(generator)
+    }
 }
 
 /// `url` is absolute, as some proxies would resolve another against our internal address.

@@ -59,7 +59,7 @@ impl<'a> Request<'a> {
         let (http, payload) = request.into_parts();
         let trusted = &worker.site.settings.server.trusted_proxies;
         let hops = http.headers().get_all(header::X_FORWARDED_FOR).map(HeaderValue::as_bytes);
-        let request_id = worker.ids.borrow_mut().keep_or_make(http.headers().get(REQUEST_ID));
+        let request_id = super::request_id::keep_or_make(http.headers().get(REQUEST_ID));
         Self {
             caller: Caller {
                 ip: Some(trusted.client(transport.peer.address.ip(), hops)),

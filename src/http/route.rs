@@ -103,7 +103,7 @@ impl Route {
 
     /// For a change that must not lose its audit line to a caller who hangs up. Those that need a
     /// session or the admin token are such already.
-    pub fn finishing(self) -> Self {
+    pub fn uncancellable(self) -> Self {
         Self { finishes: true, ..self }
     }
 

@@ -1,6 +1,5 @@
 //! What a request finds around it: the site that all workers share, and its own worker.
 
-use std::cell::RefCell;
 use std::path::PathBuf;
 use std::rc::Rc;
 use std::sync::Arc;
@@ -14,10 +13,9 @@ use turnstr_actors::base::bounds::{BODY_BYTES, Budget, GUARDED_BYTES, Quota, UPL
 use turnstr_actors::base::settings::{Config, Proxy};
 use turnstr_actors::base::telemetry::Metrics;
 use turnstr_actors::flows::pipeline::Pipeline;
-use turnstr_protocol::keys::master::Stamp;
+use turnstr_protocol::keys::master::MacKey;
 
 use super::OpenFiles;
-use super::request_id::RequestIds;
 use crate::settings::LogoFile;
 
 /// One holder may have one part in this many of a total.
@@ -42,11 +40,11 @@ pub struct Site {
     pub closing: watch::Sender<bool>,
     pub(super) bodies: BodyBudgets,
     pub files: Arc<OpenFiles>,
-    pub guarded: Guarded,
+    pub guarded: RelayLimits,
     pub logo: Option<LogoFile>,
     /// Signs the challenge events of nostr-auth-middleware.
     pub nostr_keys: nostr::prelude::Keys,
-    pub receipts: Stamp,
+    pub receipts: MacKey,
     pub openapi: std::sync::OnceLock<bytes::Bytes>,
 }
 
@@ -64,7 +62,7 @@ impl Site {
             hsts: settings.tls.hsts.secs().into(),
             draining: false.into(),
             closing: watch::Sender::default(),
-            guarded: Guarded::new(&settings.proxy, &files, &gateway),
+            guarded: RelayLimits::new(&settings.proxy, &files, &gateway),
             files: files.into(),
             bodies: BodyBudgets::new(settings.proxy.max_payload, &gateway.metrics),
             settings,
@@ -102,13 +100,13 @@ impl BodyBudgets {
 }
 
 /// What each address may use of the relays that the gateway stands before.
-pub struct Guarded {
+pub struct RelayLimits {
     pub connections: Arc<Budget>,
     pub bytes: Arc<Budget>,
     pub messages: Quota,
 }
 
-impl Guarded {
+impl RelayLimits {
     fn new(
         proxy: &Proxy,
         files: &OpenFiles,
@@ -136,16 +134,10 @@ pub struct Worker {
     pub site: Arc<Site>,
     pub listener: Listener,
     pub pipeline: Rc<Pipeline>,
-    pub(super) ids: RefCell<RequestIds>,
 }
 
 impl Worker {
     pub fn start(listener: Listener, site: Arc<Site>) -> Self {
-        Self {
-            pipeline: site.gateway.start_pipeline().into(),
-            ids: RequestIds::new().into(),
-            listener,
-            site,
-        }
+        Self { pipeline: site.gateway.start_pipeline().into(), listener, site }
     }
 }

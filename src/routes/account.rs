@@ -12,7 +12,7 @@ use turnstr_protocol::proof::event::SignedEvent;
 
 use super::login::{Issued, Signed, issue};
 use super::tokens::tokens_of;
-use crate::http::{Answer, Auth, Done, Json, Request, Route, done};
+use crate::http::{Answer, Auth, Json, Request, Route};
 
 pub fn routes() -> Vec<Route> {
     let routes = [
@@ -89,10 +89,10 @@ impl From<&KeyRecord> for LinkedKey {
     }
 }
 
-async fn delete(request: &Request<'_>) -> Answer<Json<Done>> {
+async fn delete(request: &Request<'_>) -> Answer<()> {
     request.gateway().accounts.delete(&request.caller, request.session()?).await?;
     request.clear_session_cookie(None);
-    done()
+    Ok(())
 }
 
 async fn sessions(request: &Request<'_>) -> Answer<Json<OwnSessions>> {
@@ -102,9 +102,9 @@ async fn sessions(request: &Request<'_>) -> Answer<Json<OwnSessions>> {
     }))
 }
 
-async fn end_session(request: &Request<'_>) -> Answer<Json<Done>> {
+async fn end_session(request: &Request<'_>) -> Answer<()> {
     let (own, id) = (request.session()?, request.param("id").parse().unwrap_or_default());
-    request.gateway().accounts.end_session(&request.caller, own, id).await.and_then(|()| done())
+    request.gateway().accounts.end_session(&request.caller, own, id).await
 }
 
 async fn keys(request: &Request<'_>) -> Answer<Json<OwnKeys>> {
@@ -135,26 +135,20 @@ async fn challenge(request: &Request<'_>) -> Answer<Json<Issued>> {
     issue(request, Purpose::Link(request.session()?.account), None, None).await
 }
 
-async fn link(request: &Request<'_>) -> Answer<Json<Done>> {
+async fn link(request: &Request<'_>) -> Answer<()> {
     let own = request.session()?;
     let proof = async {
         let Signed { event: SignedEvent(event) } = request.json().await?;
         request.pipeline().verify_native(event, Purpose::Link(own.account), request.target()).await
     };
-    request
-        .gateway()
-        .accounts
-        .link(request.pipeline(), &request.caller, own, proof)
-        .await
-        .and_then(|()| done())
+    request.gateway().accounts.link(request.pipeline(), &request.caller, own, proof).await
 }
 
-async fn unlink(request: &Request<'_>) -> Answer<Json<Done>> {
+async fn unlink(request: &Request<'_>) -> Answer<()> {
     let own = request.session()?;
     request
         .gateway()
         .accounts
         .unlink(&request.caller, own, pubkey::parse(&request.param("pubkey"))?)
         .await
-        .and_then(|()| done())
 }

@@ -7,17 +7,18 @@ use turnstr_actors::services::sessions::AccountReport;
 use turnstr_actors::state::store::{KeyStatus, SessionRecord};
 use turnstr_protocol::Unix;
 use turnstr_protocol::keys::pubkey;
-use turnstr_protocol::people::Named;
+use turnstr_protocol::people::KeyOrAccount;
 use turnstr_protocol::policy::Pubkey;
 use uuid::Uuid;
 
 use super::account::LinkedKey;
-use super::params::{Page, Paging, audit, id, named, page_size};
-use crate::http::{Answer, Auth, Done, Json, Request, Route, done};
+use super::params::{AccountPaging, Paging, audit, id, named, page_size};
+use crate::http::{Answer, Auth, Json, Request, Route};
 
 pub fn routes() -> Vec<Route> {
     let routes = [
-        Route::new("GET /admin/sessions", "Sessions, newest first.", sessions).query::<Page>(),
+        Route::new("GET /admin/sessions", "Sessions, newest first.", sessions)
+            .query::<AccountPaging>(),
         Route::new("DELETE /admin/sessions", "End all sessions of one account.", revoke_all)
             .query::<Owner>(),
         Route::new("DELETE /admin/sessions/{id}", "End a session.", revoke),
@@ -121,15 +122,15 @@ pub(super) struct SigningKeys {
 }
 
 async fn sessions(request: &Request<'_>) -> Answer<Json<Sessions>> {
-    let page: Page = request.query()?;
+    let page: AccountPaging = request.query()?;
     let sessions = request.gateway().sessions.list(page.owner()?, page.after, page.limit()).await?;
     Ok(Json(Sessions { sessions }))
 }
 
-async fn revoke(request: &Request<'_>) -> Answer<Json<Done>> {
+async fn revoke(request: &Request<'_>) -> Answer<()> {
     let account = request.gateway().sessions.revoke(id(request)).await?;
     audit(request, json!({"action": "revoke_session", "account": account, "session": id(request)}));
-    done()
+    Ok(())
 }
 
 async fn revoke_all(request: &Request<'_>) -> Answer<Json<Ended>> {
@@ -143,7 +144,7 @@ async fn add_account(request: &Request<'_>) -> Answer<Json<Account>> {
     let NewAccount { pubkey } = request.json().await?;
     let account = request.gateway().sessions.add_account(pubkey.0).await?;
     audit(request, json!({"action": "add_account", "account": account, "key": pubkey}));
-    report(request, Named::Account(account)).await
+    report(request, KeyOrAccount::Account(account)).await
 }
 
 async fn account(request: &Request<'_>) -> Answer<Json<Account>> {
@@ -159,14 +160,14 @@ async fn accounts(request: &Request<'_>) -> Answer<Json<Accounts>> {
 }
 
 async fn rename(request: &Request<'_>) -> Answer<Json<Account>> {
-    let (owner, NewName { username }) = (named(&request.param("account"))?, request.json().await?);
-    let account = request.gateway().sessions.rename(owner, username.clone()).await?;
+    let (target, NewName { username }) = (named(&request.param("account"))?, request.json().await?);
+    let account = request.gateway().sessions.rename(target, username.clone()).await?;
     audit(request, json!({"action": "rename_account", "account": account, "username": username}));
-    report(request, Named::Account(account)).await
+    report(request, KeyOrAccount::Account(account)).await
 }
 
-async fn report(request: &Request<'_>, owner: Named) -> Answer<Json<Account>> {
-    Ok(Json(describe(request, request.gateway().sessions.report(owner).await?)))
+async fn report(request: &Request<'_>, target: KeyOrAccount) -> Answer<Json<Account>> {
+    Ok(Json(describe(request, request.gateway().sessions.report(target).await?)))
 }
 
 fn describe(request: &Request, AccountReport { account, keys }: AccountReport) -> Account {
@@ -186,9 +187,9 @@ fn describe(request: &Request, AccountReport { account, keys }: AccountReport) -
 }
 
 async fn delete_account(request: &Request<'_>) -> Answer<Json<Deleted>> {
-    let (gateway, owner) = (request.gateway(), named(&request.param("account"))?);
-    let keys = gateway.sessions.report(owner).await?.keys;
-    let account = gateway.sessions.delete_account(owner, gateway.rulebook.current()).await?;
+    let (gateway, target) = (request.gateway(), named(&request.param("account"))?);
+    let keys = gateway.sessions.report(target).await?.keys;
+    let account = gateway.sessions.delete_account(target, gateway.rulebook.current()).await?;
     audit(request, json!({"action": "delete_account", "account": account}));
     let listed = keys.iter().filter(|key| request.rules.policy.is_invited(&key.pubkey));
     Ok(Json(Deleted {
@@ -201,14 +202,14 @@ async fn unlink(request: &Request<'_>) -> Answer<Json<Account>> {
     let (gateway, key) = (request.gateway(), pubkey::parse(&request.param("pubkey"))?);
     let account = gateway.sessions.unlink(key, gateway.rulebook.current()).await?;
     audit(request, json!({"action": "unlink_key", "account": account, "key": key}));
-    report(request, Named::Account(account)).await
+    report(request, KeyOrAccount::Account(account)).await
 }
 
 async fn remove_email(request: &Request<'_>) -> Answer<Json<Account>> {
     let account =
         request.gateway().sessions.remove_email(named(&request.param("account"))?).await?;
     audit(request, json!({"action": "remove_email", "account": account}));
-    report(request, Named::Account(account)).await
+    report(request, KeyOrAccount::Account(account)).await
 }
 
 async fn keys(request: &Request<'_>) -> Answer<Json<SigningKeys>> {

@@ -6,7 +6,7 @@ use serde_json::json;
 use turnstr_actors::state::store::Reach;
 use turnstr_protocol::Unix;
 use turnstr_protocol::keys::pubkey;
-use turnstr_protocol::people::Named;
+use turnstr_protocol::people::KeyOrAccount;
 use turnstr_protocol::policy::Pubkey;
 use turnstr_protocol::text::plain_line;
 use uuid::Uuid;
@@ -100,21 +100,21 @@ async fn bans(request: &Request<'_>) -> Answer<Json<Bans>> {
 }
 
 async fn ban(request: &Request<'_>) -> Answer<Json<Banned>> {
-    let (owner, Terms { reason, key_only }) =
+    let (target, Terms { reason, key_only }) =
         (named(&request.param("who"))?, request.json().await?);
     let (reason, sessions) =
         (reason.map(|reason| plain_line(&reason, 500)), &request.gateway().sessions);
     let account = sessions
-        .ban(owner, if key_only { Reach::Key } else { Reach::Account }, reason.clone())
+        .ban(target, if key_only { Reach::Key } else { Reach::Account }, reason.clone())
         .await?;
-    let key = owner.key();
+    let key = target.key();
     audit(
         request,
         json!({"action": "ban", "key": key, "account": account, "key_only": key_only, "reason": reason}),
     );
     let mut banned = Banned { success: true, account, ..Banned::default() };
     let Some(account) = account else { return Ok(Json(banned)) };
-    let report = sessions.report(Named::Account(account)).await?;
+    let report = sessions.report(KeyOrAccount::Account(account)).await?;
     let listed = report.keys.iter().filter(|it| !key_only || Some(it.pubkey) != key);
     banned.keys = Some(listed.map(LinkedKey::from).collect());
     if let Some(key) = key.filter(|_| key_only) {
@@ -126,11 +126,11 @@ async fn ban(request: &Request<'_>) -> Answer<Json<Banned>> {
 }
 
 async fn unban(request: &Request<'_>) -> Answer<Json<Unbanned>> {
-    let (owner, sessions) = (named(&request.param("who"))?, &request.gateway().sessions);
-    let keys = sessions.unban(owner).await?.into_iter();
-    let details = match owner {
-        Named::Key(key) => json!({"action": "unban", "key": key}),
-        Named::Account(account) => json!({"action": "unban", "account": account}),
+    let (target, sessions) = (named(&request.param("who"))?, &request.gateway().sessions);
+    let keys = sessions.unban(target).await?.into_iter();
+    let details = match target {
+        KeyOrAccount::Key(key) => json!({"action": "unban", "key": key}),
+        KeyOrAccount::Account(account) => json!({"action": "unban", "account": account}),
     };
     audit(request, details);
     let keys = keys.map(|key| UnbannedKey {

@@ -9,7 +9,7 @@ use turnstr_protocol::proof::event::Template;
 use turnstr_protocol::{Code, Unix};
 
 use super::login::audience;
-use crate::http::{Answer, Done, Json, Request, Route, done};
+use crate::http::{Answer, Json, Request, Route};
 use crate::qr;
 
 pub fn routes() -> Vec<Route> {
@@ -22,10 +22,10 @@ pub fn routes() -> Vec<Route> {
             wait,
         )
         .body::<Wait>()
-        .finishing(),
+        .uncancellable(),
         Route::new("POST /v1/connect/cancel", "Give up a login, and free its place.", cancel)
             .body::<Cancel>()
-            .finishing(),
+            .uncancellable(),
     ]
 }
 
@@ -108,9 +108,9 @@ async fn wait(request: &Request<'_>) -> Answer<Json<Status>> {
     Ok(Json(status))
 }
 
-async fn cancel(request: &Request<'_>) -> Answer<Json<Done>> {
+async fn cancel(request: &Request<'_>) -> Answer<()> {
     request.page().expect_known()?;
     request.charge_address().await?;
     let Cancel { id } = request.json().await?;
-    request.gateway().remote_logins.cancel(&id).await.and_then(|()| done())
+    request.gateway().remote_logins.cancel(&id).await
 }

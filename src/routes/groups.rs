@@ -1,22 +1,22 @@
 //! Groups and their members, for operators.
 
 use schemars::JsonSchema;
-use serde::{Deserialize, Serialize};
+use serde::Serialize;
 use serde_json::json;
 use turnstr_actors::services::groups::{GroupReport, Reason, Removal};
 use turnstr_protocol::Code;
 use turnstr_protocol::keys::pubkey;
-use turnstr_protocol::people::Named;
+use turnstr_protocol::people::KeyOrAccount;
 use turnstr_protocol::policy::Group;
 
-use super::params::{audit, named, page_size};
-use crate::http::{Answer, Auth, Done, Json, Request, Route, done};
+use super::params::{Paging, audit, named, page_size};
+use crate::http::{Answer, Auth, Json, Request, Route};
 
 pub fn admin_routes() -> Vec<Route> {
     let routes = [
         Route::new("GET /admin/groups", "Each group's size, source, age and state.", groups),
         Route::new("GET /admin/groups/{name}", "A group, with a page of its members.", group)
-            .query::<Page>(),
+            .query::<Paging<KeyOrAccount>>(),
         Route::new(
             "PUT /admin/groups/{name}/{member}",
             "Store a key, or `account:` and an id, as a member.",
@@ -36,14 +36,6 @@ pub fn admin_routes() -> Vec<Route> {
     routes.map(|route| route.needs(Auth::Admin)).into()
 }
 
-#[derive(Deserialize, JsonSchema)]
-#[serde(deny_unknown_fields)]
-struct Page {
-    /// The last member on the page before.
-    after: Option<Named>,
-    limit: Option<u64>,
-}
-
 #[derive(Serialize, JsonSchema)]
 struct Groups {
     groups: Vec<GroupReport>,
@@ -59,7 +51,7 @@ struct GroupWithMembers {
 #[derive(Serialize, JsonSchema)]
 struct GroupMember {
     /// A key in hex, or `account:` and an id.
-    member: Named,
+    member: KeyOrAccount,
     stored: bool,
 }
 
@@ -80,7 +72,7 @@ async fn groups(request: &Request<'_>) -> Answer<Json<Groups>> {
 }
 
 async fn group(request: &Request<'_>) -> Answer<Json<GroupWithMembers>> {
-    let (policy, groups, Page { after, limit }) =
+    let (policy, groups, Paging { after, limit }) =
         (&request.rules.policy, &request.gateway().groups, request.query()?);
     let name = &policy.group_named(&request.param("name"))?.name;
     let group = groups.reports().into_iter().find(|report| report.name == *name);
@@ -95,19 +87,19 @@ async fn group(request: &Request<'_>) -> Answer<Json<GroupWithMembers>> {
     }))
 }
 
-fn membership<'r>(request: &'r Request) -> Answer<(&'r Group, Named)> {
+fn membership<'r>(request: &'r Request) -> Answer<(&'r Group, KeyOrAccount)> {
     Ok((
         request.rules.policy.group_named(&request.param("name"))?,
         named(&request.param("member"))?,
     ))
 }
 
-async fn add(request: &Request<'_>) -> Answer<Json<Done>> {
+async fn add(request: &Request<'_>) -> Answer<()> {
     let (group, member) = membership(request)?;
     if request.gateway().groups.add(group, member).await? {
         audit(request, json!({"action": "add_member", "group": group.name, "member": member}));
     }
-    done()
+    Ok(())
 }
 
 async fn remove(request: &Request<'_>) -> Answer<Json<Removed>> {

@@ -5,6 +5,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::json;
 use turnstr_actors::base::telemetry::LoginMethod;
 use turnstr_actors::services::sessions::Grant;
+use turnstr_actors::state::store::Invite;
 use turnstr_protocol::Unix;
 use turnstr_protocol::proof::challenge::Purpose;
 use turnstr_protocol::proof::event::SignedEvent;
@@ -12,7 +13,7 @@ use turnstr_protocol::proof::login::LOGIN_PATH;
 use uuid::Uuid;
 
 use super::params::{Paging, audit, id, page_size};
-use crate::http::{Answer, Auth, Done, Json, Request, Route, done};
+use crate::http::{Answer, Auth, Json, Request, Route};
 
 pub fn routes() -> Vec<Route> {
     vec![
@@ -30,7 +31,7 @@ pub fn routes() -> Vec<Route> {
             log_in,
         )
         .body::<Joining>()
-        .finishing(),
+        .uncancellable(),
     ]
 }
 
@@ -92,16 +93,6 @@ struct Invites {
     invites: Vec<Invite>,
 }
 
-#[derive(Serialize, JsonSchema)]
-struct Invite {
-    id: Uuid,
-    group: String,
-    uses: u64,
-    used: u64,
-    created_at: Unix,
-    expires_at: Unix,
-}
-
 async fn show(request: &Request<'_>) -> Answer<Json<Invitation>> {
     request.charge_address().await?;
     let invite = request.gateway().invites.show(&request.json::<Token>().await?.token).await?;
@@ -111,10 +102,10 @@ async fn show(request: &Request<'_>) -> Answer<Json<Invitation>> {
     Ok(Json(Invitation { group: invite.name, apps, expires_at: invite.expires_at }))
 }
 
-async fn accept(request: &Request<'_>) -> Answer<Json<Done>> {
+async fn accept(request: &Request<'_>) -> Answer<()> {
     let Token { token } = request.json().await?;
     let own = request.session()?;
-    request.gateway().invites.accept(&request.caller, &token, own).await.and_then(|()| done())
+    request.gateway().invites.accept(&request.caller, &token, own).await
 }
 
 async fn log_in(request: &Request<'_>) -> Answer<Json<Grant>> {
@@ -143,22 +134,11 @@ async fn create(request: &Request<'_>) -> Answer<Json<IssuedInvite>> {
 
 async fn list(request: &Request<'_>) -> Answer<Json<Invites>> {
     let Paging { after, limit } = request.query()?;
-    let invites =
-        request.gateway().invites.list(after, page_size(limit)).await?.into_iter().map(|invite| {
-            Invite {
-                id: invite.id,
-                group: invite.name,
-                uses: invite.uses,
-                used: invite.used,
-                created_at: invite.created_at,
-                expires_at: invite.expires_at,
-            }
-        });
-    Ok(Json(Invites { invites: invites.collect() }))
+    Ok(Json(Invites { invites: request.gateway().invites.list(after, page_size(limit)).await? }))
 }
 
-async fn revoke(request: &Request<'_>) -> Answer<Json<Done>> {
+async fn revoke(request: &Request<'_>) -> Answer<()> {
     let group = request.gateway().invites.revoke(id(request)).await?;
     audit(request, json!({"action": "revoke_invite", "invite": id(request), "group": group}));
-    done()
+    Ok(())
 }

@@ -32,7 +32,7 @@ pub fn routes() -> Vec<Route> {
         .body::<Signed>(),
         Route::new("POST /v1/refresh", "Trade a refresh token for a new grant.", refresh)
             .body::<Refresh>()
-            .finishing(),
+            .uncancellable(),
         logout::route("POST /v1/logout", "End this session, or all of the account's."),
     ]
 }

@@ -8,13 +8,13 @@ use turnstr_actors::services::sessions::Scope;
 use turnstr_protocol::Code;
 
 use crate::guard::ticket;
-use crate::http::{Answer, Auth, Done, Json, MAX_BODY, Reply, Request, Route, done};
+use crate::http::{Answer, Auth, MAX_BODY, Reply, Request, Route};
 
 const FORM_TYPES: [&str; 3] =
     ["application/x-www-form-urlencoded", "multipart/form-data", "text/plain"];
 
 pub fn route(line: &'static str, summary: &'static str) -> Route {
-    Route::new(line, summary, log_out).body::<Logout>().answers::<Json<Done>>().needs(Auth::Session)
+    Route::new(line, summary, log_out).body::<Logout>().answers::<()>().needs(Auth::Session)
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -45,7 +45,7 @@ async fn log_out(request: &Request<'_>) -> Answer {
     }
     let ended = async {
         sessions.expect_unended(&request.caller, session.id).await?;
-        match sessions.expect_welcome(&session.pubkey) {
+        match sessions.expect_unbanned(&session.pubkey) {
             // A banned key is refused, but its session must not come back with the end of the ban.
             Err(ban) if ban.code == Code::Forbidden => {
                 sessions.log_out(&request.caller, session, Scope::Session).await.and(Err(ban))
@@ -57,10 +57,10 @@ async fn log_out(request: &Request<'_>) -> Answer {
     let ended = ended.await;
     // While the store is down the cookie stays, so that the user can try again.
     if ended.as_ref().is_err_and(|refusal| refusal.is_transient()) {
-        return ended.and_then(|()| done()?.into_response());
+        return ended.and_then(Reply::into_response);
     }
     if ended.is_ok() || matches!(ticket(request), Ok(Ticket::Cookie(_))) {
         request.clear_session_cookie(session.app.as_deref());
     }
-    request.farewell().unwrap_or_else(|| ended.and_then(|()| done()?.into_response()))
+    request.signed_out_page().unwrap_or_else(|| ended.and_then(Reply::into_response))
 }

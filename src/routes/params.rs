@@ -4,7 +4,7 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 use serde_json::Value;
 use turnstr_actors::base::telemetry::Topic;
-use turnstr_protocol::people::Named;
+use turnstr_protocol::people::KeyOrAccount;
 use uuid::Uuid;
 
 use crate::http::{Answer, Request};
@@ -14,7 +14,7 @@ pub(super) const MAX_PAGE: u64 = 10_000;
 
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
-pub(super) struct Page {
+pub(super) struct AccountPaging {
     /// An account's id, or one of its keys.
     of: Option<String>,
     /// The id of the last one on the page before.
@@ -22,8 +22,8 @@ pub(super) struct Page {
     limit: Option<u64>,
 }
 
-impl Page {
-    pub fn owner(&self) -> Answer<Option<Named>> {
+impl AccountPaging {
+    pub fn owner(&self) -> Answer<Option<KeyOrAccount>> {
         self.of.as_deref().map(named).transpose()
     }
 
@@ -38,15 +38,15 @@ pub(super) fn page_size(limit: Option<u64>) -> u64 {
 
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
-pub(super) struct Paging {
-    /// The id of the last one on the page before.
-    pub after: Option<Uuid>,
+pub(super) struct Paging<T = Uuid> {
+    /// The last one on the page before.
+    pub after: Option<T>,
     pub limit: Option<u64>,
 }
 
 /// A bare id is an account's too.
-pub(super) fn named(text: &str) -> Answer<Named> {
-    text.trim().parse().map(Named::Account).or_else(|_| Named::parse(text))
+pub(super) fn named(text: &str) -> Answer<KeyOrAccount> {
+    text.trim().parse().map(KeyOrAccount::Account).or_else(|_| KeyOrAccount::parse(text))
 }
 
 /// What is no id names nothing.

@@ -15,7 +15,7 @@ use turnstr_protocol::proof::event::SignedEvent;
 
 use super::login::{Issued, issue};
 use super::tokens::tokens_of;
-use crate::http::{Answer, Auth, Done, Json, Request, Route, done};
+use crate::http::{Answer, Auth, Json, Request, Route};
 
 pub fn routes() -> Vec<Route> {
     vec![
@@ -39,14 +39,14 @@ pub fn routes() -> Vec<Route> {
             confirm,
         )
         .body::<Token>()
-        .finishing(),
+        .uncancellable(),
         Route::new(
             "POST /v1/recover",
             "Mail a recovery link, if the address is known. The answer does not tell.",
             offer,
         )
         .body::<Address>()
-        .finishing(),
+        .uncancellable(),
         Route::new(
             "POST /v1/recover/challenge",
             "Get the challenge that the new key must sign.",
@@ -65,7 +65,7 @@ pub fn routes() -> Vec<Route> {
             complete,
         )
         .body::<Recovery>()
-        .finishing(),
+        .uncancellable(),
     ]
 }
 
@@ -141,25 +141,19 @@ async fn withdraw(request: &Request<'_>) -> Answer<Json<Email>> {
     ))
 }
 
-async fn confirm(request: &Request<'_>) -> Answer<Json<Done>> {
+async fn confirm(request: &Request<'_>) -> Answer<()> {
     request.charge_address().await?;
     request
         .gateway()
         .recovery
         .confirm_email(&request.caller, &request.json::<Token>().await?.token)
         .await
-        .and_then(|()| done())
 }
 
-async fn offer(request: &Request<'_>) -> Answer<Json<Done>> {
+async fn offer(request: &Request<'_>) -> Answer<()> {
     request.charge_address().await?;
     request.page().expect_known()?;
-    request
-        .gateway()
-        .recovery
-        .offer(&request.caller, &request.json::<Address>().await?.email)
-        .await
-        .and_then(|()| done())
+    request.gateway().recovery.offer(&request.caller, &request.json::<Address>().await?.email).await
 }
 
 async fn challenge(request: &Request<'_>) -> Answer<Json<Issued>> {

@@ -33,23 +33,24 @@ async fn relay(request: &Request<'_>) -> Answer {
     let client = request.gateway().relays.connect(request.caller.ip)?;
     let (claim, site) = (client.buffer()?, request.worker.site.clone());
     request.hand_over(request.websocket_answer()?, async move |raw| {
-        let mut conversation =
-            Conversation { client, socket: Socket::new(raw, Side::Server, MAX_FRAME), claim };
-        let Err(code) = conversation.converse(&site).await;
-        let Conversation { socket, .. } = { conversation };
+        let mut connection =
+            BuiltinConnection { client, socket: Socket::new(raw, Side::Server, MAX_FRAME), claim };
+        let Err(code) = connection.serve(&site).await;
+        let BuiltinConnection { client, socket, claim } = connection;
+        drop((client, claim));
         socket.close(code, None).await;
     })
 }
 
-struct Conversation {
+struct BuiltinConnection {
     client: Client,
     socket: Socket,
     /// The memory for a large message that is arriving.
     claim: Claim,
 }
 
-impl Conversation {
-    async fn converse(&mut self, site: &Arc<Site>) -> Result<std::convert::Infallible, CloseCode> {
+impl BuiltinConnection {
+    async fn serve(&mut self, site: &Arc<Site>) -> Result<std::convert::Infallible, CloseCode> {
         let Self { client, socket, claim } = self;
         let mut pings = tokio::time::interval_at(Instant::now() + PING_EVERY, PING_EVERY);
         let mut closing = std::pin::pin!(site.closing());

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use schemars::JsonSchema;
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 use serde_json::json;
 use turnstr_protocol::Code;
 
@@ -19,14 +19,14 @@ pub(super) fn admin_routes() -> Vec<Route> {
     ]
 }
 
-#[derive(Serialize, JsonSchema)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub struct Reloaded {
     success: bool,
-    apps: usize,
-    groups: usize,
+    pub apps: usize,
+    pub groups: usize,
     /// Sections whose changes were not taken up.
-    needs_restart: Vec<&'static str>,
-    warnings: Vec<String>,
+    pub needs_restart: Vec<String>,
+    pub warnings: Vec<String>,
 }
 
 async fn by_request(request: &Request<'_>) -> Answer<Json<Reloaded>> {
@@ -62,7 +62,7 @@ pub async fn reload(site: &Arc<Site>) -> anyhow::Result<Reloaded> {
             success: true,
             apps,
             groups,
-            needs_restart: old.needing_restart(&settings),
+            needs_restart: old.needing_restart(&settings).into_iter().map(String::from).collect(),
             warnings: [warnings, gateway.groups.returning(&policy)].concat(),
         };
         // A listener that stays until a restart keeps its certificates.

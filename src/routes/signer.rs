@@ -11,7 +11,7 @@ use turnstr_protocol::relay::MAX_FRAME;
 
 use super::login::Signed;
 use super::params::audit;
-use crate::http::{Answer, Auth, Done, Json, Request, Route, done};
+use crate::http::{Answer, Auth, Json, Request, Route};
 
 pub fn routes() -> Vec<Route> {
     vec![
@@ -134,7 +134,7 @@ async fn question(request: &Request<'_>) -> Answer<Json<Question>> {
     signer(request)?.question(&request.param("id"), request.session()?.pubkey).await.map(Json)
 }
 
-async fn decide(request: &Request<'_>) -> Answer<Json<Done>> {
+async fn decide(request: &Request<'_>) -> Answer<()> {
     let (own, Verdict { decision }) = (request.session()?, request.json().await?);
     signer(request)?
         .decide(
@@ -145,7 +145,6 @@ async fn decide(request: &Request<'_>) -> Answer<Json<Done>> {
             decision,
         )
         .await
-        .and_then(|()| done())
 }
 
 async fn bunker_uri(request: &Request<'_>) -> Answer<Json<BunkerUri>> {
@@ -165,9 +164,9 @@ async fn pair(request: &Request<'_>) -> Answer<Json<PairingView>> {
     Ok(Json(pairing))
 }
 
-async fn revoke(request: &Request<'_>) -> Answer<Json<Done>> {
+async fn revoke(request: &Request<'_>) -> Answer<()> {
     let (key, client) = (which(request)?, pubkey::parse(&request.param("client"))?);
     signer(request)?.revoke(key.as_deref(), client).await?;
     audit(request, json!({"action": "revoke_pairing", "key": key, "client": client}));
-    done()
+    Ok(())
 }

@@ -27,8 +27,8 @@ const BROWSER_COOKIE_TTL: u64 = 600;
 pub fn routes() -> Vec<Route> {
     vec![
         Route::new("GET /v1/site", "What the sign-in page shows, and where it goes next.", site)
-            .query::<Asking>(),
-        Route::new("GET /.turnstr/site", "The same, on an app's host.", site).query::<Asking>(),
+            .query::<SiteQuery>(),
+        Route::new("GET /.turnstr/site", "The same, on an app's host.", site).query::<SiteQuery>(),
         Route::new(
             "GET /.turnstr/start",
             "On an app's host: begins single sign-on. Redirects.",
@@ -55,7 +55,7 @@ pub fn routes() -> Vec<Route> {
 }
 
 #[derive(Deserialize, JsonSchema)]
-struct Asking {
+struct SiteQuery {
     return_to: Option<String>,
 }
 
@@ -100,7 +100,7 @@ struct AppName {
 }
 
 async fn site(request: &Request<'_>) -> Answer<Json<Site>> {
-    let (Asking { return_to }, ui, policy) =
+    let (SiteQuery { return_to }, ui, policy) =
         (request.query()?, &request.settings().ui, &request.rules.policy);
     let url = return_to.as_deref().map(RequestUrl::for_redirect).transpose()?;
     let app = url
@@ -195,10 +195,10 @@ async fn authorize(request: &Request<'_>) -> Answer {
     if browser.len() != 64 {
         return Err(Code::Malformed.because("`browser` must come from /.turnstr/start"));
     }
-    let hand_over = |session| {
-        request.gateway().sign_on.hand_over(&request.rules.policy, &session, &url, &browser)
+    let issue_code = |session| {
+        request.gateway().sign_on.issue_code(&request.rules.policy, &session, &url, &browser)
     };
-    Ok(match sign_on_session(request).await.and_then(hand_over) {
+    Ok(match sign_on_session(request).await.and_then(issue_code) {
         Ok(code) => redirect(&format!("{}/.turnstr/callback?code={code}", url.origin)),
         Err(refusal) => back_to_login(request, &return_to, &refusal),
     })
@@ -211,7 +211,7 @@ async fn callback(request: &Request<'_>) -> Answer {
     let (return_to, session) = request
         .gateway()
         .sign_on
-        .take_over(&request.rules.policy, &request.caller, &code, &host, &marks)
+        .redeem_code(&request.rules.policy, &request.caller, &code, &host, &marks)
         .await;
     let return_to = return_to.unwrap_or_else(|| format!("{host}/"));
     Ok(match session {

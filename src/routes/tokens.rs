@@ -6,12 +6,12 @@ use serde_json::json;
 use turnstr_actors::flows::accounts::{IssuedToken, TokenRequest};
 use turnstr_actors::state::store::TokenRecord;
 use turnstr_protocol::Unix;
-use turnstr_protocol::people::Named;
+use turnstr_protocol::people::KeyOrAccount;
 use turnstr_protocol::policy::Pubkey;
 use uuid::Uuid;
 
-use super::params::{MAX_PAGE, Page, audit, id};
-use crate::http::{Answer, Auth, Done, Json, Request, Route, done};
+use super::params::{AccountPaging, MAX_PAGE, audit, id};
+use crate::http::{Answer, Auth, Json, Request, Route};
 
 pub fn routes() -> Vec<Route> {
     vec![
@@ -31,7 +31,7 @@ pub fn routes() -> Vec<Route> {
 
 pub fn admin_routes() -> Vec<Route> {
     let routes = [
-        Route::new("GET /admin/tokens", "App tokens, newest first.", all).query::<Page>(),
+        Route::new("GET /admin/tokens", "App tokens, newest first.", all).query::<AccountPaging>(),
         Route::new("DELETE /admin/tokens/{id}", "Revoke an app token.", revoke),
     ];
     routes.map(|route| route.needs(Auth::Admin)).into()
@@ -73,38 +73,33 @@ impl From<TokenRecord> for AppToken {
 
 pub async fn tokens_of(request: &Request<'_>, account: Uuid) -> Answer<Vec<AppToken>> {
     let records =
-        request.gateway().sessions.app_tokens(Some(Named::Account(account)), None, MAX_PAGE);
+        request.gateway().sessions.app_tokens(Some(KeyOrAccount::Account(account)), None, MAX_PAGE);
     Ok(records.await?.into_iter().map(AppToken::from).collect())
 }
 
 async fn create(request: &Request<'_>) -> Answer<Json<IssuedToken>> {
-    let (own, wish) = (request.session()?, request.json().await?);
+    let (own, body) = (request.session()?, request.json().await?);
     let policy = &request.gateway().rulebook.current().policy;
-    request.gateway().accounts.create_token(&request.caller, own, policy, wish).await.map(Json)
+    request.gateway().accounts.create_token(&request.caller, own, policy, body).await.map(Json)
 }
 
 async fn own(request: &Request<'_>) -> Answer<Json<AppTokens>> {
     Ok(Json(AppTokens { tokens: tokens_of(request, request.session()?.account).await? }))
 }
 
-async fn revoke_own(request: &Request<'_>) -> Answer<Json<Done>> {
+async fn revoke_own(request: &Request<'_>) -> Answer<()> {
     let own = request.session()?;
-    request
-        .gateway()
-        .accounts
-        .end_token(&request.caller, own, id(request))
-        .await
-        .and_then(|()| done())
+    request.gateway().accounts.end_token(&request.caller, own, id(request)).await
 }
 
 async fn all(request: &Request<'_>) -> Answer<Json<AppTokens>> {
-    let page: Page = request.query()?;
+    let page: AccountPaging = request.query()?;
     let records = request.gateway().sessions.app_tokens(page.owner()?, page.after, page.limit());
     Ok(Json(AppTokens { tokens: records.await?.into_iter().map(AppToken::from).collect() }))
 }
 
-async fn revoke(request: &Request<'_>) -> Answer<Json<Done>> {
+async fn revoke(request: &Request<'_>) -> Answer<()> {
     let account = request.gateway().sessions.revoke_app_token(id(request)).await?;
     audit(request, json!({"action": "revoke_token", "account": account, "token": id(request)}));
-    done()
+    Ok(())
 }

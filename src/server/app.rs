@@ -9,14 +9,14 @@ use actix_web::guard::{self, Guard, fn_guard};
 use actix_web::{App, Error, web};
 use futures_util::future::LocalBoxFuture;
 
-use super::front::{Destination, Front};
+use super::front::{Destination, Dispatcher};
 use crate::http::{Endpoint, Route};
 use crate::routes;
 
 type Answering = LocalBoxFuture<'static, Result<ServiceResponse, Error>>;
 pub(super) type Handler = Box<dyn Fn(actix_http::Request) -> Answering>;
 
-pub(super) async fn start(front: Rc<Front>) -> Result<Handler, ()> {
+pub(super) async fn start(front: Rc<Dispatcher>) -> Result<Handler, ()> {
     let (listener, site) = (front.worker.listener, &front.worker.site);
     let serve = |destination| service(front.clone(), destination);
     let is_proxied = {
@@ -65,7 +65,7 @@ fn unescaped(pattern: &'static str) -> impl Guard {
 }
 
 fn service(
-    front: Rc<Front>,
+    front: Rc<Dispatcher>,
     destination: Destination,
 ) -> impl ServiceFactory<
     ServiceRequest,

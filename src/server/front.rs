@@ -37,7 +37,7 @@ pub(super) enum Destination {
     Other,
 }
 
-pub(super) struct Front {
+pub(super) struct Dispatcher {
     pub worker: Worker,
     https: Option<Https>,
     proxy: Proxy,
@@ -46,7 +46,7 @@ pub(super) struct Front {
     unknown: RouteStats,
 }
 
-impl Front {
+impl Dispatcher {
     pub fn new(listener: Listener, site: Arc<Site>) -> Self {
         let stats = |label| RouteStats::new(label, listener, &site.gateway.metrics);
         Self {
@@ -167,7 +167,7 @@ async fn call(route: &Route, request: &Request<'_>) -> HttpResponse {
     let answer = answer.await.or_else(|refusal| match route.auth {
         // Whoever has no session is signed out already. But another site's form brings no cookie.
         Auth::Session if refusal.status == 401 && request.is_from_this_host() => {
-            request.farewell().unwrap_or(Err(refusal))
+            request.signed_out_page().unwrap_or(Err(refusal))
         }
         _ => Err(refusal),
     });

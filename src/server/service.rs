@@ -11,7 +11,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::app;
 use super::connections::{Caps, Head};
-use super::front::Front;
+use super::front::Dispatcher;
 use crate::http::{Listener, Peer, RawConnection, Site, Transport};
 
 /// How long a connection that is closing waits for its client.
@@ -44,7 +44,7 @@ impl Service {
         stopping: CancellationToken,
     ) -> Result<Self, ()> {
         Ok(Self {
-            app: app::start(Front::new(listener, site.clone()).into()).await?,
+            app: app::start(Dispatcher::new(listener, site.clone()).into()).await?,
             site: site.clone(),
             config: ServiceConfig::default(),
             caps,

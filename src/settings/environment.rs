@@ -6,6 +6,8 @@ use anyhow::{Result, anyhow};
 use config::{Config, Environment, Source, Value, ValueKind};
 use turnstr_protocol::text::quote;
 
+use super::shape::is_secret_key;
+
 const PREFIX: &str = "TURNSTR_";
 
 /// Variables that name a setting without its section, and so set nothing.
@@ -48,30 +50,48 @@ pub(super) struct Variable {
     pub key: String,
 }
 
-/// Lays the variables over `config`, a table's before those of its keys.
-pub(super) fn overlay(file: &Config) -> Result<(Config, Vec<Variable>)> {
+/// Lays the variables over the file, a table's before those of its keys.
+pub(super) fn overlay(mut file: Config) -> Result<(Config, Vec<Variable>)> {
     let source = Environment::with_prefix("TURNSTR").prefix_separator("_").separator("__");
-    // The crate's message would show the value.
-    let found = source.collect().map_err(|_| anyhow!("a {PREFIX}* variable is not UTF-8"))?;
-    let found: BTreeMap<_, _> = found.into_iter().filter(|(key, _)| key.contains('.')).collect();
-    let mut layers = Config::builder().add_source(file.clone());
-    let mut variables: Vec<Variable> = Vec::new();
-    for (key, value) in found {
-        let name = format!("{PREFIX}{}", key.replace('.', "__").to_ascii_uppercase());
-        let layer = |key: &str, value| {
-            let layer = Config::builder().set_override(key, value).and_then(|layer| layer.build());
-            layer.map_err(|_| anyhow!("{}: unknown setting", quote(&name)))
-        };
-        let key = as_spelt_in(file, &key);
-        // A secret and its file are one setting.
-        let twin = key.strip_suffix("_file").map_or_else(|| format!("{key}_file"), str::to_owned);
-        if file.get::<Value>(&twin).is_ok() || variables.iter().any(|earlier| earlier.key == twin) {
-            layers = layers.add_source(layer(&twin, Value::default())?);
+    let found: BTreeMap<_, _> = source.source(Some(settings()?)).collect()?.into_iter().collect();
+    let (mut layers, mut variables) = (Vec::new(), Vec::new());
+    for (plain_key, value) in found.clone() {
+        let name = format!("{PREFIX}{}", plain_key.replace('.', "__").to_ascii_uppercase());
+        let key = as_spelt_in(&file, &plain_key);
+        // A secret and its file are one setting. Of two variables, the file's wins.
+        let secret = key.strip_suffix("_file").unwrap_or(&key);
+        if is_secret_key(secret) {
+            if found.contains_key(&format!("{plain_key}_file")) {
+                continue;
+            }
+            remove(&mut file.cache, secret);
+            remove(&mut file.cache, &format!("{secret}_file"));
         }
-        layers = layers.add_source(layer(&key, value)?);
+        let layer = Config::builder().set_override(&key, value).and_then(|layer| layer.build());
+        layers.push(layer.map_err(|_| anyhow!("{}: unknown setting", quote(&name)))?);
         variables.push(Variable { name, key });
     }
-    Ok((layers.build()?, variables))
+    Ok((Config::builder().add_source(file).add_source(layers).build()?, variables))
+}
+
+/// The variables that name a setting.
+fn settings() -> Result<config::Map<String, String>> {
+    std::env::vars_os()
+        .map(|(name, value)| (name.to_string_lossy().into_owned(), value))
+        .filter(|(name, _)| name.starts_with(PREFIX) && name.contains("__"))
+        .map(|(name, value)| match value.into_string() {
+            Ok(value) => Ok((name, value)),
+            Err(_) => Err(anyhow!("{}: its value is not UTF-8", quote(&name))),
+        })
+        .collect()
+}
+
+fn remove(value: &mut Value, key: &str) -> Option<Value> {
+    let ValueKind::Table(table) = &mut value.kind else { return None };
+    match key.split_once('.') {
+        Some((name, rest)) => remove(table.get_mut(name)?, rest),
+        None => table.remove(key),
+    }
 }
 
 /// Variables have no case and no `-`, so a name that is in the file is matched loosely.

@@ -3,7 +3,7 @@
 use std::fmt;
 use std::path::Path;
 
-use config::{Config, File, FileFormat};
+use config::{Config, FileFormat, Format};
 use serde::de::{Deserialize, Deserializer, Error, MapAccess, SeqAccess, Visitor};
 use turnstr_actors::base::data_dir::read_capped;
 use turnstr_protocol::text::{decode_file, quote};
@@ -25,16 +25,21 @@ pub(super) fn read(file: &Path) -> Result<Config, String> {
         _ => return Err("a settings file's name ends in .toml, .yaml or .json".into()),
     };
     let text = decode_file(&bytes)?;
-    let config =
-        Config::builder().add_source(File::from_str(&text, format)).build().map_err(explain)?;
+    let sections = format.parse(None, &text).map_err(explain)?;
     if format == FileFormat::Json {
         serde_json::from_str::<Unambiguous>(&text).map_err(|error| error.to_string())?;
     }
+    // The crate would read such a key as a path, and let chance pick between it and its section.
+    if let Some(key) = sections.keys().find(|key| key.contains(['.', '['])) {
+        return Err(format!("{}: unknown setting; put it inside its section", quote(key)));
+    }
+    let mut config = Config::default();
+    config.cache = sections.into();
     Ok(config)
 }
 
 /// A parser's message can show the line at fault, and that may hold a secret.
-pub(super) fn explain(error: config::ConfigError) -> String {
+pub(super) fn explain(error: impl fmt::Display) -> String {
     let lines = error.to_string();
     quote(&lines.lines().filter(|line| !line.contains(" |")).collect::<Vec<_>>().join(": "))
 }

@@ -49,23 +49,22 @@ struct Sources {
 impl Sources {
     /// One line for each fault.
     fn describe_all(&self, faults: &[String]) -> anyhow::Error {
-        anyhow!(faults.iter().map(|fault| self.add_fault(fault)).collect::<Vec<_>>().join("\n"))
+        anyhow!(faults.iter().map(|fault| self.describe(fault)).collect::<Vec<_>>().join("\n"))
     }
 
     /// `fault` starts with the key that it is about.
-    fn add_fault(&self, fault: &str) -> String {
+    fn describe(&self, fault: &str) -> String {
         let (key, mut variables) = (key_of(fault), self.variables.iter());
         let sources: Vec<_> = match variables.clone().find(|it| is_within(key, &it.key)) {
-            Some(variable) => vec![&variable.name],
+            Some(variable) => vec![variable.name.as_str()],
             // A table can come from both.
             None => {
                 let variable = variables.find(|it| is_within(&it.key, key));
-                self.file.iter().chain(variable.map(|it| &it.name)).collect()
+                self.file.as_deref().into_iter().chain(variable.map(|it| &*it.name)).collect()
             }
         };
-        let sources =
-            sources.into_iter().cloned().reduce(|file, name| format!("{file} and {name}"));
-        format!("{}: {}", sources.as_deref().unwrap_or("settings"), quote(fault))
+        let sources = if sources.is_empty() { "settings".into() } else { sources.join(" and ") };
+        format!("{sources}: {}", quote(fault))
     }
 }
 
@@ -78,7 +77,7 @@ pub fn load_for(purpose: Purpose, file: Option<&Path>) -> Result<Loaded> {
     let name = file.map(|file| quote(&file.display().to_string()));
     let in_file = |why| anyhow!("{}: {why}", name.as_deref().unwrap_or_default());
     let config = file.map(file::read).transpose().map_err(in_file)?.unwrap_or_default();
-    let (config, variables) = environment::overlay(&config)?;
+    let (config, variables) = environment::overlay(config)?;
     let tree = config.try_deserialize::<Map<_, _>>().map_err(file::explain).map_err(in_file)?;
     let sources = Sources { file: name, variables };
     let folder = file.and_then(Path::parent).unwrap_or(Path::new(""));
@@ -148,7 +147,10 @@ fn build_shaped(mut tree: Value, folder: &Path, purpose: Purpose) -> Result<Load
         _ => CertificateSet::read(&settings.tls, policy.as_ref().ok()),
     };
     later.extend(unusable);
-    if purpose == Purpose::Check { &mut later } else { &mut warnings }.extend(lapses);
+    match purpose {
+        Purpose::Check => later.extend(lapses),
+        _ => warnings.extend(lapses),
+    }
     // What was left out for one fault must not be blamed for being absent.
     later.retain(|fault| {
         !faults

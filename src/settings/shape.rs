@@ -2,19 +2,20 @@
 //! unknown keys, reads secrets from their files, and turns text into numbers, switches and lists.
 
 use std::path::Path;
+use std::sync::LazyLock;
 
 use schemars::generate::SchemaSettings;
 use serde_json::{Map, Value};
 use turnstr_actors::base::data_dir::read_secret;
 use turnstr_actors::base::settings::Settings;
 
-fn schema() -> Value {
+static SCHEMA: LazyLock<Value> = LazyLock::new(|| {
     SchemaSettings::default()
         .with(|settings| settings.inline_subschemas = true)
         .into_generator()
         .root_schema_for::<Settings>()
         .into()
-}
+});
 
 fn is(schema: &Value, kind: &str) -> bool {
     schema.get("type").is_some_and(|found| {
@@ -24,6 +25,15 @@ fn is(schema: &Value, kind: &str) -> bool {
 
 fn is_secret(schema: &Value) -> bool {
     schema.get("items").unwrap_or(schema).get("format").is_some_and(|format| format == "password")
+}
+
+/// Whether the setting with this whole name may also be given as a file.
+pub(super) fn is_secret_key(key: &str) -> bool {
+    let found = key.split('.').try_fold(&*SCHEMA, |table, name| match table.get("properties") {
+        Some(fields) => fields.get(name),
+        None => table.get("additionalProperties"),
+    });
+    found.is_some_and(is_secret)
 }
 
 fn join(table: &str, key: &str) -> String {
@@ -49,7 +59,7 @@ pub fn keys() -> Vec<String> {
     }
     // A group can also be a bare list.
     let mut found = vec!["groups.NAME".into()];
-    collect(&schema(), String::new(), &mut found);
+    collect(&SCHEMA, String::new(), &mut found);
     found
 }
 
@@ -63,7 +73,7 @@ impl Shaper<'_> {
     /// Returns the faults. Each starts with its key, and repeats no value.
     pub fn shape(tree: &mut Value, folder: &Path) -> Vec<String> {
         let mut shaper = Shaper { folder, faults: Vec::new() };
-        shaper.value(tree, &schema(), "");
+        shaper.value(tree, &SCHEMA, "");
         shaper.faults
     }
 
@@ -118,18 +128,15 @@ impl Shaper<'_> {
         key: &str,
     ) -> Result<(), String> {
         let file_key = format!("{name}_file");
-        // A variable for one of the two has made the other null.
-        table.retain(|key, value| !value.is_null() || (key != name && *key != file_key));
         let Some(file) = table.remove(&file_key) else { return Ok(()) };
-        let add_fault = |why: String| format!("{}: {why}", join(key, &file_key));
+        let fault = |why: String| format!("{}: {why}", join(key, &file_key));
         if table.contains_key(name) {
-            return Err(add_fault(format!("set this or `{name}`, not both")));
+            return Err(fault(format!("set this or `{name}`, not both")));
         }
-        let file = self
-            .folder
-            .join(file.as_str().ok_or_else(|| add_fault("expected a path".into()))?.trim());
+        let file =
+            self.folder.join(file.as_str().ok_or_else(|| fault("expected a path".into()))?.trim());
         let secret = read_secret(&file)
-            .map_err(|error| add_fault(format!("cannot read {}: {error}", file.display())))?;
+            .map_err(|error| fault(format!("cannot read {}: {error}", file.display())))?;
         table.insert(name.into(), secret.expose().into());
         Ok(())
     }

@@ -1,6 +1,5 @@
 // Apps that distrust each other: what one app's page can get from the gateway, and from the other apps.
 import assert from "node:assert/strict";
-import { createHmac, randomBytes } from "node:crypto";
 import { after, describe, test } from "node:test";
 import { startApp } from "../support/app.js";
 import { FAMILIES, check, outcome } from "../support/check.js";
@@ -9,7 +8,7 @@ import { gatewayFor, prepareGateway } from "../support/gateway.js";
 import { assertOk, assertRefused } from "../support/http.js";
 import { confirmEmail, startMailbox, tokenOf } from "../support/mail.js";
 import { startConnect } from "../support/nip46.js";
-import { bearer, login, newKey, now, sign } from "../support/nostr.js";
+import { bearer, login, newKey, sign } from "../support/nostr.js";
 import { waitFor } from "../support/process.js";
 import { builtinRelay } from "../support/relays.js";
 import { assertSignedIn, assertSignedOut } from "../support/sessions.js";
@@ -18,7 +17,6 @@ import { scriptedSigner } from "../support/signers.js";
 import { openSocket } from "../support/streams.js";
 
 const [WIKI, SHOP, SPA, API] = ["wiki", "shop", "spa", "api"].map((name) => `http://${name}.localhost`);
-const MASTER_KEY = randomBytes(32);
 const [mailbox, upstream] = [await startMailbox(), await startApp("notes")];
 after(upstream.close);
 
@@ -28,7 +26,6 @@ const app = (origin, more) => ({ origins: [origin], allow: ["*"], compat_logins:
 const settings = (gateway) => ({
   ui: { title: "Acme" },
   mail: mailbox.settings,
-  store: { master_key: MASTER_KEY.toString("hex") },
   apps: {
     wiki: app(WIKI, { title: "Team Wiki" }),
     shop: app(SHOP, { rules: [{ path: "/public", public: true }] }),
@@ -189,19 +186,6 @@ describe("a prompt shows what it is for", () => {
       assertOk(await wordless.send(sign(newKey(), { ...wordless.template, content: "" })));
     });
   }
-
-  test("a challenge from a version that named no audience still works", async () => {
-    const hmac = (key, ...parts) => createHmac("sha256", key).update(Buffer.concat(parts)).digest();
-    const u64 = (number) => Buffer.from(number.toString(16).padStart(16, "0"), "hex");
-    const payload = Buffer.concat([randomBytes(16), u64(now()), u64(now() + 300), Buffer.from("\0wiki")]);
-    const tag = hmac(hmac(MASTER_KEY, Buffer.from("stamp challenge")), u64(payload.length), payload, Buffer.alloc(17));
-    const text = Buffer.concat([payload, tag.subarray(0, 24)]).toString("base64url");
-
-    const { template, send } = await native.begin(trusting, undefined, from(WIKI));
-    const answer = (challenge) => send(sign(newKey(), withChallenge(template, challenge)));
-    assertRefused(await answer(`shop:${text}`), 401, "BAD_CHALLENGE");
-    assert.equal(await audienceOf(trusting, await answer(text)), "wiki");
-  });
 });
 
 for (const [mode, gateway] of Object.entries({ "without isolation": trusting, "by default": isolated })) {

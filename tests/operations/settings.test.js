@@ -56,6 +56,41 @@ test("lists and secrets can come from the environment, and a secret of digits st
   }
 });
 
+test("a variable for a secret or its file replaces both, and nothing else that ends in _file", async () => {
+  const file = (line) => `[admin]\n${line}\n[groups]\nteam = []\n[apps.my-wiki.oidc]\n${line.replace("token", "secret")}
+redirect_uris = ["https://wiki.example/back"]\n[apps.my-wiki]\nallow = ["group:team"]`;
+  const given = { TURNSTR_ADMIN__TOKEN: SECRET, TURNSTR_APPS__MY_WIKI__OIDC__SECRET: SECRET };
+  const { code, output } = await checkConfig(file('token_file = "absent.txt"'), {
+    env: { ...given, TURNSTR_GROUPS__TEAM_FILE: key.npub },
+  });
+  assert.equal(code, 0, output);
+  for (const env of [{}, given]) {
+    const run = checkConfig(file(`token = "${SECRET}"`), { env: { ...env, TURNSTR_ADMIN__TOKEN_FILE: "absent.txt" } });
+    assertStopped(await run, /^[^\n]*TURNSTR_ADMIN__TOKEN_FILE: admin\.token_file: cannot read[^\n]*\n$/);
+  }
+});
+
+test("a secret's file that is left blank, as by a template's unset variable, does not pass for no secret", async () => {
+  for (const [text, cause] of [
+    ["apps: {wiki: {allow: ['*'], oidc: {redirect_uris: ['https://wiki.example/'], secret_file: }}}", /secret_file/],
+    ["compat:\n  api_keys_file:\n", /compat\.api_keys_file/],
+    ["compat:\n  api_keys:\n", /compat\.api_keys/],
+  ])
+    assertStopped(await checkConfig(text, { name: "turnstr.yaml" }), cause);
+});
+
+test("a whole name in quotes is no setting, so it cannot vie with its section", async () => {
+  const apps = { wiki: { origins: ["https://wiki.example"], allow: [] } };
+  for (const name of ["apps.wiki.allow", "apps[0]"]) {
+    const run = checkConfig(JSON.stringify({ apps, [name]: ["*"] }), { name: "turnstr.json" });
+    assert.ok(assertStopped(await run, /unknown setting/).includes(name));
+  }
+});
+
+test("a variable in lower case is not turnstr's", async () => {
+  assert.equal((await checkConfig("", { env: { turnstr_limits__per_ip: "many" } })).code, 0);
+});
+
 test("paths, a secret's file among them, are relative to the settings file", async (t) => {
   const gateway = await prepareGateway({
     server: { data_dir: "state" },

@@ -4,16 +4,7 @@ import { describe, test } from "node:test";
 import { stopwatch, untilUsed } from "../support/budgets.js";
 import { gatewayFor, startGateway } from "../support/gateway.js";
 import { assertOk, assertRefused } from "../support/http.js";
-import {
-  assertFailed,
-  assertSignedIn,
-  connectByQr,
-  connectTo,
-  outcome,
-  parseUri,
-  seal,
-  startConnect,
-} from "../support/nip46.js";
+import { assertFailed, assertSignedIn, connectTo, outcome, parseUri, seal, startConnect } from "../support/nip46.js";
 import { forge, newKey, now, sign, signedChallenge } from "../support/nostr.js";
 import { waitFor } from "../support/process.js";
 import { builtinRelay } from "../support/relays.js";

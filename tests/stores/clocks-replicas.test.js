@@ -32,6 +32,24 @@ const reportsSkew = (gateway, store, seconds) =>
     return isNear(response.json.clock[`ahead_of_${store}`], seconds) && isNear(measured, seconds) && response;
   }, `a skew of ${seconds} s against ${store}`);
 
+/** A 401 would make a client drop a credential that is good. */
+async function assertAllUnavailable(gateway, grant, event) {
+  const responses = {
+    cookie: await me(gateway, { cookie: grant.cookie }),
+    token: await me(gateway, bearer(grant.access_token)),
+    refresh: await refresh(gateway, grant),
+    logout: await logout(gateway, grant),
+    login: await gateway.post("/v1/login", { event }),
+    proof: await me(gateway, freshProof(gateway)),
+  };
+  const outcomes = Object.entries(responses).map(([name, { json }]) => [name, json.code]);
+  assert.deepEqual(
+    outcomes.filter(([, code]) => code !== "UNAVAILABLE"),
+    [],
+  );
+  assert.match(responses.cookie.json.message, /clock/);
+}
+
 /** Two replicas that are not started. `setClock` moves the second one's. */
 async function twoReplicas(t) {
   const stores = await newStores(t, postgres);
@@ -52,21 +70,7 @@ describe("a replica's clock", { concurrency: true }, () => {
       }
       assert.equal((await wrong.admin("/readyz/checks")).status, 503);
 
-      // A 401 would make a client drop a credential that is good.
-      const responses = {
-        cookie: await me(wrong, { cookie: grant.cookie }),
-        token: await me(wrong, bearer(grant.access_token)),
-        refresh: await refresh(wrong, grant),
-        logout: await logout(wrong, grant),
-        login: await wrong.post("/v1/login", { event }),
-        proof: await me(wrong, freshProof(wrong)),
-      };
-      const outcomes = Object.entries(responses).map(([name, { json }]) => [name, json.code]);
-      assert.deepEqual(
-        outcomes.filter(([, code]) => code !== "UNAVAILABLE"),
-        [],
-      );
-      assert.match(responses.cookie.json.message, /clock/);
+      await assertAllUnavailable(wrong, grant, event);
       assert.equal(assertOk(await right.admin("/readyz")).clock, undefined);
       assertOk(await right.post("/v1/login", { event }));
 
@@ -126,6 +130,19 @@ describe("a store's clock", { concurrency: true }, () => {
       await assertSignedOut(replicas[1], leaving);
       assertOk(await refresh(replicas[1], kept));
     }
+  });
+
+  test("both may be hours out, as on one host: no good credential is then called expired", async (t) => {
+    const own = await startPostgres({ auth: "trust" });
+    t.after(() => own.stop());
+    const { store, redis } = await newStores(t, own);
+    const setClocks = [fakeClock(own), fakeClock(redis)];
+    await Promise.all([own.restart(), redis.restart()]);
+    const [gateway] = await startReplicas(t, 1, store, { tokens: { session_ttl: "1h" } });
+    const [grant, event] = [await login(gateway), await signedChallenge(gateway, newKey())];
+    for (const setClock of setClocks) setClock(2 * HOUR);
+    for (const name of ["database", "redis"]) await reportsSkew(gateway, name, -2 * HOUR);
+    await assertAllUnavailable(gateway, grant, event);
   });
 
   async function fakedRedis(t) {

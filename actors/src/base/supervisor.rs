@@ -12,6 +12,23 @@ impl Supervisor {
         CriticalTask { part, supervisor: self.clone() }
     }
 
+    /// Runs `task`, and halts the gateway when that ends or is dropped.
+    pub fn guard<F: Future>(
+        &self,
+        part: &'static str,
+        task: F,
+    ) -> impl Future<Output = ()> + use<F> {
+        let critical = self.critical(part);
+        async move {
+            task.await;
+            drop(critical);
+        }
+    }
+
+    pub fn halt(&self, part: &'static str) {
+        self.0.send_modify(|first| _ = first.get_or_insert(part));
+    }
+
     /// Resolves with the name of the first part to end.
     pub async fn first_exit(&self) -> &'static str {
         let mut parts = self.0.subscribe();
@@ -26,7 +43,7 @@ pub struct CriticalTask {
 
 impl Drop for CriticalTask {
     fn drop(&mut self) {
-        self.supervisor.0.send_modify(|first| _ = first.get_or_insert(self.part));
+        self.supervisor.halt(self.part);
     }
 }
 

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use nostr::prelude::PublicKey;
 use serde_json::json;
-use turnstr_protocol::people::Named;
+use turnstr_protocol::people::KeyOrAccount;
 use turnstr_protocol::policy::{App, Place, Policy};
 use turnstr_protocol::token::app_token;
 use turnstr_protocol::token::session::Session;
@@ -67,7 +67,7 @@ impl Accounts {
     }
 
     pub async fn account(&self, id: Uuid) -> Result<Account, Refusal> {
-        self.store.read(move |tx| tx.account(Named::Account(id))).await
+        self.store.read(move |tx| tx.account(KeyOrAccount::Account(id))).await
     }
 
     pub async fn keys_of(&self, account: Uuid) -> Result<Vec<KeyRecord>, Refusal> {
@@ -157,10 +157,11 @@ impl Accounts {
     pub async fn delete(&self, caller: &Caller, by: &Session) -> Result<(), Refusal> {
         let account = by.account;
         let (notify, rules) = (self.notifier(caller)?, self.rulebook.current());
-        self.store.thin_out(account).await?;
+        self.store.end_surplus_sessions(account).await?;
         let delete = move |tx: &mut Tx| {
-            let (old, keys) = (tx.account(Named::Account(account))?, tx.pubkeys_of(account)?);
-            tx.expect_free_to_part(account, &keys, &rules.policy)?;
+            let (old, keys) =
+                (tx.account(KeyOrAccount::Account(account))?, tx.pubkeys_of(account)?);
+            tx.expect_may_unlink(account, &keys, &rules.policy)?;
             tx.delete_account(account, &rules.policy).map(|_| old)
         };
         notify(&self.change(by, delete).await?, Notice::Deleted, &by.pubkey);
@@ -187,7 +188,7 @@ impl Accounts {
         let (account, key) = (by.account, proven.pubkey);
         let link = move |tx: &mut Tx| {
             let is_new = tx.link_key(account, key, MAX_KEYS, clock::now().unix())?;
-            is_new.then(|| tx.account(Named::Account(account))).transpose()
+            is_new.then(|| tx.account(KeyOrAccount::Account(account))).transpose()
         };
         if let Some(changed) = self.change(by, link).await? {
             notify(&changed, Notice::KeyAdded, &key);
@@ -204,11 +205,11 @@ impl Accounts {
     ) -> Result<(), Refusal> {
         let account = by.account;
         let (notify, rules) = (self.notifier(caller)?, self.rulebook.current());
-        self.store.thin_out(account).await?;
+        self.store.end_surplus_sessions(account).await?;
         let unlink = move |tx: &mut Tx| {
-            tx.expect_free_to_part(account, &[key], &rules.policy)?;
+            tx.expect_may_unlink(account, &[key], &rules.policy)?;
             tx.unlink_keys(account, &[key], &rules.policy)?;
-            tx.account(Named::Account(account))
+            tx.account(KeyOrAccount::Account(account))
         };
         notify(&self.change(by, unlink).await?, Notice::KeyRemoved, &key);
         self.record_change(caller, account, "unlink_key", Some(key));

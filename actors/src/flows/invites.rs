@@ -13,7 +13,7 @@ use uuid::Uuid;
 use crate::base::clock;
 use crate::base::settings::DAY;
 use crate::base::telemetry::{Audit, Caller, Topic};
-use crate::flows::pipeline::{Arrival, Login, Pipeline, Proven};
+use crate::flows::pipeline::{Enrolment, Login, Pipeline, Proven};
 use crate::services::limiter::Rulebook;
 use crate::services::sessions::Grant;
 use crate::state::store::{Enrolled, Invite, Store};
@@ -122,7 +122,7 @@ impl Invites {
         invite: &Invite,
         token: &str,
         key: PublicKey,
-    ) -> Result<Arrival, Refusal> {
+    ) -> Result<Enrolment, Refusal> {
         let hash = hash_of(token);
         let room = self.store.room_for_members();
         let joined = self
@@ -134,9 +134,9 @@ impl Invites {
             self.audit.record(Topic::Account, caller, details);
         }
         Ok(if joined.is_some_and(|joined| joined.is_new) {
-            Arrival::NewAccount
+            Enrolment::NewAccount
         } else {
-            Arrival::Known
+            Enrolment::Known
         })
     }
 }

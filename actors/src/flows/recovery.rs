@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use nostr::prelude::PublicKey;
 use serde::{Deserialize, Serialize};
-use turnstr_protocol::keys::master::Vault;
-use turnstr_protocol::people::Named;
+use turnstr_protocol::keys::master::SealingKey;
+use turnstr_protocol::people::KeyOrAccount;
 use turnstr_protocol::token::session::Session;
 use turnstr_protocol::{Code, Refusal, Unix};
 use uuid::Uuid;
@@ -14,7 +14,7 @@ use crate::base::clock;
 use crate::base::common::Common;
 use crate::base::telemetry::Caller;
 use crate::flows::accounts::{Accounts, MAX_KEYS};
-use crate::flows::pipeline::{Arrival, Login, Pipeline, Proven};
+use crate::flows::pipeline::{Enrolment, Login, Pipeline, Proven};
 use crate::services::mail::{Letter, Mailer, Notice};
 use crate::services::sessions::Grant;
 use crate::state::store::{self, Account, Store, Tx};
@@ -29,7 +29,7 @@ struct MailedLink {
 
 impl MailedLink {
     fn account(self, tx: &mut Tx) -> store::Result<Account> {
-        match tx.account(Named::Account(self.account)) {
+        match tx.account(KeyOrAccount::Account(self.account)) {
             Ok(account) if account.mail_epoch == self.epoch => Ok(account),
             Err(store::Fault::Database(fault)) => Err(store::Fault::Database(fault)),
             _ => Err(dead_link().into()),
@@ -53,7 +53,7 @@ pub struct Recovery {
     accounts: Arc<Accounts>,
     mailer: Option<Arc<Mailer>>,
     /// Seals what travels in links.
-    links: Vault,
+    links: SealingKey,
     link_ttl: u64,
 }
 
@@ -110,7 +110,7 @@ impl Recovery {
         let (old, account) = self
             .accounts
             .change(by, move |tx| {
-                let old = tx.account(Named::Account(id))?;
+                let old = tx.account(KeyOrAccount::Account(id))?;
                 let email = old.email.clone().filter(|_| pending.is_some());
                 let account = Account {
                     email,
@@ -142,7 +142,7 @@ impl Recovery {
         if sent.is_err() {
             let epoch = account.mail_epoch;
             self.store
-                .write(move |tx| match tx.account(Named::Account(id))? {
+                .write(move |tx| match tx.account(KeyOrAccount::Account(id))? {
                     old if old.mail_epoch == epoch => tx.save_email(&old.with_links_voided()),
                     _ => Ok(()),
                 })
@@ -154,7 +154,7 @@ impl Recovery {
     /// Voids the link to an address that is not confirmed yet.
     pub async fn withdraw_email(&self, caller: &Caller, by: &Session) -> Result<Account, Refusal> {
         let id = by.account;
-        let withdraw = move |tx: &mut Tx| match tx.account(Named::Account(id))? {
+        let withdraw = move |tx: &mut Tx| match tx.account(KeyOrAccount::Account(id))? {
             old if old.pending_email.is_none() => Ok(old),
             old => {
                 let account = old.with_links_voided();
@@ -230,7 +230,9 @@ impl Recovery {
         proof: impl Future<Output = Result<Proven, Refusal>>,
     ) -> Result<Grant, Refusal> {
         let add_key = async |key, notify| {
-            self.add_key(login.caller, token, key, old_keys, notify).await.map(|()| Arrival::Known)
+            self.add_key(login.caller, token, key, old_keys, notify)
+                .await
+                .map(|()| Enrolment::Known)
         };
         pipeline.log_in_after(login, proof, || self.accounts.notifier(login.caller), add_key).await
     }
@@ -246,7 +248,7 @@ impl Recovery {
     ) -> Result<(), Refusal> {
         let link = self.read_link(token, Letter::Recover)?;
         let rules = self.accounts.rulebook.current();
-        self.store.thin_out(link.account).await?;
+        self.store.end_surplus_sessions(link.account).await?;
         let recover = self.store.write(move |tx| {
             let old = link.account(tx)?;
             let keys = tx.pubkeys_of(old.id)?;
@@ -260,7 +262,7 @@ impl Recovery {
                 OldKeys::Unlink => (keys, usize::MAX),
             };
             tx.expect_account_unbanned(old.id)?;
-            tx.expect_free_to_part(old.id, &unlinked, &rules.policy)?;
+            tx.expect_may_unlink(old.id, &unlinked, &rules.policy)?;
             tx.link_key(old.id, key, most, clock::now().unix())?;
             tx.unlink_keys(old.id, &unlinked, &rules.policy)?;
             tx.end_sessions(old.id, None)?;

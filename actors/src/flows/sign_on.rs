@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
-use turnstr_protocol::keys::master::Vault;
+use turnstr_protocol::keys::master::SealingKey;
 use turnstr_protocol::policy::{Place, Policy};
 use turnstr_protocol::token::session::Session;
 use turnstr_protocol::web::origin::{Origin, RequestUrl};
@@ -34,12 +34,12 @@ pub struct SignOn {
     pub(crate) sessions: Arc<Sessions>,
     pub(crate) ephemeral: Arc<Ephemeral>,
     /// Seals what travels in links.
-    pub(crate) links: Vault,
+    pub(crate) links: SealingKey,
 }
 
 impl SignOn {
     /// A code that gives `browser` this session at the app that owns `return_to`.
-    pub fn hand_over(
+    pub fn issue_code(
         &self,
         policy: &Policy,
         session: &Session,
@@ -60,7 +60,7 @@ impl SignOn {
 
     /// Redeems a code at `origin`, for the browser whose cookies there have the hashes `marks`.
     /// Gives the URL first asked for, even if the code is refused.
-    pub async fn take_over(
+    pub async fn redeem_code(
         &self,
         policy: &Policy,
         caller: &Caller,
@@ -93,7 +93,7 @@ impl SignOn {
                         Code::BadToken.because("that sign-in code was made for another browser")
                     );
                 }
-                _ if clock::now().unix() > proof.good_until => {
+                _ if clock::checked_now()?.unix() > proof.good_until => {
                     return Err(Code::TokenExpired.because("the sign-in code has expired"));
                 }
                 _ => caller.pubkey.set(Some(session.pubkey)),

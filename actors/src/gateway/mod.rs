@@ -18,7 +18,7 @@ use crate::base::common::Common;
 use crate::base::data_dir::{ADMIN_TOKEN, DataDir, Start};
 use crate::base::error::StartError;
 use crate::base::settings::{Config, Limits};
-use crate::base::supervisor::{CriticalTask, Supervisor};
+use crate::base::supervisor::Supervisor;
 use crate::base::telemetry::{Audit, Metrics, Sink};
 use crate::flows::accounts::Accounts;
 use crate::flows::invites::Invites;
@@ -147,7 +147,7 @@ impl Gateway {
             Relays::start(&common, policy.own_origins(), &ephemeral, &verifier, &background)?;
         let profiles = Arc::new(Profiles::start(&common, &relays, &store, &background));
         let upstreams = Upstreams::new(&policy, metrics);
-        background.spawn(upstreams.clone().probe(supervisor.critical("prober")));
+        background.spawn(supervisor.guard("prober", upstreams.clone().probe()));
         let rulebook = Arc::new(Rulebook::new(policy, store.mirror.directory.clone(), &common));
         let orphans = Arc::new(Orphans {
             common: common.clone(),
@@ -220,11 +220,8 @@ impl Gateway {
         });
         actix::spawn(gateway.clone().sweep());
         if let Some(shared_counts) = gateway.shared_counts.clone() {
-            background.spawn(publish_charges(
-                shared_counts,
-                gateway.parts.ephemeral.clone(),
-                gateway.supervisor.critical("quotas"),
-            ));
+            let publish = publish_charges(shared_counts, gateway.parts.ephemeral.clone());
+            background.spawn(gateway.supervisor.guard("quotas", publish));
         }
         let _ = tokio::time::timeout(READY_WITHIN, gateway.parts.ephemeral.until_ready()).await;
         Ok(gateway)
@@ -308,11 +305,7 @@ impl Gateway {
 }
 
 /// While Redis is down nothing arrives, and each replica goes by its own counts.
-async fn publish_charges(
-    shared_counts: Arc<SharedCounts>,
-    ephemeral: Arc<Ephemeral>,
-    _critical: CriticalTask,
-) {
+async fn publish_charges(shared_counts: Arc<SharedCounts>, ephemeral: Arc<Ephemeral>) {
     for turn in 0u64.. {
         if let Some(charges) = shared_counts.gather(turn % 10 == 0) {
             let _ =

@@ -5,12 +5,13 @@ use std::sync::Arc;
 use turnstr_protocol::Secret;
 use turnstr_protocol::keys::master::MasterKey;
 
+use crate::base::bounds::REVOCATIONS;
 use crate::base::common::Common;
 use crate::base::data_dir::{DATABASE, DataDir, MASTER_KEY, SPENT, Start};
 use crate::base::error::StartError;
 use crate::base::settings::Config;
 use crate::state::ephemeral::{Ephemeral, Memory, Notices, Redis, RedisUrl};
-use crate::state::store::{DatabaseUrl, KeyLoader, Location, Store};
+use crate::state::store::{DatabaseUrl, KeyLoader, Location, Mirror, Store};
 
 /// Finds what would stop a start. Each fault starts with its key.
 pub fn check_store_urls(store: &crate::base::settings::Store) -> Vec<String> {
@@ -54,8 +55,8 @@ pub(super) async fn open_store(common: &Common) -> Result<Arc<Store>, StartError
         Some(_) => Location::Postgres(config.store.clone()),
         None => Location::Sqlite(config.server.data_dir.join(DATABASE)),
     };
-    let loader = KeyLoader::new(master, &config.tokens)?;
-    Store::open(location, &config.store, master, loader, metrics, supervisor).await.map(Arc::new)
+    let mirror = Mirror::new(KeyLoader::new(master, &config.tokens)?, REVOCATIONS.get(), metrics);
+    Store::open(mirror, location, &config.store, master, metrics, supervisor).await.map(Arc::new)
 }
 
 pub(super) async fn open_ephemeral(

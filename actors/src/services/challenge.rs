@@ -159,6 +159,11 @@ impl Handler<Read> for ChallengeActor {
 
     fn handle(&mut self, read: Read, _: &mut Context<Self>) -> Self::Result {
         self.mailbox.leave(read.waiting);
-        self.issuer.current().read(&read.text, read.purpose, &read.signer, clock::now().unix())
+        self.issuer.current().read(
+            &read.text,
+            read.purpose,
+            &read.signer,
+            clock::checked_now()?.unix(),
+        )
     }
 }

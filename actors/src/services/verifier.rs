@@ -11,7 +11,7 @@ use nostr::prelude::Event;
 use prometheus::{Counter, IntGauge};
 use tokio::sync::oneshot;
 use turnstr_protocol::proof::event::{VerifiedEvent, expect_few_tags};
-use turnstr_protocol::proof::signature::{Signatory, Unchecked};
+use turnstr_protocol::proof::signature::{Unchecked, VerifiedKey};
 use turnstr_protocol::{Code, Refusal};
 
 use crate::base::bounds::KEY_POINTS;
@@ -22,7 +22,7 @@ use crate::base::telemetry::{Mailbox, Metrics, Waiting};
 /// are waiting. A lone event waits for nothing.
 const BATCH: usize = 16;
 
-type Verdict = Result<Signatory, Refusal>;
+type Verdict = Result<VerifiedKey, Refusal>;
 
 struct Verify {
     signature: Unchecked,
@@ -93,13 +93,13 @@ fn remembering(gauge: IntGauge) -> impl FnMut(Unchecked) -> Verdict {
     move |signature| {
         let known = points.get(&signature.author()).copied();
         let mut point = known;
-        let signatory = signature.check(&mut point)?;
+        let verified_key = signature.check(&mut point)?;
         if let (None, Some(point)) = (known, point) {
             let before = points.len() as i64;
-            points.insert(signatory.pubkey(), point);
+            points.insert(verified_key.pubkey(), point);
             gauge.add(points.len() as i64 - before);
         }
-        Ok(signatory)
+        Ok(verified_key)
     }
 }
 

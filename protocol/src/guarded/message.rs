@@ -6,7 +6,7 @@ use serde_json::value::RawValue;
 use serde_json::{Map, Value, json};
 
 use super::publication::Fields;
-use super::{Interest, Publication, Text};
+use super::{FilterScope, Publication, Text};
 use crate::proof::event::SignedEvent;
 use crate::relay::MAX_SUBSCRIPTION_ID;
 use crate::text::quote;
@@ -88,9 +88,9 @@ pub enum Intent {
     Publish(Publication),
     Authenticate(Box<Event>),
     /// Events, which are sifted as they come.
-    Subscribe(Vec<Interest>),
+    Subscribe(Vec<FilterScope>),
     /// A number or a list of ids, which cannot be sifted.
-    Survey(Vec<Interest>),
+    CountOrSync(Vec<FilterScope>),
     /// The next step of a sync.
     Continue,
     Close,
@@ -207,13 +207,13 @@ impl Message {
         let filters = filters.iter().map(|part| filter(part)).collect::<Result<Vec<_>, _>>()?;
         let data =
             data.map(|data| read::<String>("the negentropy message", data.get())).transpose()?;
-        let interests = filters.iter().map(Interest::of).collect();
+        let interests = filters.iter().map(FilterScope::of).collect();
         let mut parts = vec![json!(self.verb.name()), json!(self.id)];
         parts.extend(filters.into_iter().map(Value::Object).chain(data.map(Value::String)));
         self.write(&parts, 128);
         Ok(match self.verb {
             Verb::Req => Intent::Subscribe(interests),
-            Verb::Count | Verb::NegOpen => Intent::Survey(interests),
+            Verb::Count | Verb::NegOpen => Intent::CountOrSync(interests),
             Verb::NegMsg => Intent::Continue,
             _ => Intent::Close,
         })

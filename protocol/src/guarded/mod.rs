@@ -16,7 +16,7 @@ use serde::{Deserialize, Serialize};
 pub use self::backfill::Backfill;
 pub use self::information::{Limits, amend_information};
 pub use self::message::{Intent, Message, Subscription, Verb, is_page_id};
-pub use self::privacy::{Interest, Outline};
+pub use self::privacy::{EventHeader, FilterScope};
 pub use self::publication::Publication;
 pub use self::reply::Reply;
 

@@ -25,7 +25,7 @@ pub(super) fn key(text: &str) -> Option<PublicKey> {
 
 /// As much of an event from the relay as says who may see it.
 #[derive(Debug, Deserialize)]
-pub struct Outline<'a> {
+pub struct EventHeader<'a> {
     kind: u16,
     #[serde(borrow)]
     pubkey: Text<'a>,
@@ -37,7 +37,7 @@ pub struct Outline<'a> {
     created_at: Option<&'a RawValue>,
 }
 
-impl Outline<'_> {
+impl EventHeader<'_> {
     /// The end of its id, as proof of work makes the starts alike.
     pub(super) fn short_id(&self) -> Option<u64> {
         u64::from_str_radix(self.id?.get().get(49..65)?, 16).ok()
@@ -66,7 +66,7 @@ impl Outline<'_> {
 
 /// How a filter bears on private events.
 #[derive(Debug)]
-pub struct Interest {
+pub struct FilterScope {
     /// Whether it lists a private kind, and whether it could match any other.
     pub names_private: bool,
     pub takes_public: bool,
@@ -78,7 +78,7 @@ pub struct Interest {
 /// More keys than a connection can prove.
 const MAX_PARTIES: usize = 64;
 
-impl Interest {
+impl FilterScope {
     /// Relays differ on an empty list, an odd value and an unknown field, so none of those narrows it.
     pub(super) fn of(filter: &Map<String, Value>) -> Self {
         let list = |name| filter.get(name)?.as_array().filter(|values| !values.is_empty());

@@ -15,15 +15,9 @@ pub(super) const MAX_TAGS: usize = 20_000;
 #[derive(Serialize, Deserialize)]
 #[serde(expecting = "a signed event")]
 pub(super) struct Fields<'a> {
-    #[serde(
-        serialize_with = "hex::serde::no_prefix::serialize",
-        deserialize_with = "hex::deserialize"
-    )]
+    #[serde(with = "hex::serde::no_prefix")]
     id: [u8; 32],
-    #[serde(
-        serialize_with = "hex::serde::no_prefix::serialize",
-        deserialize_with = "hex::deserialize"
-    )]
+    #[serde(with = "hex::serde::no_prefix")]
     pubkey: [u8; 32],
     created_at: Unix,
     kind: u16,
@@ -31,10 +25,7 @@ pub(super) struct Fields<'a> {
     tags: Vec<Vec<Text<'a>>>,
     #[serde(borrow)]
     content: Text<'a>,
-    #[serde(
-        serialize_with = "hex::serde::no_prefix::serialize",
-        deserialize_with = "hex::deserialize"
-    )]
+    #[serde(with = "hex::serde::no_prefix")]
     sig: [u8; 64],
 }
 

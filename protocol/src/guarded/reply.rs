@@ -5,11 +5,11 @@ use std::fmt;
 use serde::Deserialize;
 use serde::de::{Deserializer, Error, IgnoredAny, SeqAccess, Visitor};
 
-use super::{Outline, Subscription, Text};
+use super::{EventHeader, Subscription, Text};
 
 #[derive(Debug)]
 pub enum Reply<'a> {
-    Event(Text<'a>, Outline<'a>),
+    Event(Text<'a>, EventHeader<'a>),
     /// `EOSE` or `NEG-MSG`.
     Step(Subscription, Text<'a>),
     /// `CLOSED` or `NEG-ERR`.

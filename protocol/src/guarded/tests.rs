@@ -111,7 +111,7 @@ fn a_count_keeps_to_public_kinds_or_proven_keys() {
         (json!({"#p": [second], "or": {}}), false),
     ] {
         assert_eq!(
-            Interest::of(filter.as_object().unwrap()).keeps_to(is_second),
+            FilterScope::of(filter.as_object().unwrap()).keeps_to(is_second),
             is_safe,
             "{filter}"
         );
@@ -121,7 +121,8 @@ fn a_count_keeps_to_public_kinds_or_proven_keys() {
 #[test]
 fn a_filter_says_whether_it_is_for_private_events() {
     let kinds = [json!(null), json!([1]), json!([1, 4]), json!([4, 1059])];
-    let interests = kinds.map(|kinds| Interest::of(json!({"kinds": kinds}).as_object().unwrap()));
+    let interests =
+        kinds.map(|kinds| FilterScope::of(json!({"kinds": kinds}).as_object().unwrap()));
     assert_eq!(interests.each_ref().map(|it| it.names_private), [false, false, true, true]);
     assert_eq!(interests.each_ref().map(|it| it.takes_public), [true, true, true, false]);
 }
@@ -132,9 +133,11 @@ fn each_verb_has_its_wish() {
     assert!(
         matches!(intent(r#"["REQ","a",{},{}]"#), Intent::Subscribe(filters) if filters.len() == 2)
     );
-    assert!(matches!(intent(r#"["COUNT","a",{}]"#), Intent::Survey(filters) if filters.len() == 1));
     assert!(
-        matches!(intent(r#"["NEG-OPEN","a",{},"61"]"#), Intent::Survey(filters) if filters.len() == 1)
+        matches!(intent(r#"["COUNT","a",{}]"#), Intent::CountOrSync(filters) if filters.len() == 1)
+    );
+    assert!(
+        matches!(intent(r#"["NEG-OPEN","a",{},"61"]"#), Intent::CountOrSync(filters) if filters.len() == 1)
     );
     assert!(matches!(intent(r#"["NEG-MSG","a","61"]"#), Intent::Continue));
     assert!(matches!(

@@ -39,22 +39,22 @@ impl MasterKey {
         hex::encode(self.derive("fingerprint"))
     }
 
-    pub fn stamp(&self, purpose: &str) -> Stamp {
+    pub fn stamp(&self, purpose: &str) -> MacKey {
         // HMAC pads a short key with zeros to one block, which is the form that cannot be refused.
         let mut block = Zeroizing::new([0; 64]);
         for (slot, byte) in block.iter_mut().zip(self.derive(&format!("stamp {purpose}")).as_ref())
         {
             *slot = *byte;
         }
-        Stamp(Hmac::new((&*block).into()))
+        MacKey(Hmac::new((&*block).into()))
     }
 
-    pub fn vault(&self, purpose: &str) -> Result<Vault, Refusal> {
+    pub fn vault(&self, purpose: &str) -> Result<SealingKey, Refusal> {
         let key = aead::UnboundKey::new(
             &aead::AES_256_GCM_SIV,
             self.derive(&format!("vault {purpose}")).as_ref(),
         );
-        Ok(Vault(aead::LessSafeKey::new(key.map_err(crypto_failed)?)))
+        Ok(SealingKey(aead::LessSafeKey::new(key.map_err(crypto_failed)?)))
     }
 
     pub fn nostr_keys(&self, purpose: &str) -> Result<Keys, Refusal> {
@@ -72,9 +72,9 @@ pub(crate) fn crypto_failed<E>(_: E) -> Refusal {
 ///
 /// Every cookie check opens one, and aws-lc's HMAC copies and wipes a kilobyte of state each time.
 #[derive(Clone)]
-pub struct Stamp(Hmac<Sha256>);
+pub struct MacKey(Hmac<Sha256>);
 
-impl Stamp {
+impl MacKey {
     fn tag(&self, payload: &[u8], binding: &[u8]) -> Hmac<Sha256> {
         let mut mac = self.0.clone();
         mac.update(&(payload.len() as u64).to_be_bytes());
@@ -100,9 +100,9 @@ impl Stamp {
 
 /// Encrypts what is stored or sent through untrusted hands. The `label` ties a ciphertext to its
 /// place, so that two cannot be swapped.
-pub struct Vault(aead::LessSafeKey);
+pub struct SealingKey(aead::LessSafeKey);
 
-impl Vault {
+impl SealingKey {
     pub fn seal(&self, plain: &[u8], label: &[u8]) -> Result<Vec<u8>, Refusal> {
         let nonce = rand::random::<[u8; aead::NONCE_LEN]>();
         let mut sealed = Vec::with_capacity(plain.len() + aead::MAX_TAG_LEN + nonce.len());

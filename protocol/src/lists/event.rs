@@ -15,7 +15,7 @@ pub const MAX_LIST_BYTES: usize = 1 << 20;
 const MAX_TAGS: usize = 20_000;
 
 /// What an event claims to be. It is enough to pass over one that is not wanted.
-#[derive(Clone, Copy, Debug, Deserialize)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct Heading {
     pub id: EventId,
     pub pubkey: PublicKey,
@@ -29,23 +29,20 @@ impl Heading {
     }
 }
 
-#[derive(Deserialize)]
+#[derive(Serialize, Deserialize)]
 struct Body {
     tags: Vec<Vec<String>>,
     content: String,
-    #[serde(with = "hex")]
+    #[serde(with = "hex::serde::no_prefix")]
     sig: [u8; 64],
 }
 
 #[derive(Serialize)]
 struct Signed<'a> {
-    id: EventId,
-    pubkey: PublicKey,
-    created_at: Unix,
-    kind: u16,
-    tags: &'a [Vec<String>],
-    content: &'a str,
-    sig: String,
+    #[serde(flatten)]
+    heading: Heading,
+    #[serde(flatten)]
+    body: &'a Body,
 }
 
 /// An event whose id and signature hold. Only verifying makes one.
@@ -71,16 +68,7 @@ impl ListEvent {
         let id =
             id_of(&heading.pubkey, heading.created_at, heading.kind, &body.tags, &body.content);
         Unchecked::new(heading.pubkey, &heading.id, id, body.sig)?.check(&mut None)?;
-        let Heading { id, pubkey, created_at, kind } = heading;
-        let signed = Signed {
-            id,
-            pubkey,
-            created_at,
-            kind,
-            tags: &body.tags,
-            content: &body.content,
-            sig: hex::encode(body.sig),
-        };
+        let signed = Signed { heading, body: &body };
         Ok(Self { heading, text: serde_json::to_string(&signed).unwrap_or_default().into(), body })
     }
 

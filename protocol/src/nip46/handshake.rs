@@ -145,14 +145,14 @@ impl Handshake {
         self.request = Some(Request::new("sign_event", &[&json!(template).to_string()]));
     }
 
-    pub fn hear(
+    pub fn on_message(
         &mut self,
         from: PublicKey,
         cipher: Cipher,
         message: Message,
     ) -> Result<Step, Refusal> {
         if self.signers.is_empty() {
-            return Ok(self.hear_offer(from, cipher, message));
+            return Ok(self.on_offer(from, cipher, message));
         }
         let (Message::Response(id, outcome), Some(request)) = (message, &self.request) else {
             return Ok(Step::Nothing);
@@ -161,7 +161,7 @@ impl Handshake {
             return Ok(Step::Nothing);
         }
         if id != request.id {
-            return Ok(self.hear_aside(&id, cipher, outcome));
+            return Ok(self.on_other_response(&id, cipher, outcome));
         }
         (self.signers, self.cipher) = (vec![from], Some(cipher));
         match (request.method.as_str(), outcome) {
@@ -199,7 +199,7 @@ impl Handshake {
     }
 
     /// An answer to something other than the request. An error there fails nothing.
-    fn hear_aside(&mut self, id: &Value, cipher: Cipher, outcome: Outcome) -> Step {
+    fn on_other_response(&mut self, id: &Value, cipher: Cipher, outcome: Outcome) -> Step {
         if let Some(&(_, probe)) = self.probes.iter().find(|(asked, _)| asked == id) {
             self.probes.clear();
             self.cipher.get_or_insert(cipher);
@@ -215,7 +215,7 @@ impl Handshake {
     }
 
     /// Anyone can see our key on a relay, so only the secret shows who scanned the code.
-    fn hear_offer(&mut self, from: PublicKey, cipher: Cipher, message: Message) -> Step {
+    fn on_offer(&mut self, from: PublicKey, cipher: Cipher, message: Message) -> Step {
         let to_ack = match message {
             Message::Response(_, Outcome::Result(result)) if self.is_secret(&result) => None,
             Message::Request(request)
@@ -295,7 +295,7 @@ mod tests {
 
     fn say(handshake: &mut Handshake, seed: u8, result: &str) -> Result<Step, Refusal> {
         let id = handshake.request().map(|request| request.id.clone()).unwrap_or_default();
-        handshake.hear(
+        handshake.on_message(
             keys(seed).public_key(),
             Cipher::Nip04,
             Message::Response(id, Outcome::Result(result.into())),

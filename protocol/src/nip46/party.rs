@@ -26,12 +26,12 @@ impl Party for Keys {
 }
 
 /// Keys that talk with one peer. The key that the two share is most of a message's cost, so it is kept.
-pub struct Correspondent {
+pub struct CachingParty {
     keys: Keys,
     shared: RefCell<Option<(PublicKey, v2::ConversationKey)>>,
 }
 
-impl Correspondent {
+impl CachingParty {
     pub fn new(keys: Keys) -> Self {
         Self { keys, shared: None.into() }
     }
@@ -50,7 +50,7 @@ impl Correspondent {
     }
 }
 
-impl Party for Correspondent {
+impl Party for CachingParty {
     fn keys(&self) -> &Keys {
         &self.keys
     }
@@ -75,7 +75,7 @@ mod tests {
 
     #[test]
     fn a_kept_key_serves_only_its_own_peer_and_version() {
-        let (ours, us) = (Correspondent::new(keys(1)), keys(1).public_key());
+        let (ours, us) = (CachingParty::new(keys(1)), keys(1).public_key());
         for (peer, other) in [(keys(2), keys(3)), (keys(3), keys(2))] {
             let sent = ours.encrypt_nip44(&peer.public_key(), "hello").unwrap();
             assert_eq!(peer.decrypt_nip44(&us, &sent).unwrap(), "hello");

@@ -8,7 +8,7 @@ use uuid::Uuid;
 use super::ErrorKind::InvalidGrant;
 use super::{OauthError, Params, Scopes};
 use crate::Unix;
-use crate::keys::master::{MasterKey, Stamp, sha256};
+use crate::keys::master::{MacKey, MasterKey, sha256};
 use crate::policy::Client;
 use crate::token::session::Session;
 
@@ -37,7 +37,6 @@ pub struct CodeContent {
     pub challenge: Option<String>,
     pub expires_at: Unix,
     /// Whether its client had a secret.
-    #[serde(default)]
     pub needs_secret: bool,
 }
 
@@ -76,7 +75,7 @@ impl CodeContent {
 }
 
 /// Writes and reads clients' refresh tokens. As with a session's, the store holds nothing that could be presented.
-pub struct RefreshTokens(Stamp);
+pub struct RefreshTokens(MacKey);
 
 impl RefreshTokens {
     pub fn new(master: &MasterKey) -> Self {

@@ -5,4 +5,4 @@ mod person;
 pub mod profile;
 pub mod username;
 
-pub use self::person::{Named, Person};
+pub use self::person::{KeyOrAccount, Person};

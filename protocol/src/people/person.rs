@@ -29,20 +29,20 @@ impl Person {
     }
 
     /// Each way in which a list can name them.
-    pub fn names(self) -> impl Iterator<Item = Named> {
-        [Named::Key(self.pubkey)].into_iter().chain(self.account.map(Named::Account))
+    pub fn names(self) -> impl Iterator<Item = KeyOrAccount> {
+        [KeyOrAccount::Key(self.pubkey)].into_iter().chain(self.account.map(KeyOrAccount::Account))
     }
 }
 
 /// One key, or all the keys that an account has at any time.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(try_from = "String", into = "String")]
-pub enum Named {
+pub enum KeyOrAccount {
     Account(Uuid),
     Key(PublicKey),
 }
 
-impl Named {
+impl KeyOrAccount {
     pub fn key(self) -> Option<PublicKey> {
         if let Self::Key(key) = self { Some(key) } else { None }
     }
@@ -65,7 +65,7 @@ impl Named {
     }
 }
 
-impl fmt::Display for Named {
+impl fmt::Display for KeyOrAccount {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Account(id) => write!(f, "account:{id}"),
@@ -74,7 +74,7 @@ impl fmt::Display for Named {
     }
 }
 
-impl TryFrom<String> for Named {
+impl TryFrom<String> for KeyOrAccount {
     type Error = Refusal;
 
     fn try_from(text: String) -> Result<Self, Refusal> {
@@ -82,8 +82,8 @@ impl TryFrom<String> for Named {
     }
 }
 
-impl From<Named> for String {
-    fn from(named: Named) -> Self {
+impl From<KeyOrAccount> for String {
+    fn from(named: KeyOrAccount) -> Self {
         named.to_string()
     }
 }

@@ -4,7 +4,7 @@ use super::list::List;
 use super::rule::Rule;
 use super::{App, Member, Need, Protocol};
 use crate::blossom::Endpoint;
-use crate::people::Named;
+use crate::people::KeyOrAccount;
 use crate::web::action::{Action, Modifiers};
 use crate::web::path::{self, Case};
 use crate::{Code, Refusal};
@@ -207,7 +207,8 @@ impl Access<'_> {
     /// What the settings alone cannot tell of `member`, and could turn the decision.
     fn doubts(&self, member: &Member) -> Vec<String> {
         let doubt = |list: &List| {
-            let has_accounts = list.named.iter().any(|named| matches!(named, Named::Account(_)));
+            let has_accounts =
+                list.named.iter().any(|named| matches!(named, KeyOrAccount::Account(_)));
             let of_source = list.unknown_group(member).map(|group| {
                 format!("group:{group} has a source, which only the running gateway reads")
             });

@@ -13,7 +13,7 @@ use super::{
     App, AppSpec, Client, Found, Group, GroupSpec, Invited, Policy, PolicyOptions, Roster, method,
 };
 use crate::lists::Source;
-use crate::people::Named;
+use crate::people::KeyOrAccount;
 use crate::token::jwt::RESERVED_CLAIMS;
 use crate::web::action::is_method;
 use crate::web::origin::Origin;
@@ -65,8 +65,8 @@ impl Policy {
             groups.iter().filter(|it| is_mute_list(it) || !invited.groups.contains(&it.name));
         let unshared_groups = Arc::new(unshared.map(|group| group.name.clone()).collect());
         let mut lists = by_name.values().flat_map(|app| app.allow_lists().chain([&app.deny]));
-        let lists_accounts =
-            lists.any(|list| list.named.iter().any(|named| matches!(named, Named::Account(_))));
+        let lists_accounts = lists
+            .any(|list| list.named.iter().any(|named| matches!(named, KeyOrAccount::Account(_))));
         drop(lists);
         Ok(Self {
             own,

@@ -43,7 +43,7 @@ impl Policy {
     /// A denial rests on who belongs together. So while one stands, its user may not take the account apart.
     pub fn expect_denied_nowhere(&self, person: Person) -> Result<(), Refusal> {
         let member = self.member(person);
-        if let Some(app) = self.apps().find(|app| app.deny.names_kin_of(&member)) {
+        if let Some(app) = self.apps().find(|app| app.deny.covers_linked_key_of(&member)) {
             let why =
                 "an app denies this account, so only the operator can unlink its keys or delete it";
             return Err(Code::Forbidden.because(why).by_rule(app.key("deny")));

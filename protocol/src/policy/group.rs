@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::GroupSpec;
 use crate::lists::Source;
-use crate::people::Named;
+use crate::people::KeyOrAccount;
 use crate::relay::{MAX_RELAYS, RelayUrl};
 use crate::units::span::Span;
 
@@ -14,7 +14,7 @@ const REFRESH: Span = Span::of(300);
 pub struct Group {
     pub name: Arc<str>,
     /// Members whatever else is found.
-    pub listed: Vec<Named>,
+    pub listed: Vec<KeyOrAccount>,
     pub source: Option<Source>,
     pub lookup: Lookup,
 }

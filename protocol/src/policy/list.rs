@@ -5,12 +5,12 @@ use std::sync::Arc;
 use foldhash::HashSet;
 
 use super::{Member, Who};
-use crate::people::Named;
+use crate::people::KeyOrAccount;
 
 #[derive(Clone, Debug, Default)]
 pub(super) struct List {
     pub anyone: bool,
-    pub named: HashSet<Named>,
+    pub named: HashSet<KeyOrAccount>,
     pub groups: HashSet<Arc<str>>,
 }
 
@@ -18,7 +18,7 @@ impl List {
     pub fn add(&mut self, entry: &Who) {
         match entry {
             Who::Anyone => self.anyone = true,
-            Who::Named(named) => _ = self.named.insert(*named),
+            Who::KeyOrAccount(named) => _ = self.named.insert(*named),
             Who::Group(name) => _ = self.groups.insert(name.as_str().into()),
         }
     }
@@ -36,9 +36,9 @@ impl List {
         let person = member.person;
         if self.anyone {
             Some(Entry::Anyone)
-        } else if self.named.contains(&Named::Key(person.pubkey)) {
+        } else if self.named.contains(&KeyOrAccount::Key(person.pubkey)) {
             Some(Entry::Key)
-        } else if person.account.is_some_and(|id| self.named.contains(&Named::Account(id))) {
+        } else if person.account.is_some_and(|id| self.named.contains(&KeyOrAccount::Account(id))) {
             Some(Entry::Account)
         } else {
             let group = member.groups.iter().find(|group| self.groups.contains(*group))?;
@@ -57,14 +57,14 @@ impl List {
 
     /// As a `deny`, it covers all of a person if it covers any part.
     pub fn reaches(&self, member: &Member) -> bool {
-        self.anyone || self.names_kin_of(member)
+        self.anyone || self.covers_linked_key_of(member)
     }
 
-    pub fn names_kin_of(&self, member: &Member) -> bool {
-        let has_name = |name: Named| self.named.contains(&name);
+    pub fn covers_linked_key_of(&self, member: &Member) -> bool {
+        let has_name = |name: KeyOrAccount| self.named.contains(&name);
         let has_any = |groups: &[Arc<str>]| groups.iter().any(|group| self.groups.contains(group));
-        match &member.kin {
-            Some(kin) => kin.names.iter().copied().any(has_name) || has_any(&kin.groups),
+        match &member.linked {
+            Some(linked) => linked.names.iter().copied().any(has_name) || has_any(&linked.groups),
             None => member.person.names().any(has_name) || has_any(&member.groups),
         }
     }

@@ -8,13 +8,13 @@ use nostr::prelude::PublicKey;
 use uuid::Uuid;
 
 use super::Policy;
-use crate::people::{Named, Person};
+use crate::people::{KeyOrAccount, Person};
 
 /// What is stored about people. It changes while a policy stays.
 pub trait Directory: Debug + Send + Sync {
     /// The groups that have stored this member, whether or not the settings have them.
-    fn groups_of(&self, member: &Named) -> Option<Arc<[Arc<str>]>>;
-    fn members_of(&self, group: &str) -> Vec<Named>;
+    fn groups_of(&self, member: &KeyOrAccount) -> Option<Arc<[Arc<str>]>>;
+    fn members_of(&self, group: &str) -> Vec<KeyOrAccount>;
     fn size_of(&self, group: &str) -> usize;
     /// Whether any stored member is an account.
     fn has_accounts(&self) -> bool;
@@ -33,13 +33,13 @@ pub struct Member<'a> {
     /// The groups that they may be in too, whose source has never loaded whole.
     pub unknown: &'a [Arc<str>],
     /// Present if the account has other keys.
-    pub(super) kin: Option<Box<Relatives>>,
+    pub(super) linked: Option<Box<LinkedKeys>>,
 }
 
 /// All through which a denial reaches a person.
 #[derive(Clone, Debug, Default)]
-pub(super) struct Relatives {
-    pub names: Vec<Named>,
+pub(super) struct LinkedKeys {
+    pub names: Vec<KeyOrAccount>,
     pub groups: Vec<Arc<str>>,
 }
 
@@ -56,24 +56,25 @@ impl Policy {
             }
             self.add_stored(&name, &mut groups);
         }
-        let kin = linked.map(|(_, keys)| self.gather_kin(person, &keys, &mut groups).into());
+        let linked =
+            linked.map(|(_, keys)| self.gather_linked_keys(person, &keys, &mut groups).into());
         if let Cow::Owned(groups) = &mut groups {
             groups.sort();
             groups.dedup();
         }
-        Member { person, groups, unknown: self.roster.unknown(), kin }
+        Member { person, groups, unknown: self.roster.unknown(), linked }
     }
 
     /// Also adds to `groups` those that have stored any of the keys, as a stored membership is the person's.
-    fn gather_kin(
+    fn gather_linked_keys(
         &self,
         person: Person,
         keys: &[PublicKey],
         groups: &mut Cow<[Arc<str>]>,
-    ) -> Relatives {
+    ) -> LinkedKeys {
         let (mut names, mut reached) = (person.names().collect::<Vec<_>>(), groups.clone());
         for key in keys.iter().filter(|key| **key != person.pubkey) {
-            let name = Named::Key(*key);
+            let name = KeyOrAccount::Key(*key);
             self.add_stored(&name, groups);
             // It may be a thief's doing that a stolen key is denied.
             if !self.directory.as_ref().is_some_and(|directory| directory.is_banned_alone(key)) {
@@ -82,10 +83,10 @@ impl Policy {
                 self.add_stored(&name, &mut reached);
             }
         }
-        Relatives { names, groups: reached.into_owned() }
+        LinkedKeys { names, groups: reached.into_owned() }
     }
 
-    fn add_stored(&self, name: &Named, groups: &mut Cow<[Arc<str>]>) {
+    fn add_stored(&self, name: &KeyOrAccount, groups: &mut Cow<[Arc<str>]>) {
         if let Some(stored) = self.directory.as_ref().and_then(|it| it.groups_of(name)) {
             let known = stored.iter().filter(|group| self.group_index(group).is_some());
             groups.to_mut().extend(known.cloned());

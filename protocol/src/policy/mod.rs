@@ -34,7 +34,7 @@ pub use self::roster::Found;
 use self::roster::Roster;
 pub use self::spec::{AppSpec, GroupSpec, Protocol, Pubkey, Replay, Who};
 use crate::keys::pubkey;
-use crate::people::Named;
+use crate::people::KeyOrAccount;
 use crate::text::quote;
 use crate::web::origin::Origin;
 use crate::{Code, Refusal};
@@ -71,7 +71,7 @@ pub struct PolicyOptions {
 /// Whom the operator has named, and who so may register while registration is closed.
 #[derive(Debug)]
 struct Invited {
-    listed: HashSet<Named>,
+    listed: HashSet<KeyOrAccount>,
     groups: HashSet<Arc<str>>,
 }
 
@@ -131,7 +131,7 @@ impl Policy {
     }
 
     /// In their order.
-    pub fn members_of(&self, group: &str) -> Vec<Named> {
+    pub fn members_of(&self, group: &str) -> Vec<KeyOrAccount> {
         let mut members =
             self.directory.as_ref().map(|it| it.members_of(group)).unwrap_or_default();
         let listed =
@@ -221,7 +221,7 @@ impl Policy {
     /// Whether an `allow` list or a group names this key.
     pub fn is_invited(&self, pubkey: &PublicKey) -> bool {
         let Invited { listed, groups } = &*self.invited;
-        listed.contains(&Named::Key(*pubkey))
+        listed.contains(&KeyOrAccount::Key(*pubkey))
             || self.member((*pubkey).into()).groups.iter().any(|group| groups.contains(group))
     }
 }

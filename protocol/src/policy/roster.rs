@@ -8,7 +8,7 @@ use uuid::Uuid;
 
 use super::Group;
 use crate::lists::Source;
-use crate::people::Named;
+use crate::people::KeyOrAccount;
 
 /// The members that sources have named.
 #[derive(Clone, Debug, Default)]
@@ -43,20 +43,22 @@ impl Roster {
             {
                 roster.unknown.push(group.name.clone());
             }
-            let sourced =
-                sourced.flatten().into_iter().flat_map(|keys| keys.iter().copied().map(Named::Key));
+            let sourced = sourced
+                .flatten()
+                .into_iter()
+                .flat_map(|keys| keys.iter().copied().map(KeyOrAccount::Key));
             roster.add(&group.name, group.listed.iter().copied().chain(sourced));
         }
         roster
     }
 
-    fn add(&mut self, group: &Arc<str>, members: impl Iterator<Item = Named>) {
+    fn add(&mut self, group: &Arc<str>, members: impl Iterator<Item = KeyOrAccount>) {
         let (mut extended, mut size) = (HashMap::default(), 0);
         let first_new = self.combinations.len() as u32;
         for member in members {
             let combination = match member {
-                Named::Key(key) => self.keys.entry(key).or_default(),
-                Named::Account(id) => self.accounts.entry(id).or_default(),
+                KeyOrAccount::Key(key) => self.keys.entry(key).or_default(),
+                KeyOrAccount::Account(id) => self.accounts.entry(id).or_default(),
             };
             if *combination >= first_new {
                 continue;
@@ -89,18 +91,18 @@ impl Roster {
     }
 
     /// In the order of their names.
-    pub fn groups_of(&self, member: &Named) -> &[Arc<str>] {
+    pub fn groups_of(&self, member: &KeyOrAccount) -> &[Arc<str>] {
         let index = match member {
-            Named::Key(key) => self.keys.get(key),
-            Named::Account(id) => self.accounts.get(id),
+            KeyOrAccount::Key(key) => self.keys.get(key),
+            KeyOrAccount::Account(id) => self.accounts.get(id),
         };
         index.and_then(|index| self.combinations.get(*index as usize)).map_or(&[], Vec::as_slice)
     }
 
     /// In no order.
-    pub fn members(&self) -> impl Iterator<Item = (Named, &[Arc<str>])> {
-        let keys = self.keys.iter().map(|(key, index)| (Named::Key(*key), index));
-        let accounts = self.accounts.iter().map(|(id, index)| (Named::Account(*id), index));
+    pub fn members(&self) -> impl Iterator<Item = (KeyOrAccount, &[Arc<str>])> {
+        let keys = self.keys.iter().map(|(key, index)| (KeyOrAccount::Key(*key), index));
+        let accounts = self.accounts.iter().map(|(id, index)| (KeyOrAccount::Account(*id), index));
         keys.chain(accounts).filter_map(|(member, index)| {
             Some((member, &**self.combinations.get(*index as usize)?))
         })

@@ -11,7 +11,7 @@ use serde_json::{Map, Value};
 use super::client::ClientSpec;
 use crate::Refusal;
 use crate::keys::pubkey;
-use crate::people::Named;
+use crate::people::KeyOrAccount;
 use crate::relay::RelayUrl;
 use crate::units::rate::Rate;
 use crate::units::span::Span;
@@ -151,7 +151,7 @@ impl AppSpec {
 #[derive(Clone, Debug, Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct GroupSpec {
-    pub keys: Vec<Named>,
+    pub keys: Vec<KeyOrAccount>,
     pub follows: Option<Pubkey>,
     pub hops: Option<u32>,
     pub min_followers: Option<u32>,
@@ -197,7 +197,7 @@ pub enum Protocol {
 pub enum Who {
     Anyone,
     Group(String),
-    Named(Named),
+    KeyOrAccount(KeyOrAccount),
 }
 
 impl TryFrom<String> for Who {
@@ -207,8 +207,8 @@ impl TryFrom<String> for Who {
         match (text.trim(), text.trim().strip_prefix("group:")) {
             ("*", _) => Ok(Self::Anyone),
             (_, Some(group)) => Ok(Self::Group(group.trim().into())),
-            (key, None) => Named::parse(key)
-                .map(Self::Named)
+            (key, None) => KeyOrAccount::parse(key)
+                .map(Self::KeyOrAccount)
                 .map_err(|why| format!(r#"{why} (or "*", "group:NAME" or "account:UUID")"#)),
         }
     }

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use nostr::prelude::PublicKey;
 use uuid::Uuid;
 
-use crate::keys::master::{MasterKey, Stamp};
+use crate::keys::master::{MacKey, MasterKey};
 use crate::token::session::app_from_bytes;
 use crate::{Code, Refusal, Unix};
 
@@ -84,7 +84,7 @@ pub fn named_app(text: &str) -> Option<&str> {
 /// Writes challenges as text, and reads them back.
 #[derive(Clone)]
 pub struct Challenges {
-    stamp: Stamp,
+    stamp: MacKey,
     generation: u64,
 }
 
@@ -99,11 +99,7 @@ impl Challenges {
     }
 
     fn binding(&self, purpose: Purpose, audience: &str) -> Vec<u8> {
-        let mut binding = purpose.binding(audience);
-        if self.generation > 0 {
-            binding.splice(..0, [u8::MAX].into_iter().chain(self.generation.to_be_bytes()));
-        }
-        binding
+        [&self.generation.to_be_bytes()[..], &purpose.binding(audience)].concat()
     }
 
     pub fn write(&self, challenge: &Challenge, purpose: Purpose) -> String {

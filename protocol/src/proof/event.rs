@@ -5,7 +5,7 @@ use std::ops::Deref;
 use nostr::prelude::{Event, EventId, Keys, Kind, PublicKey, Signature, Tag, Timestamp};
 use serde::{Deserialize, Serialize};
 
-use super::signature::{Signatory, Unchecked, id_of};
+use super::signature::{Unchecked, VerifiedKey, id_of};
 use crate::{Code, Refusal, Unix};
 
 /// NIP-98 HTTP authorisation.
@@ -48,19 +48,19 @@ impl From<Fields> for SignedEvent {
 
 /// An event whose id and signature hold. Only verifying makes one.
 #[derive(Clone, Debug)]
-pub struct VerifiedEvent(Event, Signatory);
+pub struct VerifiedEvent(Event, VerifiedKey);
 
 impl VerifiedEvent {
     pub fn verify(event: Event) -> Result<Self, Refusal> {
         Unchecked::of(&event)?.check(&mut None).map(|author| Self(event, author))
     }
 
-    pub fn signatory(&self) -> Signatory {
+    pub fn verified_key(&self) -> VerifiedKey {
         self.1
     }
 
     /// Hashes it here, and has its signature checked elsewhere.
-    pub async fn verify_by<F: Future<Output = Result<Signatory, Refusal>>>(
+    pub async fn verify_by<F: Future<Output = Result<VerifiedKey, Refusal>>>(
         event: Event,
         check: impl FnOnce(Unchecked) -> F,
     ) -> Result<Self, Refusal> {

@@ -17,9 +17,9 @@ pub struct Unchecked {
 
 /// A key whose signature has held. Only checking makes one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Signatory(PublicKey);
+pub struct VerifiedKey(PublicKey);
 
-impl Signatory {
+impl VerifiedKey {
     pub fn pubkey(self) -> PublicKey {
         self.0
     }
@@ -54,7 +54,7 @@ impl Unchecked {
 
     /// Finding a key's point on the curve is a tenth of the work. `point` is used if it is the author's,
     /// and holds the author's afterwards.
-    pub fn check(self, point: &mut Option<XOnlyPublicKey>) -> Result<Signatory, Refusal> {
+    pub fn check(self, point: &mut Option<XOnlyPublicKey>) -> Result<VerifiedKey, Refusal> {
         *point = point
             .filter(|point| point.to_byte_array() == *self.author.as_bytes())
             .or_else(|| XOnlyPublicKey::from_byte_array(*self.author.as_bytes()).ok());
@@ -66,7 +66,7 @@ impl Unchecked {
                 Code::BadSignature.because("the event's signature was not made by its pubkey")
             );
         }
-        Ok(Signatory(self.author))
+        Ok(VerifiedKey(self.author))
     }
 }
 

@@ -10,7 +10,7 @@ use nostr::prelude::PublicKey;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-use crate::keys::master::{MasterKey, Stamp};
+use crate::keys::master::{MacKey, MasterKey};
 use crate::people::Person;
 use crate::{Code, Refusal, Timestamp, Unix};
 
@@ -37,7 +37,6 @@ pub struct Session {
     /// The app that this credential is good for; `None` is the gateway itself.
     pub app: Option<Arc<str>>,
     pub expires_at: Unix,
-    #[serde(default)]
     pub strength: Strength,
 }
 
@@ -107,8 +106,8 @@ pub(crate) fn app_from_bytes(name: &[u8]) -> Result<Option<Arc<str>>, std::str::
 /// Writes and reads cookies and refresh tokens.
 #[derive(Clone)]
 pub struct Tickets {
-    cookie: Stamp,
-    refresh: Stamp,
+    cookie: MacKey,
+    refresh: MacKey,
 }
 
 impl Tickets {

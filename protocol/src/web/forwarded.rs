@@ -62,7 +62,7 @@ impl TryFrom<Vec<String>> for Networks {
 }
 
 /// The unit that a per-address limit counts: an IPv4 address, or an IPv6 /64.
-pub fn subscriber(address: IpAddr) -> IpAddr {
+pub fn rate_limit_address(address: IpAddr) -> IpAddr {
     match address.to_canonical() {
         IpAddr::V6(v6) => Ipv6Addr::from_bits(v6.to_bits() & (u128::MAX << 64)).into(),
         v4 => v4,
@@ -99,7 +99,7 @@ mod tests {
 
     #[test]
     fn ipv6_is_counted_by_its_first_64_bits() {
-        let of = |text: &str| subscriber(text.parse().unwrap());
+        let of = |text: &str| rate_limit_address(text.parse().unwrap());
         assert_eq!(of("2001:db8::1"), of("2001:db8::ffff:0:0:2"));
         assert_ne!(of("2001:db8::1"), of("2001:db8:0:1::1"));
         assert_ne!(of("::ffff:192.0.2.1"), of("::ffff:192.0.2.2"));

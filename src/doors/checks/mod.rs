@@ -11,7 +11,7 @@ use actix_web::http::header::{
 use bytes::BytesMut;
 use turnstr_actors::base::telemetry::Via;
 use turnstr_protocol::Code;
-use turnstr_protocol::policy::Protocol;
+use turnstr_protocol::policy::{App, Protocol};
 use turnstr_protocol::text::quote;
 use turnstr_protocol::web::framing::push_header;
 use turnstr_protocol::web::headers::is_identity_alias;
@@ -84,23 +84,9 @@ impl<'a> Original<'a> {
 
     fn visit(&'a self, request: &'a Request) -> Answer<Visit<'a>> {
         let app = request.rules.policy.app_at(&self.origin)?;
-        if app.settings.protocol == Protocol::Relay {
+        if let Err(refusal) = expect_checkable(request, app) {
             request.caller.app.replace(Some(app.name.clone()));
-            return Err(Code::Forbidden.because("a check cannot see a relay's messages; have the proxy pass this host to the gateway itself"));
-        }
-        if request.http.headers().keys().any(|name| is_identity_alias(name.as_str())) {
-            request.caller.app.replace(Some(app.name.clone()));
-            return Err(Code::Forbidden
-                .because("the request has a header that an app could take for an X-Nostr-* one"));
-        }
-        // Refused in every spelling, so that nothing rests on the proxy's file naming the header.
-        if let Some(name) =
-            request.http.headers().keys().find(|name| app.trusts_header(name.as_str()))
-        {
-            request.caller.app.replace(Some(app.name.clone()));
-            return Err(Code::Forbidden.because(format!(
-                "the request has the header `{name}`, which only the gateway may set for this app"
-            )));
+            return Err(refusal);
         }
         Ok(Visit {
             modifiers: modifiers_of(&request.http)?,
@@ -193,6 +179,24 @@ async fn failure(request: &Request<'_>) -> Answer {
     let mut response = request.render(&refusal, request.own_reader());
     let_scripts_read(request, &refusal, &mut response);
     Ok(response)
+}
+
+fn expect_checkable(request: &Request, app: &App) -> Answer<()> {
+    if app.settings.protocol == Protocol::Relay {
+        return Err(Code::Forbidden.because("a check cannot see a relay's messages; have the proxy pass this host to the gateway itself"));
+    }
+    let names = || request.http.headers().keys().map(HeaderName::as_str);
+    if names().any(is_identity_alias) {
+        return Err(Code::Forbidden
+            .because("the request has a header that an app could take for an X-Nostr-* one"));
+    }
+    // Refused in every spelling, so that nothing rests on the proxy's file naming the header.
+    match names().find(|name| app.trusts_header(name)) {
+        Some(name) => Err(Code::Forbidden.because(format!(
+            "the request has the header `{name}`, which only the gateway may set for this app"
+        ))),
+        None => Ok(()),
+    }
 }
 
 /// Every header is always there: Envoy lets a client's own through for any that is left out.

@@ -135,7 +135,7 @@ impl Proxy {
             return Err(Code::BadGateway
                 .because(format!("the relay answered the handshake with {}", response.status())));
         }
-        lease.take_wire().ok_or_else(bad_gateway)
+        lease.take_connection().ok_or_else(bad_gateway)
     }
 
     async fn answer(&self, request: &Request<'_>, admission: &Admission<'_>) -> Answer {
@@ -155,7 +155,7 @@ impl Proxy {
                 response.set_body(Download::new(size, framing, lease, watched, time_limit).boxed())
             );
         }
-        let app = lease.take_wire().filter(|_| request.opens_websocket());
+        let app = lease.take_connection().filter(|_| request.opens_websocket());
         tunnel::open(request, response, app.ok_or_else(bad_gateway)?, watched)
     }
 }

@@ -182,7 +182,7 @@ impl Lease {
     }
 
     /// For a connection that is no longer HTTP.
-    pub fn take_wire(&self) -> Option<(RawConnection, Claim)> {
+    pub fn take_connection(&self) -> Option<(RawConnection, Claim)> {
         self.server().answered();
         self.connection.take().map(|connection| (connection.raw, connection.file))
     }

@@ -14,7 +14,7 @@ use super::closing::close_second;
 use crate::guard::Stream;
 use crate::http::{Answer, PIECE, RawConnection, Request, Timer};
 
-const FAREWELL: Duration = Duration::from_secs(1);
+const SHUTDOWN_WITHIN: Duration = Duration::from_secs(1);
 
 /// One task holds both ends, so when either side goes, or the stream is cut, so does the rest.
 pub(super) fn open(
@@ -40,8 +40,8 @@ pub(super) fn open(
             () = copying => {}
             () = site.closing() => {}
         }
-        let farewell = tokio::time::timeout(FAREWELL, client.stream.shutdown());
-        let _ = Box::pin(async { tokio::join!(farewell, close_second(app)) }).await;
+        let shutdown = tokio::time::timeout(SHUTDOWN_WITHIN, client.stream.shutdown());
+        let _ = Box::pin(async { tokio::join!(shutdown, close_second(app)) }).await;
     })
 }
 

@@ -1,17 +1,17 @@
 //! The door to a relay. The gateway takes the WebSocket, and has each message judged.
 
 mod challenge;
-mod downward;
+mod connection;
 mod information;
-mod session;
 mod subscriptions;
-mod upward;
+mod to_client;
+mod to_relay;
 
 use actix_web::HttpResponse;
 use actix_web::http::header;
 use turnstr_protocol::policy::Exchange;
 
-use self::session::Conversation;
+use self::connection::RelayConnection;
 use super::proxy::{Admission, Changes, Proxy};
 use super::refusal::refuse;
 use crate::guard::{RelayVisitor, Visit};
@@ -40,13 +40,13 @@ pub(super) async fn enter(proxy: &Proxy, request: &Request<'_>, visit: Visit<'_>
 async fn open(proxy: &Proxy, request: &Request<'_>, visit: Visit<'_>) -> Answer {
     let (site, accepting) = (request.worker.site.clone(), request.websocket_answer()?);
     let slot = site.guarded.connections.slot(request.caller.holder())?;
-    let pass = RelayVisitor::greet(request, &visit).await?;
+    let pass = RelayVisitor::admit_handshake(request, &visit).await?;
     let admission = Admission { visit, pass, watched: None, changes: Changes::PlainSocket };
     let (relay, file) = proxy.open_socket(request, &admission).await?;
     let visitor = RelayVisitor::watch(&proxy.streams, request, &admission.visit, &admission.pass);
     let app = admission.visit.app.clone();
     request.hand_over(accepting, async move |client| {
         let _held = (slot, file);
-        Conversation::new(site, &app, visitor, client, relay).run().await;
+        RelayConnection::new(site, &app, visitor, client, relay).run().await;
     })
 }

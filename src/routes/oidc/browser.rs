@@ -6,7 +6,7 @@ use actix_web::HttpResponse;
 use actix_web::http::StatusCode;
 use actix_web::http::header::{self, HeaderValue};
 use turnstr_actors::flows::oidc::{
-    Authorization, LOGOUT_PARAMS, Leaving, LogoutOutcome, Next, STEP,
+    Authorization, LOGOUT_PARAMS, LogoutOutcome, LogoutRequest, Next, STEP,
 };
 use turnstr_protocol::Refusal;
 use turnstr_protocol::keys::pubkey::npub;
@@ -135,22 +135,22 @@ async fn authorize(request: &Request<'_>) -> Answer {
 async fn log_out(request: &Request<'_>) -> Answer {
     let provider = provider(request)?;
     let (params, step) = (query(request, &LOGOUT_PARAMS), query(request, &[STEP]));
-    let farewell = async {
+    let outcome = async {
         request.charge_address().await?;
         let session = match browser_session(request).await {
             Err(refusal) if refusal.is_transient() => return Err(refusal),
             session => session.ok(),
         };
         let leaving =
-            Leaving { params: &params, step: step.get(STEP).unwrap_or_default(), session };
+            LogoutRequest { params: &params, step: step.get(STEP).unwrap_or_default(), session };
         provider.leave(&request.caller, leaving, &request.rules.policy).await
     };
-    let farewell = match farewell.await {
-        Ok(farewell) => farewell,
+    let outcome = match outcome.await {
+        Ok(outcome) => outcome,
         Err(refusal) => return Ok(stop(request, "logout", &refusal)),
     };
     count(request, "logout", None);
-    match farewell {
+    match outcome {
         LogoutOutcome::Ask(query) => {
             let confirm = format!("{}{LOGOUT_PATH}?{query}", request.public_url());
             show(

@@ -5,7 +5,7 @@ use actix_web::http::header::{self, HeaderValue};
 use actix_web::http::{Method, StatusCode};
 use serde::Serialize;
 use serde_json::json;
-use turnstr_actors::flows::oidc::Proven;
+use turnstr_actors::flows::oidc::AuthenticatedClient;
 use turnstr_protocol::Code;
 use turnstr_protocol::oidc::ErrorKind::{InvalidClient, InvalidRequest, InvalidToken};
 use turnstr_protocol::oidc::{ClientLogin, OauthError, Params};
@@ -34,7 +34,7 @@ pub fn routes() -> Vec<Route> {
     vec![
         Route::new("POST /oauth/token", "Trade a code or a refresh token for tokens.", token)
             .form(&TOKEN)
-            .finishing()
+            .uncancellable()
             .open(),
         Route::new(
             "GET /oauth/userinfo",
@@ -51,7 +51,7 @@ pub fn routes() -> Vec<Route> {
             revoke,
         )
         .form(&ABOUT_TOKEN)
-        .finishing()
+        .uncancellable()
         .open(),
         Route::new(
             "POST /oauth/introspect",
@@ -121,7 +121,7 @@ async fn userinfo(request: &Request<'_>) -> Answer {
 async fn as_client<T>(
     request: &Request<'_>,
     names: &[&str],
-    call: impl AsyncFnOnce(Proven<'_>, &Params) -> Outcome<T>,
+    call: impl AsyncFnOnce(AuthenticatedClient<'_>, &Params) -> Outcome<T>,
 ) -> Outcome<T> {
     let form = form(request, names).await?;
     let policy: &Policy = &request.gateway().rulebook.current().policy;

@@ -3,11 +3,11 @@
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
-use turnstr_actors::flows::oidc::Notice;
+use turnstr_actors::flows::oidc::LeadTime;
 use turnstr_protocol::Unix;
 
 use super::provider;
-use crate::http::{Answer, Auth, Done, Json, Request, Route, done};
+use crate::http::{Answer, Auth, Json, Request, Route};
 use crate::routes::admin::SigningKeys;
 use crate::routes::params::{audit, id};
 
@@ -76,14 +76,9 @@ async fn grants(request: &Request<'_>) -> Answer<Json<ClientGrants>> {
     Ok(Json(ClientGrants { grants: grants.collect() }))
 }
 
-async fn leave(request: &Request<'_>) -> Answer<Json<Done>> {
+async fn leave(request: &Request<'_>) -> Answer<()> {
     let own = request.session()?;
-    request
-        .gateway()
-        .oidc
-        .leave_client(&request.caller, own, request.param("app"))
-        .await
-        .and_then(|()| done())
+    request.gateway().oidc.leave_client(&request.caller, own, request.param("app")).await
 }
 
 async fn keys(request: &Request<'_>) -> Answer<Json<SigningKeys>> {
@@ -92,7 +87,7 @@ async fn keys(request: &Request<'_>) -> Answer<Json<SigningKeys>> {
 
 async fn rotate(request: &Request<'_>) -> Answer<Json<SigningKeys>> {
     let Rotation { now } = request.json().await?;
-    provider(request)?.keys.rotate(if now { Notice::Least } else { Notice::Day }).await?;
+    provider(request)?.keys.rotate(if now { LeadTime::Least } else { LeadTime::Day }).await?;
     audit(request, json!({"action": "rotate_oidc_key", "now": now}));
     keys(request).await
 }

@@ -59,7 +59,7 @@ impl Inbound {
         Rc::new(Self { raw, decoder, head, body: Body::Over, invitation: None, crammed }.into())
     }
 
-    pub fn take_wire(&mut self) -> RawConnection {
+    pub fn take_connection(&mut self) -> RawConnection {
         std::mem::replace(&mut self.raw, RawConnection::new(Box::new(tokio::io::empty())))
     }
 

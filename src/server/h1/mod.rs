@@ -45,7 +45,7 @@ pub(super) async fn serve(service: &Service, stream: Box<dyn Io>, peer: Peer) {
     let mut connection = Connection { service, transport, inbound, timer: Timer::default() };
     let ending = connection.run().await;
     let Connection { transport, inbound, timer, .. } = connection;
-    let (on_upgrade, raw) = (transport.take_upgrade(), inbound.borrow_mut().take_wire());
+    let (on_upgrade, raw) = (transport.take_upgrade(), inbound.borrow_mut().take_connection());
     drop((inbound, timer));
     match (ending, on_upgrade) {
         (Ending::Abrupt, _) => {}

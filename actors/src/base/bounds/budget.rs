@@ -11,7 +11,7 @@ use nostr::prelude::PublicKey;
 use parking_lot::Mutex;
 use prometheus::IntGauge;
 use turnstr_protocol::relay::RelayUrl;
-use turnstr_protocol::web::forwarded::subscriber;
+use turnstr_protocol::web::forwarded::rate_limit_address;
 use turnstr_protocol::{Code, Refusal};
 
 /// Whose share something counts against.
@@ -26,7 +26,7 @@ pub enum Holder {
 
 impl Holder {
     pub fn at(address: Option<IpAddr>) -> Self {
-        Self::Address(address.map(subscriber))
+        Self::Address(address.map(rate_limit_address))
     }
 
     pub(crate) fn relay(url: &RelayUrl) -> Self {

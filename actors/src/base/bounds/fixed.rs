@@ -46,7 +46,7 @@ bounds! {
     PAIRINGS "pairings" 10_000,
     QUOTA_KEYS "quota_keys" 1 << 20,
     RELAY_BYTES "relay_bytes" 256 * MIB,
-    RELAY_LINKS "relay_links" 2048,
+    RELAY_CONNECTIONS "relay_links" 2048,
     RELAY_LOGINS "relay_logins" 6400,
     RELAY_OUTBOX "relay_outbox" 1024,
     RELAY_SUBSCRIBED_KEYS "relay_subscribed_keys" 200_000,

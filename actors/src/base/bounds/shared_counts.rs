@@ -17,7 +17,7 @@ use turnstr_protocol::keys::master::MasterKey;
 pub(crate) const PUBLISH_EVERY: Duration = Duration::from_millis(100);
 /// A replica that has not been heard for this long is no longer reckoned with.
 const GONE_AFTER: Duration = Duration::from_secs(3);
-const MAX_TOLD: usize = 20_000;
+const MAX_PUBLISHED: usize = 20_000;
 const MAX_PEERS: usize = 1024;
 
 /// What one replica has let through since it last published its counts.
@@ -164,7 +164,7 @@ impl SharedCount {
         let mut charges: Vec<_> =
             slots.into_iter().filter_map(take).filter(|(_, count)| *count > 0).collect();
         charges.sort_unstable_by_key(|(_, count)| std::cmp::Reverse(*count));
-        charges.truncate(MAX_TOLD);
+        charges.truncate(MAX_PUBLISHED);
         charges
     }
 

@@ -5,7 +5,7 @@ pub mod skew;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use turnstr_protocol::Timestamp;
+use turnstr_protocol::{Refusal, Timestamp};
 use uuid::{ContextV7, Uuid};
 
 /// Ids keep their order over a step back of up to this much.
@@ -15,6 +15,12 @@ const MAX_STEP_BACK: Duration = Duration::from_secs(1);
 /// the nearer store. So replicas agree, and one wrong clock of the three is outvoted.
 pub fn now() -> Timestamp {
     skew::STORES.correct(skew::machine_time())
+}
+
+/// [`now`], for judging a credential. When no store agrees with this machine, it may be the stores that are
+/// wrong. Good credentials would then be called expired, and their clients would drop them.
+pub fn checked_now() -> Result<Timestamp, Refusal> {
+    skew::STORES.expect_ours_right().map(|()| now())
 }
 
 pub fn new_id() -> Uuid {

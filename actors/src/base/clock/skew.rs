@@ -39,6 +39,10 @@ pub(crate) fn agree(one: Timestamp, other: Timestamp) -> bool {
     one.abs_diff(other) <= TOLERANCE
 }
 
+fn wrong_clock() -> Refusal {
+    Code::Unavailable.because("this replica's clock is wrong; try again, and tell the operator")
+}
+
 impl StoreClock {
     /// Takes the time that it has given in answer to a question from `asked_at`.
     pub fn note(&self, time: Timestamp, asked_at: Instant) {
@@ -70,7 +74,9 @@ impl StoreClocks {
     /// The middle one of the three clocks.
     pub(super) fn correct(&self, ours: Timestamp) -> Timestamp {
         match self.database.bounds().zip(self.redis.bounds()) {
-            Some((one, other)) => ours.clamp(one.0.min(other.0), one.1.max(other.1)),
+            Some(((least, most), (redis_least, redis_most))) => {
+                ours.clamp(least.min(redis_least), most.max(redis_most))
+            }
             None => ours,
         }
     }
@@ -86,8 +92,12 @@ impl StoreClocks {
     }
 
     pub fn expect_ours_right(&self) -> Result<(), Refusal> {
-        let why = "this replica's clock is wrong; try again, and tell the operator";
-        if self.is_ours_wrong() { Err(Code::Unavailable.because(why)) } else { Ok(()) }
+        if self.is_ours_wrong() { Err(wrong_clock()) } else { Ok(()) }
+    }
+
+    /// The same as of the last word from a store, which reads no clock.
+    pub fn expect_ours_was_right(&self) -> Result<(), Refusal> {
+        if self.was_wrong.load(Relaxed) { Err(wrong_clock()) } else { Ok(()) }
     }
 
     /// The latest clock that is not outvoted, for a cutoff that must come after all that any replica has dated.

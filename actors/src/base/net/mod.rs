@@ -123,35 +123,34 @@ pub(crate) async fn dial_trusting(
     reach: Reach,
     tls: Option<&Arc<ClientConfig>>,
 ) -> Result<Box<dyn Io>, DialError> {
-    Ok(secure(url, open(url, reach).await?, tls).await?)
-}
-
-fn bare_host(url: &Url) -> &str {
-    url.host_str().unwrap_or_default().trim_matches(['[', ']'])
-}
-
-async fn open(url: &Url, reach: Reach) -> Result<TcpStream, DialError> {
     reach.check(url)?;
-    let host = bare_host(url);
+    let host = url.host_str().unwrap_or_default().trim_matches(['[', ']']);
     // Browsers take every name under `localhost` for this machine, and not every resolver does.
     let name = if host.ends_with(".localhost") { "localhost" } else { host };
     let addresses = lookup_host((name, url.port_or_known_default().unwrap_or_default())).await?;
-    connect(addresses.take(MAX_ADDRESSES).collect(), reach).await
-}
-
-/// Adds TLS, if the scheme asks for it.
-async fn secure(
-    url: &Url,
-    stream: TcpStream,
-    tls: Option<&Arc<ClientConfig>>,
-) -> io::Result<Box<dyn Io>> {
+    let stream = connect(addresses.take(MAX_ADDRESSES).collect(), reach).await?;
     if !matches!(url.scheme(), "https" | "wss") {
         return Ok(Box::new(stream));
     }
-    let name = ServerName::try_from(bare_host(url).to_owned()).map_err(io::Error::other)?;
-    Ok(Box::new(
-        TlsConnector::from(tls.unwrap_or_else(|| &TLS).clone()).connect(name, stream).await?,
-    ))
+    let name = ServerName::try_from(host.to_owned()).map_err(io::Error::other)?;
+    let connector = TlsConnector::from(tls.unwrap_or_else(|| &TLS).clone());
+    Ok(Box::new(connector.connect(name, stream).await?))
+}
+
+/// The first of `attempts` to succeed, or else the last error. Each has a head start on the next. There must be one.
+pub(crate) async fn first_ok<T, E>(
+    attempts: impl IntoIterator<Item = impl Future<Output = Result<T, E>>>,
+    head_start: Duration,
+) -> Result<T, E> {
+    let staggered = (0..).zip(attempts).map(|(turn, attempt)| {
+        Box::pin(async move {
+            if turn > 0 {
+                tokio::time::sleep(head_start * turn).await;
+            }
+            attempt.await
+        })
+    });
+    select_ok(staggered).await.map(|(first, _)| first)
 }
 
 /// The addresses judged are the ones dialled, so a name cannot change its answer in between.
@@ -164,15 +163,7 @@ async fn connect(addresses: Vec<SocketAddr>, reach: Reach) -> Result<TcpStream, 
     if addresses.is_empty() {
         return Err(io::Error::other("the name has no address").into());
     }
-    let attempts = (0..).zip(addresses).map(|(turn, address)| {
-        Box::pin(async move {
-            if turn > 0 {
-                tokio::time::sleep(STAGGER * turn).await;
-            }
-            TcpStream::connect(address).await
-        })
-    });
-    let (stream, _) = select_ok(attempts).await?;
+    let stream = first_ok(addresses.into_iter().map(TcpStream::connect), STAGGER).await?;
     stream.set_nodelay(true)?;
     Ok(stream)
 }

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use turnstr_protocol::Secret;
 use turnstr_protocol::nip46::permission::Permission;
-use turnstr_protocol::people::Named;
+use turnstr_protocol::people::KeyOrAccount;
 use turnstr_protocol::relay::{MAX_RELAYS, RelayUrl};
 use turnstr_protocol::units::rate::Rate;
 use turnstr_protocol::units::span::{Span, SpanOrOff};
@@ -45,7 +45,7 @@ section!(HostedKey {
     secret: Option<Secret> = None;
     password: Option<Secret> = None;
     permissions: Vec<Permission> = Vec::new();
-    owners: Vec<Named> = Vec::new();
+    owners: Vec<KeyOrAccount> = Vec::new();
     session_timeout: SpanOrOff = SpanOrOff(Some(Span::of(HOUR)));
     connect_secret: Option<Secret> = None;
 });

@@ -92,7 +92,8 @@ pub(super) fn at_least_1(count: &usize, _: &Settings) -> Checked {
 
 pub(super) fn within(range: RangeInclusive<usize>) -> impl Fn(&usize, &Settings) -> Checked {
     move |count, _| {
-        require(range.contains(count), &format!("expected {} to {}", range.start(), range.end()))
+        let (least, most) = (range.start(), range.end());
+        require(range.contains(count), &format!("it must be at least {least} and at most {most}"))
     }
 }
 

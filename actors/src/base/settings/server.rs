@@ -19,8 +19,8 @@ section!(Server {
     other_urls: Vec<Origin> = Vec::new();
     trusted_proxies: Networks = Networks::loopback();
     data_dir: PathBuf = "data".into(), paths: true;
-    workers: usize = 0, check: few_threads;
-    verifiers: usize = 0, check: few_threads;
+    workers: usize = 0, check: within(0..=512);
+    verifiers: usize = 0, check: within(0..=512);
     max_connections: usize = 50_000, check: at_least_1;
     max_connections_per_ip: Option<usize> = None;
     isolate_apps: bool = true, reloads: true;
@@ -61,10 +61,6 @@ fn has_port(address: &SocketAddr, _: &Settings) -> Checked {
 
 fn is_not_public(address: &SocketAddr, all: &Settings) -> Checked {
     require(*address != all.server.listen, "it needs another port than server.listen")
-}
-
-fn few_threads(count: &usize, _: &Settings) -> Checked {
-    require(*count <= 512, "it can be at most 512")
 }
 
 fn are_host_names(hosts: &[String], _: &Settings) -> Checked {

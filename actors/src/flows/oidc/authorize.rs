@@ -65,7 +65,6 @@ struct SignIn {
 struct Consent {
     session: Uuid,
     is_given: bool,
-    #[serde(default)]
     asked_at: Timestamp,
 }
 
@@ -89,21 +88,23 @@ impl Provider {
     /// `session` is the browser's with the gateway, or why it has none.
     pub async fn authorize(
         &self,
-        asking: &Authorization<'_>,
+        authorization: &Authorization<'_>,
         session: Result<Session, Refusal>,
         policy: &Policy,
     ) -> Result<Next, OauthError> {
-        let (Authorization { reply_to, request, .. }, now) = (asking, clock::now().unix());
+        let (Authorization { reply_to, request, .. }, now) = (authorization, clock::now().unix());
         let hint = request.id_token_hint.map(|token| self.read_hint(token)).transpose()?;
         if hint.as_ref().is_some_and(|hint| hint.aud != *reply_to.app.name) {
             return Err(InvalidRequest.because("`id_token_hint` was issued to another client"));
         }
         let session = match session {
             Ok(session) => session,
-            Err(refusal) if refusal.status == 401 => return self.sign_in(asking, None),
-            Err(refusal) => return asking.stop(refusal),
+            Err(refusal) if refusal.status == 401 => return self.sign_in(authorization, None),
+            Err(refusal) => return authorization.stop(refusal),
         };
-        let step = asking.step.and_then(|text| self.vault.unwrap::<Step>(text, &asking.label()));
+        let step = authorization
+            .step
+            .and_then(|text| self.vault.unwrap::<Step>(text, &authorization.label()));
         let step = step.filter(|step| now < step.expires_at).unwrap_or_default();
         let renewal = step.sign_in.filter(|sent| {
             sent.earlier != Some(session.id) && session.began_at() + SKEW >= sent.at
@@ -112,7 +113,7 @@ impl Provider {
         if renewal.is_none()
             && (is_another_user || request.wants_newer_than(now.saturating_sub(session.began_at())))
         {
-            return self.sign_in(asking, Some(session.id));
+            return self.sign_in(authorization, Some(session.id));
         }
         if is_another_user {
             return Err(
@@ -120,9 +121,9 @@ impl Provider {
             );
         }
         if let Err(refusal) = self.permit(policy, reply_to.app, &session) {
-            return asking.stop(refusal);
+            return authorization.stop(refusal);
         }
-        if let Some(question) = self.ask_consent(asking, step, &session).await? {
+        if let Some(question) = self.ask_consent(authorization, step, &session).await? {
             return Ok(question);
         }
         let session = Session { app: Some(reply_to.app.name.clone()), ..session };
@@ -138,12 +139,16 @@ impl Provider {
         Ok(Next::TakeCode(self.vault.wrap(&code, CODE_LABEL)?))
     }
 
-    fn sign_in(&self, asking: &Authorization, earlier: Option<Uuid>) -> Result<Next, OauthError> {
-        if asking.request.prompt.none {
+    fn sign_in(
+        &self,
+        authorization: &Authorization,
+        earlier: Option<Uuid>,
+    ) -> Result<Next, OauthError> {
+        if authorization.request.prompt.none {
             return Err(LoginRequired.because("the user must sign in"));
         }
         let query = self.with_step(
-            asking,
+            authorization,
             Step { sign_in: Some(SignIn { at: clock::now().unix(), earlier }), ..Step::default() },
         )?;
         Ok(if earlier.is_some() { Next::SignInAgain { query } } else { Next::SignIn { query } })
@@ -153,12 +158,12 @@ impl Provider {
     /// there it is never remembered.
     async fn ask_consent(
         &self,
-        asking: &Authorization<'_>,
+        authorization: &Authorization<'_>,
         step: Step,
         session: &Session,
     ) -> Result<Option<Next>, OauthError> {
         let (ReplyTo { app, client, .. }, AuthRequest { scopes, prompt, .. }) =
-            (asking.reply_to, &asking.request);
+            (authorization.reply_to, &authorization.request);
         let (account, name, scopes) = (session.account, app.name.clone(), *scopes);
         let is_remembered = client.asks_consent && !client.is_public();
         let mut consent = step.consent.filter(|consent| consent.session == session.id);
@@ -192,17 +197,18 @@ impl Provider {
         let asked_at = clock::now();
         let answer = |is_given| {
             self.with_step(
-                asking,
+                authorization,
                 Step { consent: Some(Consent { session: session.id, is_given, asked_at }), ..step },
             )
         };
         Ok(Some(Next::Consent { if_allowed: answer(true)?, if_denied: answer(false)? }))
     }
 
-    fn with_step(&self, asking: &Authorization, step: Step) -> Result<String, Refusal> {
-        let sealed = self
-            .vault
-            .wrap(&Step { expires_at: clock::now().unix() + STEP_TTL, ..step }, &asking.label())?;
-        Ok(format!("{}&{STEP}={sealed}", asking.query))
+    fn with_step(&self, authorization: &Authorization, step: Step) -> Result<String, Refusal> {
+        let sealed = self.vault.wrap(
+            &Step { expires_at: clock::now().unix() + STEP_TTL, ..step },
+            &authorization.label(),
+        )?;
+        Ok(format!("{}&{STEP}={sealed}", authorization.query))
     }
 }

@@ -21,7 +21,7 @@ const WINDOW: u64 = 60;
 
 /// A client that has shown its secret, or has none.
 #[derive(Clone, Copy)]
-pub struct Proven<'a> {
+pub struct AuthenticatedClient<'a> {
     pub(super) app: &'a App,
     pub client: &'a Client,
     pub(super) policy: &'a Policy,
@@ -29,7 +29,7 @@ pub struct Proven<'a> {
 
 /// Counted by address, so that a stranger's guesses do not lock the client out.
 pub(super) struct Guesses {
-    shared_counts: Mutex<Cache<(Holder, Arc<str>), GuessCount>>,
+    counts: Mutex<Cache<(Holder, Arc<str>), GuessCount>>,
     entries: IntGauge,
     refusals: IntCounter,
 }
@@ -43,7 +43,7 @@ struct GuessCount {
 impl Guesses {
     pub fn new(metrics: &Metrics) -> Self {
         Self {
-            shared_counts: Cache::new(CLIENT_GUESSES.get()).into(),
+            counts: Cache::new(CLIENT_GUESSES.get()).into(),
             entries: metrics.bounded(CLIENT_GUESSES),
             refusals: metrics.limited("client_secret"),
         }
@@ -56,8 +56,8 @@ impl Guesses {
         is_right: bool,
         now: Unix,
     ) -> Result<(), OauthError> {
-        let mut shared_counts = self.shared_counts.lock();
-        let running = shared_counts.get(&guesser).copied().filter(|tally| now < tally.ends_at);
+        let mut counts = self.counts.lock();
+        let running = counts.get(&guesser).copied().filter(|count| now < count.ends_at);
         let GuessCount { wrong, ends_at } =
             running.unwrap_or(GuessCount { wrong: 0, ends_at: now + WINDOW });
         if wrong >= MAX_GUESSES {
@@ -70,8 +70,8 @@ impl Guesses {
         if is_right {
             return Ok(());
         }
-        shared_counts.insert(guesser, GuessCount { wrong: wrong + 1, ends_at });
-        self.entries.set(shared_counts.len() as i64);
+        counts.insert(guesser, GuessCount { wrong: wrong + 1, ends_at });
+        self.entries.set(counts.len() as i64);
         Err(InvalidClient.because("the client's secret is wrong or missing"))
     }
 }
@@ -82,7 +82,7 @@ impl Provider {
         caller: &Caller,
         policy: &'a Policy,
         login: &ClientLogin,
-    ) -> Result<Proven<'a>, OauthError> {
+    ) -> Result<AuthenticatedClient<'a>, OauthError> {
         let (app, client) = policy
             .client_named(&login.id)
             .map_err(|unknown| InvalidClient.because(unknown.message))?;
@@ -98,6 +98,6 @@ impl Provider {
                 clock::now().unix(),
             )?,
         }
-        Ok(Proven { app, client, policy })
+        Ok(AuthenticatedClient { app, client, policy })
     }
 }

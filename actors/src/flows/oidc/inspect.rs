@@ -6,7 +6,7 @@ use turnstr_protocol::oidc::{ClientGrant, OauthError};
 use turnstr_protocol::policy::Policy;
 use turnstr_protocol::{Code, Refusal, Unix};
 
-use super::{Proven, Provider};
+use super::{AuthenticatedClient, Provider};
 use crate::base::clock;
 use crate::base::telemetry::Caller;
 use crate::services::sessions::revoked;
@@ -27,11 +27,11 @@ impl Provider {
         policy: &Policy,
         token: &str,
     ) -> Result<Map<String, Value>, Refusal> {
-        let claims = self.sessions.read_client_token(token, clock::now().unix())?;
+        let claims = self.sessions.read_client_token(token, clock::checked_now()?.unix())?;
         let gone = |_| Code::BadToken.because("this token's client is no longer configured");
         let (app, client) = policy.client_named(&claims.client_id).map_err(gone)?;
         caller.app.replace(Some(app.name.clone()));
-        let (by, grant) = (Proven { app, client, policy }, claims.to_grant());
+        let (by, grant) = (AuthenticatedClient { app, client, policy }, claims.to_grant());
         self.expect_active(caller, by, &grant, None).await?;
         self.user_claims(by, &grant).await
     }
@@ -39,15 +39,16 @@ impl Provider {
     pub async fn introspect(
         &self,
         caller: &Caller,
-        by: Proven<'_>,
+        by: AuthenticatedClient<'_>,
         token: &str,
     ) -> Result<Value, OauthError> {
         if by.client.is_public() {
             return Err(InvalidClient.because("only a client with a secret may introspect"));
         }
         let inactive = json!({"active": false});
-        let Some(Presented { grant, generation, mut details }) =
-            self.read(token, clock::now().unix()).filter(|token| token.grant.is_for(&by.app.name))
+        let Some(Presented { grant, generation, mut details }) = self
+            .read(token, clock::checked_now()?.unix())
+            .filter(|token| token.grant.is_for(&by.app.name))
         else {
             return Ok(inactive);
         };
@@ -78,10 +79,10 @@ impl Provider {
     pub async fn revoke(
         &self,
         caller: &Caller,
-        by: Proven<'_>,
+        by: AuthenticatedClient<'_>,
         token: &str,
     ) -> Result<(), OauthError> {
-        match self.read(token, clock::now().unix()) {
+        match self.read(token, clock::checked_now()?.unix()) {
             Some(token) if token.grant.is_for(&by.app.name) => {
                 Ok(self.revoke_grant(caller, &token.grant, "revoked_by_client").await?)
             }
@@ -103,7 +104,7 @@ impl Provider {
     async fn expect_active(
         &self,
         caller: &Caller,
-        by: Proven<'_>,
+        by: AuthenticatedClient<'_>,
         grant: &ClientGrant,
         generation: Option<u64>,
     ) -> Result<(), Refusal> {

@@ -26,7 +26,7 @@ const MAX_KEYS: usize = 20;
 
 /// How long a new key is published before it signs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Notice {
+pub enum LeadTime {
     /// As long as clients keep a key set.
     Day,
     /// Only until every replica has it.
@@ -43,13 +43,13 @@ pub struct Keys {
 }
 
 /// A place in the queue for signatures. It is taken before anything is used up.
-pub(super) struct Turn {
+pub(super) struct SigningPermit {
     key: Arc<SigningKey>,
     threads: Arc<Semaphore>,
     _slot: Claim,
 }
 
-impl Turn {
+impl SigningPermit {
     pub async fn sign<T: Send + 'static>(
         self,
         job: impl FnOnce(&SigningKey) -> Result<T, Refusal> + Send + 'static,
@@ -77,11 +77,11 @@ impl Keys {
         })
     }
 
-    pub(super) async fn turn(&self, holder: Holder) -> Result<Turn, Refusal> {
+    pub(super) async fn turn(&self, holder: Holder) -> Result<SigningPermit, Refusal> {
         let slot = self.waiting.slot(holder)?;
         self.make_first().await?;
         let key = self.store.mirror.oidc_keys.load().signer(clock::now())?.clone();
-        Ok(Turn { key, threads: self.threads.clone(), _slot: slot })
+        Ok(SigningPermit { key, threads: self.threads.clone(), _slot: slot })
     }
 
     pub async fn jwks(&self) -> Result<Value, Refusal> {
@@ -92,15 +92,15 @@ impl Keys {
         self.store.mirror.oidc_keys.load().statuses(clock::now())
     }
 
-    pub async fn rotate(&self, notice: Notice) -> Result<(), Refusal> {
+    pub async fn rotate(&self, notice: LeadTime) -> Result<(), Refusal> {
         self.make_first().await?;
         let spread = if self.store.is_shared() { SPREAD } else { Duration::ZERO };
         let (key, lead) = (
             self.make().await?,
-            if notice == Notice::Day { Duration::from_secs(DAY) } else { spread },
+            if notice == LeadTime::Day { Duration::from_secs(DAY) } else { spread },
         );
         let rotation = self.change(move |keys, now| {
-            if notice == Notice::Day && keys.iter().any(|key| key.signs_from_ms > now + spread) {
+            if notice == LeadTime::Day && keys.iter().any(|key| key.signs_from_ms > now + spread) {
                 return Err(Code::Conflict.because(
                     "a new key is published already; wait for it, or rotate with `--now`",
                 ));
@@ -114,7 +114,7 @@ impl Keys {
             Ok(())
         });
         rotation.await?;
-        if notice == Notice::Least {
+        if notice == LeadTime::Least {
             tokio::time::sleep(lead).await;
         }
         Ok(())
@@ -123,7 +123,7 @@ impl Keys {
     /// Ends every token that the key has signed. If it is still signing, another takes over first.
     pub async fn withdraw(&self, id: Uuid) -> Result<(), Refusal> {
         if self.statuses().iter().any(|key| key.id == id && key.state == "signing") {
-            self.rotate(Notice::Least).await?;
+            self.rotate(LeadTime::Least).await?;
         }
         self.change(move |keys, now| withdraw(keys, id, now)).await
     }

@@ -19,7 +19,7 @@ pub const LOGOUT_PARAMS: [&str; 4] =
     ["id_token_hint", "client_id", "post_logout_redirect_uri", "state"];
 
 /// A client's request to sign its user out.
-pub struct Leaving<'a> {
+pub struct LogoutRequest<'a> {
     pub params: &'a Params,
     pub step: Option<&'a str>,
     /// The browser's with the gateway.
@@ -45,10 +45,10 @@ impl Provider {
     pub async fn leave(
         &self,
         caller: &Caller,
-        leaving: Leaving<'_>,
+        leaving: LogoutRequest<'_>,
         policy: &Policy,
     ) -> Result<LogoutOutcome, Refusal> {
-        let Leaving { params, step, session } = leaving;
+        let LogoutRequest { params, step, session } = leaving;
         let get = |name| params.get(name).map_err(|error| error.refusal);
         let hint = get("id_token_hint")?.map(|token| self.read_hint(token)).transpose()?;
         let client_id = match (get("client_id")?, &hint) {

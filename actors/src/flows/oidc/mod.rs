@@ -12,7 +12,7 @@ mod token;
 use std::sync::Arc;
 
 use actix::ArbiterHandle;
-use turnstr_protocol::keys::master::Vault;
+use turnstr_protocol::keys::master::SealingKey;
 use turnstr_protocol::oidc::RefreshTokens;
 use turnstr_protocol::oidc::claims::Hint;
 use turnstr_protocol::policy::{App, Place, Policy};
@@ -21,10 +21,10 @@ use turnstr_protocol::token::session::Session;
 use turnstr_protocol::{Code, Refusal};
 
 pub use self::authorize::{Authorization, Next};
+pub use self::clients::AuthenticatedClient;
 use self::clients::Guesses;
-pub use self::clients::Proven;
-pub use self::keys::{Keys, Notice};
-pub use self::leave::{LOGOUT_PARAMS, Leaving, LogoutOutcome};
+pub use self::keys::{Keys, LeadTime};
+pub use self::leave::{LOGOUT_PARAMS, LogoutOutcome, LogoutRequest};
 pub use self::token::Tokens;
 use crate::base::common::Common;
 use crate::services::limiter::Rulebook;
@@ -43,7 +43,7 @@ pub struct Provider {
     sessions: Arc<Sessions>,
     rulebook: Arc<Rulebook>,
     /// Seals codes and steps.
-    vault: Vault,
+    vault: SealingKey,
     refresh_tokens: RefreshTokens,
     guesses: Guesses,
 }
@@ -66,15 +66,11 @@ impl Provider {
             refresh_tokens: RefreshTokens::new(&common.master),
             guesses: Guesses::new(&common.metrics),
         });
-        let (running, critical) = (provider.clone(), common.supervisor.critical("oidc"));
-        arbiter.spawn(async move {
-            let _critical = critical;
-            tokio::join!(
-                running.keys.keep(&running.rulebook),
-                running.deliver_logouts(),
-                running.review_grants()
-            );
-        });
+        let running = provider.clone();
+        arbiter.spawn(common.supervisor.guard("oidc", async move {
+            let keys = running.keys.keep(&running.rulebook);
+            tokio::join!(keys, running.deliver_logouts(), running.review_grants());
+        }));
         Ok(provider)
     }
 

@@ -9,8 +9,8 @@ use turnstr_protocol::token::jws::TokenType;
 use turnstr_protocol::{Refusal, Timestamp};
 
 use super::authorize::CODE_LABEL;
-use super::keys::Turn;
-use super::{Proven, Provider};
+use super::keys::SigningPermit;
+use super::{AuthenticatedClient, Provider};
 use crate::base::bounds::Holder;
 use crate::base::clock;
 use crate::base::telemetry::{Caller, Topic};
@@ -31,14 +31,14 @@ pub struct Tokens {
 struct Prepared {
     grant: ClientGrant,
     user: Map<String, Value>,
-    turn: Turn,
+    turn: SigningPermit,
 }
 
 impl Provider {
     pub async fn token(
         &self,
         caller: &Caller,
-        by: Proven<'_>,
+        by: AuthenticatedClient<'_>,
         form: &Params,
     ) -> Result<Tokens, OauthError> {
         match form.required("grant_type")? {
@@ -52,7 +52,7 @@ impl Provider {
     async fn exchange(
         &self,
         caller: &Caller,
-        by: Proven<'_>,
+        by: AuthenticatedClient<'_>,
         form: &Params,
     ) -> Result<Tokens, OauthError> {
         let code = self.vault.unwrap::<CodeContent>(form.required("code")?, CODE_LABEL);
@@ -60,7 +60,7 @@ impl Provider {
             code.ok_or_else(|| InvalidGrant.because("that is not a code of this gateway"))?;
         code.expect_asker(&by.app.name, by.client, form)?;
         let CodeContent { grant, nonce, expires_at, .. } = code;
-        if clock::now().unix() >= expires_at.min(grant.session.expires_at) {
+        if clock::checked_now()?.unix() >= expires_at.min(grant.session.expires_at) {
             self.revoke_grant(caller, &grant, "code_reuse").await?;
             return Err(InvalidGrant.because("the code has expired"));
         }
@@ -91,10 +91,11 @@ impl Provider {
     async fn refresh(
         &self,
         caller: &Caller,
-        by: Proven<'_>,
+        by: AuthenticatedClient<'_>,
         form: &Params,
     ) -> Result<Tokens, OauthError> {
-        let read = self.refresh_tokens.read(form.required("refresh_token")?, clock::now().unix());
+        let read =
+            self.refresh_tokens.read(form.required("refresh_token")?, clock::checked_now()?.unix());
         let (grant, offered) =
             read.filter(|(grant, _)| grant.is_for(&by.app.name)).ok_or_else(|| {
                 InvalidGrant.because(
@@ -134,7 +135,7 @@ impl Provider {
     async fn prepare(
         &self,
         caller: &Caller,
-        by: Proven<'_>,
+        by: AuthenticatedClient<'_>,
         grant: ClientGrant,
     ) -> Result<Prepared, Refusal> {
         caller.pubkey.set(Some(grant.session.pubkey));
@@ -146,7 +147,7 @@ impl Provider {
 
     pub(super) async fn user_claims(
         &self,
-        by: Proven<'_>,
+        by: AuthenticatedClient<'_>,
         grant: &ClientGrant,
     ) -> Result<Map<String, Value>, Refusal> {
         let session = &grant.session;
@@ -166,7 +167,7 @@ impl Provider {
 
     async fn issue(
         &self,
-        by: Proven<'_>,
+        by: AuthenticatedClient<'_>,
         prepared: Prepared,
         nonce: Option<String>,
         refresh_token: String,

@@ -5,7 +5,7 @@ use nostr::prelude::PublicKey;
 use serde_json::json;
 use turnstr_protocol::people::Person;
 use turnstr_protocol::policy::{Access, App, Place, registration_closed};
-use turnstr_protocol::proof::signature::Signatory;
+use turnstr_protocol::proof::signature::VerifiedKey;
 use turnstr_protocol::token::app_token::TokenHash;
 use turnstr_protocol::token::session::Session;
 use turnstr_protocol::{Code, Refusal};
@@ -55,7 +55,7 @@ impl Permitted {
 impl Pipeline {
     /// Reads a session that may have ended. It sends no message and touches no store.
     pub fn read_ticket(&self, caller: &Caller, ticket: Ticket) -> Result<Session, Refusal> {
-        let (sessions, now) = (&self.parts.sessions, clock::now().unix());
+        let (sessions, now) = (&self.parts.sessions, clock::checked_now()?.unix());
         let (via, session) = match ticket {
             Ticket::Cookie(text) => (Via::Session, sessions.read_cookie(text, now)),
             Ticket::Bearer(text) => (Via::Bearer, sessions.read_token(text, now)),
@@ -86,7 +86,7 @@ impl Pipeline {
     ) -> Result<Candidate, Refusal> {
         caller.via.set(Via::Bearer);
         let sessions = &self.parts.sessions;
-        let grant = sessions.read_client_token(token, clock::now().unix())?.to_grant();
+        let grant = sessions.read_client_token(token, clock::checked_now()?.unix())?.to_grant();
         caller.pubkey.set(Some(grant.session.pubkey));
         sessions.expect_unended(caller, grant.session.id).await?;
         sessions.expect_unended(caller, grant.id).await?;
@@ -109,16 +109,16 @@ impl Pipeline {
             Some(token) => token,
             None => Box::pin(look_up()).await?,
         };
-        sessions.use_token(&token, clock::now().unix())?;
+        sessions.use_token(&token, clock::checked_now()?.unix())?;
         caller.pubkey.set(Some(token.pubkey));
         Ok(Candidate { identity: Identity::of_token(hash, &token), unspent: None })
     }
 
     /// A key whose signature holds on something that is not used up: a connection's AUTH, an event, or
     /// a Blossom token.
-    pub fn identify_signatory(&self, signatory: Signatory, app: &App) -> Candidate {
+    pub fn identify_verified_key(&self, verified_key: VerifiedKey, app: &App) -> Candidate {
         Candidate {
-            identity: Identity::of_key(signatory.pubkey(), Some(app.name.clone()), None),
+            identity: Identity::of_key(verified_key.pubkey(), Some(app.name.clone()), None),
             unspent: None,
         }
     }
@@ -134,7 +134,7 @@ impl Pipeline {
         }
         caller.pubkey.set(Some(proven.pubkey));
         let mut identity = Identity::of_key(proven.pubkey, proven.app.clone(), proven.payload);
-        identity.signatory = Some(proven.signatory);
+        identity.verified_key = Some(proven.verified_key);
         Ok(Candidate { identity, unspent: Some(Box::new(Unspent { proven, reuse })) })
     }
 
@@ -147,7 +147,7 @@ impl Pipeline {
     ) -> Result<Permitted, Refusal> {
         let (sessions, policy) = (&self.parts.sessions, &rules.policy);
         let Identity { pubkey, account, app, strength, .. } = &mut candidate.identity;
-        sessions.expect_welcome(pubkey)?;
+        sessions.expect_unbanned(pubkey)?;
         if account.is_none() {
             *account = sessions.person(*pubkey, policy).await?.account;
         }
@@ -188,14 +188,14 @@ impl Pipeline {
         app: &App,
     ) -> Result<Person, Refusal> {
         let (sessions, policy) = (&self.parts.sessions, &rules.policy);
-        sessions.expect_welcome(&pubkey)?;
+        sessions.expect_unbanned(&pubkey)?;
         let person = sessions.person(pubkey, policy).await?;
         app.expect_undenied(&policy.member(person)).map(|()| person)
     }
 
     /// Anyone can send an author's events again. So where the author has not authenticated, the app's
     /// quota is counted for each address apart, and nobody can use up another's.
-    pub fn spend_from_afar(
+    pub fn spend_per_address(
         &self,
         permitted: Permitted,
         rules: &Rules,
@@ -206,7 +206,7 @@ impl Pipeline {
     }
 
     /// A refused key may have a name at a domain that lists none. If so, a later request gets in.
-    pub fn reconsider(&self, caller: &Caller, refusal: &Refusal) {
+    pub fn recheck_nip05(&self, caller: &Caller, refusal: &Refusal) {
         if let Some(key) = caller.pubkey.get().filter(|_| refusal.code == Code::Forbidden) {
             drop(self.parts.groups.ask_domains(key, caller.holder()));
         }

@@ -28,7 +28,7 @@ pub struct Login<'a> {
 
 /// Whether a key got its account on the way to logging in.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Arrival {
+pub(crate) enum Enrolment {
     Known,
     NewAccount,
 }
@@ -62,7 +62,7 @@ impl Pipeline {
         login: Login<'_>,
         proof: impl Future<Output = Result<Proven, Refusal>>,
         prepare: impl FnOnce() -> Result<T, Refusal>,
-        give_account: impl AsyncFnOnce(PublicKey, T) -> Result<Arrival, Refusal>,
+        give_account: impl AsyncFnOnce(PublicKey, T) -> Result<Enrolment, Refusal>,
     ) -> Result<Grant, Refusal> {
         let attempt = async {
             let proven = self.permit_proof(login.caller, pin!(proof)).await?;
@@ -70,7 +70,7 @@ impl Pipeline {
             self.spend_proof(&proven).await?;
             let arrival = give_account(proven.pubkey, prepared).await?;
             let grant = self.open(login, self.new_session(login, proven)).await?;
-            Ok(Grant { new_account: arrival == Arrival::NewAccount, ..grant })
+            Ok(Grant { new_account: arrival == Enrolment::NewAccount, ..grant })
         };
         self.counted(login, pin!(attempt)).await
     }
@@ -85,7 +85,7 @@ impl Pipeline {
         self.expect_unspent(&proven)?;
         caller.pubkey.set(Some(proven.pubkey));
         caller.app.replace(proven.app.clone());
-        self.parts.sessions.expect_welcome(&proven.pubkey)?;
+        self.parts.sessions.expect_unbanned(&proven.pubkey)?;
         let answers = self.parts.groups.ask_domains(proven.pubkey, caller.holder());
         // A login to the gateway is on its way to some app, so it waits as one that would be refused does.
         let is_in = proven.app.is_some()

@@ -18,7 +18,7 @@ use nostr::prelude::PublicKey;
 use turnstr_protocol::Refusal;
 
 pub use self::access::{Candidate, Permitted, Reuse, Ticket, wrong_audience};
-pub(crate) use self::login::Arrival;
+pub(crate) use self::login::Enrolment;
 pub use self::login::Login;
 pub(crate) use self::verify::Reusable;
 pub use self::verify::{Challenged, Proven};

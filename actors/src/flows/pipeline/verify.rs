@@ -9,7 +9,7 @@ use turnstr_protocol::blossom::{DELETE_WINDOW, Hash};
 use turnstr_protocol::keys::master::sha256;
 use turnstr_protocol::proof::challenge::{Challenge, Purpose};
 use turnstr_protocol::proof::nip98::{self, Payload};
-use turnstr_protocol::proof::signature::{Signatory, Unchecked};
+use turnstr_protocol::proof::signature::{Unchecked, VerifiedKey};
 use turnstr_protocol::proof::{login, nip42};
 use turnstr_protocol::token::session::Strength;
 
@@ -23,7 +23,7 @@ use crate::state::ephemeral::{Key, Proof};
 /// A proof whose signature holds, and which is yet to be spent.
 pub struct Proven {
     pub(crate) pubkey: PublicKey,
-    pub(super) signatory: Signatory,
+    pub(super) verified_key: VerifiedKey,
     pub(super) app: Option<Arc<str>>,
     pub(super) proof: Proof,
     pub(super) what: &'static str,
@@ -42,7 +42,7 @@ pub enum Challenged {
 
 /// The signers of tokens that may come again, by the SHA-256 of their text.
 pub(crate) struct Reusable {
-    verified: Cache<[u8; 32], Signatory>,
+    verified: Cache<[u8; 32], VerifiedKey>,
     stats: CacheStats,
 }
 
@@ -53,6 +53,11 @@ impl Reusable {
 }
 
 impl Proven {
+    fn new(verified_key: VerifiedKey, proof: Proof, what: &'static str) -> Self {
+        let (pubkey, strength) = (verified_key.pubkey(), Strength::Signature);
+        Self { pubkey, verified_key, app: None, proof, what, strength, payload: None }
+    }
+
     /// Names the app that a NIP-98 event is for. A challenge names its own.
     pub fn for_app(self, app: Option<Arc<str>>) -> Self {
         Self { app, ..self }
@@ -67,21 +72,13 @@ impl Pipeline {
         challenge: Challenge,
         strength: Strength,
     ) -> Result<Proven, Refusal> {
-        let signatory = self.parts.verifier.verify(event).await?.signatory();
+        let verified_key = self.parts.verifier.verify(event).await?.verified_key();
         let proof = Proof {
             key: Key::new("challenge", &challenge.nonce),
             dated: challenge.issued_at,
             good_until: challenge.expires_at,
         };
-        Ok(Proven {
-            pubkey: signatory.pubkey(),
-            signatory,
-            app: challenge.app,
-            proof,
-            what: "challenge",
-            strength,
-            payload: None,
-        })
+        Ok(Proven { app: challenge.app, strength, ..Proven::new(verified_key, proof, "challenge") })
     }
 
     /// Checks and verifies an answer in the native dialect, which was posted to `target` of the gateway.
@@ -109,19 +106,11 @@ impl Pipeline {
         request: &nip98::Request<'_>,
     ) -> Result<Proven, Refusal> {
         let window = self.parts.common.config.nip98.window.secs();
-        let payload = request.check(&event, window, clock::now().unix())?;
+        let payload = request.check(&event, window, clock::checked_now()?.unix())?;
         let event = self.parts.verifier.verify(event).await?;
         let (key, dated) = (Key::new("nip98", event.sig.as_bytes()), event.created_at.as_secs());
         let proof = Proof { key, dated, good_until: dated + window };
-        Ok(Proven {
-            pubkey: event.pubkey,
-            signatory: event.signatory(),
-            app: None,
-            proof,
-            what: "signed event",
-            strength: Strength::Signature,
-            payload,
-        })
+        Ok(Proven { payload, ..Proven::new(event.verified_key(), proof, "signed event") })
     }
 
     /// Verifies a Blossom token that is to delete `blob`, which it does once.
@@ -129,19 +118,12 @@ impl Pipeline {
         let event = self.parts.verifier.verify(event).await?;
         let key = Key::new("blossom", &[&event.sig.as_bytes()[..], &blob].concat());
         let dated = event.created_at.as_secs();
-        Ok(Proven {
-            pubkey: event.pubkey,
-            signatory: event.signatory(),
-            app: None,
-            proof: Proof { key, dated, good_until: dated + DELETE_WINDOW },
-            what: "token for this blob",
-            strength: Strength::Signature,
-            payload: None,
-        })
+        let proof = Proof { key, dated, good_until: dated + DELETE_WINDOW };
+        Ok(Proven::new(event.verified_key(), proof, "token for this blob"))
     }
 
     /// The signature of an event that is to be published.
-    pub async fn verify_signature(&self, signature: Unchecked) -> Result<Signatory, Refusal> {
+    pub async fn verify_signature(&self, signature: Unchecked) -> Result<VerifiedKey, Refusal> {
         self.parts.verifier.check(signature).await
     }
 
@@ -150,7 +132,7 @@ impl Pipeline {
         &self,
         event: Event,
         challenger: Challenged,
-    ) -> Result<Signatory, Refusal> {
+    ) -> Result<VerifiedKey, Refusal> {
         let event = self.parts.verifier.verify(event).await?;
         if challenger == Challenged::ByUpstream {
             let (key, good_until) = (
@@ -162,7 +144,7 @@ impl Pipeline {
                 .spend(Proof { key, dated: clock::now().unix(), good_until }, "signed event")
                 .await?;
         }
-        self.charge_key(event.pubkey).await.map(|()| event.signatory())
+        self.charge_key(event.pubkey).await.map(|()| event.verified_key())
     }
 
     /// A Blossom token comes with every request for an hour, so only its first use is charged and verified.
@@ -171,16 +153,16 @@ impl Pipeline {
         caller: &Caller,
         text: &str,
         event: Event,
-    ) -> Result<Signatory, Refusal> {
+    ) -> Result<VerifiedKey, Refusal> {
         let (Reusable { verified, stats }, hash) = (&*self.parts.reusable, sha256(text.as_bytes()));
-        if let Some(signatory) = stats.count(verified.get(&hash)) {
-            return Ok(signatory);
+        if let Some(verified_key) = stats.count(verified.get(&hash)) {
+            return Ok(verified_key);
         }
         self.charge_for_proof(caller).await?;
-        let signatory = self.parts.verifier.verify(event).await?.signatory();
-        verified.insert(hash, signatory);
+        let verified_key = self.parts.verifier.verify(event).await?.verified_key();
+        verified.insert(hash, verified_key);
         stats.entries.set(verified.len() as i64);
-        Ok(signatory)
+        Ok(verified_key)
     }
 
     /// A replay is no act of its key's, so it is refused before that key is named or charged.

@@ -7,7 +7,7 @@ use actix::prelude::*;
 use nostr::prelude::PublicKey;
 use tokio::sync::oneshot;
 use turnstr_protocol::nip46::handshake::{Handshake, Step};
-use turnstr_protocol::nip46::party::{Correspondent, Party};
+use turnstr_protocol::nip46::party::{CachingParty, Party};
 use turnstr_protocol::nip46::{Message as Rpc, Outcome, Request};
 use turnstr_protocol::proof::challenge::Purpose;
 use turnstr_protocol::proof::event::VerifiedEvent;
@@ -32,7 +32,7 @@ pub(super) struct Setup {
     /// A notice under this key cancels the login.
     pub cancel: Key,
     /// Made for this login alone.
-    pub party: Correspondent,
+    pub party: CachingParty,
     pub relays: Vec<RelayUrl>,
     pub user: Option<PublicKey>,
     pub goal: Goal,
@@ -42,7 +42,7 @@ pub(super) struct Setup {
     pub _slot: Claim,
 }
 
-pub(super) struct Connect {
+pub(super) struct RemoteLoginActor {
     pub setup: Setup,
     pub handshake: Handshake,
     pub asking: PendingRequest,
@@ -57,7 +57,7 @@ pub(super) struct Connect {
     is_over: bool,
 }
 
-impl Actor for Connect {
+impl Actor for RemoteLoginActor {
     type Context = Context<Self>;
 
     fn started(&mut self, context: &mut Context<Self>) {
@@ -78,7 +78,7 @@ impl Actor for Connect {
     }
 }
 
-impl Handler<RelayNews> for Connect {
+impl Handler<RelayNews> for RemoteLoginActor {
     type Result = ();
 
     fn handle(&mut self, heard: RelayNews, context: &mut Context<Self>) {
@@ -86,14 +86,14 @@ impl Handler<RelayNews> for Connect {
             _ if self.is_over => {}
             RelayNews::Ready(relay) => self.note(&relay, Ok(()), context),
             RelayNews::Down(relay, fault) => self.note(&relay, Err(fault), context),
-            RelayNews::Event(_, event) => {
-                self.hear(&event, context).unwrap_or_else(|refusal| self.fail(refusal, context))
-            }
+            RelayNews::Event(_, event) => self
+                .on_message(&event, context)
+                .unwrap_or_else(|refusal| self.fail(refusal, context)),
         }
     }
 }
 
-impl Connect {
+impl RemoteLoginActor {
     pub fn new(
         setup: Setup,
         handshake: Handshake,
@@ -170,14 +170,18 @@ impl Connect {
         code.because(format!("no relay could be used: {}", reasons.collect::<Vec<_>>().join(", ")))
     }
 
-    fn hear(&mut self, event: &VerifiedEvent, context: &mut Context<Self>) -> Result<(), Refusal> {
+    fn on_message(
+        &mut self,
+        event: &VerifiedEvent,
+        context: &mut Context<Self>,
+    ) -> Result<(), Refusal> {
         let signers = self.handshake.signers();
         let is_expected = signers.is_empty() || signers.contains(&event.pubkey);
         let Some(Ok((message, cipher))) = is_expected.then(|| Rpc::open(event, &self.setup.party))
         else {
             return Ok(());
         };
-        match self.handshake.hear(event.pubkey, cipher, message)? {
+        match self.handshake.on_message(event.pubkey, cipher, message)? {
             Step::Nothing => {}
             Step::AuthUrl(url) => {
                 // Asking again would open another prompt.

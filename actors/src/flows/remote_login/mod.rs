@@ -14,16 +14,16 @@ use actix::Actor;
 use nostr::prelude::{Keys, PublicKey};
 use serde::{Deserialize, Serialize};
 use tokio::sync::oneshot;
-use turnstr_protocol::keys::master::Stamp;
+use turnstr_protocol::keys::master::MacKey;
 use turnstr_protocol::nip46::handshake::{Handshake, PERMISSION};
-use turnstr_protocol::nip46::party::Correspondent;
+use turnstr_protocol::nip46::party::CachingParty;
 use turnstr_protocol::nip46::{ClientLink, SignerLink};
 use turnstr_protocol::proof::event::Template;
 use turnstr_protocol::proof::login::Prompt;
 use turnstr_protocol::token::session::Session;
 use turnstr_protocol::{Code, Refusal, Secret, Unix};
 
-use self::actor::{Connect, Setup};
+use self::actor::{RemoteLoginActor, Setup};
 pub use self::wait::{Poll, Status};
 use crate::base::bounds::{Budget, REMOTE_LOGIN_BYTES};
 use crate::base::clock;
@@ -87,7 +87,7 @@ pub struct RemoteLogins {
     relays: Arc<Relays>,
     sessions: Arc<Sessions>,
     issuer: ChallengeIssuer,
-    resumes: Stamp,
+    resumes: MacKey,
     slots: Arc<Budget>,
     /// What logins hold in the ephemeral state, which outlasts their slots.
     bytes: Arc<Budget>,
@@ -180,7 +180,7 @@ impl RemoteLogins {
             logins: self.clone(),
             progress,
             cancel: cancel_key(id.expose()),
-            party: Correspondent::new(keys),
+            party: CachingParty::new(keys),
             relays,
             user,
             goal,
@@ -188,7 +188,7 @@ impl RemoteLogins {
             holder,
             _slot: slot,
         };
-        Connect::new(setup, handshake, uri.is_some().then_some(shown)).start();
+        RemoteLoginActor::new(setup, handshake, uri.is_some().then_some(shown)).start();
         if uri.is_some() {
             subscribed.await.map_err(crate::base::supervisor::stopping)??;
         }

@@ -11,7 +11,7 @@ use nostr::prelude::Event;
 use turnstr_protocol::nip46::handshake::Probe;
 use turnstr_protocol::nip46::{Cipher, Message as Rpc};
 
-use super::actor::Connect;
+use super::actor::RemoteLoginActor;
 use super::request::PendingRequest;
 use crate::base::clock;
 
@@ -25,7 +25,7 @@ const PROBE_WITHIN: Duration = Duration::from_secs(1);
 const SILENCE: Duration = Duration::from_secs(25);
 const LONG_SILENCE: Duration = Duration::from_secs(60);
 
-impl Connect {
+impl RemoteLoginActor {
     /// Sends the handshake's next request.
     pub(super) fn ask(&mut self, context: &mut Context<Self>) {
         self.send_anew(0, context);

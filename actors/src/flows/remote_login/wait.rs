@@ -189,9 +189,12 @@ impl Status {
     /// Any stage is news after a URL. The pages give one when they must not wait.
     fn is_news(&self, seen: Option<&str>) -> bool {
         match self {
-            Self::Pending { stage } => seen.is_some_and(|seen| {
-                (seen == "signing") != (*stage == Stage::Signing) || seen.contains(':')
-            }),
+            Self::Pending { stage } => match seen {
+                None => false,
+                Some(url) if url.contains(':') => true,
+                Some("signing") => *stage != Stage::Signing,
+                Some(_) => *stage == Stage::Signing,
+            },
             Self::AuthUrl { auth_url } => seen != Some(auth_url),
             _ => true,
         }

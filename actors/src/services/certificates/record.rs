@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
-use turnstr_protocol::keys::master::Vault;
+use turnstr_protocol::keys::master::SealingKey;
 use turnstr_protocol::{Code, Refusal, Unix};
 use zeroize::Zeroizing;
 
@@ -37,7 +37,7 @@ pub(super) struct Version(Option<Vec<u8>>);
 
 pub(super) struct Records {
     pub store: Arc<Store>,
-    pub vault: Vault,
+    pub vault: SealingKey,
 }
 
 pub(super) fn name_of(host: &str) -> String {

@@ -49,7 +49,7 @@ enum Reply {
 }
 
 /// A key whose profile is being looked for.
-struct Candidate {
+struct PendingClaim {
     until: Instant,
     /// Relays that have not answered, and requests to the domain.
     awaited: usize,
@@ -58,13 +58,13 @@ struct Candidate {
     _slot: Claim,
 }
 
-struct Follower {
+struct DomainSync {
     task: SourceTask,
     site: Site,
     /// What the whole file lists. `None` until it has been read once.
     file: Option<Names>,
     confirmed: Names,
-    candidates: HashMap<PublicKey, Candidate>,
+    candidates: HashMap<PublicKey, PendingClaim>,
     considered: Cache<PublicKey, Instant>,
     requests: FuturesUnordered<LocalBoxFuture<'static, Reply>>,
     unsaved: HashMap<PublicKey, Option<String>>,
@@ -79,7 +79,7 @@ struct Follower {
 pub(super) async fn follow(mut task: SourceTask, domain: String, loaded: oneshot::Sender<()>) {
     let Ok(address) = Address::parse(&domain) else { return };
     task.touch().await;
-    let mut follower = Follower {
+    let mut follower = DomainSync {
         site: Site { address, timeout: task.dependencies.common.config.relays.timeout.0 },
         task,
         file: None,
@@ -98,7 +98,7 @@ pub(super) async fn follow(mut task: SourceTask, domain: String, loaded: oneshot
     while follower.step().await.is_some() {}
 }
 
-impl Follower {
+impl DomainSync {
     async fn step(&mut self) -> Option<()> {
         let retry_at = (self.is_unread || !self.unsaved.is_empty()).then(|| Instant::now() + RETRY);
         let until = self
@@ -109,7 +109,7 @@ impl Follower {
             .fold(self.fetch_at, Instant::min);
         tokio::select! {
                     Some(reply) = self.requests.next() => match reply {
-                        Reply::File(word) => self.take_file(word),
+                        Reply::File(fetched) => self.take_file(fetched),
                         Reply::Claim(verdicts) => self.take_verdicts(verdicts),
         Reply::Probe(answers) => if answers && self.misses > 0 {
                             self.replace_file(Names::default());
@@ -147,7 +147,7 @@ impl Follower {
                 let is_recent = self.considered.get(&key).is_some_and(|at| at.elapsed() < LOOK_FOR);
                 if !is_recent && !self.confirmed.contains_key(&key) {
                     let (until, awaited) = (Instant::now() + LOOK_FOR, self.task.relays_up());
-                    let new = Candidate {
+                    let new = PendingClaim {
                         until,
                         awaited,
                         tried: Vec::new(),
@@ -196,15 +196,15 @@ impl Follower {
         }
     }
 
-    fn take_file(&mut self, word: Fetched) {
+    fn take_file(&mut self, fetched: Fetched) {
         self.fetch_at = Instant::now() + self.task.refresh();
-        let listed = match &word {
+        let listed = match &fetched {
             Fetched::Directory(directory) => directory.names().map(|names| {
                 names.map(|(name, key)| (key, plain_line(name, 64))).collect::<Names>()
             }),
             _ => None,
         };
-        match (listed, word) {
+        match (listed, fetched) {
             (Some(listed), _) if listed.len() <= MAX_NAMES => {
                 self.misses = 0;
                 self.task.status.hear();
@@ -216,7 +216,7 @@ impl Follower {
                 }
             }
             (None, Fetched::Silence) if self.file.is_some() && !self.has_whole_file() => {}
-            (_, word) => {
+            (_, fetched) => {
                 tracing::warn!(source = %self.task.source, "a domain served no readable nostr.json of up to {MAX_NAMES} names; its members stay");
                 self.fetch_at = self.fetch_at.min(Instant::now() + RETRY * 6);
                 self.misses += 1;
@@ -227,7 +227,7 @@ impl Follower {
                     .map(|(_, name)| name.clone())
                     .choose(&mut rand::rng());
                 if let Some(name) =
-                    name.filter(|_| self.misses > 2 || !matches!(word, Fetched::Silence))
+                    name.filter(|_| self.misses > 2 || !matches!(fetched, Fetched::Silence))
                 {
                     self.requests
                         .push(self.site.clone().answers_for(name).map(Reply::Probe).boxed_local());
@@ -303,7 +303,7 @@ impl Follower {
             members.dedup();
             self.task.publish(members);
         }
-        let is_over = |key: &PublicKey, candidate: &mut Candidate| {
+        let is_over = |key: &PublicKey, candidate: &mut PendingClaim| {
             candidate.awaited == 0
                 || candidate.until <= Instant::now()
                 || self.confirmed.contains_key(key)
@@ -325,7 +325,9 @@ impl Follower {
 
     async fn read(&mut self) {
         let id = self.task.id;
-        let Ok(rows) = self.task.dependencies.store.read(move |tx| tx.all_said(id)).await else {
+        let Ok(rows) =
+            self.task.dependencies.store.read(move |tx| tx.source_event_bodies(id)).await
+        else {
             return;
         };
         self.confirmed = rows.into_iter().collect();

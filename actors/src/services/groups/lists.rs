@@ -28,7 +28,7 @@ const PAGE: usize = 16;
 /// Stored beside the events of a web of trust, once its second hop has been asked for.
 const WHOLE: &str = "whole";
 
-struct Follower {
+struct ListSync {
     task: SourceTask,
     graph: Graph,
     /// Authors whose stored events are yet to be read.
@@ -57,7 +57,7 @@ pub(super) async fn follow(
     min_followers: Option<u32>,
     loaded: oneshot::Sender<()>,
 ) {
-    let mut follower = Follower {
+    let mut follower = ListSync {
         unread: [address.author].into_iter().collect(),
         graph: Graph::new(address, min_followers),
         task,
@@ -79,7 +79,7 @@ pub(super) async fn follow(
     while follower.step().await.is_some() {}
 }
 
-impl Follower {
+impl ListSync {
     async fn step(&mut self) -> Option<()> {
         let most = if self.is_store_down { MAX_HELD } else { MAX_UNSAVED };
         let has_room = self.unsaved.values().map(|event| event.body.len()).sum::<usize>() < most;

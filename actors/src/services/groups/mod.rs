@@ -62,14 +62,13 @@ impl Groups {
         let mut changes = store.mirror.directory_changes.subscribe();
         groups.open_sources(&rulebook.current().policy).await;
         groups.measure();
-        let (rulebook, critical) = (rulebook.clone(), common.supervisor.critical("groups"));
-        actix::spawn(async move {
-            let _critical = critical;
+        let rulebook = rulebook.clone();
+        actix::spawn(common.supervisor.guard("groups", async move {
             while changes.changed().await.is_ok() {
                 let rulebook = rulebook.clone();
                 let _ = spawn_blocking(move || rulebook.reissue()).await;
             }
-        });
+        }));
         groups
     }
 
@@ -123,7 +122,11 @@ impl Groups {
         for (source, lookup) in lookups(policy) {
             let mut sources = self.sources.lock();
             if let Some(handle) = sources.get(&source) {
-                handle.lookup.send_if_modified(|old| std::mem::replace(old, lookup) != *old);
+                handle.lookup.send_if_modified(|old| {
+                    let has_changed = *old != lookup;
+                    *old = lookup;
+                    has_changed
+                });
                 continue;
             }
             let (orders, inbox) = mpsc::channel(NAME_CLAIMS.get());
@@ -149,7 +152,7 @@ impl Groups {
     pub(crate) fn measure(&self) {
         let common = &self.dependencies.common;
         if self.sources.lock().values().any(|handle| handle.orders.is_closed()) {
-            drop(common.supervisor.critical("groups"));
+            common.supervisor.halt("groups");
         }
         for report in self.reports() {
             common.metrics.groups.set(

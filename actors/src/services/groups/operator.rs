@@ -7,7 +7,7 @@ use schemars::JsonSchema;
 use serde::Serialize;
 use tokio::sync::oneshot;
 use turnstr_protocol::lists::Source;
-use turnstr_protocol::people::Named;
+use turnstr_protocol::people::KeyOrAccount;
 use turnstr_protocol::policy::{Directory, Group, Policy};
 use turnstr_protocol::{Code, Refusal};
 
@@ -59,7 +59,7 @@ impl Reason {
 #[derive(Serialize, JsonSchema)]
 pub struct Removal {
     /// The person's entries that were stored.
-    pub removed: Vec<Named>,
+    pub removed: Vec<KeyOrAccount>,
     /// How they are still in the group.
     remaining: Vec<Reason>,
 }
@@ -90,7 +90,7 @@ impl Groups {
         }
     }
 
-    pub fn is_stored(&self, group: &str, member: &Named) -> bool {
+    pub fn is_stored(&self, group: &str, member: &KeyOrAccount) -> bool {
         self.dependencies.store.mirror.directory.is_stored(group, member)
     }
 
@@ -110,11 +110,11 @@ impl Groups {
     }
 
     /// Says whether the member is new.
-    pub async fn add(&self, group: &Group, member: Named) -> Result<bool, Refusal> {
+    pub async fn add(&self, group: &Group, member: KeyOrAccount) -> Result<bool, Refusal> {
         let (name, room) = (group.name.clone(), self.dependencies.store.room_for_members());
         let adding = self.dependencies.store.write(move |tx| {
-            if let Named::Account(id) = member {
-                tx.account(Named::Account(id))?;
+            if let KeyOrAccount::Account(id) = member {
+                tx.account(KeyOrAccount::Account(id))?;
             }
             tx.add_member(&name, member, room)
         });
@@ -122,7 +122,7 @@ impl Groups {
     }
 
     /// Takes out the person whom `member` names, however they are stored.
-    pub async fn remove(&self, group: &Group, member: Named) -> Result<Removal, Refusal> {
+    pub async fn remove(&self, group: &Group, member: KeyOrAccount) -> Result<Removal, Refusal> {
         let name = group.name.clone();
         let removing = self.dependencies.store.write(move |tx| {
             let names = tx.names_of(member)?;
@@ -145,9 +145,11 @@ impl Groups {
     }
 
     pub async fn explain(&self, pubkey: PublicKey) -> Result<Vec<Reason>, Refusal> {
-        let names = self.dependencies.store.read(move |tx| tx.names_of(Named::Key(pubkey))).await?;
+        let names =
+            self.dependencies.store.read(move |tx| tx.names_of(KeyOrAccount::Key(pubkey))).await?;
         // Another key of the account counts only where it is stored.
-        let is_own = |name: &&Named| !matches!(name, Named::Key(key) if *key != pubkey);
+        let is_own =
+            |name: &&KeyOrAccount| !matches!(name, KeyOrAccount::Key(key) if *key != pubkey);
         let mut reasons = Vec::new();
         for group in self.dependencies.rulebook.current().policy.groups() {
             for name in names.iter().filter(is_own) {
@@ -159,11 +161,11 @@ impl Groups {
         Ok(reasons)
     }
 
-    async fn unstored_reasons(&self, group: &Group, name: Named) -> Vec<Reason> {
+    async fn unstored_reasons(&self, group: &Group, name: KeyOrAccount) -> Vec<Reason> {
         let listed =
             group.listed.contains(&name).then(|| Reason::new(group, "settings", name.for_people()));
         let mut reasons = Vec::from_iter(listed);
-        let (Named::Key(key), Some(source)) = (name, &group.source) else { return reasons };
+        let (KeyOrAccount::Key(key), Some(source)) = (name, &group.source) else { return reasons };
         if !self.dependencies.rulebook.is_sourced(source, &key) {
             return reasons;
         }

@@ -195,10 +195,10 @@ impl SourceTask {
         for url in urls() {
             self.feeds.entry(url.clone()).or_insert_with(|| {
                 let (wants, out) = (self.wants.subscribe(), self.feed_to.clone());
-                let (is_chosen, refresh) = (chosen.contains(&url), lookup.refresh.0);
+                let (is_configured, refresh) = (chosen.contains(&url), lookup.refresh.0);
                 let feed =
-                    relays.feed(FeedSetup { url: url.clone(), is_chosen, refresh, wants, out });
-                if feed.is_none() && is_chosen {
+                    relays.feed(FeedSetup { url: url.clone(), is_configured, refresh, wants, out });
+                if feed.is_none() && is_configured {
                     tracing::warn!(
                         source = %self.source,
                         "the built-in relay holds no lists; name another in the group's `relays`"

@@ -123,9 +123,10 @@ impl LocalRules {
         // Old rules can be large, so an idle worker lets go of them too.
         let (weak, mut changes) = (Rc::downgrade(&local), rulebook.changes());
         actix::spawn(async move {
-            while changes.changed().await.is_ok()
-                && weak.upgrade().map(|local| local.current()).is_some()
-            {}
+            while changes.changed().await.is_ok() {
+                let Some(local) = weak.upgrade() else { break };
+                local.current();
+            }
         });
         local
     }

@@ -110,8 +110,8 @@ impl Mailer {
     }
 
     /// Makes room for a notice. This comes before the change, so that none goes untold for want of it.
-    pub fn reserve(self: &Arc<Self>, asker: Holder) -> Result<Envelope, Refusal> {
-        Ok(Envelope { _slot: self.under_way.slot(asker)?, mailer: self.clone() })
+    pub fn reserve(self: &Arc<Self>, asker: Holder) -> Result<NoticeSlot, Refusal> {
+        Ok(NoticeSlot { _slot: self.under_way.slot(asker)?, mailer: self.clone() })
     }
 
     async fn send(&self, to: Address, wording: &Wording) -> Result<(), Refusal> {
@@ -145,12 +145,12 @@ impl Mailer {
 }
 
 /// Room for one notice.
-pub(crate) struct Envelope {
+pub(crate) struct NoticeSlot {
     mailer: Arc<Mailer>,
     _slot: Claim,
 }
 
-impl Envelope {
+impl NoticeSlot {
     /// Tells the account's confirmed address, if it has one. The change waits for nothing.
     pub fn send(self, account: &Account, notice: Notice, key: &PublicKey) {
         let Some(Ok(to)) = account.email.as_deref().map(str::parse::<Address>) else { return };

@@ -13,7 +13,7 @@ use turnstr_protocol::relay::RelayUrl;
 
 use super::connection::{Command, RelayConnection, Setup};
 use super::{Listeners, RelayNews};
-use crate::base::bounds::RELAY_LINKS;
+use crate::base::bounds::RELAY_CONNECTIONS;
 use crate::base::net::Reach;
 use crate::base::settings;
 use crate::base::supervisor::{CriticalTask, Supervisor};
@@ -66,7 +66,7 @@ impl RelayActor {
             listeners: listeners.clone(),
             metrics: metrics.clone(),
             mailbox: metrics.mailbox("relay"),
-            open: metrics.bounded(RELAY_LINKS),
+            open: metrics.bounded(RELAY_CONNECTIONS),
             _critical: supervisor.critical("relay"),
         }
     }
@@ -90,7 +90,7 @@ impl RelayActor {
 
     /// When all places are taken, closes a connection that nobody is using.
     fn make_room(&mut self) -> bool {
-        if self.connections.len() < RELAY_LINKS.get() {
+        if self.connections.len() < RELAY_CONNECTIONS.get() {
             return true;
         }
         let mut unused = self

@@ -51,7 +51,7 @@ impl Drop for Feed {
 pub(crate) struct FeedSetup {
     pub url: RelayUrl,
     /// Whether the operator named it, and not a stranger.
-    pub is_chosen: bool,
+    pub is_configured: bool,
     pub refresh: Duration,
     pub wants: watch::Receiver<Wants>,
     pub out: mpsc::Sender<FeedItem>,
@@ -67,7 +67,7 @@ struct Reader {
 }
 
 /// What lasts for one connection.
-struct Session {
+struct FeedConnection {
     connection: Connection,
     messages: Messages,
     /// The filter of each live subscription. One that the relay has closed is null.
@@ -113,10 +113,10 @@ impl Reader {
     async fn run(mut self) {
         loop {
             let (fault, open_query) = match self.connect().await {
-                Ok(mut session) => {
+                Ok(mut feed) => {
                     self.is_down.set(false);
-                    let Err(fault) = self.read(&mut session).await;
-                    (fault, session.asking.map(|(_, query)| query))
+                    let Err(fault) = self.read(&mut feed).await;
+                    (fault, feed.asking.map(|(_, query)| query))
                 }
                 Err(fault) => (fault, None),
             };
@@ -147,9 +147,9 @@ impl Reader {
         }
     }
 
-    async fn connect(&self) -> Result<Session, Fault> {
-        let FeedSetup { url, is_chosen, .. } = &self.setup;
-        let (reach, throttle) = if *is_chosen {
+    async fn connect(&self) -> Result<FeedConnection, Fault> {
+        let FeedSetup { url, is_configured, .. } = &self.setup;
+        let (reach, throttle) = if *is_configured {
             (Reach::Anywhere, Throttle::Free)
         } else {
             (self.reach, Throttle::limited())
@@ -157,7 +157,7 @@ impl Reader {
         let options =
             Options { reach, throttle, max_message: MAX_MESSAGE, timeout: self.time_limit };
         let (connection, messages) = Connection::open(url.clone(), options).await?;
-        Ok(Session {
+        Ok(FeedConnection {
             connection,
             messages,
             watching: Vec::new(),
@@ -168,58 +168,58 @@ impl Reader {
         })
     }
 
-    async fn read(&mut self, session: &mut Session) -> Result<Infallible, Fault> {
+    async fn read(&mut self, feed: &mut FeedConnection) -> Result<Infallible, Fault> {
         self.queries.want(self.setup.wants.borrow_and_update().clone());
         loop {
-            self.send_due(session)?;
-            let turn_at = match session.asking {
-                Some(_) => session.turn_at,
-                None => session.turn_at.max(self.queries.due_at()),
+            self.send_due(feed)?;
+            let turn_at = match feed.asking {
+                Some(_) => feed.turn_at,
+                None => feed.turn_at.max(self.queries.due_at()),
             };
             tokio::select! {
-                message = session.messages.recv() => match message {
-                    Some(Ok(text)) => self.receive(session, &text).await?,
+                message = feed.messages.recv() => match message {
+                    Some(Ok(text)) => self.receive(feed, &text).await?,
                     Some(Err(TooLarge)) => return Err(Fault::TooLarge),
                     None => return Err(Fault::Lost("the connection was lost".into())),
                 },
                 changed = self.setup.wants.changed() => {
                     changed?;
                     self.queries.want(self.setup.wants.borrow_and_update().clone());
-                    session.watch_at.get_or_insert_with(Instant::now);
+                    feed.watch_at.get_or_insert_with(Instant::now);
                 }
-                () = sleep_until(turn_at.min(session.watch_at.unwrap_or(turn_at))) => {}
+                () = sleep_until(turn_at.min(feed.watch_at.unwrap_or(turn_at))) => {}
             }
         }
     }
 
     /// Subscriptions come first, so that nothing falls between them and a query.
-    fn send_due(&mut self, session: &mut Session) -> Result<(), Fault> {
+    fn send_due(&mut self, feed: &mut FeedConnection) -> Result<(), Fault> {
         let now = Instant::now();
-        if session.watch_at.take_if(|at| *at <= now).is_some() {
-            session.watch(filter::watching(self.queries.wants(), clock::now().unix()))?;
+        if feed.watch_at.take_if(|at| *at <= now).is_some() {
+            feed.watch(filter::watching(self.queries.wants(), clock::now().unix()))?;
         }
-        if now < session.turn_at {
+        if now < feed.turn_at {
             return Ok(());
         }
-        if let Some((id, query)) = session.asking.take() {
+        if let Some((id, query)) = feed.asking.take() {
             if query.is_urgent() {
                 self.queries.put_last(query)
             } else {
                 self.queries.note_gap()
             }
-            session.send(json!(["CLOSE", id]))?;
+            feed.send(json!(["CLOSE", id]))?;
         }
         if let Some(query) = self.queries.next() {
             let (id, filter) = (format!("q{:x}", rand::random::<u32>()), query.filter());
-            session.asking = Some((id.clone(), query));
-            session.turn_at = now + 3 * self.time_limit;
-            session.send(json!(["REQ", id, filter]))?;
+            feed.asking = Some((id.clone(), query));
+            feed.turn_at = now + 3 * self.time_limit;
+            feed.send(json!(["REQ", id, filter]))?;
         }
         Ok(())
     }
 
     /// Events stay text, as most are known already, and a large one would take many times its size.
-    async fn receive(&mut self, session: &mut Session, text: &str) -> Result<(), Fault> {
+    async fn receive(&mut self, feed: &mut FeedConnection, text: &str) -> Result<(), Fault> {
         let parts: Vec<&RawValue> = serde_json::from_str(text).unwrap_or_default();
         let word = |index: usize| -> String {
             parts.get(index).and_then(|it| serde_json::from_str(it.get()).ok()).unwrap_or_default()
@@ -229,28 +229,28 @@ impl Reader {
                 self.setup.out.send(FeedItem::Event(event.get().into())).await?
             }
             ("EOSE", _) => {
-                let Some((id, query)) = session.asking.take_if(|(id, _)| *id == word(1)) else {
+                let Some((id, query)) = feed.asking.take_if(|(id, _)| *id == word(1)) else {
                     return Ok(());
                 };
-                session.turn_at = Instant::now() + BETWEEN_QUERIES;
-                session.send(json!(["CLOSE", id]))?;
+                feed.turn_at = Instant::now() + BETWEEN_QUERIES;
+                feed.send(json!(["CLOSE", id]))?;
                 if query.subject == Subject::Events {
                     let addresses = query.wants.into_iter().map(|want| want.address).collect();
                     self.setup.out.send(FeedItem::Answered(addresses)).await?;
                 }
             }
-            ("CLOSED", _) => self.lose(session, &word(1), &word(2)),
-            ("AUTH", _) if !session.has_authenticated => {
-                session.has_authenticated = true;
+            ("CLOSED", _) => self.lose(feed, &word(1), &word(2)),
+            ("AUTH", _) if !feed.has_authenticated => {
+                feed.has_authenticated = true;
                 // NIP-42 names a key to the relay. This one is worth nothing.
-                session.connection.authenticate(&word(1), &Keys::generate());
+                feed.connection.authenticate(&word(1), &Keys::generate());
             }
             _ => {}
         }
         Ok(())
     }
 
-    fn lose(&mut self, session: &mut Session, id: &str, reason: &str) {
+    fn lose(&mut self, feed: &mut FeedConnection, id: &str, reason: &str) {
         let mut pause_or = |pause| {
             if !is_temporary(reason) {
                 return Instant::now() + pause;
@@ -258,24 +258,24 @@ impl Reader {
             self.backoff.begin();
             Instant::now() + self.backoff.left()
         };
-        if let Some((_, query)) = session.asking.take_if(|(asking, _)| asking == id) {
-            session.turn_at = pause_or(BETWEEN_QUERIES);
+        if let Some((_, query)) = feed.asking.take_if(|(asking, _)| asking == id) {
+            feed.turn_at = pause_or(BETWEEN_QUERIES);
             if is_temporary(reason) {
                 self.queries.put_last(query)
             } else {
                 self.queries.note_gap()
             }
         } else if let Some(Ok(index)) = id.strip_prefix('w').map(str::parse::<usize>)
-            && let Some(filter) = session.watching.get_mut(index)
+            && let Some(filter) = feed.watching.get_mut(index)
         {
             *filter = Value::Null;
             let at = pause_or(self.setup.refresh.min(RESUBSCRIBE_AFTER));
-            session.watch_at = Some(session.watch_at.map_or(at, |due| due.min(at)));
+            feed.watch_at = Some(feed.watch_at.map_or(at, |due| due.min(at)));
         }
     }
 }
 
-impl Session {
+impl FeedConnection {
     fn send(&self, message: Value) -> Result<(), Fault> {
         let is_queued = self.connection.send(message);
         is_queued.then_some(()).ok_or_else(|| Fault::Lost("it takes no more messages".into()))

@@ -94,7 +94,7 @@ impl Relays {
     }
 
     /// Whether the operator has chosen this relay.
-    fn is_chosen(&self, url: &RelayUrl) -> bool {
+    fn is_configured(&self, url: &RelayUrl) -> bool {
         self.own.contains(url) || self.settings.urls.contains(url)
     }
 
@@ -105,13 +105,16 @@ impl Relays {
 
     /// Those of a stranger's relays that may be dialled. A link often lists a local relay beside
     /// public ones, so this fails only if none is left.
-    pub(crate) fn dialable(&self, mut urls: Vec<RelayUrl>) -> Result<Vec<RelayUrl>, Refusal> {
+    pub(crate) fn dialable(&self, urls: Vec<RelayUrl>) -> Result<Vec<RelayUrl>, Refusal> {
         let mut refusal = Code::RelayRefused.because("there is no relay to use");
-        urls.retain(|url| {
-            self.is_chosen(url)
-                || self.reach().check(url.url()).map_err(|why| refusal = why).is_ok()
-        });
-        if urls.is_empty() { Err(refusal) } else { Ok(urls) }
+        let mut kept = Vec::new();
+        for url in urls {
+            match self.reach().check(url.url()) {
+                Err(why) if !self.is_configured(&url) => refusal = why,
+                _ => kept.push(url),
+            }
+        }
+        if kept.is_empty() { Err(refusal) } else { Ok(kept) }
     }
 
     /// Tells `listener` what is sent to `key` on these relays, and how each is doing.
@@ -159,7 +162,7 @@ impl Relays {
     /// Reads lists from a relay, on the current thread. `None` for a stranger's that may not be dialled.
     pub(crate) fn feed(&self, setup: FeedSetup) -> Option<Feed> {
         let is_allowed = !self.own.contains(&setup.url)
-            && (setup.is_chosen || self.reach().check(setup.url.url()).is_ok());
+            && (setup.is_configured || self.reach().check(setup.url.url()).is_ok());
         is_allowed.then(|| Feed::open(setup, self.reach(), self.settings.timeout.0))
     }
 
@@ -216,7 +219,9 @@ impl Listening {
     }
 
     pub fn leave_strangers(&mut self) {
-        self.move_to(self.urls.iter().filter(|url| self.relays.is_chosen(url)).cloned().collect());
+        self.move_to(
+            self.urls.iter().filter(|url| self.relays.is_configured(url)).cloned().collect(),
+        );
     }
 
     pub fn move_to(&mut self, urls: Vec<RelayUrl>) {

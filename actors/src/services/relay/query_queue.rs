@@ -59,17 +59,13 @@ impl QueryQueue {
             return;
         }
         let known: HashMap<_, _> = old.iter().map(|want| (&want.address, want.id)).collect();
-        let unlike = |is_like: fn(&Want, Option<&Option<_>>) -> bool| -> Vec<_> {
-            self.wants
-                .iter()
-                .filter(|want| !is_like(want, known.get(&want.address)))
-                .cloned()
-                .collect()
+        // A list that we had and have no longer is asked for like a new one.
+        let is_new = |want: &&Want| {
+            known.get(&want.address).is_none_or(|id| id.is_some() && want.id.is_none())
         };
-        let (new, changed) = (
-            unlike(|want, known| known.is_some_and(|id| id.is_none() || want.id.is_some())),
-            unlike(|want, known| known == Some(&want.id)),
-        );
+        let is_changed = |want: &&Want| known.get(&want.address) != Some(&want.id);
+        let new: Vec<_> = self.wants.iter().filter(is_new).cloned().collect();
+        let changed: Vec<_> = self.wants.iter().filter(is_changed).cloned().collect();
         self.add(&new, &changed, None);
     }
 

@@ -118,7 +118,8 @@ impl Sessions {
         token: &str,
         policy: &Policy,
     ) -> Result<Grant, Refusal> {
-        let (session, offered) = self.tickets.read_refresh_token(token, clock::now().unix())?;
+        let (session, offered) =
+            self.tickets.read_refresh_token(token, clock::checked_now()?.unix())?;
         let (Session { id, pubkey, .. }, grace) = (session.clone(), self.settings.refresh_grace.0);
         caller.pubkey.set(Some(pubkey));
         self.permit_session(caller, policy, &session).await?;

@@ -7,7 +7,7 @@ use turnstr_protocol::oidc::ClientGrant;
 use turnstr_protocol::people::Person;
 use turnstr_protocol::policy::{Access, Place, Policy, registration_closed};
 use turnstr_protocol::proof::nip98::Payload;
-use turnstr_protocol::proof::signature::Signatory;
+use turnstr_protocol::proof::signature::VerifiedKey;
 use turnstr_protocol::token::app_token::TokenHash;
 use turnstr_protocol::token::session::{Session, Strength};
 use turnstr_protocol::{Code, Refusal, Unix};
@@ -34,7 +34,7 @@ pub struct Identity {
     basis: Basis,
     /// Present if it has signed this very request.
     #[serde(skip)]
-    pub signatory: Option<Signatory>,
+    pub verified_key: Option<VerifiedKey>,
     /// When it lapses by itself.
     #[serde(skip)]
     pub ends_at: Option<Unix>,
@@ -109,7 +109,7 @@ impl Identity {
             app,
             strength: Strength::Signature,
             basis: Basis::Key,
-            signatory: None,
+            verified_key: None,
             ends_at: None,
         }
     }
@@ -172,8 +172,8 @@ impl Sessions {
 
     /// Judges from memory alone. An app's lists are the caller's to apply.
     pub fn validity(&self, identity: &Identity, policy: &Policy) -> Result<Validity, Refusal> {
-        let (mirror, now) = (&self.store.mirror, clock::now().unix());
-        self.expect_welcome(&identity.pubkey)?;
+        let (mirror, now) = (&self.store.mirror, clock::checked_now()?.unix());
+        self.expect_unbanned(&identity.pubkey)?;
         let has_lapsed = identity.ends_at.is_some_and(|ends_at| now >= ends_at);
         let known = match identity.basis {
             Basis::AppToken(_) if has_lapsed => return Err(token_expired()),

@@ -1,12 +1,8 @@
-//! The session actor's own work: rotating signing keys, sweeping what has expired, and recalling old sessions.
+//! The upkeep of sessions: rotating signing keys, sweeping what has expired, and loading old sessions.
 
-use std::cell::Cell;
-use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
-use actix::prelude::*;
-use prometheus::Gauge;
 use tokio::time::{Instant, sleep};
 use turnstr_protocol::{Refusal, Timestamp};
 use uuid::Uuid;
@@ -14,64 +10,59 @@ use uuid::Uuid;
 use super::Sessions;
 use super::schedule::Schedule;
 use crate::base::clock;
-use crate::base::supervisor::CriticalTask;
+use crate::base::telemetry::Metrics;
 use crate::state::store::{KeySet, StoredKey};
 
+const SECOND: Duration = Duration::from_secs(1);
 const SWEEP_EVERY: Duration = Duration::from_secs(30);
-const RECALL_EVERY: Duration = Duration::from_millis(500);
-
-pub(super) struct Maintenance {
-    pub sessions: Arc<Sessions>,
-    pub key_age: Gauge,
-    /// Whether [`Schedule::start`] has run.
-    pub has_started: Rc<Cell<bool>>,
-    pub _critical: CriticalTask,
-}
-
-impl Actor for Maintenance {
-    type Context = Context<Self>;
-
-    fn started(&mut self, context: &mut Context<Self>) {
-        let check_keys = (self.sessions.settings.rotate_every.0 / 20)
-            .clamp(Duration::from_millis(250), SWEEP_EVERY);
-        context.run_interval(check_keys, |maintenance, context| maintenance.check_keys(context));
-        context.spawn(self.sessions.clone().sweep().into_actor(self));
-        context.spawn(self.sessions.clone().recall().into_actor(self));
-        self.measure();
-        context.run_interval(Duration::from_secs(1), |maintenance, context| {
-            maintenance.measure();
-            if !maintenance.has_started.get() {
-                maintenance.check_keys(context);
-            }
-            let sessions = maintenance.sessions.clone();
-            context.spawn(async move { sessions.save_token_uses().await }.into_actor(maintenance));
-        });
-    }
-}
-
-impl Maintenance {
-    /// A failure is the store's to report, and the next round tries again.
-    fn check_keys(&self, context: &mut Context<Self>) {
-        let (sessions, has_started) = (self.sessions.clone(), self.has_started.clone());
-        let change = if has_started.get() { Schedule::advance } else { Schedule::start };
-        let check = async move {
-            if sessions.change_keys(change).await.is_ok() {
-                has_started.set(true);
-            }
-        };
-        context.spawn(check.into_actor(self));
-    }
-    fn measure(&self) {
-        let Sessions { store, verified, verified_stats, .. } = &*self.sessions;
-        self.key_age.set(store.mirror.keyring.load().age(clock::now()).as_secs_f64());
-        verified_stats.entries.set(verified.len() as i64);
-        self.sessions.client_token_stats.entries.set(self.sessions.client_tokens.len() as i64);
-        store.mirror.measure();
-    }
-}
+const PRELOAD_EVERY: Duration = Duration::from_millis(500);
 
 impl Sessions {
-    async fn sweep(self: Arc<Self>) {
+    /// `has_started` says whether [`Schedule::start`] has run.
+    pub(super) async fn maintain(self: Arc<Self>, has_started: bool, metrics: Arc<Metrics>) {
+        let measure = async {
+            loop {
+                self.measure(&metrics);
+                sleep(SECOND).await;
+            }
+        };
+        let save_uses = async {
+            loop {
+                sleep(SECOND).await;
+                self.save_token_uses().await;
+            }
+        };
+        tokio::join!(
+            self.rotate_keys(has_started),
+            self.sweep(),
+            self.preload(),
+            measure,
+            save_uses
+        );
+    }
+
+    /// A failure is the store's to report, and the next round tries again.
+    async fn rotate_keys(&self, has_started: bool) {
+        let round =
+            (self.settings.rotate_every.0 / 20).clamp(Duration::from_millis(250), SWEEP_EVERY);
+        while !has_started && self.change_keys(Schedule::start).await.is_err() {
+            sleep(round.min(SECOND)).await;
+        }
+        loop {
+            sleep(round).await;
+            let _ = self.change_keys(Schedule::advance).await;
+        }
+    }
+
+    pub(super) fn measure(&self, metrics: &Metrics) {
+        let mirror = &self.store.mirror;
+        metrics.signing_key_age.set(mirror.keyring.load().age(clock::now()).as_secs_f64());
+        self.verified_stats.entries.set(self.verified.len() as i64);
+        self.client_token_stats.entries.set(self.client_tokens.len() as i64);
+        mirror.measure(metrics);
+    }
+
+    async fn sweep(&self) {
         let mut last = Instant::now();
         loop {
             sleep(SWEEP_EVERY).await;
@@ -90,7 +81,7 @@ impl Sessions {
     }
 
     /// Reads the sessions from before the mirror's horizon, so that their checks need not ask one by one.
-    async fn recall(self: Arc<Self>) {
+    async fn preload(&self) {
         let (mut done_until, mut seen_loads, mut after) = (None, 0, Uuid::nil());
         loop {
             let (horizon, loads) = self.store.mirror.horizon();
@@ -98,15 +89,17 @@ impl Sessions {
                 (done_until, seen_loads, after) = (None, loads, Uuid::nil());
             }
             if done_until != Some(horizon) {
-                match self.store.read(move |tx| tx.recall_sessions(after, horizon)).await {
+                match self.store.read(move |tx| tx.preload_sessions(after, horizon)).await {
                     Ok(Some(last)) => after = last,
                     Ok(None) if clock::now() > horizon => done_until = Some(horizon),
                     _ => {}
                 }
             }
-            sleep(if done_until == Some(horizon) { RECALL_EVERY } else { RECALL_EVERY / 10 }).await;
+            sleep(if done_until == Some(horizon) { PRELOAD_EVERY } else { PRELOAD_EVERY / 10 })
+                .await;
         }
     }
+
     pub(super) async fn change_keys(
         &self,
         change: impl FnOnce(&Schedule, &mut Vec<StoredKey>, Timestamp) -> Result<(), Refusal>

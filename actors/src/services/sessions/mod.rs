@@ -11,11 +11,9 @@ mod operator;
 mod schedule;
 mod verified;
 
-use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
-use actix::Actor;
 use nostr::prelude::PublicKey;
 use parking_lot::Mutex;
 use quick_cache::sync::Cache;
@@ -32,7 +30,6 @@ use uuid::Uuid;
 
 pub use self::grant::{Grant, ProfileOf};
 pub use self::identity::{Identity, Revision, Validity};
-use self::maintenance::Maintenance;
 pub use self::operator::AccountReport;
 use self::schedule::Schedule;
 pub(crate) use self::schedule::{SPREAD, retire, withdraw};
@@ -104,14 +101,9 @@ impl Sessions {
         if has_started {
             sessions.change_keys(Schedule::start).await?;
         }
-        let key_age = metrics.signing_key_age.clone();
-        Maintenance {
-            sessions: sessions.clone(),
-            key_age,
-            has_started: Rc::new(has_started.into()),
-            _critical: supervisor.critical("session"),
-        }
-        .start();
+        sessions.measure(metrics);
+        let upkeep = sessions.clone().maintain(has_started, metrics.clone());
+        actix::spawn(supervisor.guard("session", upkeep));
         Ok(sessions)
     }
 
@@ -177,7 +169,7 @@ impl Sessions {
         proof: Strength,
         place: Place,
     ) -> Result<(), Refusal> {
-        self.expect_welcome(&person.pubkey)?;
+        self.expect_unbanned(&person.pubkey)?;
         policy.permit(person, proof, place)
     }
 
@@ -216,7 +208,7 @@ impl Sessions {
         if is_live { Ok(()) } else { Err(revoked()) }
     }
 
-    pub fn expect_welcome(&self, pubkey: &PublicKey) -> Result<(), Refusal> {
+    pub fn expect_unbanned(&self, pubkey: &PublicKey) -> Result<(), Refusal> {
         if let Some(ban) = self.store.mirror.directory.ban_on(pubkey) {
             return Err(ban.refusal());
         }
@@ -279,7 +271,11 @@ impl Sessions {
         let Session { id, account, .. } = *session;
         let _slot = self.lookups.slot(caller.holder())?;
         let until = session.expires_at.max(self.expiry_from(clock::now()));
-        let surplus = if scope == Scope::Account { self.store.thin_out(account).await? } else { 0 };
+        let surplus = if scope == Scope::Account {
+            self.store.end_surplus_sessions(account).await?
+        } else {
+            0
+        };
         let ending = self.store.write(move |tx| {
             // A database that was restored may have lost the session, whose cookie still passes.
             if tx.session(id)?.is_none() {

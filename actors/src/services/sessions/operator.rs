@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use nostr::prelude::PublicKey;
-use turnstr_protocol::people::Named;
+use turnstr_protocol::people::KeyOrAccount;
 use turnstr_protocol::people::username;
 use turnstr_protocol::{Code, Refusal};
 use uuid::Uuid;
@@ -24,7 +24,7 @@ pub struct AccountReport {
 impl Sessions {
     pub async fn list(
         &self,
-        of: Option<Named>,
+        of: Option<KeyOrAccount>,
         after: Option<Uuid>,
         limit: u64,
     ) -> Result<Vec<SessionRecord>, Refusal> {
@@ -49,9 +49,9 @@ impl Sessions {
     }
 
     /// Returns the account, and how many sessions ended.
-    pub async fn revoke_all(&self, of: Named) -> Result<(Uuid, usize), Refusal> {
+    pub async fn revoke_all(&self, of: KeyOrAccount) -> Result<(Uuid, usize), Refusal> {
         let account = self.store.read(move |tx| tx.account(of)).await?.id;
-        let surplus = self.store.thin_out(account).await?;
+        let surplus = self.store.end_surplus_sessions(account).await?;
         Ok((account, surplus + self.store.write(move |tx| tx.end_sessions(account, None)).await?))
     }
 
@@ -59,7 +59,7 @@ impl Sessions {
         self.store.write(move |tx| tx.add_account(pubkey, clock::now().unix())).await
     }
 
-    pub async fn report(&self, owner: Named) -> Result<AccountReport, Refusal> {
+    pub async fn report(&self, owner: KeyOrAccount) -> Result<AccountReport, Refusal> {
         self.store
             .read(move |tx| {
                 let account = tx.account(owner)?;
@@ -77,7 +77,7 @@ impl Sessions {
         Ok(accounts.into_iter().map(|(account, keys)| AccountReport { account, keys }).collect())
     }
 
-    pub async fn rename(&self, owner: Named, name: String) -> Result<Uuid, Refusal> {
+    pub async fn rename(&self, owner: KeyOrAccount, name: String) -> Result<Uuid, Refusal> {
         self.store
             .write(move |tx| {
                 let account = tx.account(owner)?.id;
@@ -89,7 +89,7 @@ impl Sessions {
 
     pub async fn app_tokens(
         &self,
-        of: Option<Named>,
+        of: Option<KeyOrAccount>,
         after: Option<Uuid>,
         limit: u64,
     ) -> Result<Vec<TokenRecord>, Refusal> {
@@ -107,9 +107,13 @@ impl Sessions {
     }
 
     /// It also counts as a removal from each group that had stored them.
-    pub async fn delete_account(&self, owner: Named, rules: Arc<Rules>) -> Result<Uuid, Refusal> {
+    pub async fn delete_account(
+        &self,
+        owner: KeyOrAccount,
+        rules: Arc<Rules>,
+    ) -> Result<Uuid, Refusal> {
         let account = self.store.read(move |tx| tx.account(owner)).await?.id;
-        self.store.thin_out(account).await?;
+        self.store.end_surplus_sessions(account).await?;
         let delete = move |tx: &mut Tx| {
             let account = tx.account(owner)?.id;
             let (keys, groups) = tx.delete_account(account, &rules.policy)?;
@@ -123,8 +127,8 @@ impl Sessions {
 
     /// Returns the account that it has left.
     pub async fn unlink(&self, key: PublicKey, rules: Arc<Rules>) -> Result<Uuid, Refusal> {
-        let account = self.store.read(move |tx| tx.account(Named::Key(key))).await?.id;
-        self.store.thin_out(account).await?;
+        let account = self.store.read(move |tx| tx.account(KeyOrAccount::Key(key))).await?.id;
+        self.store.end_surplus_sessions(account).await?;
         self.store
             .write(move |tx| tx.unlink_keys(account, &[key], &rules.policy))
             .await
@@ -132,7 +136,7 @@ impl Sessions {
     }
 
     /// Removes the account's recovery address, and voids the links that are out.
-    pub async fn remove_email(&self, owner: Named) -> Result<Uuid, Refusal> {
+    pub async fn remove_email(&self, owner: KeyOrAccount) -> Result<Uuid, Refusal> {
         let remove = move |tx: &mut Tx| {
             let old = tx.account(owner)?;
             let account = Account { email: None, ..old.with_links_voided() };
@@ -152,16 +156,16 @@ impl Sessions {
     /// Returns the account that is concerned, if there is one.
     pub async fn ban(
         &self,
-        owner: Named,
+        owner: KeyOrAccount,
         reach: Reach,
         reason: Option<String>,
     ) -> Result<Option<Uuid>, Refusal> {
         let ban = move |tx: &mut Tx| match (reach, owner) {
             (Reach::Account, _) => tx.ban_account(owner, reason.as_deref(), clock::now().unix()),
-            (Reach::Key, Named::Key(key)) => {
+            (Reach::Key, KeyOrAccount::Key(key)) => {
                 tx.ban_key(key, reason.as_deref(), clock::now().unix())
             }
-            (Reach::Key, Named::Account(_)) => Err(Code::Malformed
+            (Reach::Key, KeyOrAccount::Account(_)) => Err(Code::Malformed
                 .because("`key_only` needs a key, and this is an account")
                 .into()),
         };
@@ -169,7 +173,7 @@ impl Sessions {
     }
 
     /// Returns the keys that it has lifted a ban from.
-    pub async fn unban(&self, owner: Named) -> Result<Vec<PublicKey>, Refusal> {
+    pub async fn unban(&self, owner: KeyOrAccount) -> Result<Vec<PublicKey>, Refusal> {
         self.store.write(move |tx| tx.unban(owner)).await
     }
 

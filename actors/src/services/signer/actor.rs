@@ -26,7 +26,7 @@ pub(super) struct Run(pub Work);
 /// Reads anew which keys there are, and which relays their clients have chosen.
 #[derive(Message)]
 #[rtype(result = "Result<(), Refusal>")]
-pub(super) struct Tune;
+pub(super) struct ReloadKeys;
 
 pub(super) struct SignerActor {
     bunker: Arc<Bunker>,
@@ -64,7 +64,7 @@ impl Actor for SignerActor {
             (self.bunker.store.mirror.signer_changes.subscribe(), context.address());
         actix::spawn(async move {
             while changes.changed().await.is_ok() {
-                while let Ok(Err(_)) = actor.send(Tune).await {
+                while let Ok(Err(_)) = actor.send(ReloadKeys).await {
                     tokio::time::sleep(Duration::from_secs(1)).await;
                 }
             }
@@ -98,10 +98,10 @@ impl Handler<RelayNews> for SignerActor {
     }
 }
 
-impl Handler<Tune> for SignerActor {
+impl Handler<ReloadKeys> for SignerActor {
     type Result = AtomicResponse<Self, Result<(), Refusal>>;
 
-    fn handle(&mut self, _: Tune, _: &mut Context<Self>) -> Self::Result {
+    fn handle(&mut self, _: ReloadKeys, _: &mut Context<Self>) -> Self::Result {
         let store = self.bunker.store.clone();
         let read = async move {
             store.read(|tx| Ok((tx.created_keys()?, tx.pairings_with_relays()?))).await

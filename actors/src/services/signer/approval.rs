@@ -129,7 +129,7 @@ impl Signer {
             }
         };
         if outcome.is_ok() && call.request.method == "create_account" {
-            let _ = self.tune().await;
+            let _ = self.reload_keys().await;
         }
         let (caller, failure) =
             (caller.clone(), outcome.clone().err().filter(|_| decision != Decision::Deny));

@@ -162,7 +162,9 @@ impl Bunker {
             "connect" => self.connect(key, call, pairing).await?,
             "create_account" => self.offer_account(call).await?,
             "logout" if pairing.is_some() => {
-                self.unpair(call.signer, call.client).await.map(|_| result("ack"))?
+                let (signer, client) = (call.signer, call.client);
+                self.store.write(move |tx| tx.delete_pairing(signer, client)).await?;
+                result("ack")
             }
             method => {
                 let pairing = self.expect_connected(key, pairing).await?;

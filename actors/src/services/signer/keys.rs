@@ -4,10 +4,10 @@ use std::sync::Arc;
 
 use foldhash::HashMap;
 use nostr::prelude::{Keys, PublicKey, SecretKey};
-use turnstr_protocol::keys::master::{MasterKey, Vault};
+use turnstr_protocol::keys::master::{MasterKey, SealingKey};
 use turnstr_protocol::keys::private_key;
 use turnstr_protocol::nip46::permission::Permission;
-use turnstr_protocol::people::Named;
+use turnstr_protocol::people::KeyOrAccount;
 use turnstr_protocol::people::nip05::{ROOT, is_name};
 use turnstr_protocol::units::span::Span;
 use turnstr_protocol::{Code, Refusal, Secret};
@@ -20,7 +20,7 @@ pub(super) struct Hosted {
     /// Wiped when dropped.
     pub keys: Keys,
     pub permissions: Vec<Permission>,
-    pub owners: Vec<Named>,
+    pub owners: Vec<KeyOrAccount>,
     /// If so, the database says whose it is by now.
     pub is_created: bool,
     pub session_timeout: Option<Span>,
@@ -46,7 +46,7 @@ impl Hosted {
 }
 
 #[derive(Clone, Default)]
-pub(super) struct ConfiguredKeys {
+pub(super) struct HostedKeys {
     by_name: HashMap<String, Arc<Hosted>>,
     by_pubkey: HashMap<PublicKey, Arc<Hosted>>,
 }
@@ -67,29 +67,29 @@ pub(super) async fn identity(store: &Store, master: &MasterKey) -> Result<Keys, 
 
 /// Opens every key, to find what would stop a start.
 pub fn check(settings: &settings::Signer) -> Result<(), String> {
-    ConfiguredKeys::open(settings).map(drop)
+    HostedKeys::open(settings).map(drop)
 }
 
-impl ConfiguredKeys {
+impl HostedKeys {
     fn open(settings: &settings::Signer) -> Result<Self, String> {
         let mut configured = Self::default();
         for (name, key) in &settings.keys {
-            let add_fault = |why: &str| format!("signer.keys.{name}: {why}");
+            let fault = |why: &str| format!("signer.keys.{name}: {why}");
             if !is_name(name) || name == ROOT {
-                return Err(add_fault(
+                return Err(fault(
                     "a key's name is its NIP-05 name: 1 to 64 of a-z, 0-9, -, _ and ., but not _ alone",
                 ));
             }
             let secret = key
                 .secret
                 .as_ref()
-                .ok_or_else(|| add_fault("set `secret_file`; `turnstr signer new` makes one"))?;
+                .ok_or_else(|| fault("set `secret_file`; `turnstr signer new` makes one"))?;
             if !configured.insert(Hosted::new(
                 name,
-                private_key::parse(secret, key.password.as_ref()).map_err(add_fault)?,
+                private_key::parse(secret, key.password.as_ref()).map_err(fault)?,
                 key,
             )) {
-                return Err(add_fault("this key is hosted under another name already"));
+                return Err(fault("this key is hosted under another name already"));
             }
         }
         Ok(configured)
@@ -106,7 +106,7 @@ impl ConfiguredKeys {
     pub fn with_created(
         &self,
         created: Vec<CreatedKey>,
-        vault: &Vault,
+        vault: &SealingKey,
         settings: &settings::Signer,
     ) -> Self {
         let mut configured = self.clone();
@@ -122,7 +122,7 @@ impl ConfiguredKeys {
             let hosted = Hosted::new(&name, Keys::new(secret), &HostedKey::default());
             configured.insert(Hosted {
                 permissions: settings.account_permissions.clone(),
-                owners: vec![Named::Key(owner)],
+                owners: vec![KeyOrAccount::Key(owner)],
                 is_created: true,
                 ..hosted
             });

@@ -15,13 +15,13 @@ use actix::prelude::*;
 use arc_swap::ArcSwap;
 use nostr::prelude::Event;
 use turnstr_protocol::Refusal;
-use turnstr_protocol::keys::master::Vault;
+use turnstr_protocol::keys::master::SealingKey;
 use turnstr_protocol::units::rate::Rate;
 use turnstr_protocol::web::origin::Origin;
 
 use self::actor::{Run, SignerActor};
 pub use self::approval::{Decision, Question};
-use self::keys::ConfiguredKeys;
+use self::keys::HostedKeys;
 pub use self::keys::check;
 pub use self::operator::{Info, PairingView};
 use crate::base::bounds::{
@@ -43,8 +43,8 @@ pub struct Signer {
 
 /// What the actor works with.
 struct Bunker {
-    keys: ArcSwap<ConfiguredKeys>,
-    vault: Vault,
+    keys: ArcSwap<HostedKeys>,
+    vault: SealingKey,
     settings: settings::Signer,
     public_url: Origin,
     per_client: Quota,
@@ -84,7 +84,7 @@ impl Signer {
         let quota = |rate, message| Quota::new(rate, message, metrics.limited("signer"));
         let bunker = Arc::new(Bunker {
             keys: ArcSwap::from_pointee(
-                ConfiguredKeys::configured(settings, keys::identity(store, master).await?)
+                HostedKeys::configured(settings, keys::identity(store, master).await?)
                     .map_err(StartError)?,
             ),
             vault: master.vault("hosted keys").map_err(StartError::from_any)?,
@@ -132,7 +132,7 @@ impl Signer {
             actor: SignerActor::start_in_arbiter(&Arbiter::new().handle(), |_| actor),
             bunker,
         };
-        signer.tune().await.map_err(StartError::from_any)?;
+        signer.reload_keys().await.map_err(StartError::from_any)?;
         Ok(Some(signer))
     }
 
@@ -164,8 +164,8 @@ impl Signer {
     }
 
     /// Returns once the actor listens for every key, on every relay, that the database now names.
-    async fn tune(&self) -> Result<(), Refusal> {
-        self.actor.send(actor::Tune).await.map_err(stopping)?
+    async fn reload_keys(&self) -> Result<(), Refusal> {
+        self.actor.send(actor::ReloadKeys).await.map_err(stopping)?
     }
 
     /// Does `work` on the signer's thread.
@@ -187,21 +187,21 @@ impl Signer {
 }
 
 /// A request's place among those under way.
-struct Place {
+struct QueueSlot {
     slot: Claim,
     waiting: Waiting,
 }
 
 impl Bunker {
-    fn enter(&self, holder: Holder, weight: usize) -> Result<Place, Refusal> {
+    fn enter(&self, holder: Holder, weight: usize) -> Result<QueueSlot, Refusal> {
         let slot =
             self.under_way.claim(&[holder], weight).inspect_err(|_| self.mailbox.shed.inc())?;
-        Ok(Place { slot, waiting: self.mailbox.enter() })
+        Ok(QueueSlot { slot, waiting: self.mailbox.enter() })
     }
 
     /// A request keeps its place until it is answered.
-    fn take_up(&self, Place { slot, waiting }: Place) -> Place {
+    fn take_up(&self, QueueSlot { slot, waiting }: QueueSlot) -> QueueSlot {
         self.mailbox.leave(waiting);
-        Place { slot, waiting: self.mailbox.enter() }
+        QueueSlot { slot, waiting: self.mailbox.enter() }
     }
 }

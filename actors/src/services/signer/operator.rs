@@ -133,7 +133,7 @@ impl Signer {
         };
         let view = PairingView::new(&key, pairing.clone());
         self.bunker.store.write(move |tx| tx.save_pairing(&pairing)).await?;
-        self.tune().await?;
+        self.reload_keys().await?;
         let greeting = Request::new("connect", &[&key.pubkey().to_hex()]);
         let (message, cipher) = match link.secret {
             Some(secret) => (

@@ -127,9 +127,4 @@ impl Bunker {
         }
         Ok(pairing)
     }
-
-    /// Says whether there was a pairing.
-    pub async fn unpair(&self, signer: PublicKey, client: PublicKey) -> Result<bool, Refusal> {
-        self.store.write(move |tx| tx.delete_pairing(signer, client)).await
-    }
 }

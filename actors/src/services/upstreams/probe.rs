@@ -11,7 +11,6 @@ use turnstr_protocol::policy::App;
 
 use super::{Server, ServerGroup, Upstreams};
 use crate::base::net::{ask, dial_upstream};
-use crate::base::supervisor::CriticalTask;
 use crate::base::telemetry::Failure;
 
 const EVERY: Duration = Duration::from_secs(2);
@@ -25,7 +24,7 @@ enum Probe {
 }
 
 impl Upstreams {
-    pub(crate) async fn probe(self: Arc<Self>, _critical: CriticalTask) {
+    pub(crate) async fn probe(self: Arc<Self>) {
         loop {
             let groups: Vec<_> = self.groups.lock().values().cloned().collect();
             for group in groups {

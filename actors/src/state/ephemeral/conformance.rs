@@ -11,39 +11,39 @@ use crate::base::telemetry::Metrics;
 
 const MINUTE: Duration = Duration::from_secs(60);
 
-async fn conforms(ephemeral: &dyn Backend, notices: &Arc<Notices>) {
+async fn conforms(backend: &dyn Backend, notices: &Arc<Notices>) {
     let key = |name: &str| Key::new("test", name.as_bytes());
-    let dated = ephemeral.cutoff() + 1;
+    let dated = backend.cutoff() + 1;
     let proof = Proof { key: key("proof"), dated, good_until: clock::now().unix() + 60 };
-    let spends = join_all((0..40).map(|_| ephemeral.spend(proof))).await;
+    let spends = join_all((0..40).map(|_| backend.spend(proof))).await;
     assert_eq!(spends.iter().filter(|spend| matches!(spend, Ok(Spend::Fresh { .. }))).count(), 1);
     assert_eq!(spends.iter().filter(|spend| **spend == Ok(Spend::Spent)).count(), 39);
-    assert!(!ephemeral.is_known_spent(key("other")));
+    assert!(!backend.is_known_spent(key("other")));
     assert_eq!(
-        ephemeral.spend(Proof { key: key("old"), dated: dated - 1, ..proof }).await,
+        backend.spend(Proof { key: key("old"), dated: dated - 1, ..proof }).await,
         Ok(Spend::Unknowable)
     );
 
-    assert_eq!(ephemeral.get(key("value")).await, Ok(None));
-    ephemeral.put(key("value"), vec![1], MINUTE).await.unwrap();
-    ephemeral.put(key("value"), vec![0, 255], MINUTE).await.unwrap();
-    assert_eq!(ephemeral.get(key("value")).await, Ok(Some(vec![0, 255])));
-    let takes = join_all((0..40).map(|_| ephemeral.take(key("value")))).await;
+    assert_eq!(backend.get(key("value")).await, Ok(None));
+    backend.put(key("value"), vec![1], MINUTE).await.unwrap();
+    backend.put(key("value"), vec![0, 255], MINUTE).await.unwrap();
+    assert_eq!(backend.get(key("value")).await, Ok(Some(vec![0, 255])));
+    let takes = join_all((0..40).map(|_| backend.take(key("value")))).await;
     assert_eq!(takes.into_iter().filter_map(Result::unwrap).collect::<Vec<_>>(), [[0, 255]]);
 
-    ephemeral.put(key("brief"), vec![1], Duration::from_millis(1)).await.unwrap();
+    backend.put(key("brief"), vec![1], Duration::from_millis(1)).await.unwrap();
     tokio::time::sleep(Duration::from_millis(20)).await;
-    assert_eq!(ephemeral.get(key("brief")).await, Ok(None));
+    assert_eq!(backend.get(key("brief")).await, Ok(None));
 
     let mut watcher = notices.watch(key("watched"));
-    ephemeral.publish(Notice::Changed(key("watched"))).await.unwrap();
+    backend.publish(Notice::Changed(key("watched"))).await.unwrap();
     tokio::time::timeout(MINUTE, watcher.changed()).await.unwrap();
 }
 
 #[actix::test]
 async fn memory_conforms() {
     let (folder, notices) = (tempfile::tempdir().unwrap(), Arc::<Notices>::default());
-    let ephemeral = Memory::open(
+    let backend = Memory::open(
         folder.path().join("spent"),
         crate::base::data_dir::Start::Later,
         100,
@@ -51,7 +51,7 @@ async fn memory_conforms() {
         notices.clone(),
         &Metrics::new().unwrap(),
     );
-    conforms(&ephemeral.unwrap(), &notices).await;
+    conforms(&backend.unwrap(), &notices).await;
 }
 
 #[actix::test]
@@ -60,7 +60,7 @@ async fn redis_conforms() {
     let (url, notices) =
         (std::env::var("TURNSTR_TEST_REDIS_URL").unwrap(), Arc::<Notices>::default());
     let name = rand::random::<u64>().to_string();
-    let ephemeral = Redis::start(
+    let backend = Redis::start(
         &url,
         &name,
         MINUTE,
@@ -69,5 +69,5 @@ async fn redis_conforms() {
         &Supervisor::default(),
     )
     .await;
-    conforms(&*ephemeral.unwrap(), &notices).await;
+    conforms(&*backend.unwrap(), &notices).await;
 }

@@ -19,7 +19,7 @@ use prometheus::IntGauge;
 use quick_cache::sync::Cache;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-use turnstr_protocol::keys::master::{Vault, sha256};
+use turnstr_protocol::keys::master::{SealingKey, sha256};
 use turnstr_protocol::{Code, Refusal, Unix};
 
 use self::future_dated::FutureDated;
@@ -99,7 +99,7 @@ pub(crate) trait Backend: Send + Sync {
 /// Values are encrypted, so whoever can read Redis learns nothing that would let them in.
 pub(crate) struct Ephemeral {
     backend: Arc<dyn Backend>,
-    vault: Vault,
+    vault: SealingKey,
     future_dated: FutureDated,
     /// Proofs that someone has tried to replay here, and that the backend cannot tell without asking.
     replayed: Cache<Key, ()>,
@@ -111,7 +111,7 @@ impl Ephemeral {
     pub fn new(
         backend: Arc<dyn Backend>,
         notices: Arc<Notices>,
-        vault: Vault,
+        vault: SealingKey,
         store: Arc<Store>,
         metrics: &Metrics,
     ) -> Self {

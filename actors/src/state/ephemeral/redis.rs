@@ -89,10 +89,10 @@ impl Redis {
         let first = redis.connect(&mut target).await;
         let first = first
             .map_err(|error| StartError(format!("cannot use Redis at store.redis_url: {error}")))?;
-        let (maintenance, critical) = (redis.clone(), supervisor.critical("redis"));
+        let (running, critical) = (redis.clone(), supervisor.critical("redis"));
         actix::spawn(async move {
             let _critical = critical;
-            maintenance.keep_connected(target, first).await;
+            running.keep_connected(target, first).await;
         });
         Ok(redis)
     }

@@ -3,14 +3,13 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::future::select_ok;
 use redis::aio::{MultiplexedConnection, PubSub};
 use redis::{AsyncConnectionConfig, Client, ConnectionAddr, InfoDict, RedisResult, cmd};
 use rustls::ClientConfig;
 use turnstr_protocol::text::quote;
 use turnstr_protocol::web::origin::{Origin, query_value};
 
-use crate::base::net::{Io, Names, Reach, Trust, dial_trusting};
+use crate::base::net::{Io, Names, Reach, Trust, dial_trusting, first_ok};
 
 const FORMS: &str = "store.redis_url: expected redis://HOST:PORT, rediss://HOST:PORT or redis+sentinel://HOST:PORT,HOST:PORT/MASTER";
 
@@ -160,20 +159,17 @@ impl Target {
         };
         let (name, dialer) = (name.as_str(), &self.dialer);
         // The first in the list that answers decides, so that two who disagree cause no flapping.
-        let questions = (0..).zip(nodes).map(|(turn, (client, kept))| {
-            Box::pin(async move {
-                tokio::time::sleep(Duration::from_millis(100) * turn).await;
-                let mut connection = match kept.take() {
-                    Some(connection) => connection,
-                    None => dialer.commands(client, timeout).await?,
-                };
-                let question = cmd("SENTINEL").arg("get-master-addr-by-name").arg(name).take();
-                let address: Option<(String, u16)> = question.query_async(&mut connection).await?;
-                *kept = Some(connection);
-                address.ok_or_else(|| fault("Sentinel knows no master of that name"))
-            })
+        let questions = nodes.iter_mut().map(|(client, kept)| async move {
+            let mut connection = match kept.take() {
+                Some(connection) => connection,
+                None => dialer.commands(client, timeout).await?,
+            };
+            let question = cmd("SENTINEL").arg("get-master-addr-by-name").arg(name).take();
+            let address: Option<(String, u16)> = question.query_async(&mut connection).await?;
+            *kept = Some(connection);
+            address.ok_or_else(|| fault("Sentinel knows no master of that name"))
         });
-        let ((host, port), _) = select_ok(questions).await?;
+        let (host, port) = first_ok(questions, Duration::from_millis(100)).await?;
         Ok(if host.contains(':') {
             format!("{before}[{host}]:{port}{after}")
         } else {

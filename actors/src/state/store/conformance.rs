@@ -4,7 +4,7 @@ use futures_util::future::join_all;
 use nostr::prelude::{Keys, PublicKey};
 use turnstr_protocol::Secret;
 use turnstr_protocol::keys::master::MasterKey;
-use turnstr_protocol::people::Named;
+use turnstr_protocol::people::KeyOrAccount;
 use turnstr_protocol::people::profile::Profile;
 use turnstr_protocol::policy::{Policy, PolicyOptions};
 
@@ -26,15 +26,8 @@ async fn open(location: &Location, master: u8) -> std::result::Result<Store, Sta
         ..Default::default()
     };
     let mirror = Mirror::new(loader, MAX_REVOKED, &metrics);
-    Store::with_mirror(
-        mirror,
-        location.clone(),
-        &settings,
-        &master,
-        &metrics,
-        &Supervisor::default(),
-    )
-    .await
+    Store::open(mirror, location.clone(), &settings, &master, &metrics, &Supervisor::default())
+        .await
 }
 
 fn no_policy() -> Policy {
@@ -116,7 +109,7 @@ async fn keys_link_to_one_account(store: &Store) {
     assert_eq!(store.mirror.is_live(&session.id), Some(false));
     store.write(move |tx| tx.delete_account(account, &no_policy())).await.unwrap();
     assert_eq!(
-        store.read(move |tx| tx.account(Named::Key(first))).await.unwrap_err().code,
+        store.read(move |tx| tx.account(KeyOrAccount::Key(first))).await.unwrap_err().code,
         Code::NotFound
     );
 }

@@ -76,7 +76,7 @@ pub fn backup(data_dir: &Path, to: &Path) -> std::result::Result<(), StartError>
                 tx.execute("DELETE FROM meta WHERE name = 'horizon_ms'", &[])
             })
         });
-    copied.map_err(|fault| source.add_fault(fault))?;
+    copied.map_err(|fault| source.start_error(fault))?;
     std::fs::rename(&draft, &copy)
         .and_then(|()| crate::base::data_dir::sync_folder(&copy))
         .map_err(StartError::in_file(&copy))
@@ -96,16 +96,16 @@ pub fn migrate(
         .map_or_else(|| read_secret(&key), Ok)
         .map_err(StartError::in_file(&key))?;
     let master = MasterKey::from_hex(master.expose()).map_err(StartError::from_any)?;
-    let mut source = from.open().map_err(|fault| from.add_fault(fault))?;
+    let mut source = from.open().map_err(|fault| from.start_error(fault))?;
     Tx::run(&mut *source, Intent::Write, |tx| tx.set_up(&master))
-        .map_err(|fault| from.add_fault(fault))?;
+        .map_err(|fault| from.start_error(fault))?;
     let copied = to.open().and_then(|mut target| {
         Tx::run(&mut *target, Intent::Write, |target| {
             target.set_up(&master)?;
             Tx::run(&mut *source, Intent::Read, |source| copy_all(source, target))
         })
     });
-    copied.map_err(|fault| to.add_fault(fault))
+    copied.map_err(|fault| to.start_error(fault))
 }
 
 fn copy_all(source: &mut Tx, target: &mut Tx) -> Result<Vec<(&'static str, u64)>> {

@@ -116,7 +116,7 @@ impl Store {
         if !self.is_shared() {
             return Ok(());
         }
-        STORES.expect_ours_right()?;
+        STORES.expect_ours_was_right()?;
         let is_behind = clock::now().unix().abs_diff(self.mirror.synced_at()) > self.max_staleness;
         if is_behind { Err(unavailable()) } else { Ok(()) }
     }
@@ -160,7 +160,7 @@ impl Store {
 
     /// Brings an account within its bound of sessions, so that one transaction can end the rest. Returns
     /// how many ended.
-    pub async fn thin_out(&self, account: Uuid) -> Answer<usize> {
+    pub async fn end_surplus_sessions(&self, account: Uuid) -> Answer<usize> {
         let mut count = 0;
         loop {
             match self.write(move |tx| tx.end_surplus([account])).await? {
@@ -189,7 +189,10 @@ impl Store {
         }
         match tokio::time::timeout(LONG_TIMEOUT, answer).await {
             Ok(Ok(answer)) => answer,
-            _ => STORES.expect_ours_right().and(Err(unavailable())),
+            _ => {
+                STORES.expect_ours_right()?;
+                Err(unavailable())
+            }
         }
     }
 }

@@ -13,8 +13,8 @@ use super::engine::sql::{Intent, Sql};
 use super::engine::sqlite::Sqlite;
 use super::follower::Follower;
 use super::worker::{Role, Worker};
-use super::{Fault, KeyLoader, LONG_TIMEOUT, Mirror, Queue, Result, Shared, Store, Tx};
-use crate::base::bounds::{REVOCATIONS, STORE_JOBS};
+use super::{Fault, LONG_TIMEOUT, Mirror, Queue, Result, Shared, Store, Tx};
+use crate::base::bounds::STORE_JOBS;
 use crate::base::error::StartError;
 use crate::base::settings;
 use crate::base::supervisor::Supervisor;
@@ -27,7 +27,7 @@ pub(crate) enum Location {
 }
 
 impl Location {
-    /// One patient connection. It blocks, so it must not be used on an async thread.
+    /// One connection, with a long time-out. It blocks, so it must not be used on an async thread.
     pub(super) fn open(&self) -> Result<Box<dyn Sql>> {
         Ok(match self {
             Self::Sqlite(file) => Box::new(Sqlite::open(file)?),
@@ -35,7 +35,7 @@ impl Location {
         })
     }
 
-    pub(super) fn add_fault(&self, fault: Fault) -> StartError {
+    pub(super) fn start_error(&self, fault: Fault) -> StartError {
         match self {
             Self::Sqlite(file) => {
                 StartError(format!("cannot use the database {}: {fault}", file.display()))
@@ -49,18 +49,6 @@ impl Location {
 
 impl Store {
     pub async fn open(
-        location: Location,
-        settings: &settings::Store,
-        master: &MasterKey,
-        loader: KeyLoader,
-        metrics: &Metrics,
-        supervisor: &Supervisor,
-    ) -> std::result::Result<Self, StartError> {
-        let mirror = Mirror::new(loader, REVOCATIONS.get(), metrics);
-        Self::with_mirror(mirror, location, settings, master, metrics, supervisor).await
-    }
-
-    pub(super) async fn with_mirror(
         mirror: Mirror,
         location: Location,
         settings: &settings::Store,
@@ -92,7 +80,7 @@ impl Store {
                 Location::Sqlite(_) => starter.start_alone(&location),
                 Location::Postgres(settings) => starter.start_replica(settings),
             };
-            let _ = opened.send(queues.map_err(|fault| location.add_fault(fault)));
+            let _ = opened.send(queues.map_err(|fault| location.start_error(fault)));
         });
         let Queues { sets, singles } = outcome.await.map_err(StartError::from_any)??;
         Ok(Self {

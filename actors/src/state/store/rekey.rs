@@ -73,10 +73,10 @@ pub fn rekey(
     let resealed = location
         .open()
         .and_then(|mut sql| Tx::run(&mut *sql, Intent::Write, |tx| tx.rekey(&old, &new, signer)));
-    let resealed = resealed.map_err(|fault| location.add_fault(fault))?;
+    let resealed = resealed.map_err(|fault| location.start_error(fault))?;
     if let Location::Sqlite(file) = &location {
         Sqlite::open(file).and_then(|sql| sql.scrub()).map_err(|fault| {
-            StartError(format!("{}; run this again to finish", location.add_fault(fault)))
+            StartError(format!("{}; run this again to finish", location.start_error(fault)))
         })?;
     }
     if !is_in_settings {

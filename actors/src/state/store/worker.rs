@@ -114,10 +114,12 @@ impl Worker {
             Err(fault) => return self.shared.report(Some(&fault)),
         };
         (self.put_off, self.answered) = (put_off, id.into_iter().collect());
-        let follower =
-            self.follower.as_ref().filter(|_| !update.changes.iter().all(Change::is_timeless));
+        let follower = self
+            .follower
+            .as_ref()
+            .filter(|_| !update.changes.iter().all(Change::is_order_independent));
         if follower.is_some() {
-            update.changes.retain(Change::is_timeless);
+            update.changes.retain(Change::is_order_independent);
         }
         mirror.apply(update, mark);
         if writes > 0 {

@@ -12,7 +12,7 @@ use nostr::prelude::PublicKey;
 use serde_json::{Map, Value, json};
 
 use super::message::PAGE_ID;
-use super::{Intent, Interest, Message, Outline, Subscription};
+use super::{EventHeader, FilterScope, Intent, Message, Subscription};
 use crate::{Secret, Unix};
 
 type Filter = Map<String, Value>;
@@ -72,7 +72,7 @@ impl Backfill {
         is_proven: impl Fn(&PublicKey) -> bool,
     ) -> Option<(Self, Vec<String>)> {
         let Ok(Intent::Subscribe(interests)) = &request.intent else { return None };
-        let is_own = |interest: &Interest| interest.keeps_to(&is_proven);
+        let is_own = |interest: &FilterScope| interest.keeps_to(&is_proven);
         if interests.iter().all(is_own) {
             return None;
         }
@@ -129,7 +129,7 @@ impl Backfill {
     }
 
     /// Takes an event that came on the subscription `id`, and says whether the reader gets it.
-    pub fn take(&mut self, id: &str, event: &Outline, is_visible: bool) -> bool {
+    pub fn take(&mut self, id: &str, event: &EventHeader, is_visible: bool) -> bool {
         let turn = self.waiting.len();
         let earlier = event.short_id().and_then(|id| self.delivered.get(&id).copied());
         let is_wanted = match self.current.as_mut().filter(|query| query.page.id == id) {

@@ -88,7 +88,7 @@ fn a_key_is_in_each_of_its_groups_once() {
     let groups_of = |seed| policy.member(key(seed).into()).groups.join(" ");
     assert_eq!([1, 2, 3].map(groups_of), ["staff", "blocked staff", ""]);
     assert_eq!(policy.group_sizes(), [1, 2]);
-    assert_eq!(policy.members_of("blocked"), [Named::Key(key(2))]);
+    assert_eq!(policy.members_of("blocked"), [KeyOrAccount::Key(key(2))]);
     assert_eq!(&*policy.group_named("staff").unwrap().name, "staff");
 }
 

@@ -43,9 +43,6 @@ pub trait Sql: Send {
         self.each(statement, parameters).map(drop)
     }
 
-    /// Empties any cache of pages, which a run of large rows would fill to no purpose.
-    fn forget_pages(&mut self) {}
-
     /// The version of the schema; 0 if there is none.
     fn version(&mut self) -> Result<usize>;
     /// Waits for, and keeps out, other replicas that would upgrade the schema.

@@ -73,10 +73,6 @@ impl Sql for Sqlite {
         let _ = self.run("ROLLBACK");
     }
 
-    fn forget_pages(&mut self) {
-        let _ = self.0.execute_batch("PRAGMA shrink_memory");
-    }
-
     fn each(&mut self, statement: &str, parameters: &[&[Param]]) -> Result<Vec<Vec<Row>>> {
         let mut statement = self.0.prepare_cached(statement)?;
         let width = statement.column_count();

@@ -10,7 +10,7 @@ use dashmap::{DashMap, DashSet};
 use foldhash::fast::RandomState;
 use foldhash::{HashMap, HashSet};
 use nostr::prelude::PublicKey;
-use turnstr_protocol::people::{Named, Person};
+use turnstr_protocol::people::{KeyOrAccount, Person};
 use turnstr_protocol::policy;
 use uuid::Uuid;
 
@@ -22,7 +22,7 @@ type Map<K, V> = DashMap<K, V, RandomState>;
 /// It has one writer at a time.
 #[derive(Debug, Default)]
 pub(crate) struct Directory {
-    groups: Map<Named, Arc<[Arc<str>]>>,
+    groups: Map<KeyOrAccount, Arc<[Arc<str>]>>,
     sizes: Map<Arc<str>, usize>,
     /// Only accounts with several keys are in these two.
     keys: Map<Uuid, Arc<[PublicKey]>>,
@@ -60,7 +60,7 @@ impl Directory {
         self.counts.linked_keys.load(Relaxed)
     }
 
-    pub fn is_stored(&self, group: &str, member: &Named) -> bool {
+    pub fn is_stored(&self, group: &str, member: &KeyOrAccount) -> bool {
         self.groups.get(member).is_some_and(|groups| groups.iter().any(|it| **it == *group))
     }
 
@@ -73,7 +73,7 @@ impl Directory {
         }
     }
 
-    pub(super) fn set_member(&self, group: &str, member: Named, is_member: bool) {
+    pub(super) fn set_member(&self, group: &str, member: KeyOrAccount, is_member: bool) {
         if self.is_stored(group, &member) == is_member {
             return;
         }
@@ -92,7 +92,7 @@ impl Directory {
         }
         let Counts { members, account_members, .. } = &self.counts;
         members.store(step(members.load(Relaxed)), Relaxed);
-        if let Named::Account(_) = member {
+        if let KeyOrAccount::Account(_) = member {
             account_members.store(step(account_members.load(Relaxed)), Relaxed);
         }
     }
@@ -139,7 +139,7 @@ impl Directory {
         }
     }
 
-    fn drop_members_but(&self, kept: &[(String, Named)]) {
+    fn drop_members_but(&self, kept: &[(String, KeyOrAccount)]) {
         let kept: HashSet<_> = kept.iter().map(|(group, member)| (&**group, *member)).collect();
         for member in keys_in(&self.groups) {
             let groups = policy::Directory::groups_of(self, &member).unwrap_or_default();
@@ -156,11 +156,11 @@ fn keys_in<K: Copy + Eq + Hash, V>(map: &Map<K, V>) -> impl Iterator<Item = K> +
 }
 
 impl policy::Directory for Directory {
-    fn groups_of(&self, member: &Named) -> Option<Arc<[Arc<str>]>> {
+    fn groups_of(&self, member: &KeyOrAccount) -> Option<Arc<[Arc<str>]>> {
         (self.memberships() > 0).then(|| self.groups.get(member).map(|groups| groups.clone()))?
     }
 
-    fn members_of(&self, group: &str) -> Vec<Named> {
+    fn members_of(&self, group: &str) -> Vec<KeyOrAccount> {
         let entries = self.groups.iter().filter(|entry| entry.iter().any(|it| **it == *group));
         entries.map(|entry| *entry.key()).collect()
     }
@@ -223,7 +223,7 @@ mod tests {
     #[test]
     fn a_stored_key_admits_its_whole_account_even_once_it_is_stolen() {
         let (policy, directory) = wiki();
-        directory.set_member("staff", Named::Key(key(1)), true);
+        directory.set_member("staff", KeyOrAccount::Key(key(1)), true);
         directory.set_ban(key(1), Reach::Key, true);
         assert_eq!(admitted(&policy), [1, 2]);
         directory.set_keys(ACCOUNT, &[key(1)]);
@@ -233,8 +233,8 @@ mod tests {
     #[test]
     fn a_denial_spreads_from_any_key_but_a_stolen_one() {
         let (policy, directory) = wiki();
-        directory.set_member("staff", Named::Account(ACCOUNT), true);
-        directory.set_member("blocked", Named::Key(key(1)), true);
+        directory.set_member("staff", KeyOrAccount::Account(ACCOUNT), true);
+        directory.set_member("blocked", KeyOrAccount::Key(key(1)), true);
         assert_eq!(admitted(&policy), [0; 0]);
         assert!(policy.expect_denied_nowhere(key(2).into()).is_err());
         directory.set_ban(key(1), Reach::Key, true);
@@ -246,7 +246,7 @@ mod tests {
     fn a_member_counts_once_and_only_in_a_group_of_the_settings() {
         let (policy, directory) = wiki();
         for (group, id) in [("staff", 1), ("staff", 1), ("staff", 3), ("gone", 1)] {
-            directory.set_member(group, Named::Account(Uuid::from_u128(id)), true);
+            directory.set_member(group, KeyOrAccount::Account(Uuid::from_u128(id)), true);
         }
         assert_eq!((policy.group_sizes(), policy.members_of("staff").len()), (vec![0, 2], 2));
         assert_eq!(policy.member(key(2).into()).groups.join(","), "staff");
@@ -255,18 +255,18 @@ mod tests {
     #[test]
     fn a_restore_leaves_what_is_listed_and_nothing_else() {
         let (_, directory) = wiki();
-        directory.set_member("staff", Named::Account(ACCOUNT), true);
+        directory.set_member("staff", KeyOrAccount::Account(ACCOUNT), true);
         directory.set_ban(key(1), Reach::Account, true);
         let other = Uuid::from_u128(2);
         directory.restore(Listing {
-            members: vec![("staff".into(), Named::Key(key(3)))],
+            members: vec![("staff".into(), KeyOrAccount::Key(key(3)))],
             linked: vec![(other, key(2)), (other, key(3))],
             key_bans: vec![key(2)],
             account_bans: Vec::new(),
         });
         assert_eq!(
             (directory.members_of("staff"), directory.has_accounts()),
-            (vec![Named::Key(key(3))], false)
+            (vec![KeyOrAccount::Key(key(3))], false)
         );
         let owners =
             [1, 2].map(|seed| directory.keys_of(key(seed).into()).map(|(account, _)| account));

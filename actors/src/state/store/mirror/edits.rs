@@ -13,19 +13,19 @@ const STRIPES: usize = 4096;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Mark(u64);
 
-pub struct Edits {
+pub struct Invalidations {
     last: Mark,
     by_stripe: Vec<Mark>,
     hasher: RandomState,
 }
 
-impl Default for Edits {
+impl Default for Invalidations {
     fn default() -> Self {
         Self { last: Mark(0), by_stripe: vec![Mark(0); STRIPES], hasher: RandomState::default() }
     }
 }
 
-impl Edits {
+impl Invalidations {
     pub fn mark(&self) -> Mark {
         self.last
     }
@@ -52,8 +52,8 @@ impl Edits {
         self.by_stripe.fill(self.last);
     }
 
-    pub fn has_spared(&self, cache_entries: &CacheEntry, since: Mark) -> bool {
-        let stripe = match cache_entries {
+    pub fn is_unchanged_since(&self, entry: &CacheEntry, since: Mark) -> bool {
+        let stripe = match entry {
             CacheEntry::Live(session, _) => self.stripe(session),
             CacheEntry::Key(pubkey, _) => self.stripe(pubkey),
             CacheEntry::Token(hash, _) => self.stripe(hash),
@@ -70,13 +70,15 @@ mod tests {
 
     #[test]
     fn an_answer_from_before_a_change_is_not_cached() {
-        let (mut edits, session) = (Edits::default(), Uuid::new_v4());
+        let (mut edits, session) = (Invalidations::default(), Uuid::new_v4());
         let (before, live) = (edits.mark(), CacheEntry::Live(session, 1));
-        assert!(edits.has_spared(&live, before));
+        assert!(edits.is_unchanged_since(&live, before));
         edits.note(&Change::Revoked(session, 1));
         let between = edits.mark();
-        assert!(!edits.has_spared(&live, before) && edits.has_spared(&live, between));
+        assert!(
+            !edits.is_unchanged_since(&live, before) && edits.is_unchanged_since(&live, between)
+        );
         edits.note_all();
-        assert!(!edits.has_spared(&live, between));
+        assert!(!edits.is_unchanged_since(&live, between));
     }
 }

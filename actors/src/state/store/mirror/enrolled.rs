@@ -43,8 +43,11 @@ impl EnrolledKeys {
 
     pub fn note(&self, key: &PublicKey) {
         let mut hashes = self.hashes.write();
-        hashes
-            .take_if(|hashes| hashes.insert(self.hash(key)) && hashes.len() > ENROLLED_KEYS.get());
+        let Some(known) = &mut *hashes else { return };
+        known.insert(self.hash(key));
+        if known.len() > ENROLLED_KEYS.get() {
+            *hashes = None;
+        }
     }
 
     pub fn len(&self) -> usize {

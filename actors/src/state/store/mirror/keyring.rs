@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use serde::Serialize;
 use serde_json::{Value, json};
-use turnstr_protocol::keys::master::{MasterKey, Vault};
+use turnstr_protocol::keys::master::{MasterKey, SealingKey};
 use turnstr_protocol::token::jws::{Algorithm, SigningKey};
 use turnstr_protocol::{Code, Refusal, Timestamp, Unix};
 use uuid::Uuid;
@@ -108,7 +108,7 @@ impl Keyring {
 /// Seals new keys for the database, and opens stored ones.
 #[derive(Clone)]
 pub(crate) struct KeyLoader {
-    vault: Arc<Vault>,
+    vault: Arc<SealingKey>,
     pub settings: settings::Tokens,
 }
 

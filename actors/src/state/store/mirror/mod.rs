@@ -17,7 +17,6 @@ use foldhash::HashSet;
 use foldhash::fast::RandomState;
 use nostr::prelude::PublicKey;
 use parking_lot::Mutex;
-use prometheus::IntGauge;
 use quick_cache::sync::Cache;
 use tokio::sync::{broadcast, watch};
 use turnstr_protocol::people::username;
@@ -25,7 +24,7 @@ use turnstr_protocol::token::app_token::TokenHash;
 use turnstr_protocol::{Timestamp, Unix};
 use uuid::Uuid;
 
-use self::edits::{Edits, Mark};
+use self::edits::{Invalidations, Mark};
 use self::enrolled::EnrolledKeys;
 use self::keyring::{KeyLoader, Keyring};
 use super::tables::change::{CacheEntry, Change};
@@ -66,7 +65,7 @@ pub(crate) struct Mirror {
     /// Moves on whenever somebody may have lost their access.
     revision: AtomicU64,
     /// Whoever applies news holds this.
-    edits: Mutex<Edits>,
+    edits: Mutex<Invalidations>,
     /// How often everything has been loaded.
     loads: AtomicU64,
     /// How often an operator has said that a wrong clock was put right. Challenges name this number.
@@ -74,21 +73,10 @@ pub(crate) struct Mirror {
     loader: KeyLoader,
     key_stats: CacheStats,
     token_stats: CacheStats,
-    gauges: Gauges,
-}
-
-struct Gauges {
-    revoked: IntGauge,
-    old_and_live: IntGauge,
-    banned: IntGauge,
-    enrolled: IntGauge,
-    usernames: IntGauge,
-    members: IntGauge,
-    linked_keys: IntGauge,
 }
 
 impl Mirror {
-    pub(super) fn new(loader: KeyLoader, max_revoked: usize, metrics: &Metrics) -> Self {
+    pub fn new(loader: KeyLoader, max_revoked: usize, metrics: &Metrics) -> Self {
         Self {
             edits: Mutex::default(),
             loads: 0.into(),
@@ -113,15 +101,6 @@ impl Mirror {
             loader,
             key_stats: metrics.cache(ACCOUNTS),
             token_stats: metrics.cache(APP_TOKENS),
-            gauges: Gauges {
-                revoked: metrics.bounded(REVOCATIONS),
-                old_and_live: metrics.bounded(OLD_SESSIONS),
-                enrolled: metrics.bounded(ENROLLED_KEYS),
-                banned: metrics.bounded(BANS),
-                usernames: metrics.bounded(USERNAMES),
-                members: metrics.bounded(STORED_MEMBERS),
-                linked_keys: metrics.bounded(LINKED_KEYS),
-            },
         }
     }
 
@@ -193,12 +172,10 @@ impl Mirror {
             edits.note_all();
             self.restore(snapshot);
         }
-        for cache_entries in update
-            .cache_entries
-            .into_iter()
-            .filter(|cache_entries| edits.has_spared(cache_entries, since))
+        for entry in
+            update.cache_entries.into_iter().filter(|it| edits.is_unchanged_since(it, since))
         {
-            match cache_entries {
+            match entry {
                 CacheEntry::Key(pubkey, record) => self.keys.insert(pubkey, record),
                 CacheEntry::Token(hash, token) => self.app_tokens.insert(hash, token),
                 CacheEntry::Live(session, expires_at) => {
@@ -296,15 +273,19 @@ impl Mirror {
         self.old_and_live.retain(|_, expires_at| Unix::from(*expires_at) >= now);
     }
 
-    pub fn measure(&self) {
+    pub fn measure(&self, metrics: &Metrics) {
         self.key_stats.entries.set(self.keys.len() as i64);
-        self.gauges.revoked.set(self.revoked.len() as i64);
-        self.gauges.old_and_live.set(self.old_and_live.len() as i64);
         self.token_stats.entries.set(self.app_tokens.len() as i64);
-        self.gauges.usernames.set(self.usernames.len() as i64);
-        self.gauges.members.set(self.directory.memberships() as i64);
-        self.gauges.linked_keys.set(self.directory.linked_keys() as i64);
-        self.gauges.enrolled.set(self.enrolled.len() as i64);
-        self.gauges.banned.set(self.directory.bans() as i64);
+        for (bound, entries) in [
+            (REVOCATIONS, self.revoked.len()),
+            (OLD_SESSIONS, self.old_and_live.len()),
+            (USERNAMES, self.usernames.len()),
+            (STORED_MEMBERS, self.directory.memberships()),
+            (LINKED_KEYS, self.directory.linked_keys()),
+            (ENROLLED_KEYS, self.enrolled.len()),
+            (BANS, self.directory.bans()),
+        ] {
+            metrics.bounded(bound).set(entries as i64);
+        }
     }
 }

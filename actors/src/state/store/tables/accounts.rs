@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use foldhash::HashMap;
 use nostr::prelude::PublicKey;
-use turnstr_protocol::people::Named;
+use turnstr_protocol::people::KeyOrAccount;
 use turnstr_protocol::people::profile::Profile;
 use turnstr_protocol::{Code, Unix};
 use uuid::Uuid;
@@ -100,10 +100,12 @@ impl Tx<'_> {
     }
 
     /// A writer has it to itself from here on.
-    pub fn account(&mut self, owner: Named) -> Result<Account> {
+    pub fn account(&mut self, owner: KeyOrAccount) -> Result<Account> {
         let id = match owner {
-            Named::Account(id) => id,
-            Named::Key(pubkey) => self.key(&pubkey)?.map(|key| key.account).unwrap_or_default(),
+            KeyOrAccount::Account(id) => id,
+            KeyOrAccount::Key(pubkey) => {
+                self.key(&pubkey)?.map(|key| key.account).unwrap_or_default()
+            }
         };
         self.lock_account(id)?;
         let account = self.row(

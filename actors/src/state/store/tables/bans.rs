@@ -1,7 +1,7 @@
 //! Bans. One of a whole account stands on each of its keys, so a check looks up the key alone.
 
 use nostr::prelude::PublicKey;
-use turnstr_protocol::people::Named;
+use turnstr_protocol::people::KeyOrAccount;
 use turnstr_protocol::{Code, Refusal, Unix};
 use uuid::Uuid;
 
@@ -53,7 +53,7 @@ impl Tx<'_> {
     /// Returns the account, if there is one.
     pub fn ban_account(
         &mut self,
-        owner: Named,
+        owner: KeyOrAccount,
         reason: Option<&str>,
         now: Unix,
     ) -> Result<Option<Uuid>> {
@@ -84,25 +84,25 @@ impl Tx<'_> {
         reason: Option<&str>,
         now: Unix,
     ) -> Result<Option<Uuid>> {
-        let account = self.prepare_ban(Named::Key(key))?;
+        let account = self.prepare_ban(KeyOrAccount::Key(key))?;
         let statement =
             "INSERT INTO bans VALUES (?1, ?2, ?3) ON CONFLICT (pubkey) DO UPDATE SET reason = ?2";
         self.execute(statement, &params![key, reason, now])?;
         self.changes.push(Change::Banned(key, true));
         if self.names_account_ban(key)? {
-            self.lift_account_ban(Named::Key(key))?;
+            self.lift_account_ban(KeyOrAccount::Key(key))?;
         }
         if let Some(account) = account {
             self.end_grants("account = ?1 AND pubkey = ?2", &params![account, key])?;
             // The thief may have asked for the links that are out.
-            let old = self.account(Named::Account(account))?;
+            let old = self.account(KeyOrAccount::Account(account))?;
             self.save_email(&old.with_links_voided())?;
         }
         Ok(account)
     }
 
     /// Keeps the account's keys as they are until the transaction ends.
-    fn prepare_ban(&mut self, owner: Named) -> Result<Option<Uuid>> {
+    fn prepare_ban(&mut self, owner: KeyOrAccount) -> Result<Option<Uuid>> {
         let count = "SELECT (SELECT count(*) FROM bans) + (SELECT count(*) FROM account_bans)";
         if self.count(count, &[])? >= BANS.get() as u64 {
             let why =
@@ -110,12 +110,12 @@ impl Tx<'_> {
             return Err(Code::Conflict.because(why).into());
         }
         let account = match owner {
-            Named::Account(_) => Some(self.account(owner)?.id),
-            Named::Key(key) => self.hold_account_of(key)?,
+            KeyOrAccount::Account(_) => Some(self.account(owner)?.id),
+            KeyOrAccount::Key(key) => self.hold_account_of(key)?,
         };
         self.lock("bans")?;
         match owner {
-            Named::Key(key) if self.key(&key)?.map(|key| key.account) != account => {
+            KeyOrAccount::Key(key) if self.key(&key)?.map(|key| key.account) != account => {
                 Err(taken_meanwhile())
             }
             _ => Ok(account),
@@ -124,9 +124,9 @@ impl Tx<'_> {
 
     /// Returns the keys that it has lifted a ban from. A key with a ban of its own lifts its account's only
     /// if that was made by naming it.
-    pub fn unban(&mut self, owner: Named) -> Result<Vec<PublicKey>> {
+    pub fn unban(&mut self, owner: KeyOrAccount) -> Result<Vec<PublicKey>> {
         self.lock("bans")?;
-        if let Named::Key(key) = owner
+        if let KeyOrAccount::Key(key) = owner
             && self.lift_key_ban(key)?
             && !self.names_account_ban(key)?
         {
@@ -134,8 +134,10 @@ impl Tx<'_> {
         }
         match (self.lift_account_ban(owner)?, owner) {
             (lifted, _) if !lifted.is_empty() => Ok(lifted),
-            (_, Named::Key(_)) => Err(Code::NotFound.because("that key is not banned").into()),
-            (_, Named::Account(_)) => {
+            (_, KeyOrAccount::Key(_)) => {
+                Err(Code::NotFound.because("that key is not banned").into())
+            }
+            (_, KeyOrAccount::Account(_)) => {
                 Err(Code::NotFound.because("that account is not banned").into())
             }
         }
@@ -153,10 +155,10 @@ impl Tx<'_> {
         Ok(self.count(query, &params![key])? > 0)
     }
 
-    fn lift_account_ban(&mut self, owner: Named) -> Result<Vec<PublicKey>> {
+    fn lift_account_ban(&mut self, owner: KeyOrAccount) -> Result<Vec<PublicKey>> {
         let account = match owner {
-            Named::Account(id) => Some(id),
-            Named::Key(key) => {
+            KeyOrAccount::Account(id) => Some(id),
+            KeyOrAccount::Key(key) => {
                 self.row("SELECT account FROM account_bans WHERE pubkey = ?1", &params![key])?
             }
         };
@@ -164,8 +166,8 @@ impl Tx<'_> {
             |column| format!("DELETE FROM account_bans WHERE {column} = ?1 RETURNING pubkey");
         let lifted: Vec<PublicKey> = match (account.filter(|id| !id.is_nil()), owner) {
             (Some(account), _) => self.rows(&delete("account"), &params![account])?,
-            (None, Named::Key(key)) => self.rows(&delete("pubkey"), &params![key])?,
-            (None, Named::Account(_)) => Vec::new(),
+            (None, KeyOrAccount::Key(key)) => self.rows(&delete("pubkey"), &params![key])?,
+            (None, KeyOrAccount::Account(_)) => Vec::new(),
         };
         self.changes.extend(lifted.iter().map(|key| Change::AccountBanned(*key, false)));
         Ok(lifted)

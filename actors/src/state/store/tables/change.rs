@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use turnstr_protocol::Unix;
 use turnstr_protocol::keys::master::sha256;
 use turnstr_protocol::lists::Source;
-use turnstr_protocol::people::Named;
+use turnstr_protocol::people::KeyOrAccount;
 use turnstr_protocol::people::profile::Profile;
 use turnstr_protocol::token::app_token::TokenHash;
 use uuid::Uuid;
@@ -36,8 +36,8 @@ pub(crate) enum Change {
     /// There are back-channel logouts to deliver.
     Logouts,
     /// A group, and its stored member.
-    Joined(String, Named),
-    Left(String, Named),
+    Joined(String, KeyOrAccount),
+    Left(String, KeyOrAccount),
     /// What is stored of this author for this source.
     SourceEvent(SourceId, PublicKey),
     /// How often a wrong clock has been put right.
@@ -46,7 +46,7 @@ pub(crate) enum Change {
 
 impl Change {
     /// Whether it means the same however late it is applied, and however often.
-    pub fn is_timeless(&self) -> bool {
+    pub fn is_order_independent(&self) -> bool {
         !self.is_of_directory() && !matches!(self, Self::Username(..) | Self::SigningKeys)
     }
 

@@ -4,7 +4,7 @@ use std::mem;
 use std::time::Duration;
 
 use nostr::prelude::PublicKey;
-use turnstr_protocol::people::Named;
+use turnstr_protocol::people::KeyOrAccount;
 use turnstr_protocol::{Timestamp, Unix};
 use uuid::Uuid;
 
@@ -51,7 +51,7 @@ pub(crate) struct Snapshot {
 
 /// All of a directory, as the database has it.
 pub(crate) struct Listing {
-    pub members: Vec<(String, Named)>,
+    pub members: Vec<(String, KeyOrAccount)>,
     pub linked: Vec<(Uuid, PublicKey)>,
     pub key_bans: Vec<PublicKey>,
     pub account_bans: Vec<PublicKey>,

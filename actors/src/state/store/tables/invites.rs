@@ -1,7 +1,7 @@
 //! Invitations, and the removals that they do not undo.
 
 use nostr::prelude::PublicKey;
-use turnstr_protocol::people::Named;
+use turnstr_protocol::people::KeyOrAccount;
 use turnstr_protocol::{Code, Refusal, Unix};
 use uuid::Uuid;
 
@@ -12,10 +12,10 @@ use crate::state::store::engine::sql::{params, record};
 use crate::state::store::{Enrolled, Result, Room, Tx};
 
 record! {
-    #[derive(Clone, Debug)]
+    #[derive(Clone, Debug, serde::Serialize, schemars::JsonSchema)]
     pub struct Invite {
         pub id: Uuid,
-        /// The group's.
+        #[serde(rename = "group")]
         pub name: String,
         pub uses: u64,
         pub used: u64,
@@ -66,7 +66,7 @@ impl Tx<'_> {
         room: Room,
         now: Unix,
     ) -> Result<Option<Enrolled>> {
-        let names = self.names_of(Named::Key(pubkey))?;
+        let names = self.names_of(KeyOrAccount::Key(pubkey))?;
         self.lock("members")?;
         let invite = self.invite(hash, now)?;
         let known = self.key(&pubkey)?.map(|key| key.account);
@@ -77,11 +77,11 @@ impl Tx<'_> {
         }
         self.expect_unremoved(&invite, &names)?;
         invite.expect_unused()?;
-        if known.is_some_and(|id| !names.contains(&Named::Account(id))) {
+        if known.is_some_and(|id| !names.contains(&KeyOrAccount::Account(id))) {
             return Err(taken_meanwhile());
         }
         let account = known.unwrap_or_else(clock::new_id);
-        self.add_member(&invite.name, Named::Account(account), room)?;
+        self.add_member(&invite.name, KeyOrAccount::Account(account), room)?;
         if known.is_none() && self.create_accounts(vec![(pubkey, account)], now)?.is_empty() {
             return Err(taken_meanwhile());
         }
@@ -90,13 +90,13 @@ impl Tx<'_> {
     }
 
     /// Keeps the group's present invitations from bringing back the person with these `names`.
-    pub fn note_removal(&mut self, group: &str, names: &[Named], now: Unix) -> Result<()> {
+    pub fn note_removal(&mut self, group: &str, names: &[KeyOrAccount], now: Unix) -> Result<()> {
         let query = "SELECT id, (SELECT max(expires_at) FROM invites WHERE name = ?1) FROM invites
             WHERE name = ?1 AND expires_at > ?2 ORDER BY id DESC LIMIT 1";
         let Some((newest, until)) = self.row::<(Uuid, Unix)>(query, &params![group, now])? else {
             return Ok(());
         };
-        let names: Vec<_> = names.iter().map(Named::to_string).collect();
+        let names: Vec<_> = names.iter().map(KeyOrAccount::to_string).collect();
         self.insert(
             "removals",
             "ON CONFLICT (member, name) DO UPDATE SET invite = excluded.invite, expires_at = excluded.expires_at",
@@ -104,10 +104,10 @@ impl Tx<'_> {
         )
     }
 
-    fn expect_unremoved(&mut self, invite: &Invite, names: &[Named]) -> Result<()> {
+    fn expect_unremoved(&mut self, invite: &Invite, names: &[KeyOrAccount]) -> Result<()> {
         let query =
             "SELECT count(*) FROM removals WHERE member = ?1 AND name = ?2 AND invite >= ?3";
-        for name in names.iter().map(Named::to_string) {
+        for name in names.iter().map(KeyOrAccount::to_string) {
             if self.count(query, &params![name, invite.name, invite.id])? > 0 {
                 let why = "you were removed from this group after this invitation was made; ask for a new one";
                 return Err(Code::Forbidden.because(why).into());

@@ -1,7 +1,7 @@
 //! Keys coming to an account and leaving it, and the end of an account.
 
 use nostr::prelude::PublicKey;
-use turnstr_protocol::people::{Named, Person};
+use turnstr_protocol::people::{KeyOrAccount, Person};
 use turnstr_protocol::policy::Policy;
 use turnstr_protocol::{Code, Unix};
 use uuid::Uuid;
@@ -42,7 +42,7 @@ impl Tx<'_> {
         most: usize,
         now: Unix,
     ) -> Result<bool> {
-        self.account(Named::Account(account))?;
+        self.account(KeyOrAccount::Account(account))?;
         self.lock("bans")?;
         self.expect_account_unbanned(account)?;
         self.expect_unbanned(pubkey)?;
@@ -65,7 +65,7 @@ impl Tx<'_> {
     }
 
     /// Refuses to let a user part with `leaving` keys while that could shed a denial.
-    pub fn expect_free_to_part(
+    pub fn expect_may_unlink(
         &mut self,
         account: Uuid,
         leaving: &[PublicKey],
@@ -101,7 +101,7 @@ impl Tx<'_> {
             return Err(Code::NotFound.because("that key is not linked to this account").into());
         }
         let only = "this is the account's only key; link another first, or delete the account";
-        let on_upgrade = *kept.first().ok_or_else(|| Code::Conflict.because(only))?;
+        let new_owner = *kept.first().ok_or_else(|| Code::Conflict.because(only))?;
         self.stop_logins(account)?;
         for key in gone {
             self.changes.push(Change::Key(key));
@@ -111,7 +111,7 @@ impl Tx<'_> {
             self.pass_memberships_on(key, account, policy)?;
             self.execute(
                 "UPDATE hosted_keys SET owner = ?2 WHERE owner = ?1",
-                &params![key, on_upgrade],
+                &params![key, new_owner],
             )?;
         }
         self.changes.push(Change::Linked(account, kept));
@@ -125,7 +125,7 @@ impl Tx<'_> {
         &mut self,
         id: Uuid,
         policy: &Policy,
-    ) -> Result<(Vec<Named>, Vec<String>)> {
+    ) -> Result<(Vec<KeyOrAccount>, Vec<String>)> {
         self.lock_account(id)?;
         self.stop_logins(id)?;
         let keys: Vec<_> = self
@@ -138,6 +138,6 @@ impl Tx<'_> {
         self.changes.push(Change::Linked(id, Vec::new()));
         self.execute("DELETE FROM oidc_consents WHERE account = ?1", &params![id])?;
         self.execute("DELETE FROM accounts WHERE id = ?1", &params![id])?;
-        Ok((keys.into_iter().map(Named::Key).collect(), groups))
+        Ok((keys.into_iter().map(KeyOrAccount::Key).collect(), groups))
     }
 }

@@ -1,7 +1,7 @@
 //! The stored members of groups. A membership is a person's, by whichever of their names it is stored.
 
 use nostr::prelude::PublicKey;
-use turnstr_protocol::people::Named;
+use turnstr_protocol::people::KeyOrAccount;
 use turnstr_protocol::policy::Policy;
 use turnstr_protocol::{Code, Unix};
 use uuid::Uuid;
@@ -31,7 +31,7 @@ impl Store {
 
 impl Tx<'_> {
     /// Says whether the member is new.
-    pub fn add_member(&mut self, group: &str, member: Named, room: Room) -> Result<bool> {
+    pub fn add_member(&mut self, group: &str, member: KeyOrAccount, room: Room) -> Result<bool> {
         self.lock("members")?;
         if self.groups_of(member)?.iter().any(|name| name == group) {
             return Ok(false);
@@ -48,24 +48,29 @@ impl Tx<'_> {
             .map(|()| true)
     }
 
-    pub(super) fn groups_of(&mut self, member: Named) -> Result<Vec<String>> {
+    pub(super) fn groups_of(&mut self, member: KeyOrAccount) -> Result<Vec<String>> {
         let member = member.to_string();
         self.rows("SELECT name FROM group_members WHERE member = ?1", &params![member])
     }
 
     /// The account and all the keys of whoever `member` names. A writer has that account to itself from here on.
-    pub fn names_of(&mut self, member: Named) -> Result<Vec<Named>> {
+    pub fn names_of(&mut self, member: KeyOrAccount) -> Result<Vec<KeyOrAccount>> {
         let account = match member {
-            Named::Account(id) => self.lock_account(id).map(|()| Some(id))?,
-            Named::Key(key) => self.hold_account_of(key)?,
+            KeyOrAccount::Account(id) => self.lock_account(id).map(|()| Some(id))?,
+            KeyOrAccount::Key(key) => self.hold_account_of(key)?,
         };
         let Some(account) = account else { return Ok(vec![member]) };
-        let keys = self.pubkeys_of(account)?.into_iter().map(Named::Key);
-        Ok([Named::Account(account)].into_iter().chain(keys).collect())
+        let keys = self.pubkeys_of(account)?.into_iter().map(KeyOrAccount::Key);
+        Ok([KeyOrAccount::Account(account)].into_iter().chain(keys).collect())
     }
 
     /// Takes out the person with these `names`. Returns those under which they were stored.
-    pub fn remove_member(&mut self, group: &str, names: &[Named], now: Unix) -> Result<Vec<Named>> {
+    pub fn remove_member(
+        &mut self,
+        group: &str,
+        names: &[KeyOrAccount],
+        now: Unix,
+    ) -> Result<Vec<KeyOrAccount>> {
         let mut removed = Vec::new();
         for &name in names {
             removed.extend(self.delete_member(group, name)?.then_some(name));
@@ -76,7 +81,7 @@ impl Tx<'_> {
         Ok(removed)
     }
 
-    fn delete_member(&mut self, group: &str, member: Named) -> Result<bool> {
+    fn delete_member(&mut self, group: &str, member: KeyOrAccount) -> Result<bool> {
         self.lock("members")?;
         let statement = "DELETE FROM group_members WHERE name = ?1 AND member = ?2 RETURNING name";
         let text = member.to_string();
@@ -92,10 +97,10 @@ impl Tx<'_> {
         account: Uuid,
         policy: &Policy,
     ) -> Result<()> {
-        for group in self.groups_of(Named::Key(key))? {
+        for group in self.groups_of(KeyOrAccount::Key(key))? {
             if !policy.only_denies(&group) {
-                self.add_member(&group, Named::Account(account), Room::Ample)?;
-                self.delete_member(&group, Named::Key(key))?;
+                self.add_member(&group, KeyOrAccount::Account(account), Room::Ample)?;
+                self.delete_member(&group, KeyOrAccount::Key(key))?;
             }
         }
         Ok(())
@@ -108,14 +113,14 @@ impl Tx<'_> {
         keys: &[PublicKey],
         policy: &Policy,
     ) -> Result<Vec<String>> {
-        let (mut left, keys) = (Vec::new(), keys.iter().copied().map(Named::Key));
+        let (mut left, keys) = (Vec::new(), keys.iter().copied().map(KeyOrAccount::Key));
         self.lock("members")?;
-        for name in keys.clone().chain([Named::Account(account)]) {
+        for name in keys.clone().chain([KeyOrAccount::Account(account)]) {
             for group in self.groups_of(name)? {
                 if !policy.only_denies(&group) {
                     self.delete_member(&group, name)?;
                     left.push(group);
-                } else if let Named::Account(_) = name {
+                } else if let KeyOrAccount::Account(_) = name {
                     for key in keys.clone() {
                         self.add_member(&group, key, Room::Ample)?;
                     }
@@ -126,12 +131,12 @@ impl Tx<'_> {
         Ok(left)
     }
 
-    pub(super) fn members(&mut self) -> Result<Vec<(String, Named)>> {
+    pub(super) fn members(&mut self) -> Result<Vec<(String, KeyOrAccount)>> {
         let rows: Vec<(String, String)> =
             self.rows("SELECT name, member FROM group_members", &[])?;
         Ok(rows
             .into_iter()
-            .filter_map(|(group, member)| Some((group, Named::parse(&member).ok()?)))
+            .filter_map(|(group, member)| Some((group, KeyOrAccount::parse(&member).ok()?)))
             .collect())
     }
 }

@@ -136,9 +136,10 @@ impl Tx<'_> {
     }
 
     /// Tells the mirror of the next page of sessions after `after` that began by `until`. Returns the last.
-    pub fn recall_sessions(&mut self, after: Uuid, until: Timestamp) -> Result<Option<Uuid>> {
-        let until =
-            Uuid::from_u128(u128::from(until.millis().min((1 << 48) - 1)) << 80 | ((1 << 80) - 1));
+    pub fn preload_sessions(&mut self, after: Uuid, until: Timestamp) -> Result<Option<Uuid>> {
+        // The greatest id of that millisecond. An id has 48 bits for the time.
+        let millis = until.millis().min((1 << 48) - 1);
+        let until = uuid::Builder::from_unix_timestamp_millis(millis, &[0xFF; 10]).into_uuid();
         let query =
             "SELECT id, expires_at FROM sessions WHERE id > ?1 AND id <= ?2 ORDER BY id LIMIT ?3";
         let live: Vec<(Uuid, Unix)> = self.rows(query, &params![after, until, PAGE])?;

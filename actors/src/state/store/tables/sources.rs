@@ -32,16 +32,13 @@ impl Tx<'_> {
 
     pub fn save_source_events(&mut self, source: SourceId, all: &[SourceEvent]) -> Result<()> {
         self.lock_source(source)?;
-        if all.len() > 1 {
-            self.sql.forget_pages();
-        }
         let statement = "INSERT INTO source_events (source, author, role, rank, id, body) VALUES (?1, ?2, ?3, ?4, ?5, ?6) ON CONFLICT (source, author, role)
             DO UPDATE SET rank = excluded.rank, id = excluded.id, body = excluded.body
             WHERE source_events.rank < excluded.rank OR (source_events.rank = excluded.rank AND source_events.id > excluded.id)
             RETURNING author";
-        let rows = all
-            .iter()
-            .map(|said| params![source.0, said.author, said.role, said.rank, said.id, said.body]);
+        let rows = all.iter().map(|event| {
+            params![source.0, event.author, event.role, event.rank, event.id, event.body]
+        });
         let changed = self.each(statement, rows)?.into_iter().flatten();
         self.changes.extend(changed.map(|author| Change::SourceEvent(source, author)));
         Ok(())
@@ -84,9 +81,6 @@ impl Tx<'_> {
         source: SourceId,
         authors: &[PublicKey],
     ) -> Result<Vec<String>> {
-        if authors.len() > 1 {
-            self.sql.forget_pages();
-        }
         let sets: Vec<_> = authors.iter().map(|author| params![source.0, author]).collect();
         let query =
             "SELECT body FROM source_events WHERE source = ?1 AND author = ?2 ORDER BY role DESC";
@@ -100,7 +94,7 @@ impl Tx<'_> {
     }
 
     /// Each author and body.
-    pub fn all_said(&mut self, source: SourceId) -> Result<Vec<(PublicKey, String)>> {
+    pub fn source_event_bodies(&mut self, source: SourceId) -> Result<Vec<(PublicKey, String)>> {
         self.rows("SELECT author, body FROM source_events WHERE source = ?1", &params![source.0])
     }
 

@@ -14,10 +14,9 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use futures_util::future::select_ok;
 use futures_util::stream::{FuturesOrdered, StreamExt};
 use tokio::runtime::{Builder, Runtime};
-use tokio::time::{sleep, timeout};
+use tokio::time::timeout;
 use tokio_postgres::Client;
 use tokio_postgres::error::SqlState;
 use tokio_postgres_rustls::MakeRustlsConnect;
@@ -82,15 +81,10 @@ impl Server {
 
     async fn connect(&self) -> std::result::Result<Client, tokio_postgres::Error> {
         let hosts = (0..).zip(&self.url.hosts).cycle().skip(self.preferred.load(Relaxed) as usize);
-        let attempts = (0..).zip(hosts.take(self.url.hosts.len())).map(|(turn, (index, host))| {
-            Box::pin(async move {
-                if turn > 0 {
-                    sleep(STAGGER * turn).await;
-                }
-                host.connect(self.tls.clone()).await.map(|connected| (index, connected))
-            })
+        let attempts = hosts.take(self.url.hosts.len()).map(|(index, host)| async move {
+            host.connect(self.tls.clone()).await.map(|connected| (index, connected))
         });
-        let ((index, (client, connection)), _) = select_ok(attempts).await?;
+        let (index, (client, connection)) = crate::base::net::first_ok(attempts, STAGGER).await?;
         self.preferred.store(index, Relaxed);
         tokio::spawn(connection);
         Ok(client)

@@ -28,7 +28,7 @@ const LEAST_FROM_RELAY: usize = 2 << 20;
 /// Buffers count against the shared memory once they are larger than this.
 const SMALL: usize = 16 * 1024;
 
-pub(super) struct Conversation {
+pub(super) struct RelayConnection {
     pub site: Arc<Site>,
     pub visitor: Rc<RelayVisitor>,
     pub stats: RelayStats,
@@ -54,7 +54,7 @@ pub(super) enum Ending {
     RelayLost,
 }
 
-impl Conversation {
+impl RelayConnection {
     pub fn new(
         site: Arc<Site>,
         app: &App,
@@ -101,8 +101,8 @@ impl Conversation {
             biased;
             () = self.site.closing() => Err(Ending::With(CloseCode::Restart)),
             ending = watching => ending,
-            ending = self.upward() => ending,
-            ending = self.downward() => ending,
+            ending = self.to_relay() => ending,
+            ending = self.to_client() => ending,
             ending = poll_fn(|context| self.poll_sending(&mut claim, context)) => ending,
         };
         self.stats.connections.dec();

@@ -6,25 +6,25 @@ use std::future::poll_fn;
 use std::task::Poll;
 
 use serde_json::json;
-use turnstr_protocol::guarded::{Outline, Reply, Subscription, is_page_id};
+use turnstr_protocol::guarded::{EventHeader, Reply, Subscription, is_page_id};
 
-use super::session::{Conversation, Ending};
+use super::connection::{Ending, RelayConnection};
 use crate::http::Incoming;
 
-impl Conversation {
-    pub(super) async fn downward(&self) -> Result<Infallible, Ending> {
+impl RelayConnection {
+    pub(super) async fn to_client(&self) -> Result<Infallible, Ending> {
         loop {
             let incoming = poll_fn(|context| match self.client.borrow().is_backed_up() {
                 true => Poll::Pending,
                 false => self.relay.borrow_mut().poll_next(context),
             });
             if let Incoming::Text(text) = incoming.await.map_err(|_| Ending::RelayLost)? {
-                self.sift(&text);
+                self.filter_reply(&text);
             }
         }
     }
 
-    fn sift(&self, text: &str) {
+    fn filter_reply(&self, text: &str) {
         let Some(reply) = Reply::parse(text) else { return self.stats.withheld.inc() };
         let reworded =
             reply.without_call_to_authenticate().filter(|_| !self.can_answer_relay.get());
@@ -63,7 +63,7 @@ impl Conversation {
         self.subscriptions.borrow().owner_of(id).map(|own| String::from(own).into())
     }
 
-    fn pass_event(&self, id: &str, event: &Outline, text: &str) {
+    fn pass_event(&self, id: &str, event: &EventHeader, text: &str) {
         let own = self.clients_id(id).filter(|own| self.is_open(Subscription::Events, own));
         let Some(own) = own else { return };
         let is_visible = event.is_for(|key| self.visitor.has_key(key));
@@ -106,7 +106,8 @@ impl Conversation {
         let mut subscriptions = self.subscriptions.borrow_mut();
         let is_further_page = match subscriptions.backfill(kind, &own) {
             Some(backfill) if id == own && backfill.is_live() => {
-                return backfill.ending = Some(text.into());
+                backfill.ending = Some(text.into());
+                return;
             }
             backfill => backfill.is_some_and(|backfill| backfill.is_further_page(id)),
         };

@@ -19,7 +19,7 @@ use turnstr_protocol::guarded::{Backfill, Intent, Message, Subscription, Verb};
 use turnstr_protocol::proof::nip42;
 use turnstr_protocol::text::plain_line;
 
-use super::session::{Conversation, Ending};
+use super::connection::{Ending, RelayConnection};
 use crate::guard::{AuthWait, Rejection};
 use crate::http::{Answer, Incoming};
 
@@ -34,8 +34,8 @@ const PAUSE: Duration = Duration::from_millis(10);
 /// Some relays never answer an AUTH, and some send no EOSE.
 const RELAYS_WORD_WITHIN: Duration = Duration::from_secs(1);
 
-impl Conversation {
-    pub(super) async fn upward(&self) -> Result<Infallible, Ending> {
+impl RelayConnection {
+    pub(super) async fn to_relay(&self) -> Result<Infallible, Ending> {
         let (mut held, mut frames_over) = (VecDeque::new(), 0);
         loop {
             if let Some(challenge) = self.challenge.borrow_mut().advance() {
@@ -155,7 +155,7 @@ impl Conversation {
         match message.intent.as_ref().map_err(Clone::clone)? {
             Intent::Publish(event) => self.visitor.permit_publishing(event).await,
             Intent::Subscribe(filters) => self.visitor.permit_subscribing(filters, wait).await,
-            Intent::Survey(filters) => self.visitor.permit_surveying(filters).await,
+            Intent::CountOrSync(filters) => self.visitor.permit_count_or_sync(filters).await,
             Intent::Continue if !is_open() => {
                 Err(Code::Malformed.because("no sync with this id is open").into())
             }
@@ -167,7 +167,7 @@ impl Conversation {
         self.stats.count(message.verb, &verdict);
         self.visitor.record(message.verb, &verdict);
         // What was open when reading was lost must not come back with a later permission.
-        if let Some(refusal) = self.visitor.take_loss() {
+        if let Some(refusal) = self.visitor.take_revocation() {
             self.end_subscriptions(&refusal);
         }
         match (verdict, message.subscription(), message.verb) {
