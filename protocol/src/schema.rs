@@ -5,7 +5,8 @@ use std::borrow::Cow;
 use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 
 use crate::nip46::permission::Permission;
-use crate::people::KeyOrAccount;
+// Clients that are generated from the OpenAPI document know it by this name.
+use crate::people::KeyOrAccount as Named;
 use crate::policy::{Pubkey, Who};
 use crate::proof::event::SignedEvent;
 use crate::relay::RelayUrl;
@@ -32,7 +33,7 @@ macro_rules! schemas {
 }
 
 schemas! {
-    KeyOrAccount, Origin, Permission, Prefix, Rate, RelayUrl, Span, SpanOrOff, Upstream, Who => {"type": "string"};
+    Named, Origin, Permission, Prefix, Rate, RelayUrl, Span, SpanOrOff, Upstream, Who => {"type": "string"};
     Pubkey => {"type": "string", "description": "A public key. Requests may use hex or npub; answers use hex."};
     Secret => {"type": "string", "format": "password"};
     Networks => {"type": "array", "items": {"type": "string"}};

@@ -10,14 +10,19 @@ pub(crate) fn clip(text: &str, limit: usize) -> &str {
     text.char_indices().nth(limit).and_then(|(end, _)| text.get(..end)).unwrap_or(text)
 }
 
+/// Control characters, and those that would turn the direction of what follows them on a line.
+fn is_disruptive(c: char) -> bool {
+    c.is_control() || matches!(c, '\u{202A}'..='\u{202E}' | '\u{2066}'..='\u{2069}')
+}
+
 /// A stranger's text as one short line.
 pub fn plain_line(text: &str, limit: usize) -> String {
-    clip(text.trim(), limit).replace(char::is_control, " ")
+    clip(text.trim(), limit).replace(is_disruptive, " ")
 }
 
 /// `text` made fit for an error message: short, on one line, and without any nsec in it.
 pub fn quote(text: &str) -> String {
-    without_private_keys(clip(text, 400)).replace(char::is_control, " ")
+    without_private_keys(clip(text, 400)).replace(is_disruptive, " ")
 }
 
 pub fn without_private_keys(mut rest: &str) -> String {
@@ -63,6 +68,11 @@ mod tests {
     #[test]
     fn quoting_hides_private_keys_and_line_breaks() {
         assert_eq!(quote("a NSEC1QQ9 é\nnsec1x."), "a [private key] é [private key].");
+    }
+
+    #[test]
+    fn a_strangers_text_cannot_reverse_the_rest_of_its_line() {
+        assert_eq!(plain_line("a\u{202E}b\u{2067}שלום", 20), "a b שלום");
     }
 
     #[test]

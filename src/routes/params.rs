@@ -39,7 +39,7 @@ pub(super) fn page_size(limit: Option<u64>) -> u64 {
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub(super) struct Paging<T = Uuid> {
-    /// The last one on the page before.
+    /// The last one on the page before: its id, or a member's key.
     pub after: Option<T>,
     pub limit: Option<u64>,
 }

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use anyhow::{Result, anyhow};
+use anyhow::{Result, anyhow, bail, ensure};
 use config::{Config, Environment, Source, Value, ValueKind};
 use turnstr_protocol::text::quote;
 
@@ -36,7 +36,7 @@ pub(super) fn refuse_single_underscores() -> Result<()> {
     for key in super::keys().into_iter().flat_map(|key| [format!("{key}_file"), key]) {
         let [wrong, right] = ["_", "__"]
             .map(|gap| format!("{PREFIX}{}", key.replace('.', gap).to_ascii_uppercase()));
-        anyhow::ensure!(
+        ensure!(
             std::env::var_os(&wrong).is_none(),
             "{wrong}: unknown variable; did you mean `{right}`?"
         );
@@ -50,14 +50,16 @@ pub(super) struct Variable {
     pub key: String,
 }
 
-/// Lays the variables over the file, a table's before those of its keys.
+/// Lays the variables over the file.
 pub(super) fn overlay(mut file: Config) -> Result<(Config, Vec<Variable>)> {
     let source = Environment::with_prefix("TURNSTR").prefix_separator("_").separator("__");
     let found: BTreeMap<_, _> = source.source(Some(settings()?)).collect()?.into_iter().collect();
     let (mut layers, mut variables) = (Vec::new(), Vec::new());
     for (plain_key, value) in found.clone() {
         let name = format!("{PREFIX}{}", plain_key.replace('.', "__").to_ascii_uppercase());
-        let key = as_spelt_in(&file, &plain_key);
+        let key = as_spelt_in(&file, &plain_key).map_err(|parent| {
+            anyhow!("{name}: it would replace all of `{parent}`; make that a table in the file")
+        })?;
         // A secret and its file are one setting. Of two variables, the file's wins.
         let secret = key.strip_suffix("_file").unwrap_or(&key);
         if is_secret_key(secret) {
@@ -74,16 +76,28 @@ pub(super) fn overlay(mut file: Config) -> Result<(Config, Vec<Variable>)> {
     Ok((Config::builder().add_source(file).add_source(layers).build()?, variables))
 }
 
-/// The variables that name a setting.
+/// The variables that name a setting. No two may overlap, as the crate would let one undo the other.
 fn settings() -> Result<config::Map<String, String>> {
-    std::env::vars_os()
-        .map(|(name, value)| (name.to_string_lossy().into_owned(), value))
-        .filter(|(name, _)| name.starts_with(PREFIX) && name.contains("__"))
-        .map(|(name, value)| match value.into_string() {
-            Ok(value) => Ok((name, value)),
-            Err(_) => Err(anyhow!("{}: its value is not UTF-8", quote(&name))),
-        })
-        .collect()
+    let mut found = config::Map::<String, String>::new();
+    let path = |name: &str| format!("{}__", name.to_ascii_uppercase().replace('-', "_"));
+    for (name, value) in std::env::vars_os() {
+        let name = name.to_string_lossy().into_owned();
+        if !name.starts_with(PREFIX) || !name.contains("__") {
+            continue;
+        }
+        // The crate would read these as parts of a path.
+        ensure!(!name.contains(['.', '[']), "{}: unknown setting", quote(&name));
+        let overlaps = |other: &&String| {
+            path(other).starts_with(&path(&name)) || path(&name).starts_with(&path(other))
+        };
+        if let Some(other) = found.keys().find(overlaps) {
+            bail!("{} and {} set the same thing; keep one", quote(other), quote(&name));
+        }
+        let value =
+            value.into_string().map_err(|_| anyhow!("{}: it is not UTF-8", quote(&name)))?;
+        found.insert(name, value);
+    }
+    Ok(found)
 }
 
 fn remove(value: &mut Value, key: &str) -> Option<Value> {
@@ -94,17 +108,20 @@ fn remove(value: &mut Value, key: &str) -> Option<Value> {
     }
 }
 
-/// Variables have no case and no `-`, so a name that is in the file is matched loosely.
-fn as_spelt_in(config: &Config, key: &str) -> String {
-    let mut value = Some(&config.cache);
-    let parts = key.split('.').map(|part| {
-        let Some(ValueKind::Table(table)) = value.take().map(|value| &value.kind) else {
-            return part;
+/// Variables have no case and no `-`, so a name that is in the file is matched loosely. The error is a key above
+/// this one that has a value of its own there.
+fn as_spelt_in(config: &Config, key: &str) -> Result<String, String> {
+    let (mut value, mut parts) = (Some(&config.cache), Vec::<&str>::new());
+    for part in key.split('.') {
+        let found = match value.map(|value| &value.kind) {
+            None | Some(ValueKind::Nil) => None,
+            Some(ValueKind::Table(table)) => {
+                table.iter().find(|(name, _)| name.replace('-', "_").eq_ignore_ascii_case(part))
+            }
+            Some(_) => return Err(parts.join(".")),
         };
-        let found =
-            table.iter().find(|(name, _)| name.replace('-', "_").eq_ignore_ascii_case(part));
         value = found.map(|(_, inner)| inner);
-        found.map_or(part, |(name, _)| name)
-    });
-    parts.collect::<Vec<_>>().join(".")
+        parts.push(found.map_or(part, |(name, _)| name));
+    }
+    Ok(parts.join("."))
 }

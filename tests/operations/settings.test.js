@@ -87,6 +87,19 @@ test("a whole name in quotes is no setting, so it cannot vie with its section", 
   }
 });
 
+test("no variable undoes another, or a list of the file's that it does not name", async () => {
+  const file = `[groups]\nbanned = ["${key.npub}"]\n[apps.wiki]\norigins = ["https://wiki.example"]\nallow = ["*"]
+deny = ["group:banned"]`;
+  for (const [env, cause] of [
+    [{ TURNSTR_APPS__WIKI: '{"allow": []}', TURNSTR_APPS__WIKI__DENY: "" }, /the same thing/],
+    [{ TURNSTR_APPS__WIKI__DENY: key.npub, TURNSTR_APPS__wiki__DENY: "" }, /the same thing/],
+    [{ "TURNSTR_APPS__WIKI__DENY[0]": newKey().npub }, /DENY\[0\]: unknown setting/],
+    [{ "TURNSTR_APPS__WIKI.DENY": "" }, /WIKI\.DENY: unknown setting/],
+    [{ TURNSTR_GROUPS__BANNED__KEYS: "" }, /replace all of `groups\.banned`/],
+  ])
+    assertStopped(await checkConfig(file, { env }), cause);
+});
+
 test("a variable in lower case is not turnstr's", async () => {
   assert.equal((await checkConfig("", { env: { turnstr_limits__per_ip: "many" } })).code, 0);
 });

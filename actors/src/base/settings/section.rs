@@ -92,8 +92,8 @@ pub(super) fn at_least_1(count: &usize, _: &Settings) -> Checked {
 
 pub(super) fn within(range: RangeInclusive<usize>) -> impl Fn(&usize, &Settings) -> Checked {
     move |count, _| {
-        let (least, most) = (range.start(), range.end());
-        require(range.contains(count), &format!("it must be at least {least} and at most {most}"))
+        require(count >= range.start(), &format!("it must be at least {}", range.start()))?;
+        require(count <= range.end(), &format!("it can be at most {}", range.end()))
     }
 }
 

@@ -29,12 +29,13 @@ type Options = BTreeMap<String, String>;
 impl Url {
     pub fn parse(url: &str) -> Result<Self, String> {
         let (address, mut options) = split(url.trim()).ok_or(FORM)?;
+        let address = parse_by_driver(&address)?;
         let is_mode_chosen = options.contains_key("sslmode");
         let (mode, trust) = security(&mut options)?;
-        let hosts = match options.remove("host") {
-            Some(hosts) => hosts.split(',').map(str::to_owned).collect(),
-            None => address.get_hosts().iter().map(host_name).collect::<Vec<_>>(),
-        };
+        let hosts = options.remove("host").unwrap_or_else(|| {
+            address.get_hosts().iter().map(host_name).collect::<Vec<_>>().join(",")
+        });
+        let hosts: Vec<_> = hosts.split(',').map(str::to_owned).collect();
         let mut lists = |name| driver_config(options.remove_entry(name));
         let (addresses, ports) = (lists("hostaddr")?, lists("port")?);
         let ports = if ports.get_ports().is_empty() { &address } else { &ports }.get_ports();
@@ -84,15 +85,17 @@ fn host_name(host: &Host) -> String {
 }
 
 /// All before the query, and the query's options.
-fn split(url: &str) -> Option<(Config, Options)> {
+fn split(url: &str) -> Option<(String, Options)> {
     let rest =
         ["postgres://", "postgresql://"].iter().find_map(|scheme| url.strip_prefix(scheme))?;
     // A password may hold a `?`.
     let login = url.len() - rest.len() + rest.split('/').next()?.find('@').unwrap_or(0);
-    let (address, query) =
-        url.split_at(url.get(login..)?.find('?').map_or(url.len(), |at| login + at));
+    let (rest, query) = url.get(login..).map(|rest| rest.split_once('?').unwrap_or((rest, "")))?;
+    // The driver would take all before an `@` in the database's name for a login.
+    let (hosts, database) = rest.split_at(rest.find('/').unwrap_or(rest.len()));
+    let address = [url.get(..login)?, hosts, &database.replace('@', "%40")].concat();
     let decode = |text| percent_decode_str(text).decode_utf8().ok().map(String::from);
-    let pairs = query.trim_start_matches('?').split('&').filter(|pair| !pair.is_empty());
+    let pairs = query.split('&').filter(|pair| !pair.is_empty());
     let mut options: Options = pairs
         .map(|pair| pair.split_once('=').and_then(|(name, value)| decode(name).zip(decode(value))))
         .collect::<Option<_>>()?;
@@ -100,7 +103,7 @@ fn split(url: &str) -> Option<(Config, Options)> {
     options.retain(|name, value| {
         !value.is_empty() || matches!(name.as_str(), "ssl" | "sslmode" | "channel_binding")
     });
-    Some((address.parse().ok()?, options))
+    Some((address, options))
 }
 
 /// The driver's `sslmode`, and whom to believe.
@@ -154,7 +157,9 @@ fn common(mut options: Options, address: &Config, hosts: usize) -> Result<Config
     }
     options.retain(|name, value| !changes_nothing(name, &value.to_ascii_lowercase()));
     let mut config = driver_config(options)?;
-    if let (None, Some(user)) = (config.get_user(), address.get_user()) {
+    if let (None, Some(user)) =
+        (config.get_user(), address.get_user().filter(|user| !user.is_empty()))
+    {
         config.user(user);
     }
     if let (None, Some(password)) = (config.get_password(), address.get_password()) {
@@ -179,16 +184,18 @@ fn changes_nothing(name: &str, value: &str) -> bool {
     )
 }
 
-/// The driver's reasons name an option, and never its value.
 fn driver_config(options: impl IntoIterator<Item = (String, String)>) -> Result<Config, String> {
     let pairs =
         options.into_iter().map(|(name, value)| query_value(&name) + "=" + &query_value(&value));
-    format!("postgres://?{}", pairs.collect::<Vec<_>>().join("&")).parse().map_err(
-        |error: tokio_postgres::Error| {
-            let why = error.source().map_or(FORM.into(), |why| quote(&why.to_string()));
-            format!("{why}; mend it, or leave it out")
-        },
-    )
+    parse_by_driver(&format!("postgres://?{}", pairs.collect::<Vec<_>>().join("&")))
+}
+
+/// The driver's reasons name an option, and never its value.
+fn parse_by_driver(url: &str) -> Result<Config, String> {
+    url.parse().map_err(|error: tokio_postgres::Error| {
+        let why = error.source().map_or(FORM.into(), |why| quote(&why.to_string()));
+        format!("{why}; mend it, or leave it out")
+    })
 }
 
 fn bad_value(name: &str) -> String {
@@ -223,6 +230,18 @@ mod tests {
                 (&[Host::Unix("/run/pg".into())][..], SslMode::Disable)
             );
         }
+    }
+
+    #[test]
+    fn a_login_ends_before_the_first_slash() {
+        let first = |url| Url::parse(url).unwrap().hosts.remove(0);
+        let config = first("postgres://localhost/a@b");
+        assert_eq!((config.get_user(), config.get_dbname()), (None, Some("a@b")));
+        assert_eq!(first("postgres://@localhost/db").get_user(), None);
+        assert_eq!(first("postgres://me:a?b@localhost/db").get_password(), Some(&b"a?b"[..]));
+        assert!(Url::parse("postgres://db.example/a@localhost").is_err());
+        assert!(Url::parse("postgres://localhost:99999/db").err().unwrap().contains("port"));
+        assert_eq!(Url::parse("postgres://127.0.0.1%2Clocalhost/db").unwrap().hosts.len(), 2);
     }
 
     #[test]
