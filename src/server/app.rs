@@ -1,4 +1,4 @@
-//! The actix-web app of one worker. Its resources are made from the route table.
+//! The actix-web apps of one worker. The gateway's resources are made from the route table.
 
 use std::future::ready;
 use std::rc::Rc;
@@ -9,25 +9,18 @@ use actix_web::guard::{self, Guard, fn_guard};
 use actix_web::{App, Error, web};
 use futures_util::future::LocalBoxFuture;
 
-use super::front::{Destination, Dispatcher};
-use crate::http::{Endpoint, Route};
+use super::dispatcher::{Destination, Dispatcher};
+use crate::http::{Endpoint, Peer, Route};
 use crate::routes;
 
 type Answering = LocalBoxFuture<'static, Result<ServiceResponse, Error>>;
-pub(super) type Handler = Box<dyn Fn(actix_http::Request) -> Answering>;
+pub(super) type Handler = Box<dyn Fn(actix_http::Request, &Peer) -> Answering>;
 
-pub(super) async fn start(front: Rc<Dispatcher>) -> Result<Handler, ()> {
-    let (listener, site) = (front.worker.listener, &front.worker.site);
-    let serve = |destination| service(front.clone(), destination);
-    let is_proxied = {
-        let front = front.clone();
-        fn_guard(move |request| front.is_proxied(request))
-    };
-    // An app's host comes first, so that no route of the gateway's hides one of the app's.
-    let mut app = App::new()
-        .service(web::scope("").guard(is_proxied).default_service(serve(Destination::Other)))
-        .default_service(serve(Destination::Other));
-
+pub(super) async fn start(dispatcher: Rc<Dispatcher>) -> Result<Handler, ()> {
+    let (listener, site) = (dispatcher.worker.listener, &dispatcher.worker.site);
+    let serve = |destination| service(dispatcher.clone(), destination);
+    let without_routes = || App::new().default_service(serve(Destination::Other));
+    let mut app = without_routes();
     let mut table = routes::table(listener, &site.settings);
     // actix-web tries resources in order, and a pattern costs more than a plain path.
     table.sort_by_key(|route| route.path.contains('{') && route.any_below().is_none());
@@ -47,7 +40,15 @@ pub(super) async fn start(front: Rc<Dispatcher>) -> Result<Handler, ()> {
         app = app.service(resource.default_service(serve(Destination::OtherMethod(endpoint))));
     }
     let app = app.into_factory().new_service(AppConfig::default()).await?;
-    Ok(Box::new(move |request| app.call(request)))
+    // An app's host has no routes of the gateway's, so that none hides one of the app's.
+    let proxy = without_routes().into_factory().new_service(AppConfig::default()).await?;
+    Ok(Box::new(move |request, peer| {
+        if dispatcher.is_proxied(request.head(), peer) {
+            proxy.call(request)
+        } else {
+            app.call(request)
+        }
+    }))
 }
 
 fn by_method(route: &Route) -> actix_web::Route {
@@ -65,7 +66,7 @@ fn unescaped(pattern: &'static str) -> impl Guard {
 }
 
 fn service(
-    front: Rc<Dispatcher>,
+    dispatcher: Rc<Dispatcher>,
     destination: Destination,
 ) -> impl ServiceFactory<
     ServiceRequest,
@@ -75,7 +76,7 @@ fn service(
     InitError = (),
 > {
     fn_factory(move || {
-        let (front, destination) = (front.clone(), destination.clone());
-        ready(Ok(fn_service(move |request| front.clone().serve(destination.clone(), request))))
+        let (dispatcher, destination) = (dispatcher.clone(), destination.clone());
+        ready(Ok(fn_service(move |request| dispatcher.clone().serve(destination.clone(), request))))
     })
 }

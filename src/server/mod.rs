@@ -2,7 +2,7 @@
 
 mod app;
 mod connections;
-mod front;
+mod dispatcher;
 mod h1;
 mod h2;
 mod https;

@@ -11,7 +11,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::app;
 use super::connections::{Caps, Head};
-use super::front::Dispatcher;
+use super::dispatcher::Dispatcher;
 use crate::http::{Listener, Peer, RawConnection, Site, Transport};
 
 /// How long a connection that is closing waits for its client.
@@ -64,6 +64,7 @@ impl Service {
         transport: &Rc<Transport>,
     ) -> impl Future<Output = HttpResponse> + Unpin + use<> {
         request.extensions_mut().insert(transport.clone());
-        (self.app)(request).map(|answer| answer.map_or_else(HttpResponse::from_error, Into::into))
+        (self.app)(request, &transport.peer)
+            .map(|answer| answer.map_or_else(HttpResponse::from_error, Into::into))
     }
 }

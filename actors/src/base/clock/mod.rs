@@ -14,13 +14,14 @@ const MAX_STEP_BACK: Duration = Duration::from_secs(1);
 /// This machine's time. On a replica whose clock is ahead of both its stores', or behind both, it is that of
 /// the nearer store. So replicas agree, and one wrong clock of the three is outvoted.
 pub fn now() -> Timestamp {
-    skew::STORES.correct(skew::machine_time())
+    skew::STORES.read().middle()
 }
 
 /// [`now`], for judging a credential. When no store agrees with this machine, it may be the stores that are
 /// wrong. Good credentials would then be called expired, and their clients would drop them.
 pub fn checked_now() -> Result<Timestamp, Refusal> {
-    skew::STORES.expect_ours_right().map(|()| now())
+    let reading = skew::STORES.read();
+    reading.expect_ours_right().map(|()| reading.middle())
 }
 
 pub fn new_id() -> Uuid {

@@ -1,5 +1,6 @@
 //! How this machine's clock compares with those of a replica's two stores. A lone gateway has none to compare.
 
+use std::cell::LazyCell;
 use std::sync::LazyLock;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
@@ -39,6 +40,12 @@ pub(crate) fn agree(one: Timestamp, other: Timestamp) -> bool {
     one.abs_diff(other) <= TOLERANCE
 }
 
+type Bounds = (Timestamp, Timestamp);
+
+fn midpoint((least, most): Bounds) -> Timestamp {
+    least + most.since(least) / 2
+}
+
 fn wrong_clock() -> Refusal {
     Code::Unavailable.because("this replica's clock is wrong; try again, and tell the operator")
 }
@@ -53,15 +60,16 @@ impl StoreClock {
         }
     }
 
-    fn bounds(&self) -> Option<(Timestamp, Timestamp)> {
+    /// The least and the most that it can show, `since_start` after [`START`].
+    fn bounds(&self, since_start: impl FnOnce() -> Duration) -> Option<Bounds> {
         let (least, most) = (self.least.load(Relaxed), self.most.load(Relaxed));
-        let elapsed = (least > 0 && most > 0).then(|| START.elapsed())?;
+        let elapsed = (least > 0 && most > 0).then(since_start)?;
         let [one, other] = [least, most].map(|millis| Timestamp::from_millis(millis) + elapsed);
         Some((one.min(other), one.max(other)))
     }
 
     pub fn time(&self) -> Option<Timestamp> {
-        self.bounds().map(|(least, most)| least + most.since(least) / 2)
+        self.bounds(|| START.elapsed()).map(midpoint)
     }
 
     /// The seconds by which this machine is ahead of it.
@@ -70,29 +78,47 @@ impl StoreClock {
     }
 }
 
-impl StoreClocks {
-    /// The middle one of the three clocks.
-    pub(super) fn correct(&self, ours: Timestamp) -> Timestamp {
-        match self.database.bounds().zip(self.redis.bounds()) {
-            Some(((least, most), (redis_least, redis_most))) => {
-                ours.clamp(least.min(redis_least), most.max(redis_most))
+/// The three clocks at one moment.
+pub(super) struct Reading {
+    ours: Timestamp,
+    stores: [Option<Bounds>; 2],
+}
+
+impl Reading {
+    pub fn middle(&self) -> Timestamp {
+        match self.stores {
+            [Some((least, most)), Some((other_least, other_most))] => {
+                self.ours.clamp(least.min(other_least), most.max(other_most))
             }
-            None => ours,
+            _ => self.ours,
         }
     }
 
-    fn times(&self) -> impl Iterator<Item = Timestamp> {
-        [&self.database, &self.redis].into_iter().filter_map(StoreClock::time)
+    fn theirs(&self) -> impl Iterator<Item = Timestamp> {
+        self.stores.into_iter().flatten().map(midpoint)
+    }
+
+    pub fn expect_ours_right(&self) -> Result<(), Refusal> {
+        let is_alone = self.theirs().next().is_none();
+        let is_right = is_alone || self.theirs().any(|theirs| agree(self.ours, theirs));
+        if is_right { Ok(()) } else { Err(wrong_clock()) }
+    }
+}
+
+impl StoreClocks {
+    pub(super) fn read(&self) -> Reading {
+        let since_start = LazyCell::new(|| START.elapsed());
+        let stores = [&self.database, &self.redis].map(|clock| clock.bounds(|| *since_start));
+        Reading { ours: machine_time(), stores }
     }
 
     /// Whether no store agrees with this machine. Its replica then serves nothing.
     pub fn is_ours_wrong(&self) -> bool {
-        let mut times = self.times().peekable();
-        times.peek().is_some() && !times.any(|theirs| agree(machine_time(), theirs))
+        self.expect_ours_right().is_err()
     }
 
     pub fn expect_ours_right(&self) -> Result<(), Refusal> {
-        if self.is_ours_wrong() { Err(wrong_clock()) } else { Ok(()) }
+        self.read().expect_ours_right()
     }
 
     /// The same as of the last word from a store, which reads no clock.
@@ -102,8 +128,9 @@ impl StoreClocks {
 
     /// The latest clock that is not outvoted, for a cutoff that must come after all that any replica has dated.
     pub fn latest(&self) -> Timestamp {
-        let (ours, middle) = (machine_time(), self.correct(machine_time()));
-        self.times().chain([ours]).filter(|time| agree(*time, middle)).fold(middle, Timestamp::max)
+        let reading = self.read();
+        let (all, middle) = (reading.theirs().chain([reading.ours]), reading.middle());
+        all.filter(|time| agree(*time, middle)).fold(middle, Timestamp::max)
     }
 
     /// Logs when this machine's clock goes wrong, and when it is right again.
@@ -138,11 +165,11 @@ mod tests {
         let (now, asked_at) = (machine_time(), Instant::now());
         for one_store in [stores(now + HOUR, now, asked_at), stores(now, now - HOUR, asked_at)] {
             assert!(!one_store.is_ours_wrong() && agree(one_store.latest(), now));
-            assert!(agree(one_store.correct(now), now));
+            assert!(agree(one_store.read().middle(), now));
         }
         let ours = stores(now - HOUR, now - HOUR, asked_at);
         assert!(ours.expect_ours_right().is_err());
-        assert!(agree(ours.latest(), now - HOUR) && agree(ours.correct(now), now - HOUR));
+        assert!(agree(ours.latest(), now - HOUR) && agree(ours.read().middle(), now - HOUR));
         assert!(!StoreClocks::default().is_ours_wrong());
     }
 
@@ -150,7 +177,7 @@ mod tests {
     fn slow_answers_do_not_move_a_right_clock() {
         let (delay, now) = (Duration::from_secs(2), machine_time());
         let stores = stores(now - delay / 2, now - delay / 2, Instant::now() - delay);
-        let now = machine_time();
-        assert_eq!(stores.correct(now), now);
+        let reading = stores.read();
+        assert_eq!(reading.middle(), reading.ours);
     }
 }

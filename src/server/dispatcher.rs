@@ -7,9 +7,8 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use actix_web::dev::{ServiceRequest, ServiceResponse};
+use actix_web::dev::{RequestHead, ServiceRequest, ServiceResponse};
 use actix_web::error::ErrorInternalServerError;
-use actix_web::guard::GuardContext;
 use actix_web::http::ConnectionType;
 use actix_web::{HttpMessage, HttpResponse};
 use turnstr_protocol::Code;
@@ -58,12 +57,10 @@ impl Dispatcher {
         }
     }
 
-    pub fn is_proxied(&self, request: &GuardContext) -> bool {
-        let (head, rules) = (request.head(), self.worker.pipeline.rules());
-        let host =
-            || host_of(head, &request.req_data().get::<Rc<Transport>>()?.peer, &rules.policy);
+    pub fn is_proxied(&self, head: &RequestHead, peer: &Peer) -> bool {
+        let policy = &self.worker.pipeline.rules().policy;
         self.worker.listener == Listener::Public
-            && proxy::target(head, &rules.policy, host).is_some()
+            && proxy::target(head, policy, || host_of(head, peer, policy)).is_some()
     }
 
     pub async fn serve(
