@@ -24,15 +24,19 @@ struct Login {
     event: Event,
 }
 
+struct Keys {
+    login: SigningKey,
+    oidc: SigningKey,
+}
+
 pub fn serve(port: u16) -> anyhow::Result<()> {
-    let key =
-        web::Data::new(SigningKey::from_pkcs8(Uuid::new_v4(), &Algorithm::EdDSA.generate()?)?);
-    let rsa_key =
-        web::Data::new(SigningKey::from_pkcs8(Uuid::new_v4(), &Algorithm::RS256.generate()?)?);
+    let keys = web::Data::new(Keys {
+        login: SigningKey::from_pkcs8(Uuid::new_v4(), &Algorithm::EdDSA.generate()?)?,
+        oidc: SigningKey::from_pkcs8(Uuid::new_v4(), &Algorithm::RS256.generate()?)?,
+    });
     let app = move || {
         App::new()
-            .app_data(key.clone())
-            .app_data(rsa_key.clone())
+            .app_data(keys.clone())
             .route("/v1/check/forwarded", web::get().to(check))
             .route("/v1/challenge", web::post().to(async |_: web::Bytes| CHALLENGE))
             .route("/v1/login", web::post().to(log_in))
@@ -60,10 +64,7 @@ async fn check(request: HttpRequest) -> actix_web::Result<HttpResponse> {
     Ok(HttpResponse::Ok().finish())
 }
 
-async fn log_in(
-    key: web::Data<SigningKey>,
-    login: web::Json<Login>,
-) -> actix_web::Result<HttpResponse> {
+async fn log_in(keys: web::Data<Keys>, login: web::Json<Login>) -> actix_web::Result<HttpResponse> {
     login.event.verify().map_err(ErrorBadRequest)?;
     let (id, pubkey) = (Uuid::new_v4(), &hex::encode(login.event.pubkey.as_bytes()));
     let (iss, iat) = ("http://127.0.0.1:8700", 1_800_000_000);
@@ -81,7 +82,7 @@ async fn log_in(
         exp: iat,
         extra: None,
     };
-    let token = key.sign(TokenType::Jwt, &claims).map_err(ErrorBadRequest)?;
+    let token = keys.login.sign(TokenType::Jwt, &claims).map_err(ErrorBadRequest)?;
     Ok(HttpResponse::Ok()
         .insert_header(("set-cookie", COOKIE))
         .json(json!({"access_token": token, "expires_in": 900, "refresh_token": ""})))
@@ -91,8 +92,9 @@ async fn authorize() -> HttpResponse {
     HttpResponse::Found().insert_header(("location", "/callback?code=0")).finish()
 }
 
-async fn exchange(key: web::Data<SigningKey>, _: web::Bytes) -> actix_web::Result<HttpResponse> {
-    let sign = |kind| key.sign(kind, &json!({"sub": Uuid::new_v4()})).map_err(ErrorBadRequest);
+async fn exchange(keys: web::Data<Keys>, _: web::Bytes) -> actix_web::Result<HttpResponse> {
+    let sign =
+        |kind| keys.oidc.sign(kind, &json!({"sub": Uuid::new_v4()})).map_err(ErrorBadRequest);
     let (id, access) = (sign(TokenType::Jwt)?, sign(TokenType::Access)?);
     Ok(HttpResponse::Ok().json(json!({"id_token": id, "access_token": access})))
 }
