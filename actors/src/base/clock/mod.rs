@@ -1,4 +1,4 @@
-//! The time. [`now`] is the one way to ask for it.
+//! The time. Ask [`now`] for it, or [`checked_now`] to judge a credential.
 
 pub mod skew;
 
