@@ -1,12 +1,12 @@
 // What recovery and unlinking take from a lost key, and what the user is told beforehand.
 import assert from "node:assert/strict";
 import { after, test } from "node:test";
-import { fakeClock, operate } from "../support/cluster.js";
+import { fakeClock } from "../support/cluster.js";
 import { prepareGateway, startGateway } from "../support/gateway.js";
 import { assertOk, assertRefused } from "../support/http.js";
 import { confirmEmail, newAddress, setEmail, startMailbox, tokenOf } from "../support/mail.js";
 import { login, newKey, now } from "../support/nostr.js";
-import { command, newPerson, pubkeysOf, recover, recoveryToken, unlinkKey } from "../support/people.js";
+import { command, newPerson, pubkeysOf, recover, recoveryToken, unlinkKey, unlinkings } from "../support/people.js";
 import { assertSignedIn } from "../support/sessions.js";
 import { HttpClient, assertAsked, assertResult, decide } from "../support/signer-clients.js";
 import { GIT_APP, asUser, makeToken, present } from "../support/token-holders.js";
@@ -52,21 +52,7 @@ test("any key of its owner's account approves for a created hosted key", async (
   assertRefused(await decideAs(newKey()), 403, "FORBIDDEN");
 });
 
-for (const [who, unlink] of Object.entries({
-  async "its owner"(person) {
-    assertOk(await unlinkKey(gateway, await login(gateway, person.spare), person.key));
-    return person.spare;
-  },
-  async "an operator"(person) {
-    await operate(gateway, "DELETE", `/admin/account-keys/${person.pubkey}`);
-    return person.spare;
-  },
-  async "a recovery"(person) {
-    const key = newKey();
-    assertOk(await recover(gateway, await linkFor(person), key, { unlink_old_keys: true }));
-    return key;
-  },
-})) {
+for (const [who, unlink] of Object.entries(unlinkings(gateway, mailbox))) {
   test(`a hosted key stays with the account when ${who} unlinks the key that made it`, async () => {
     const person = await newPerson(gateway);
     const decideAs = await hostedKeyOf(person);

@@ -17,9 +17,9 @@ import {
   publish,
   untilMembers,
 } from "../support/lists.js";
-import { confirmEmail, startMailbox } from "../support/mail.js";
+import { startMailbox } from "../support/mail.js";
 import { login, newKey } from "../support/nostr.js";
-import { command, deleteAccount, newPerson, recover, recoveryToken, unlinkKey } from "../support/people.js";
+import { command, deleteAccount, newPerson, unlinkKey, unlinkings } from "../support/people.js";
 import { nodeRelay } from "../support/relays.js";
 import { asUser, linkKey } from "../support/token-holders.js";
 
@@ -56,24 +56,7 @@ test("a stored key admits every key of its account, even once it is banned as st
   assert.deepEqual(await atStaff(person.key, person.spare), [OUT, IN]);
 });
 
-/** Each takes a person's first key from the account, and gives a key that the account has then. */
-const UNLINKINGS = {
-  async "its owner"(person) {
-    assertOk(await unlinkKey(gateway, await login(gateway, person.spare), person.key));
-    return person.spare;
-  },
-  async "an operator"(person) {
-    await operate(gateway, "DELETE", `/admin/account-keys/${person.pubkey}`);
-    return person.spare;
-  },
-  async "a recovery"(person) {
-    const [key, email] = [newKey(), await confirmEmail(gateway, mailbox, person)];
-    assertOk(await recover(gateway, await recoveryToken(gateway, mailbox, email), key, { unlink_old_keys: true }));
-    return key;
-  },
-};
-
-for (const [who, unlink] of Object.entries(UNLINKINGS)) {
+for (const [who, unlink] of Object.entries(unlinkings(gateway, mailbox))) {
   test(`when ${who} unlinks a stored key, the account keeps the membership and the key loses it`, async () => {
     const person = await newPerson(gateway);
     await add(person.pubkey);

@@ -2,9 +2,10 @@
 import assert from "node:assert/strict";
 import { once } from "node:events";
 import { check, outcome } from "./check.js";
+import { operate } from "./cluster.js";
 import { assertOk, parseJson } from "./http.js";
 import { originOf, visit } from "./lists.js";
-import { tokenOf } from "./mail.js";
+import { confirmEmail, tokenOf } from "./mail.js";
 import { bearer, login, newKey, nip98, sign } from "./nostr.js";
 import { waitFor } from "./process.js";
 import { open, openSocket } from "./streams.js";
@@ -126,3 +127,20 @@ export async function openStreams(t, gateway, app, key) {
       waitFor(() => streams.every(({ socket }) => socket.readyState === socket.CLOSED), "streams to end"),
   };
 }
+
+/** Each takes a person's first key from the account, and gives a key that the account has then. */
+export const unlinkings = (gateway, mailbox) => ({
+  async "its owner"(person) {
+    assertOk(await unlinkKey(gateway, await login(gateway, person.spare), person.key));
+    return person.spare;
+  },
+  async "an operator"(person) {
+    await operate(gateway, "DELETE", `/admin/account-keys/${person.pubkey}`);
+    return person.spare;
+  },
+  async "a recovery"(person) {
+    const [key, email] = [newKey(), await confirmEmail(gateway, mailbox, person)];
+    assertOk(await recover(gateway, await recoveryToken(gateway, mailbox, email), key, { unlink_old_keys: true }));
+    return key;
+  },
+});
